@@ -21,7 +21,7 @@ def load(name: str) -> pd.DataFrame:
     """A fresh copy of a data set. Factors are unordered categoricals, their levels in R's order."""
     entry = _entry(name)
     with (resources.files("jglmm.datasets") / "data" / f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file, float_precision="round_trip")
+        frame = pd.read_csv(file)
     for factor in entry["factors"]:
         frame[factor] = pd.Categorical(frame[factor], categories=entry.get("levels", {}).get(factor))
     return frame
