@@ -1,0 +1,60 @@
+# Times lme4 or glmmTMB on the columns that worker.py wrote, and reports as worker.py does.
+
+args <- as.list(commandArgs(trailingOnly = TRUE))
+names(args) <- c("package", "folder", "formula", "family", "reml", "marker", "calls", "budget", "once_above")
+formula <- as.formula(args$formula)
+reml <- as.logical(args$reml)
+suppressPackageStartupMessages(library(args$package, character.only = TRUE))
+
+read_column <- function(name) {
+  codes <- file.path(args$folder, paste0(name, ".int32"))
+  if (file.exists(codes)) return(factor(readBin(codes, "integer", file.size(codes) / 4)))
+  numbers <- file.path(args$folder, paste0(name, ".float64"))
+  readBin(numbers, "double", file.size(numbers) / 8)
+}
+
+fit_lme4 <- function(data) {
+  fit <- if (args$family == "gaussian") lmer(formula, data, REML = reml) else glmer(formula, data, args$family)
+  status <- fit@optinfo$conv
+  list(loglik = logLik(fit), converged = status$opt == 0 && all(status$lme4$code >= 0),
+       se = sqrt(diag(as.matrix(vcov(fit)))))
+}
+
+fit_glmmTMB <- function(data) {
+  fit <- glmmTMB(formula, data, family = args$family, REML = reml)
+  list(loglik = logLik(fit), converged = fit$fit$convergence == 0 && fit$sdr$pdHess,
+       se = sqrt(diag(vcov(fit)$cond)))
+}
+
+peak_bytes <- function() {
+  if (!file.exists("/proc/self/status")) return(NA)
+  line <- grep("^VmHWM", readLines("/proc/self/status"), value = TRUE)
+  if (length(line)) 1024 * as.numeric(gsub("[^0-9]", "", line)) else NA
+}
+
+json <- function(number) if (is.finite(number)) sprintf("%.17g", number) else "null"
+
+report <- function(text) {
+  cat("\n", args$marker, text, "\n", sep = "")
+  flush(stdout())
+}
+
+wants_another <- function(seconds) {
+  later <- seconds[-1]
+  if (length(later) == 0) return(seconds[1] <= as.numeric(args$once_above))
+  length(later) < as.numeric(args$calls) && sum(later) + tail(later, 1) <= as.numeric(args$budget)
+}
+
+data <- as.data.frame(sapply(all.vars(formula), read_column, simplify = FALSE))
+fitter <- switch(args$package, lme4 = fit_lme4, glmmTMB = fit_glmmTMB)
+report("{}")
+seconds <- c()
+repeat {
+  invisible(gc())
+  start <- Sys.time()
+  outcome <- fitter(data)
+  seconds <- c(seconds, as.numeric(Sys.time() - start, units = "secs"))
+  report(sprintf('{"seconds": %s, "loglik": %s, "converged": %s, "peak_bytes": %s}', json(tail(seconds, 1)),
+                 json(outcome$loglik), tolower(isTRUE(outcome$converged)), json(peak_bytes())))
+  if (!wants_another(seconds)) break
+}
