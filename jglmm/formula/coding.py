@@ -1,0 +1,227 @@
+"""What a fit remembers of its data, so as to code new rows in the same way."""
+
+import copy
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula.contrasts import make_contrast
+from jglmm.formula.evaluate import Scope
+from jglmm.formula.levels import Grouping, match_groups, positions
+from jglmm.formula.matrix import Predictor, build_matrix
+from jglmm.formula.storage import levels_from_json, levels_to_json
+from jglmm.formula.syntax import Node
+from jglmm.formula.table import Table, listing, missing_rows, suggestion
+from jglmm.formula.terms import Bar, Term, parse_formula, term_name
+from jglmm.formula.transforms import State
+from jglmm.formula.vocabulary import Vocabulary, resolve
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """The effects `columns` of one factor; `Z` is (n, k), Fortran-ordered. `||` makes them independent."""
+
+    factor: str
+    columns: tuple[str, ...]
+    Z: np.ndarray
+    independent: bool
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Coded rows, one for each row of a table. `codes` is -1 for a new group.
+
+    Where `complete` is false, X, Z and the offset are NaN and the codes are -1.
+    """
+
+    X: np.ndarray
+    terms: tuple[RandomTerm, ...]
+    codes: dict[str, np.ndarray]
+    offset: np.ndarray | None
+    complete: np.ndarray
+    index: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """The coding of a formula on the fitted rows.
+
+    `levels` has each categorical predictor and `group_levels` each grouping factor, by their names in
+    the formula. `random_columns` has the columns of each random term. `offset_argument` is the column
+    named by `offset=`, True if that was an array, and False if there was none.
+    """
+
+    formula: str
+    columns: tuple[str, ...]
+    term_columns: dict[str, tuple[int, ...]]
+    random_columns: tuple[tuple[str, ...], ...]
+    levels: dict[str, pd.Index]
+    group_levels: dict[str, pd.Index]
+    states: dict[str, State]
+    offset_argument: str | bool
+    vocabulary: Vocabulary
+    function_names: tuple[str, ...]
+
+    @property
+    def term_factors(self) -> dict[str, Term]:
+        """The predictors that each fixed term multiplies, e.g. `{"f:log(x)": ("f", "log(x)")}`."""
+        return {term_name(term): term for term in parse_formula(self.formula).fixed}
+
+    @property
+    def sources(self) -> dict[str, tuple[str, ...]]:
+        """The columns of the table that each predictor reads, e.g. `{"log(x)": ("x",)}`."""
+        formula = parse_formula(self.formula)
+        names = formula.predictors(formula.random)
+        return {name: tuple(self._columns_of([formula.nodes[name]])) for name in names}
+
+    def encode(self, data: Any, *, factors: Collection[str], offset: Any = None) -> NewRows:
+        """Codes new rows for the fixed terms, the offsets and the random terms on `factors`."""
+        formula, table = parse_formula(self.formula), Table(data)
+        for factor in factors:
+            if factor not in self.group_levels:
+                known = suggestion(str(factor), list(self.group_levels))
+                raise InputError(f"The model has no grouping factor {factor!r}.{known}")
+        chosen = {j: bar for j, bar in enumerate(formula.random) if bar.factor in factors}
+        given = self._given_offset(table, offset)
+        scope, complete = self._scope(table, formula.expressions(chosen.values()), given)
+        predictors = self._predictors(scope, chosen.values(), sum_to_zero=False)
+        terms, codes = [], {}
+        for j, bar in chosen.items():
+            Z = _matrix(bar.terms, predictors, self.random_columns[j], complete)
+            terms.append(RandomTerm(bar.factor, self.random_columns[j], Z, bar.independent))
+            codes[bar.factor] = np.full(len(complete), -1, np.int32)
+            if complete.any():
+                parts = [scope.labels(formula.nodes[part]) for part in bar.parts]
+                codes[bar.factor][complete] = match_groups(self.group_levels[bar.factor], parts)
+        total = None
+        if formula.offsets or given is not None:
+            total = np.full(len(complete), np.nan)
+            if complete.any():
+                total[complete] = total_offset(
+                    scope, formula.offsets, None if given is None else given[complete]
+                )
+        X = _matrix(formula.fixed, predictors, self.columns, complete)
+        return NewRows(X, tuple(terms), codes, total, complete, table.index)
+
+    def fixed_matrix(self, data: Any, *, sum_to_zero: bool = False) -> np.ndarray:
+        """X alone, needing no offset or group. With `sum_to_zero`, `term_columns` still applies."""
+        formula = parse_formula(self.formula)
+        scope, complete = self._scope(Table(data), [formula.nodes[n] for n in formula.predictors(())], None)
+        return _matrix(formula.fixed, self._predictors(scope, (), sum_to_zero), self.columns, complete)
+
+    def _given_offset(self, table: Table, offset: Any) -> pd.Series | None:
+        if offset is None and self.offset_argument is True:
+            raise InputError(
+                "The model was fitted with an array as offset. Pass offset= for the new rows too."
+            )
+        if offset is not None and self.offset_argument is False:
+            raise InputError("The model was fitted without offset=, so new rows take none. Leave it out.")
+        offset = self.offset_argument if offset is None else offset
+        return None if offset is False else table.argument(offset, "The offset")
+
+    def _columns_of(self, nodes: Iterable[Node]) -> list[str]:
+        # Only the names of the functions matter here, so they need not have been supplied again.
+        return resolve(nodes, (), self.vocabulary.constants | dict.fromkeys(self.function_names, id))[0]
+
+    def _scope(self, table: Table, nodes: list[Node], offset: pd.Series | None) -> tuple[Scope, np.ndarray]:
+        if lacking := [name for name in self.function_names if name not in self.vocabulary.functions]:
+            raise InputError(
+                f"The formula calls your own {listing(lacking)}. Pass env= when loading the fit."
+            )
+        columns = {name: table.column(name) for name in self._columns_of(nodes)}
+        complete = np.ones(len(table.index), bool)
+        for series in [*columns.values(), *([] if offset is None else [offset])]:
+            if (mask := missing_rows(series)) is not None:
+                complete &= ~mask
+        index = table.index
+        if not complete.all():
+            columns, index = {name: series[complete] for name, series in columns.items()}, index[complete]
+        return Scope(columns, index, self.vocabulary, self.states, fitting=False), complete
+
+    def _predictors(self, scope: Scope, bars: Iterable[Bar], sum_to_zero: bool) -> dict[str, Predictor]:
+        formula, predictors = parse_formula(self.formula), {}
+        for name in formula.predictors(bars) if len(scope.index) else ():
+            node = formula.nodes[name]
+            if name not in self.levels:
+                value = scope.variable(node)
+                predictors[name] = Predictor(
+                    name, scope.numbers(node) if isinstance(value, Grouping) else value
+                )
+                continue
+            levels, new = self.levels[name], scope.labels(node)
+            found = positions(levels, new.levels)
+            if (found < 0).any():
+                raise InputError(
+                    f"{name} has levels that the fit never saw: {listing(new.levels[found < 0].tolist())}. "
+                    f"Only groups may be new; use one of {listing(levels.tolist(), 12)}."
+                )
+            contrast = self.vocabulary.contrast(node)
+            if sum_to_zero and (contrast is None or len(contrast(levels)[1]) == len(levels) - 1):
+                contrast = make_contrast("sum")
+            predictors[name] = Predictor(name, Grouping(found[new.codes], levels), contrast)
+        return predictors
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain dicts, lists, numbers and text. Functions from `env` are kept by name only."""
+        return {
+            "formula": self.formula,
+            "columns": list(self.columns),
+            "term_columns": [[term, list(columns)] for term, columns in self.term_columns.items()],
+            "random_columns": [list(columns) for columns in self.random_columns],
+            "levels": [[name, levels_to_json(levels)] for name, levels in self.levels.items()],
+            "group_levels": [[name, levels_to_json(levels)] for name, levels in self.group_levels.items()],
+            "states": copy.deepcopy(self.states),
+            "offset_argument": self.offset_argument,
+            "constants": copy.deepcopy(self.vocabulary.constants),
+            "functions": list(self.function_names),
+        }
+
+    @classmethod
+    def from_json(cls, obj: Mapping[str, Any], env: Mapping[str, Any] | None = None) -> "Coding":
+        """The inverse of `to_json`. The user's functions in `env` are needed only to code new rows."""
+        try:
+            parse_formula(obj["formula"])
+            functions = {name: env[name] for name in obj["functions"] if env and callable(env.get(name))}
+            return cls(
+                formula=obj["formula"],
+                columns=tuple(obj["columns"]),
+                term_columns={term: tuple(columns) for term, columns in obj["term_columns"]},
+                random_columns=tuple(map(tuple, obj["random_columns"])),
+                levels={name: levels_from_json(levels) for name, levels in obj["levels"]},
+                group_levels={name: levels_from_json(levels) for name, levels in obj["group_levels"]},
+                states=dict(obj["states"]),
+                offset_argument=obj["offset_argument"],
+                vocabulary=Vocabulary(functions, dict(obj["constants"])),
+                function_names=tuple(obj["functions"]),
+            )
+        except (LookupError, TypeError, ValueError, ArithmeticError) as error:
+            raise InputError(
+                f"The saved coding is damaged ({error!r}). Fit and save the model again."
+            ) from error
+
+
+def total_offset(scope: Scope, nodes: Iterable[Node], given: pd.Series | None) -> np.ndarray | None:
+    """The sum of the `offset()` terms and of the argument."""
+    parts = [scope.numbers(node) for node in nodes]
+    if given is not None:
+        parts.append(scope.series_numbers(given, "The offset"))
+    return np.sum(parts, axis=0) if parts else None
+
+
+def _matrix(
+    terms: Iterable[Term], predictors: Mapping[str, Predictor], columns: tuple[str, ...], complete: np.ndarray
+) -> np.ndarray:
+    if not complete.any():
+        return np.full((len(complete), len(columns)), np.nan, order="F")
+    values = build_matrix(terms, predictors, int(complete.sum()), "The new rows' matrix").values
+    if values.shape[1] != len(columns):
+        raise InputError(f"The new rows give {values.shape[1]} columns, not the fitted {listing(columns)}.")
+    if complete.all():
+        return values
+    full = np.full((len(complete), len(columns)), np.nan, order="F")
+    full[complete] = values
+    return full

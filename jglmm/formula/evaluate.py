@@ -1,0 +1,256 @@
+"""Evaluates checked expressions on complete rows, by walking their trees."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula.contrasts import level_position
+from jglmm.formula.levels import Grouping, find_levels, positions, refuse_numbers_as_text
+from jglmm.formula.syntax import COMPARISONS, Node
+from jglmm.formula.table import as_numbers, first_row, listing
+from jglmm.formula.transforms import TRANSFORMS, Basis, State, numbered
+from jglmm.formula.vocabulary import CHOICES, ELEMENTWISE, FACTORS, Vocabulary
+
+Value = np.ndarray | Basis | Grouping | str
+"""Numbers (float64 or bool; one, or one a row), several columns, labels, or one piece of text."""
+
+_OPERATORS: dict[str, Any] = (
+    {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "**": np.power}
+    | {"%": np.mod, "%%": np.mod, "//": np.floor_divide, "%/%": np.floor_divide}
+    | {"&": np.logical_and, "&&": np.logical_and, "|": np.logical_or, "||": np.logical_or}
+    | {"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal}
+    | {">": np.greater, ">=": np.greater_equal}
+)
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Reports a misused function as a fault of the term that calls it."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, IndexError, ArithmeticError) as error:
+        raise InputError(f"Cannot compute {name}: {str(error).rstrip('.')}. Check its arguments.") from error
+
+
+@dataclass
+class Scope:
+    """The columns on the rows in use. `states` is filled while `fitting`, and only read afterwards."""
+
+    columns: Mapping[str, pd.Series]
+    index: pd.Index
+    vocabulary: Vocabulary
+    states: dict[str, State] = field(default_factory=dict)
+    fitting: bool = True
+
+    def variable(self, node: Node) -> np.ndarray | Basis | Grouping:
+        """The finite value of a whole predictor or response, for each row."""
+        value = self._read(node.value) if self._is_column(node) else self._guarded(node)
+        if isinstance(value, str) or (isinstance(value, np.ndarray) and value.ndim == 0):
+            raise InputError(f"{node.text} is a constant. It must use a column of the data.")
+        if not isinstance(value, Grouping):
+            for column in value.columns if isinstance(value, Basis) else [value]:
+                self.check_finite(column, node.text)
+        return value
+
+    def numbers(self, node: Node) -> np.ndarray:
+        """As `variable`, for one numeric column; a constant is repeated."""
+        values = _floats(self._guarded(node), node.text)
+        return self.check_finite(np.broadcast_to(values, len(self.index)), node.text)
+
+    def labels(self, node: Node) -> Grouping:
+        """As `variable`, taking each distinct value as a level."""
+        if self._is_column(node):
+            return find_levels(self.columns[node.value], node.text)
+        value = self.variable(node)
+        if isinstance(value, Basis):
+            raise InputError(f"{node.text} has several columns, so it cannot be a factor.")
+        if isinstance(value, Grouping):
+            return value
+        whole = value.dtype != bool and np.abs(value).max() < 2**53 and not (value % 1).any()
+        return find_levels(pd.Series(value.astype(np.int64) if whole else value), node.text)
+
+    def series_numbers(self, series: pd.Series, name: str) -> np.ndarray:
+        """A finite float64 copy of weights or an offset."""
+        values = as_numbers(series)
+        floats = _floats(find_levels(series, name) if values is None else values, name)
+        return self.check_finite(floats.copy(), name)
+
+    def check_finite(self, values: np.ndarray, name: str) -> np.ndarray:
+        if not (finite := np.isfinite(values)).all():
+            raise InputError(
+                f"{name} is {values[np.argmin(finite)]} in {first_row(self.index, ~finite)}, and not finite "
+                f"in {np.sum(~finite):,} of the rows in all. Correct or remove them, or change the term."
+            )
+        return values
+
+    def is_plain_column(self, node: Node) -> bool:
+        """Whether this is a column that the user has not declared to be a factor."""
+        while node.kind == "parentheses" or node.calls("I"):
+            node = node.args[0]
+        return self._is_column(node) and not isinstance(self.columns[node.value].dtype, pd.CategoricalDtype)
+
+    def _is_column(self, node: Node) -> bool:
+        return node.kind == "name" and node.value in self.columns
+
+    def _read(self, name: str) -> np.ndarray | Grouping:
+        values = as_numbers(self.columns[name])
+        return find_levels(self.columns[name], name) if values is None else values
+
+    def _guarded(self, node: Node) -> Value:
+        with blaming(node.text):
+            return self._value(node)
+
+    def _value(self, node: Node) -> Value:
+        if self._is_column(node):
+            value = self._read(node.value)
+            return value if isinstance(value, Grouping) else self.check_finite(value, node.text)
+        if node.kind in ("name", "literal", "list"):
+            constant = self.vocabulary.option(node)
+            if isinstance(constant, list):
+                raise ValueError(f"{node.text} is a list, where one value or a column of the data is needed")
+            return constant if isinstance(constant, str) else np.asarray(constant, np.float64)
+        if node.kind == "parentheses":
+            return self._value(node.args[0])
+        if node.kind == "prefix":
+            values = self._floats(node.args[0])
+            return np.asarray(values == 0 if node.value == "!" else -values if node.value == "-" else values)
+        return self._call(node) if node.kind == "call" else self._chain(node)
+
+    def _floats(self, node: Node) -> np.ndarray:
+        return _floats(self._value(node), node.text)
+
+    def _chain(self, node: Node) -> Value:
+        if ":" in node.value:
+            raise ValueError("':' joins terms and has no meaning inside a function")
+        if node.value[0] in COMPARISONS and len(node.value) > 1:
+            raise ValueError("comparisons do not chain; join them with &")
+        left, name = self._value(node.args[0]), node.args[0].text
+        for operator, operand in zip(node.value, node.args[1:], strict=True):
+            if operator == "%in%":
+                wanted = self.vocabulary.option(operand)
+                left = _among(left, wanted if isinstance(wanted, list) else [wanted], name)
+                continue
+            right = self._value(operand)
+            if operator in COMPARISONS and (isinstance(left, Grouping) or isinstance(right, Grouping)):
+                left = _compare_labels(operator, left, right)
+            else:
+                first, second = _floats(left, name), _floats(right, operand.text)
+                left = np.asarray(_OPERATORS[operator](first, second))
+                if left.dtype == bool and (unknown := np.isnan(first) | np.isnan(second)).any():
+                    left = np.where(unknown, np.nan, left)
+        return left
+
+    def _call(self, node: Node) -> Value:
+        name, args = node.value, node.args
+        if name in self.vocabulary.functions:
+            return self._call_user(node)
+        if name in ELEMENTWISE:
+            named = {key: self._floats(value) for key, value in node.keywords}
+            return np.asarray(ELEMENTWISE[name](*map(self._floats, args), **named), np.float64)
+        if name in FACTORS and args:
+            return self._factor(node)
+        if name in TRANSFORMS and args:
+            x = self.check_finite(np.broadcast_to(self._floats(args[0]), len(self.index)), args[0].text)
+            state = self.states.setdefault(node.text, {}) if self.fitting else dict(self.states[node.text])
+            options = {key: self.vocabulary.option(value) for key, value in node.keywords}
+            return TRANSFORMS[name](state, x, *map(self.vocabulary.option, args[1:]), **options)
+        if node.keywords or len(args) != (3 if name in CHOICES else 1):
+            raise ValueError(f"{name}() has the wrong number of unnamed arguments")
+        if name == "I":
+            return self._value(args[0])
+        test, yes, no = self._floats(args[0]), self._value(args[1]), self._value(args[2])
+        self.check_finite(np.broadcast_to(test, len(self.index)), args[0].text)
+        if isinstance(yes, str | Grouping) and isinstance(no, str | Grouping):
+            return self._result(np.where(test, _unpacked(yes), _unpacked(no)), node.text)
+        return np.where(test, _floats(yes, args[1].text), _floats(no, args[2].text))
+
+    def _factor(self, node: Node) -> Grouping:
+        names = {"C": ("contrasts", "levels"), "relevel": ("ref",)}.get(node.value, ("levels",))
+        options = dict(zip(names, node.args[1:], strict=False))
+        options |= {"contrasts" if key == "contr" else key: value for key, value in node.keywords}
+        if set(options) - set(names) or len(options) != len(node.args) - 1 + len(node.keywords):
+            raise ValueError(f"{node.value}() takes a column and then {' and '.join(names)}")
+        found = self.labels(node.args[0])
+        if not self.fitting or not options.keys() & {"ref", "levels"}:
+            return found
+        if "ref" in options:
+            rank = np.ones(len(found.levels))
+            rank[level_position(found.levels, self.vocabulary.option(options["ref"]))] = 0
+        else:
+            rank = positions(pd.Index(self.vocabulary.option(options["levels"])).unique(), found.levels)
+            if (rank < 0).any():
+                raise ValueError(f"its levels leave out {listing(found.levels[rank < 0].tolist())}")
+        order = np.argsort(rank, kind="stable")
+        return Grouping(np.argsort(order).astype(np.int32)[found.codes], found.levels[order])
+
+    def _call_user(self, node: Node) -> Value:
+        def argument(arg: Node) -> Any:
+            if arg.kind in ("literal", "list") or (arg.kind == "name" and not self._is_column(arg)):
+                return self.vocabulary.option(arg)
+            return _unpacked(self._value(arg))
+
+        args, named = list(map(argument, node.args)), {key: argument(arg) for key, arg in node.keywords}
+        try:
+            result = self.vocabulary.functions[node.value](*args, **named)
+        except Exception as error:
+            raise InputError(f"Your function failed in {node.text}: {error!r}") from error
+        return self._result(result, node.text)
+
+    def _result(self, result: Any, name: str) -> Value:
+        shape = np.shape(result)
+        if shape[:1] != (len(self.index),) or len(shape) > 2 or 0 in shape:
+            raise ValueError(f"it must give a value for each of the {len(self.index):,} rows, not {shape}")
+        if len(shape) == 2:
+            return numbered(np.asarray(result, np.float64).T, first=0)
+        series = pd.Series(result if isinstance(result, pd.Series | pd.Categorical) else np.asarray(result))
+        if (missing := series.isna().to_numpy()).any():
+            raise ValueError(f"it has no value in {first_row(self.index, missing)}")
+        values = as_numbers(series)
+        return find_levels(series, name) if values is None else values
+
+
+def _unpacked(value: Value) -> Any:
+    """A value as plain NumPy data that the receiver may change."""
+    if isinstance(value, Grouping):
+        return value.levels.to_numpy()[value.codes]
+    if isinstance(value, Basis):
+        return np.column_stack(value.columns)
+    return value if isinstance(value, str) else value.copy()[()]
+
+
+def _floats(value: Value, name: str) -> np.ndarray:
+    if isinstance(value, np.ndarray):
+        return value.astype(np.float64, copy=False)
+    if isinstance(value, Basis):
+        raise InputError(f"{name} has several columns, where one is needed. Make it a term of its own.")
+    if isinstance(value, Grouping) and value.levels.dtype.kind in "OU":
+        refuse_numbers_as_text(value.levels, name, "")
+    held = repr(value) if isinstance(value, str) else listing(value.levels.tolist(), 3)
+    raise InputError(f"{name} must be numeric here, but holds the labels {held}. Convert it to numbers.")
+
+
+def _among(value: Value, wanted: list[Any], name: str) -> np.ndarray:
+    if isinstance(value, Grouping):
+        return (positions(pd.Index(wanted).unique(), value.levels) >= 0)[value.codes]
+    return np.isin(_floats(value, name), np.asarray(wanted, np.float64))
+
+
+def _compare_labels(operator: str, left: Value, right: Value) -> np.ndarray:
+    labels, other = (left, right) if isinstance(left, Grouping) else (right, left)
+    assert isinstance(labels, Grouping)
+    if operator in ("==", "!=") and np.ndim(constant := _unpacked(other)) == 0:
+        return _among(labels, [constant], "") == (operator == "==")
+    if operator not in ("==", "!=") and labels.levels.inferred_type not in ("datetime64", "date"):
+        raise ValueError("labels can only be compared with ==, != and %in%")
+    first, second = _unpacked(left), _unpacked(right)
+    if labels.levels.inferred_type in ("datetime64", "date"):
+        first, second = pd.to_datetime(first), pd.to_datetime(second)
+    return np.asarray(_OPERATORS[operator](first, second), bool)

@@ -1,0 +1,168 @@
+"""Finds the levels of a factor, checks them, and matches new labels to them."""
+
+import datetime as dt
+import inspect
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import DataWarning, InputError
+from jglmm.formula.table import listing
+
+_NUMBER = re.compile(r"[-+−]?[$€£]?(?:\d[\d.,' \xa0]*|[.,]\d+)(?:[eE][-+]?\d+)?%?")
+_BLANKS = frozenset(("", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"))
+_MANY_NUMBERS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Row i has the label `levels[codes[i]]`; `codes` is int32 and every level occurs.
+
+    The levels of an interaction are a MultiIndex.
+    """
+
+    codes: np.ndarray
+    levels: pd.Index
+
+
+def find_levels(series: pd.Series, name: str) -> Grouping:
+    """The observed levels of a complete column, in categorical or else sorted order."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes, seen = _compact(series.array.codes, len(series.dtype.categories))  # type: ignore[attr-defined]
+        levels = series.dtype.categories
+        return Grouping(codes, levels if len(seen) == len(levels) else levels[seen])
+    if series.dtype.kind in "iu":
+        codes, seen = _integer_levels(series.to_numpy(np.int64 if series.dtype.kind == "i" else np.uint64))
+        return Grouping(codes, pd.Index(seen))
+    try:
+        codes, levels = series.factorize(sort=True)
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(f"The values of {name} cannot be levels ({error}). Convert them to text.") from None
+    if levels.dtype.kind == "f" and np.isinf(levels).any():
+        raise InputError(f"{name} has an infinite value. Correct it, or mark it as missing.")
+    if levels.dtype == object or isinstance(levels.dtype, pd.ArrowDtype | pd.BooleanDtype):
+        levels = pd.Index(levels.tolist(), tupleize_cols=False)
+    return Grouping(codes.astype(np.int32), levels)
+
+
+def _compact(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Renumbers codes below `size` without gaps; also gives the codes that occur."""
+    seen = np.flatnonzero(np.bincount(codes, minlength=size))
+    if len(seen) == size:
+        return codes.astype(np.int32), seen
+    renumber = np.empty(size, np.int32)
+    renumber[seen] = np.arange(len(seen))
+    return renumber.take(codes), seen
+
+
+def _integer_levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low = values.min()
+    size = int(values.max()) - int(low) + 1
+    if size <= 4 * len(values) + 1024:
+        codes, seen = _compact((values - low).astype(np.intp, copy=False), size)
+        return codes, seen.astype(values.dtype) + low
+    codes, seen = pd.factorize(values, sort=True)
+    return codes.astype(np.int32), seen
+
+
+def interact(parts: Sequence[Grouping], names: Sequence[str]) -> Grouping:
+    """The observed combinations of the parts' levels."""
+    if len(parts) == 1:
+        return parts[0]
+    codes, members = parts[0].codes, [np.arange(len(parts[0].levels))]
+    for part in parts[1:]:
+        size = len(part.levels)
+        codes, pairs = _integer_levels(codes.astype(np.int64) * size + part.codes)
+        members = [*(member[pairs // size] for member in members), pairs % size]
+    return Grouping(codes, combinations([part.levels for part in parts], members, names))
+
+
+def combinations(levels: Any, codes: Any, names: Any = None) -> pd.MultiIndex:
+    return pd.MultiIndex(levels=levels, codes=codes, names=names, verify_integrity=False)
+
+
+def positions(levels: pd.Index, labels: pd.Index) -> np.ndarray:
+    """Where each label is among the levels, or -1. 308, 308.0 and "308" are the same label."""
+    found = levels.get_indexer(labels)
+    if (found < 0).any() and (levels.dtype != labels.dtype or levels.inferred_type != labels.inferred_type):
+        by_text = {_spelling(level): position for position, level in enumerate(levels.to_numpy())}
+        found[found < 0] = [by_text.get(_spelling(label), -1) for label in labels.to_numpy()[found < 0]]
+    return found.astype(np.int32)
+
+
+def match_groups(levels: pd.Index, parts: Sequence[Grouping]) -> np.ndarray:
+    """The position of each new row's group among the fitted levels, or -1."""
+    if len(parts) == 1:
+        return positions(levels, parts[0].levels)[parts[0].codes]
+    assert isinstance(levels, pd.MultiIndex)
+    codes = [positions(old, new.levels)[new.codes] for old, new in zip(levels.levels, parts, strict=True)]
+    return levels.get_indexer(combinations(levels.levels, codes)).astype(np.int32)
+
+
+def _spelling(label: Any) -> str:
+    if isinstance(label, dt.date | np.datetime64):
+        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    if isinstance(label, float | np.floating | bool | np.bool_) and float(label).is_integer():
+        return str(int(label))
+    return str(label)
+
+
+def refuse_numbers_as_text(levels: pd.Index, name: str, cure: str) -> None:
+    """Raises if these labels look like a column of numbers that was read as text.
+
+    A few whole numbers among real labels, such as "0", "1", "2", "3+", are a factor.
+    """
+    labels = levels[:: max(1, len(levels) // 1000)].tolist()
+    texts = [str(label).strip() for label in labels]
+    numbers = [text for text in texts if _NUMBER.fullmatch(text)]
+    others = [text for text in texts if text.lower() not in _BLANKS and not _NUMBER.fullmatch(text)]
+    measured = len(numbers) >= _MANY_NUMBERS or not all(text.isdigit() for text in numbers)
+    if numbers and (not others or (len(numbers) > len(others) and measured)):
+        clean = re.compile(r"-?\d+(\.\d+)?")
+        odd = next((label for label in levels.tolist() if not clean.fullmatch(str(label))), labels[0])
+        raise InputError(
+            f"{name} holds numbers as text, such as {odd!r}. Convert it with pandas.to_numeric{cure}."
+        )
+
+
+def check_factor(levels: pd.Index, what: str) -> None:
+    """Refuses a single level."""
+    if len(levels) < 2:
+        raise InputError(
+            f"{what} has only one level, {listing(levels.tolist())}, in the rows used, so its effect "
+            "cannot be told from the intercept. Remove it from the formula."
+        )
+
+
+def warn_of_twins(levels: pd.Index, name: str) -> None:
+    """Warns of levels that differ only by case, by outer spaces, or as 1 from "1"."""
+    if levels.dtype.kind not in "OU":
+        return
+    labels = levels.tolist()
+    folded = [str(label).strip().casefold() for label in labels]
+    if len(set(folded)) == len(folded):
+        return
+    alike: dict[str, list[Any]] = {}
+    for key, label in zip(folded, labels, strict=True):
+        alike.setdefault(key, []).append(label)
+    twins = [tuple(group) for group in alike.values() if len(group) > 1]
+    warnings.warn(
+        f"{name} has levels that differ only by case, outer spaces or type: {listing(twins)}. They are "
+        "kept apart; if they are meant to be one, give them one spelling.",
+        DataWarning,
+        stacklevel=_frames_in_package(),
+    )
+
+
+def _frames_in_package() -> int:
+    """The `stacklevel` at which a warning from the calling function points at the user's code."""
+    package, frame, count = str(Path(__file__).parents[1]), inspect.currentframe(), 0
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, count = frame.f_back, count + 1
+    return count

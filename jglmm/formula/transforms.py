@@ -1,0 +1,130 @@
+"""The functions that learn from the fitted rows.
+
+Each takes a column and a `state`, which it fills with plain JSON on the first call and only reads on
+later ones. A ValueError or TypeError is reported to the user together with the term.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jglmm.formula.memory import check_size
+
+MAX_DEGREE = 30
+State = dict[str, Any]
+
+
+class Basis(NamedTuple):
+    """Several numeric columns. If they add up to a constant, the first may be left out."""
+
+    columns: list[np.ndarray]
+    labels: list[str]
+    spans_intercept: bool = False
+
+
+def numbered(columns: Any, first: int = 1, spans_intercept: bool = False) -> Basis:
+    columns = list(columns)
+    return Basis(columns, [str(first + j) for j in range(len(columns))], spans_intercept)
+
+
+def _whole(value: Any, name: str, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high or value % 1:
+        raise ValueError(f"{name} must be a whole number from {low} to {high}")
+    return int(value)
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be TRUE or FALSE")
+    return value
+
+
+def poly(state: State, x: np.ndarray, /, degree: int = 1, raw: bool = False) -> Basis:
+    from formulaic.transforms import poly as orthogonal
+
+    degree = _whole(degree, "degree", 1, MAX_DEGREE)
+    if _flag(raw, "raw"):
+        return numbered(x**power for power in range(1, degree + 1))
+    if not state:
+        if (distinct := len(np.unique(x))) <= degree:
+            raise ValueError(f"the degree must be below the number of distinct values, {distinct}")
+        state.update(center=float(x.mean()), scale=float(x.std()))
+    recurrence = {key: dict(enumerate(state[key])) for key in ("alpha", "norms2") if key in state}
+    columns = orthogonal((x - state["center"]) / state["scale"], degree, _state=recurrence)
+    for key, values in recurrence.items():
+        state.setdefault(key, [float(values[k]) for k in range(len(values))])
+    return numbered(np.asarray(columns).T)
+
+
+def bs(
+    state: State,
+    x: np.ndarray,
+    /,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    extrapolation: str = "extend",
+    **r_spellings: Any,
+) -> Basis:
+    from formulaic.transforms import basis_spline
+
+    full = _flag(r_spellings.pop("intercept", include_intercept), "intercept")
+    low, high = r_spellings.pop("Boundary.knots", (lower_bound, upper_bound))
+    if r_spellings:
+        raise TypeError(f"there is no argument {next(iter(r_spellings))!r}")
+    degree = _whole(degree, "degree", 0, MAX_DEGREE)
+    df = None if df is None else _whole(df, "df", max(1, degree + full), 1000)
+    knots = None if knots is None else sorted(map(float, np.atleast_1d(knots)))
+    check_size(len(x), df or len(knots or ()) + degree, "The spline", "Use fewer knots.")
+    low, high = float(x.min() if low is None else low), float(x.max() if high is None else high)
+    if not state and (low >= high or (knots and not low <= knots[0] <= knots[-1] <= high)):
+        raise ValueError(f"the boundary knots, {low:g} and {high:g}, must differ and enclose all other knots")
+    if not state and df is not None and knots is None:
+        inside = x[(low <= x) & (x <= high)]
+        shares = np.linspace(0, 1, df - degree - full + 2)[1:-1]
+        df, knots = None, np.quantile(inside, shares).tolist()
+    columns = basis_spline(x, df, knots, degree, full, low, high, extrapolation, _state=state)
+    return numbered(columns.values(), 0 if full else 1, spans_intercept=full)
+
+
+def scale(state: State, x: np.ndarray, /, center: Any = True, scale: Any = True, ddof: int = 1) -> np.ndarray:
+    if not state:
+        shift = float(x.mean() if center is True else center)
+        spread = np.sqrt(np.sum((x - shift) ** 2) / (len(x) - ddof)) if scale is True else scale
+        if scale is True and center is True and x.min() == x.max():
+            raise ValueError("the values are constant, so they cannot be scaled")
+        state.update(center=shift, scale=1.0 if scale is False else float(spread))
+    return (x - state["center"]) / state["scale"]
+
+
+def center(state: State, x: np.ndarray, /) -> np.ndarray:
+    return scale(state, x, scale=False)
+
+
+def _summary(statistic: Callable[[np.ndarray], Any]) -> Callable[..., np.ndarray]:
+    def remembered(state: State, x: np.ndarray, /, **options: Any) -> np.ndarray:
+        if set(options) - {"na.rm"}:
+            raise TypeError("it takes one argument")
+        if not state:
+            state["value"] = float(statistic(x))
+        return np.asarray(state["value"])
+
+    return remembered
+
+
+TRANSFORMS: dict[str, Callable[..., np.ndarray | Basis]] = {
+    "poly": poly,
+    "bs": bs,
+    "scale": scale,
+    "center": center,
+    "sd": _summary(lambda x: x.std() * np.sqrt(len(x) / max(1, len(x) - 1))),
+    **{
+        prefix + name: _summary(getattr(np, name))
+        for name in ("mean", "median", "min", "max")
+        for prefix in ("", "np.")
+    },
+}
