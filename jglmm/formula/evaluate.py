@@ -93,7 +93,7 @@ class Scope:
 
     def is_plain_column(self, node: Node) -> bool:
         """Whether this is a column that the user has not declared to be a factor."""
-        while node.kind == "parentheses" or node.calls("I"):
+        while node.kind == "parentheses" or (node.calls("I") and node.args):
             node = node.args[0]
         return self._is_column(node) and not isinstance(self.columns[node.value].dtype, pd.CategoricalDtype)
 

@@ -104,7 +104,10 @@ def build_frame(
     groups = _groups(scope, parsed)
     fixed = build_matrix(parsed.fixed, predictors, len(rows.index), "The fixed effects' matrix")
     terms = _random_terms(parsed, predictors, groups)
-    aliased, basis = find_rank(fixed.values, *_precision(parsed, fixed, rows.columns))
+    aliased, basis = find_rank(fixed.values, *_precision(parsed, fixed, predictors, rows.columns))
+    if (overflowed := ~np.isfinite(basis).all(axis=1)).any():
+        name = np.array(fixed.columns)[~aliased][overflowed][0]
+        raise InputError(f"The values of {name} are too close to zero to compute with. Rescale it.")
     total = total_offset(scope, parsed.offsets, rows.offset)
     coding = Coding(
         formula=formula,
@@ -207,15 +210,19 @@ def _random_terms(
 
 
 def _precision(
-    formula: Formula, fixed: Matrix, columns: Mapping[str, pd.Series]
+    formula: Formula, fixed: Matrix, predictors: Mapping[str, Predictor], columns: Mapping[str, pd.Series]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns of X come straight from the table, and the relative rounding of each."""
+    """Which columns of X come straight from the table, and the relative rounding of each.
+
+    Whole numbers, such as years, count as exact even in 32 bits.
+    """
     given, rounding = np.zeros(len(fixed.columns), bool), np.full(len(fixed.columns), DOUBLE_ROUNDING)
     for term in formula.fixed:
-        plain = [name for name in term if formula.nodes[name].kind == "name"]
+        numeric = [name for name in term if isinstance(predictors[name].value, np.ndarray)]
+        plain = [name for name in numeric if formula.nodes[name].kind == "name"]
         where = list(fixed.term_columns[term_name(term)])
         if len(plain) == len(term) == 1:
             given[where] = True
-        if any(columns[name].dtype == np.float32 for name in plain):
+        if any(columns[name].dtype == np.float32 and (columns[name] % 1).any() for name in plain):
             rounding[where] = SINGLE_ROUNDING
     return given, rounding

@@ -35,20 +35,31 @@ def find_levels(series: pd.Series, name: str) -> Grouping:
     """The observed levels of a complete column, in categorical or else sorted order."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes, seen = _compact(series.array.codes, len(series.dtype.categories))  # type: ignore[attr-defined]
-        levels = series.dtype.categories
-        return Grouping(codes, levels if len(seen) == len(levels) else levels[seen])
+        declared = series.dtype.categories
+        return Grouping(codes, declared if len(seen) == len(declared) else declared.take(seen))
     if series.dtype.kind in "iu":
         codes, seen = _integer_levels(series.to_numpy(np.int64 if series.dtype.kind == "i" else np.uint64))
         return Grouping(codes, pd.Index(seen))
     try:
-        codes, levels = series.factorize(sort=True)
+        codes, found = series.factorize()
+        codes, levels = _sorted(codes, pd.Index(found))
     except (TypeError, NotImplementedError) as error:
         raise InputError(f"The values of {name} cannot be levels ({error}). Convert them to text.") from None
     if levels.dtype.kind == "f" and np.isinf(levels).any():
         raise InputError(f"{name} has an infinite value. Correct it, or mark it as missing.")
     if levels.dtype == object or isinstance(levels.dtype, pd.ArrowDtype | pd.BooleanDtype):
         levels = pd.Index(levels.tolist(), tupleize_cols=False)
-    return Grouping(codes.astype(np.int32), levels)
+    return Grouping(codes, levels)
+
+
+def _sorted(codes: np.ndarray, levels: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    try:
+        order = levels.argsort()
+    except TypeError:
+        order = np.argsort([str(label) for label in levels], kind="stable")
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order))
+    return rank.take(codes), levels.take(order)
 
 
 def _compact(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -118,14 +129,14 @@ def refuse_numbers_as_text(levels: pd.Index, name: str, cure: str) -> None:
 
     A few whole numbers among real labels, such as "0", "1", "2", "3+", are a factor.
     """
-    labels = levels[:: max(1, len(levels) // 1000)].tolist()
-    texts = [str(label).strip() for label in labels]
+    labels = levels.to_numpy().tolist()
+    texts = [str(label).strip() for label in labels[:: max(1, len(labels) // 1000)]]
     numbers = [text for text in texts if _NUMBER.fullmatch(text)]
     others = [text for text in texts if text.lower() not in _BLANKS and not _NUMBER.fullmatch(text)]
     measured = len(numbers) >= _MANY_NUMBERS or not all(text.isdigit() for text in numbers)
     if numbers and (not others or (len(numbers) > len(others) and measured)):
         clean = re.compile(r"-?\d+(\.\d+)?")
-        odd = next((label for label in levels.tolist() if not clean.fullmatch(str(label))), labels[0])
+        odd = next((label for label in labels if not clean.fullmatch(str(label))), labels[0])
         raise InputError(
             f"{name} holds numbers as text, such as {odd!r}. Convert it with pandas.to_numeric{cure}."
         )
@@ -144,7 +155,7 @@ def warn_of_twins(levels: pd.Index, name: str) -> None:
     """Warns of levels that differ only by case, by outer spaces, or as 1 from "1"."""
     if levels.dtype.kind not in "OU":
         return
-    labels = levels.tolist()
+    labels = levels.to_numpy().tolist()
     folded = [str(label).strip().casefold() for label in labels]
     if len(set(folded)) == len(folded):
         return

@@ -7,7 +7,9 @@ SINGLE_ROUNDING = 6e-8
 _GIVEN_TOLERANCE = 1e-7
 _COMPUTED_TOLERANCE = 1e-11
 _GRAM_CONDITION = 1e8
-_CHUNK_VALUES = 2**17
+_SERIAL_PRODUCTS = 2**18
+_SERIAL_VALUES = 2**13
+_THREADED_VALUES = 2**21
 
 
 def find_rank(X: np.ndarray, given: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,13 +27,32 @@ def find_rank(X: np.ndarray, given: np.ndarray, rounding: np.ndarray) -> tuple[n
     unit = np.maximum(X.max(axis=0), -X.min(axis=0))
     unit[unit == 0] = 1.0
     aliased, basis = _orthogonalise(_centred_root(X, unit), given, rounding)
-    return aliased, basis / unit[~aliased, None]
+    with np.errstate(over="ignore"):
+        return aliased, basis / unit[~aliased, None]
+
+
+def _gram(X: np.ndarray) -> np.ndarray:
+    """X'X. A narrow X goes in pieces too small for BLAS to share among threads.
+
+    The pieces stay in cache, and threads that wait for each other on a busy machine cost 50 times the
+    product itself.
+    """
+    n, p = X.shape
+    step = _SERIAL_PRODUCTS // p**2
+    if step < 32 or n <= step:
+        return X.T @ X
+    whole = n - n % step
+    gram = X[whole:].T @ X[whole:]
+    for start in range(0, whole, 32 * step):
+        pieces = X[start : min(whole, start + 32 * step)].T.reshape(p, -1, step).transpose(1, 0, 2)
+        gram += (pieces @ pieces.transpose(0, 2, 1)).sum(axis=0)
+    return gram
 
 
 def _from_gram(X: np.ndarray, rounding: np.ndarray) -> np.ndarray | None:
     """The basis from one pass over X, or None unless X is clearly of full rank."""
     with np.errstate(all="ignore"):
-        gram = X.T @ X / len(X)
+        gram = _gram(X) / len(X)
     size = np.sqrt(gram.diagonal())
     if not ((size > 1e-140) & (size < 1e140)).all():
         return None
@@ -46,7 +67,9 @@ def _from_gram(X: np.ndarray, rounding: np.ndarray) -> np.ndarray | None:
 def _centred_root(X: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """A short matrix with the mean products of `X / unit`: the means, above the R of the centred rows."""
     n, p = X.shape
-    step = max(4 * p, _CHUNK_VALUES // (p + 1))
+    step = _SERIAL_VALUES // (p + 1) - (p + 1)
+    if step < 3 * p:
+        step = max(4 * p, _THREADED_VALUES // p)
     shift = np.array([(column / size).mean() for column, size in zip(X.T, unit, strict=True)])
     root = np.empty((0, p + 1))
     for start in range(0, n, step):
@@ -55,7 +78,7 @@ def _centred_root(X: np.ndarray, unit: np.ndarray) -> np.ndarray:
         stacked = np.ones((len(root) + len(rows), p + 1), order="F")
         stacked[: len(root)] = root
         stacked[len(root) :, 1:] = rows / unit - shift
-        root = np.linalg.qr(stacked, mode="r")
+        root = np.asarray(np.linalg.qr(stacked, mode="r"))
     root[0, 1:] = shift + root[0, 1:] / root[0, 0]
     root[1:] /= np.sqrt(n)
     return root[:, 1:]
@@ -68,7 +91,7 @@ def _orthogonalise(
     most = min(root.shape)
     spread = np.linalg.norm(root[1:], axis=0)
     noise = rounding * np.linalg.norm(root, axis=0) + 1e-14 * spread
-    directions, basis = np.zeros((most, len(root))), np.zeros((most, most))
+    directions, R, inverse = np.zeros((most, len(root))), np.zeros((most, most)), np.zeros((most, most))
     aliased = np.ones(root.shape[1], bool)
     kept: list[int] = []
     rounded_data = False
@@ -79,7 +102,7 @@ def _orthogonalise(
             shares = directions[:r] @ rest
             rest, loadings = rest - shares @ directions[:r], loadings + shares
         length = np.linalg.norm(rest)
-        weights = basis[:r, :r] @ loadings
+        weights = inverse[:r, :r] @ loadings
         floor = noise[j] + np.abs(weights) @ noise[kept]
         if r == most or length <= max(floor, _COMPUTED_TOLERANCE * spread[j]):
             continue
@@ -87,7 +110,9 @@ def _orthogonalise(
             # Products with this column inherit its rounding.
             rounded_data = True
             continue
-        directions[r], basis[:r, r], basis[r, r] = rest / length, -weights / length, 1 / length
+        directions[r] = rest / length
+        R[: r + 1, r], inverse[: r + 1, r] = np.append(loadings, length), np.append(-weights, 1) / length
         aliased[j] = False
         kept.append(j)
-    return aliased, basis[: len(kept), : len(kept)]
+    # The running inverse is good for the size of the weights, but not to the last digit.
+    return aliased, np.linalg.inv(R[: len(kept), : len(kept)])

@@ -1,7 +1,7 @@
 """Reads columns of any supported kind of table as pandas Series, and finds the missing rows."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,14 @@ class Table:
     """A pandas, Polars or Arrow table or a dict of columns. Only the columns asked for are converted."""
 
     def __init__(self, data: Any) -> None:
+        self._labelled = isinstance(data, pd.DataFrame)
         if isinstance(data, pd.DataFrame):
             keys, self.index = data.columns.tolist(), data.index
         elif isinstance(data, Mapping):
-            sizes = [len(column) for column in data.values() if pd.api.types.is_list_like(column)]
-            keys, self.index = list(data), pd.RangeIndex(max(sizes, default=0))
+            sized = [v for v in data.values() if pd.api.types.is_list_like(v) and isinstance(v, Sized)]
+            indexes = [column.index for column in sized if isinstance(column, pd.Series)]
+            keys, self._labelled = list(data), bool(indexes)
+            self.index = indexes[0] if indexes else pd.RangeIndex(max(map(len, sized), default=0))
         else:
             import narwhals
 
@@ -52,7 +55,7 @@ class Table:
     def vector(self, values: Any, what: str) -> pd.Series:
         """A column that is given apart from a table, matched to the rows by position."""
         if isinstance(values, pd.Series):
-            if isinstance(self._data, pd.DataFrame) and not values.index.equals(self.index):
+            if self._labelled and not values.index.equals(self.index):
                 raise InputError(
                     f"{what} is a Series whose index differs from the data's. Reindex it, or pass "
                     "its .to_numpy() to match rows by position."
@@ -62,7 +65,9 @@ class Table:
         elif getattr(values, "shape", None) == (len(self.index), 1):
             values = np.asanyarray(values)[:, 0]
         try:
-            series = pd.Series(values, copy=True)
+            # Whole numbers beside None would become floats, which merges identifiers above 2**53.
+            gapped = isinstance(values, list | tuple) and any(value is None for value in values)
+            series = pd.Series(values, dtype=object if gapped else None, copy=True)
         except (TypeError, ValueError) as error:
             raise InputError(f"{what} must be a flat sequence with one value a row: {error}") from None
         if len(series) != len(self.index):
@@ -113,7 +118,10 @@ def as_numbers(series: pd.Series) -> np.ndarray | None:
     if kind == "O":
         held = pd.api.types.infer_dtype(series.to_numpy(object))
         kind = "f" if held in _NUMBER_OBJECTS else "b" if held == "boolean" else "O"
-    return series.to_numpy(bool if kind == "b" else np.float64) if kind in "biuf" else None
+    try:
+        return series.to_numpy(bool if kind == "b" else np.float64) if kind in "biuf" else None
+    except OverflowError:
+        raise InputError(f"Column {series.name!r} has a number too large for a float. Rescale it.") from None
 
 
 def _plain(series: pd.Series) -> pd.Series:

@@ -40,6 +40,12 @@ def _flag(value: Any, name: str) -> bool:
     return value
 
 
+def _spread(x: np.ndarray, about: float, ddof: int) -> float:
+    """The root mean square about a point, without squaring large or small values."""
+    size = np.abs(x - about).max() or 1.0
+    return float(size * np.sqrt(np.sum(((x - about) / size) ** 2) / (len(x) - ddof)))
+
+
 def poly(state: State, x: np.ndarray, /, degree: int = 1, raw: bool = False) -> Basis:
     from formulaic.transforms import poly as orthogonal
 
@@ -49,7 +55,7 @@ def poly(state: State, x: np.ndarray, /, degree: int = 1, raw: bool = False) -> 
     if not state:
         if (distinct := len(np.unique(x))) <= degree:
             raise ValueError(f"the degree must be below the number of distinct values, {distinct}")
-        state.update(center=float(x.mean()), scale=float(x.std()))
+        state.update(center=float(x.mean()), scale=_spread(x, x.mean(), 0))
     recurrence = {key: dict(enumerate(state[key])) for key in ("alpha", "norms2") if key in state}
     columns = orthogonal((x - state["center"]) / state["scale"], degree, _state=recurrence)
     for key, values in recurrence.items():
@@ -94,10 +100,12 @@ def bs(
 def scale(state: State, x: np.ndarray, /, center: Any = True, scale: Any = True, ddof: int = 1) -> np.ndarray:
     if not state:
         shift = float(x.mean() if center is True else center)
-        spread = np.sqrt(np.sum((x - shift) ** 2) / (len(x) - ddof)) if scale is True else scale
+        spread = _spread(x, shift, ddof) if scale is True else scale
         if scale is True and center is True and x.min() == x.max():
             raise ValueError("the values are constant, so they cannot be scaled")
         state.update(center=shift, scale=1.0 if scale is False else float(spread))
+        if not np.isfinite(state["scale"]):
+            raise ValueError("the scale is not finite")
     return (x - state["center"]) / state["scale"]
 
 
@@ -121,7 +129,7 @@ TRANSFORMS: dict[str, Callable[..., np.ndarray | Basis]] = {
     "bs": bs,
     "scale": scale,
     "center": center,
-    "sd": _summary(lambda x: x.std() * np.sqrt(len(x) / max(1, len(x) - 1))),
+    "sd": _summary(lambda x: _spread(x, x.mean(), 1)),
     **{
         prefix + name: _summary(getattr(np, name))
         for name in ("mean", "median", "min", "max")

@@ -28,15 +28,18 @@ def _ufunc(name: str) -> Callable[..., Any]:
     return (lambda x: function(x)) if function.nin == 1 else (lambda x, y: function(x, y))
 
 
+_OTHERS: dict[tuple[str, ...], Callable[..., Any]] = {
+    ("round", "np.round"): lambda x, digits=0: np.round(x, int(digits)),
+    ("clip", "np.clip"): lambda x, low, high: np.clip(x, low, high),
+    ("logit", "qlogis"): lambda x: np.log(x) - np.log1p(-x),
+    ("expit", "plogis"): lambda x: 1 / (1 + np.exp(-x)),
+    ("log",): lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+    ("as.numeric",): lambda x: x,
+}
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{prefix + name: _ufunc(name) for name in _NUMPY_NAMES for prefix in ("", "np.")},
     **{alias: _ufunc(name) for alias, name in _R_NAMES.items()},
-    **dict.fromkeys(("round", "np.round"), lambda x, digits=0: np.round(x, int(digits))),
-    **dict.fromkeys(("clip", "np.clip"), lambda x, low, high: np.clip(x, low, high)),
-    **dict.fromkeys(("logit", "qlogis"), lambda x: np.log(x) - np.log1p(-x)),
-    **dict.fromkeys(("expit", "plogis"), lambda x: 1 / (1 + np.exp(-x))),
-    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
-    "as.numeric": lambda x: x,
+    **{name: function for names, function in _OTHERS.items() for name in names},
 }
 FACTORS = ("C", "factor", "as.factor", "relevel")
 CHOICES = ("ifelse", "np.where")
