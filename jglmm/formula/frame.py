@@ -21,6 +21,9 @@ from jglmm.formula.table import Table, first_row
 from jglmm.formula.terms import Formula, parse_formula, term_name
 from jglmm.formula.vocabulary import Vocabulary, resolve
 
+# A level for every row is a saturated model of a small table, but an identifier in a large one.
+_LARGEST_SATURATED = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -173,6 +176,11 @@ def _predictor(scope: Scope, name: str, node: Node) -> Predictor:
             )
         refuse_numbers_as_text(value.levels, f"The predictor {name}", cure)
     check_factor(value.levels, f"The predictor {name}")
+    if len(value.levels) == len(value.codes) > _LARGEST_SATURATED:
+        raise InputError(
+            f"The predictor {name} has a level for each of the {len(value.codes):,} rows, and would take as "
+            f"many columns. Remove it, or make it a grouping factor: (1 | {node.text})."
+        )
     warn_of_twins(value.levels, name)
     return Predictor(name, value, scope.vocabulary.contrast(node))
 

@@ -50,7 +50,7 @@ class Predictor:
             with blaming(name):
                 matrix, suffixes = self.contrast(value.levels)
             return [(name + suffix, matrix[:, j].take(value.codes)) for j, suffix in enumerate(suffixes)]
-        labels = list(enumerate(value.levels.tolist()))[reduced:]
+        labels = list(enumerate(value.levels.to_numpy(object)))[reduced:]
         return [(f"{name}[{'T.' * reduced}{label}]", value.codes == j) for j, label in labels]
 
 

@@ -224,6 +224,13 @@ def test_a_design_too_large_for_memory_is_refused(formula, monkeypatch):
         frame({"y": rows, "id": pd.Categorical(rows // 2), "g": rows % 5}, formula)
 
 
+def test_a_row_identifier_is_no_predictor():
+    table = pd.DataFrame({"y": range(3000), "id": [f"s{j}" for j in range(3000)]})
+    with pytest.raises(InputError, match=r"each of the 3,000 rows.*\(1 \| id\)"):
+        frame(table, "y ~ id")
+    assert frame(table[:5], "y ~ id", "count").X.shape == (5, 5)
+
+
 @pytest.mark.parametrize("as_dict", [False, True])
 def test_the_table_and_the_frame_do_not_affect_each_other(as_dict, data):
     def overwrite(values):
