@@ -1,0 +1,31 @@
+"""Pure JAX functions for research code. They compose with jit, vmap, grad, jacfwd and hessian.
+
+They need 64-bit numbers, never raise on values and never call back to the host. Only the names
+below are public; the modules of this package are not.
+"""
+
+from jglmm.core.design import Design, Params
+from jglmm.core.estimation import Estimate, estimate
+from jglmm.core.functions import (
+    HendersonSolution,
+    conditional_modes,
+    henderson,
+    loglik,
+    make_params,
+    simulate,
+    varcorr,
+)
+
+__all__ = [
+    "Design",
+    "Estimate",
+    "HendersonSolution",
+    "Params",
+    "conditional_modes",
+    "estimate",
+    "henderson",
+    "loglik",
+    "make_params",
+    "simulate",
+    "varcorr",
+]

@@ -1,0 +1,120 @@
+"""Algebra on stacks of small matrices, with the stack on the trailing axes.
+
+A stack of L matrices has shape (rows, columns, L). Written this way every operation is
+elementwise along L, which vectorises on any device. Batched LAPACK calls are avoided on purpose:
+on a CPU they can wait for ever on the thread pool when the batch is large.
+"""
+
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Up to this size a sum or an elimination is written out, which XLA fuses; beyond it, code size wins.
+UNROLL = 6
+
+
+def transposed(a: Array) -> Array:
+    """Each matrix of the stack, transposed."""
+    return jnp.swapaxes(a, 0, 1)
+
+
+def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
+    size = a.shape[axis]
+    if not 0 < size <= UNROLL:
+        return (a * b).sum(axis)
+    products = (
+        lax.index_in_dim(a, j, axis, False) * lax.index_in_dim(b, j, axis, False) for j in range(size)
+    )
+    return reduce(lax.add, products)
+
+
+@jax.jit
+def matmul(a: Array, b: Array) -> Array:
+    """(r, k, ...) times (k, c, ...) gives (r, c, ...). Either stack may have length one."""
+    return _sum_of_products(a[:, :, None], b[None], 1)
+
+
+@jax.jit
+def apply(a: Array, vectors: Array) -> Array:
+    """(r, k, L) applied to m stacks of vectors (m, k, L) gives (m, r, L)."""
+    return _sum_of_products(a[None], vectors[:, None], 2)
+
+
+@jax.jit
+def dot(a: Array, b: Array) -> Array:
+    """The sum of products over the short first axis."""
+    return _sum_of_products(a, b, 0)
+
+
+def identity(size: int) -> Array:
+    """The identity as a stack of length one."""
+    return jnp.eye(size)[:, :, None]
+
+
+def total(a: Array) -> Array:
+    """The sum over the last axis, as a product: XLA's CPU reductions of a long axis are slower."""
+    return a @ jnp.ones(a.shape[-1])
+
+
+@jax.jit
+def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
+    """With matrix = LL', return L', L⁻¹ right and the diagonal of L.
+
+    `matrix` is (k, k, ...) and `right` (k, c, ...). A matrix that is not positive definite gives NaN.
+    """
+    size = matrix.shape[0]
+    right = jnp.broadcast_to(right, right.shape[:2] + matrix.shape[2:])
+    rest = jnp.concatenate([matrix, right], axis=1)
+    if size == 0:
+        return matrix, right, jnp.ones((0, *matrix.shape[2:]))
+
+    def step(rest: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
+        pivot = jnp.sqrt(rest[j, j])
+        row = rest[j] / pivot
+        return rest - row[:size, None] * row[None], (row, pivot)
+
+    if size > UNROLL:
+        _, (rows, pivots) = lax.scan(step, rest, jnp.arange(size))
+    else:
+        done = []
+        for j in range(size):
+            rest, pair = step(rest, j)
+            done.append(pair)
+        rows, pivots = (jnp.stack(part) for part in zip(*done, strict=True))
+    return rows[:, :size], rows[:, size:], pivots
+
+
+def condition(gram: Array, root: Array) -> tuple[Array, Array]:
+    """For each block A of `gram`: R with R'R = Λ (Λ'AΛ + I)⁻¹ Λ'; and the sum of log det(Λ'AΛ + I)."""
+    root = root[:, :, None]
+    matrix = matmul(transposed(root), matmul(gram, root)) + identity(len(root))
+    _, factor, pivots = eliminate(matrix, transposed(root))
+    return factor, 2 * total(jnp.log(pivots)).sum()
+
+
+def marginalise(gram: Array, conditional: Array, coupling: Array | None) -> tuple[Array, Array]:
+    """A level's covariance, and the sum of its blocks of Z'V⁻¹Z, once other effects are uncertain too.
+
+    With A = gram, G = (Σ⁻¹ + A)⁻¹ = conditional, K = I - AG, and M = coupling (B C B' for the other
+    effects' covariance C and their block B of Z'WZ), these are G + GMG and KA - KMK'.
+    """
+    shrink = identity(len(gram)) - matmul(gram, conditional)
+    if coupling is None:
+        return conditional, total(matmul(shrink, gram))
+    covariance = conditional + matmul(conditional, matmul(coupling, conditional))
+    return covariance, total(matmul(shrink, gram - matmul(coupling, transposed(shrink))))
+
+
+def semidefinite_root(covariance: Array) -> tuple[Array, Array]:
+    """The Cholesky factor Λ and Λ⁻¹, for Σ moved off the boundary by a rounding error."""
+    size = len(covariance)
+    if size == 1:
+        root = jnp.sqrt(covariance + 1e-50)
+        return root, 1 / root
+    upper, inverse, _ = eliminate(
+        covariance * (1 + 1e-14 * np.eye(size)) + 1e-50 * np.eye(size), np.eye(size)
+    )
+    return (upper * np.tri(size).T).T, inverse

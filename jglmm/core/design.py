@@ -1,0 +1,227 @@
+"""The design and the parameters as research code sees them: pytrees in the user's units and order."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jglmm.core import cholesky, covariance, families
+from jglmm.core.distribution import Distribution
+from jglmm.core.problem import Point, Problem
+from jglmm.core.pytree import pytree, static
+from jglmm.core.structure import RandomFactor, Structure, build_structure
+from jglmm.errors import InputError
+
+SOLVERS = ("auto", "direct", "iterative")
+
+
+class Params(NamedTuple):
+    """A model's parameters, all unconstrained.
+
+    beta: the coefficients, in the order and units of `fit.coef`; zero for an aliased column.
+    theta: for each factor and each of its terms, the lower triangle of L, row by row, where LL' is
+        the term's covariance. For a single effect that is its SD, up to sign.
+    log_dispersion: one entry, the log of `fit.dispersion`; empty if the family has none.
+    """
+
+    beta: Any
+    theta: Any
+    log_dispersion: Any
+
+
+def require_x64() -> None:
+    """Refuse to compute in 32 bits, where a likelihood's differences are lost."""
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise InputError(
+            'jglmm.core needs 64-bit numbers. Call jax.config.update("jax_enable_x64", True) first, or '
+            "work inside `with jax.enable_x64(True):`."
+        )
+
+
+def check_solver(solver: object) -> None:
+    """Refuse anything but the name of a solver."""
+    if solver not in SOLVERS:
+        raise InputError(f"Unknown solver {solver!r}. Choose one of: {', '.join(SOLVERS)}.")
+
+
+def _floats(values: Any, name: str, shape: tuple[int | None, ...]) -> Any:
+    """Traced and device arrays stay as they are; anything else is copied into NumPy."""
+    try:
+        array = values.astype(float) if isinstance(values, Array) else np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if array.ndim != len(shape) or any(
+        want not in (None, got) for got, want in zip(array.shape, shape, strict=True)
+    ):
+        wanted = str(shape).replace("None", "any")
+        raise InputError(
+            f"{name} has shape {array.shape}, but this design needs {wanted}. For a batch use jax.vmap."
+        )
+    return array
+
+
+def _whitening(X: Array) -> Array:
+    """An upper triangular B for which B'X has orthonormal rows, by Cholesky QR done twice."""
+    basis, X = jnp.eye(len(X)), lax.stop_gradient(X)
+    for shift in (1e-13, 0.0):
+        gram = X @ X.T / X.shape[1]
+        root = cholesky.factor(gram * (1 + shift * np.eye(len(X)))).root
+        basis, X = basis @ root.T, root @ X
+    return basis
+
+
+@pytree
+class Design:
+    """A model with its data. Make one with `jglmm.design` or `Design.from_arrays`.
+
+    y, weights, offset: (rows,). X: (rows, columns). A binomial `y` counts successes where there are
+    `trials`; otherwise it is a proportion and the weights are its trials. A row of weight zero is left
+    out. The other fields are the engine's.
+    """
+
+    y: Any
+    X: Any
+    weights: Any
+    offset: Any
+    trials: Any
+    _structure: Structure
+    _distribution: Distribution = static()
+    _aliased: tuple[bool, ...] = static()
+
+    def replace(
+        self,
+        *,
+        y: ArrayLike | None = None,
+        X: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> "Design":
+        """The same model on other values, which may be traced. Shapes cannot change."""
+        rows = self._structure.rows
+        changes = {
+            name: _floats(values, name, (rows, len(self._aliased)) if name == "X" else (rows,))
+            for name, values in {"y": y, "X": X, "weights": weights, "offset": offset}.items()
+            if values is not None
+        }
+        return dataclasses.replace(self, **changes)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: ArrayLike,
+        X: ArrayLike,
+        groups: Any = None,
+        Z: Any = None,
+        family: str | Distribution = "gaussian",
+        *,
+        link: str | None = None,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        solver: str = "auto",
+    ) -> "Design":
+        """A design without a formula. X must have full column rank.
+
+        groups: `{factor: each row's label}`, or the labels of a single factor, which is named "group".
+            Levels are taken in sorted order.
+        Z: `{factor: (rows, k) matrix}`, or a single factor's matrix. A list of matrices gives terms that
+            are independent of each other. A factor without one has a random intercept.
+
+        `groups` and `Z` fix the structure, so they cannot be traced; all the rest can.
+        """
+        distribution = families.resolve(family, link)
+        check_solver(solver)
+        if trials is not None and distribution.support != "binomial":
+            raise InputError(f"trials belong to the binomial family, not to {distribution.name}.")
+        y = _floats(y, "y", (None,))
+        rows = len(y)
+        if rows == 0:
+            raise InputError("y is empty. A design needs at least one row.")
+        X = _floats(X, "X", (rows, None))
+        structure = build_structure(
+            _factors(groups, Z, rows), rows, solver=solver, tiled=not distribution.linear
+        )
+        trials = None if trials is None else _floats(trials, "trials", (rows,))
+        design = cls(
+            y, X, np.ones(rows), np.zeros(rows), trials, structure, distribution, (False,) * X.shape[1]
+        )
+        return design.replace(weights=weights, offset=offset)
+
+
+def _factors(groups: Any, Z: Any, rows: int) -> list[RandomFactor]:
+    if not isinstance(groups, Mapping):
+        groups = {} if groups is None else {"group": groups}
+    if Z is not None and not isinstance(Z, Mapping):
+        if len(groups) != 1:
+            raise InputError(
+                "Say which factor each matrix belongs to: Z={factor: matrix}, with the keys of groups."
+            )
+        Z = dict.fromkeys(groups, Z)
+    if unknown := set(Z or ()) - set(groups):
+        raise InputError(
+            f"Z has a matrix for {unknown.pop()!r}, which is not among the groups {list(groups)}."
+        )
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((dict(groups), dict(Z or ())))):
+        raise InputError(
+            "groups and Z cannot be traced. Build the design outside jit, and use replace inside."
+        )
+    factors = []
+    for name, labels in groups.items():
+        labels = np.asarray(labels)
+        if labels.shape != (rows,) or (labels != labels).any():
+            raise InputError(f"The groups of {name!r} must be {rows} labels, one a row, with none missing.")
+        levels, codes = np.unique(labels, return_inverse=True)
+        given = (Z or {}).get(name, np.ones((rows, 1)))
+        matrices = given if isinstance(given, Sequence) and np.ndim(given[0]) == 2 else [given]
+        terms = [_floats(np.asarray(matrix), f"Z of {name!r}", (rows, None)) for matrix in matrices]
+        if not all(term.size and np.isfinite(term).all() for term in terms):
+            raise InputError(f"Z of {name!r} must have at least one column, and finite values only.")
+        factors.append(RandomFactor(name, codes.astype(np.int32), len(levels), terms))
+    return factors
+
+
+def kept_columns(design: Design) -> np.ndarray:
+    """The positions of the columns that are not aliased."""
+    return np.flatnonzero(~np.array(design._aliased, bool))
+
+
+def to_problem(design: Design, whiten: bool = True) -> Problem:
+    """The engine's view of a design. Only a search for β needs X whitened."""
+    structure = design._structure
+    X = jnp.asarray(design.X).T[kept_columns(design)]
+    basis = _whitening(X) if whiten else jnp.eye(len(X))
+    y, weights, trials = design.y, design.weights, design.trials
+    if design._distribution.support == "binomial" and trials is None:
+        y, trials, weights = y * weights, weights, jnp.where(weights > 0, 1.0, 0.0)
+    y, X, weights, offset, trials = map(
+        structure.arrange, (y, basis.T @ X if whiten else X, weights, design.offset, trials)
+    )
+    return Problem(
+        y, X, structure.Z, weights * structure.real, offset, trials, basis, structure.basis, structure.layout,
+        design._distribution, structure.widths,
+    )  # fmt: skip
+
+
+def working_root(params: Params, design: Design) -> Array:
+    """A root of the covariance of the working effects, after checking the shapes of `params`."""
+    widths = design._structure.user_widths
+    sizes = (len(design._aliased), covariance.count(widths), int(design._distribution.has_dispersion))
+    for name, size in zip(Params._fields, sizes, strict=True):
+        if (shape := jnp.shape(getattr(params, name))) != (size,):
+            raise InputError(
+                f"params.{name} has shape {shape}, but this design needs ({size},). See core.make_params."
+            )
+    return design._structure.inverse_basis @ covariance.from_cholesky(widths, params.theta)
+
+
+def to_point(params: Params, design: Design) -> Point:
+    """The parameters for the problem with X as it is."""
+    root = working_root(params, design)
+    return Point(
+        jnp.asarray(params.beta)[kept_columns(design)], root @ root.T, jnp.asarray(params.log_dispersion)
+    )

@@ -1,0 +1,158 @@
+"""The pure functions of a design at given parameters."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jglmm.core import blocks, cholesky, covariance, gaussian, laplace, methods, modes, solvers
+from jglmm.core.design import Design, Params, kept_columns, require_x64, to_point, to_problem, working_root
+from jglmm.core.problem import Point, Problem, weighted_gram
+from jglmm.core.solvers.layout import spans
+from jglmm.errors import InputError
+
+
+class HendersonSolution(NamedTuple):
+    """β, its covariance (X'V⁻¹X)⁻¹, and `{factor: (levels, k) effects}`. Aliased columns hold zeros."""
+
+    beta: Array
+    vcov: Array
+    modes: dict[str, Array]
+
+
+def _condition(problem: Problem, point: Point, nodes: int = 1) -> tuple[Array, Array]:
+    if problem.distribution.linear:
+        return gaussian.condition(problem, point)
+    return laplace.condition(problem, point, nodes)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _loglik(params: Params, design: Design, nodes: int) -> Array:
+    return _condition(to_problem(design, whiten=False), to_point(params, design), nodes)[0]
+
+
+def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int | None = None) -> Array:
+    """The marginal (ML) log-likelihood, with all constants; NaN where it cannot be evaluated.
+
+    It is exact for a Gaussian model with the identity link. Otherwise it is Laplace's approximation,
+    or adaptive quadrature with `method="agq"`.
+    """
+    require_x64()
+    return _loglik(params, design, methods.for_design(design, method, nodes, reml=False).nodes)
+
+
+@jax.jit
+def _conditional_modes(params: Params, design: Design) -> dict[str, Array]:
+    return design._structure.by_factor(
+        _condition(to_problem(design, whiten=False), to_point(params, design))[1]
+    )
+
+
+def conditional_modes(params: Params, design: Design) -> dict[str, Array]:
+    """`{factor: (levels, k) array}`: the most probable effects, given the data and all of `params`."""
+    require_x64()
+    return _conditional_modes(params, design)
+
+
+@jax.jit
+def _henderson(params: Params, design: Design) -> HendersonSolution:
+    raw, problem, point = to_problem(design, whiten=False), to_problem(design), to_point(params, design)
+    effects = _condition(raw, point)[1]
+    score, weights = modes.slopes(raw, point.dispersion, modes.predictor(raw, point.beta, effects))
+    loads = solvers.project(problem.layout, problem.Z, problem.X, weights)
+    absorbed = solvers.solve(problem.layout, modes.factorise(problem, point, weights), loads)[0]
+    vcov = cholesky.inverse(cholesky.factor(weighted_gram(problem.X, weights) - loads @ absorbed.T))
+    # At the modes X'V⁻¹(working response - Xβ) equals X's, so one Newton step solves the system.
+    step = vcov @ (problem.X @ score)
+    place = np.eye(len(design._aliased))[:, kept_columns(design)]
+    basis = place @ problem.x_basis
+    effects = design._structure.by_factor(effects - step @ absorbed)
+    return HendersonSolution(place @ point.beta + basis @ step, basis @ vcov @ basis.T, effects)
+
+
+def henderson(params: Params, design: Design) -> HendersonSolution:
+    """Solve the mixed-model equations for β and the effects together, at the variances in `params`.
+
+    For a linear model these are the GLS estimates and the BLUPs, whatever `params.beta` is. For a
+    generalised model the equations are those of the working linear model at the conditional modes, so
+    repeated calls converge to the joint mode of β and the effects.
+    """
+    require_x64()
+    return _henderson(params, design)
+
+
+@jax.jit
+def _simulate(key: Array, params: Params, design: Design) -> Array:
+    structure, family = design._structure, design._distribution
+    layout, root = structure.layout, working_root(params, design)
+    *keys, last = jax.random.split(key, len(structure.factors) + 1)
+    parts: list[Any] = [None] * len(keys)
+    for factor, at, own in zip(structure.factors, structure.user_columns, keys, strict=True):
+        standard = jax.random.normal(own, (at.stop - at.start, factor.levels))
+        parts[factor.position] = (root[layout.columns[factor.position], at] @ standard)[None]
+    eta = structure.restore(solvers.expand(layout, structure.Z, solvers.join(parts, 1))[0])
+    point = to_point(params, design)
+    mean = family.transform.mean(eta + design.X[:, kept_columns(design)] @ point.beta + design.offset)
+    proportion = family.support == "binomial" and design.trials is None
+    trials = design.weights if proportion else design.trials
+    y = family.draw(last, mean, point.dispersion, trials, design.weights).astype(float)
+    if family.restricted:
+        y = jnp.where((mean > 0) & ((mean < 1) | (family.support in ("count", "positive"))), y, jnp.nan)
+    return y / jnp.where(trials > 0, trials, 1.0) if proportion else y
+
+
+def simulate(key: Array, params: Params, design: Design) -> Array:
+    """A response like `design.y`, with new random effects; NaN in a row whose mean is impossible.
+
+    Gaussian, gamma and beta draws are differentiable in `params`.
+    """
+    require_x64()
+    return _simulate(key, params, design)
+
+
+def varcorr(params: Params, design: Design) -> dict[str, Array]:
+    """`{factor: (k, k) covariance of its effects}`."""
+    require_x64()
+    structure = design._structure
+    root = covariance.from_cholesky(structure.user_widths, params.theta)
+    return {
+        f.name: root[at] @ root[at].T for f, at in zip(structure.factors, structure.user_columns, strict=True)
+    }
+
+
+def make_params(
+    design: Design,
+    beta: ArrayLike,
+    varcorr: Mapping[str, ArrayLike] | None = None,
+    dispersion: ArrayLike = 1.0,
+) -> Params:
+    """Parameters from coefficients, `{factor: covariance}` and a dispersion; the inverse of `varcorr`.
+
+    A number stands for that variance for each effect, which is 1 for a factor that is left out. The
+    matrices must be positive semi-definite.
+    """
+    require_x64()
+    structure, varcorr = design._structure, varcorr or {}
+    if unknown := set(varcorr) - {factor.name for factor in structure.factors}:
+        raise InputError(
+            f"The design has no factor {unknown.pop()!r}; it has {[f.name for f in structure.factors]}."
+        )
+    theta = [jnp.zeros(0)]
+    for factor in structure.factors:
+        matrix, size = jnp.asarray(varcorr.get(factor.name, 1.0), float), sum(factor.widths)
+        if matrix.shape not in ((), (size, size)):
+            raise InputError(
+                f"The covariance of {factor.name!r} must be a number or a {size} × {size} matrix."
+            )
+        matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
+        for at, width in zip(spans(factor.widths), factor.widths, strict=True):
+            theta.append(blocks.semidefinite_root(matrix[at, at])[0][np.tril_indices(width)])
+    log_dispersion = jnp.log(jnp.full(int(design._distribution.has_dispersion), dispersion, float))
+    params = Params(jnp.asarray(beta, float), jnp.concatenate(theta), log_dispersion)
+    working_root(params, design)
+    return params

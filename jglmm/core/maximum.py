@@ -1,0 +1,155 @@
+"""From a problem to its maximum likelihood: the one compiled program behind a fit."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jglmm.core import cholesky, covariance, gaussian, laplace, optimiser
+from jglmm.core.problem import Point, Problem
+from jglmm.core.pytree import pytree, static
+
+
+@pytree
+class Settings:
+    """How to fit. Only `nodes`, `optimizer` and whether there is a start change the program.
+
+    tol: the goal for the squared Newton decrement, per row.
+    start: a point in the problem's units, whose NaN entries are found as usual.
+    """
+
+    reml: Any
+    tol: Any
+    max_iter: Any
+    start: Point | None = None
+    nodes: int = static(default=1)
+    optimizer: Any = static(default=None)
+
+
+class Solution(NamedTuple):
+    """A fit in the user's units, except that `effects` are still whitened and in working order.
+
+    root: a root of the effects' covariance, with exact zeros on the boundary.
+    x, hessian: the optimiser's vector and, for a generalised model, the exact Hessian there.
+    error: the Monte Carlo error of `loglik`.
+    """
+
+    beta: Array
+    vcov: Array
+    root: Array
+    dispersion: Array
+    effects: Array
+    loglik: Array
+    error: Array
+    converged: Array
+    singular: Array
+    iterations: Array
+    decrement: Array
+    x: Array
+    hessian: Array
+
+
+class Search(NamedTuple):
+    """The optimiser's result, and each effect's unit."""
+
+    result: optimiser.Result
+    unit: Array
+
+
+def lower_bounds(problem: Problem, size: int) -> Array:
+    """Only a dispersion can have one; it comes last."""
+    least = problem.distribution.least_dispersion
+    bounds = jnp.full(size, -jnp.inf)
+    return bounds.at[-1].set(math.log(least)) if least else bounds
+
+
+def _given_start(problem: Problem, start: Point, x: Array, dispersion: Array) -> Array:
+    if problem.distribution.linear:
+        dispersion = jnp.where(jnp.isnan(start.dispersion), dispersion, start.dispersion)
+        given = covariance.to_theta(problem.widths, start.covariance / dispersion)
+    else:
+        given = jnp.concatenate(
+            [start.beta, covariance.to_theta(problem.widths, start.covariance), start.log_dispersion]
+        )
+    return jnp.where(jnp.isnan(given), x, given)
+
+
+def search(problem: Problem, settings: Settings) -> Search:
+    """Run the optimiser on the model's objective."""
+    extra: Any
+    if problem.distribution.linear:
+        reduced = gaussian.reduce(problem)
+        x, unit, extra = gaussian.begin(problem, reduced)
+        objective = functools.partial(gaussian.evaluate, problem, reduced, settings.reml, unit)
+        rough_dispersion = reduced.squares[-1, -1] / reduced.rows
+    else:
+        x, units, extra = laplace.begin(problem)
+        objective = functools.partial(laplace.evaluate, problem, settings.nodes, units)
+        unit, rough_dispersion = units.effects, jnp.ones(())
+    if settings.start is not None:
+        x = _given_start(problem, settings.start, x, rough_dispersion)
+    lower, rows = lower_bounds(problem, len(x)), problem.rows
+    x, spent = jnp.maximum(x, lower), jnp.array(0)
+    if settings.optimizer is not None and len(x):
+        x, extra, spent = optimiser.descend(
+            settings.optimizer, objective, x, extra, lower, rows, settings.max_iter
+        )
+    result = optimiser.minimise(objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent)
+    return Search(result._replace(iterations=result.iterations + spent), unit)
+
+
+def user_root(problem: Problem, theta: Array, unit: Array, dispersion: Array) -> tuple[Array, Array]:
+    """A root of the covariance in the user's units, and whether it is singular."""
+    root, singular = covariance.snap(problem.widths, covariance.from_theta(problem.widths, theta), unit)
+    return problem.z_basis @ root * (jnp.sqrt(dispersion) if problem.distribution.linear else 1.0), singular
+
+
+def inverse_hessian(problem: Problem, x: Array, hessian: Array, scale: Array) -> Array:
+    """The inverse of the Hessian, with a parameter on its bound held fixed.
+
+    Where the data leave a variance parameter free the Hessian is singular. The smallest ridge that
+    makes it positive definite then holds that direction, and changes no other.
+    """
+    free = x > lower_bounds(problem, len(x))
+    units = jnp.outer(scale * free, scale * free)
+    scaled = units * hessian + jnp.diag(~free)
+    variance = jnp.arange(len(x)) >= (0 if problem.distribution.linear else len(problem.X))
+    ridge = jnp.diag(variance * (1 + 1e-3 * jnp.abs(jnp.diagonal(lax.stop_gradient(scaled)))))
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return 100 * state[0], cholesky.factor(lax.stop_gradient(scaled) + 100 * state[0] * ridge).root
+
+    def failed(state: tuple[Array, Array]) -> Array:
+        return ~jnp.isfinite(state[1].sum()) & (state[0] < 5e-3)
+
+    amount, root = lax.while_loop(failed, attempt, (jnp.array(1e-12), jnp.full(hessian.shape, jnp.nan)))
+    return units * cholesky.inverse(cholesky.Factored(scaled + amount * ridge, root))
+
+
+def maximise(problem: Problem, settings: Settings) -> Solution:
+    """Fit, with the covariance of the coefficients."""
+    result, unit = search(problem, settings)
+    at, converged, decrement = result.evaluation, result.converged, result.decrement
+    if problem.distribution.linear:
+        beta, vcov, dispersion, effects, error = at.extra
+        x = theta = result.x + result.move
+        hessian = jnp.zeros((0, 0))
+    else:
+        slope, hessian = laplace.hessian(problem, settings.nodes, result.x, at.extra.mode)
+        lower = lower_bounds(problem, len(slope))
+        step = optimiser.propose(result.x, at._replace(gradient=slope), hessian, jnp.ones(()), lower)
+        x = result.x + jnp.where(converged & (step.size < 1e-2), step.move, 0.0)
+        theta, point = laplace.unpack(problem, x)
+        beta, dispersion, effects, error = point.beta, point.dispersion, at.extra.mode.effects, at.extra.error
+        vcov = inverse_hessian(problem, result.x, hessian, at.scale)[: len(beta), : len(beta)]
+        decrement = step.decrement
+        converged &= decrement <= jnp.maximum(1e3 * settings.tol * problem.rows, 1e-4)
+    root, singular = user_root(problem, theta, unit, dispersion)
+    basis = problem.x_basis
+    converged &= jnp.isfinite(vcov.sum() + at.value)
+    return Solution(
+        basis @ beta, basis @ vcov @ basis.T, root, dispersion, effects, -at.value, error,
+        converged, singular, result.iterations, decrement, x, hessian,
+    )  # fmt: skip

@@ -1,0 +1,77 @@
+"""A design as the engine sees it: columns whitened, rows in working order."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jglmm.core.covariance import Widths
+from jglmm.core.distribution import Distribution
+from jglmm.core.solvers import Layout
+from jglmm.core.pytree import pytree, static
+
+_CHUNK = 4096
+
+
+@pytree
+class Problem:
+    """All that a compiled fit reads. It holds no names, so designs of one shape share a program.
+
+    y, weights, offset, trials: (rows,). Padding rows have weight zero.
+    X: (columns, rows), orthogonal; the user's coefficients are `x_basis @ beta`. A column of padding
+        is zero in both.
+    Z: (K, rows), orthogonal within each term; the user's effects are `z_basis @ b`.
+    """
+
+    y: Array
+    X: Array
+    Z: Array
+    weights: Array
+    offset: Array | None
+    trials: Array | None
+    x_basis: Array
+    z_basis: Array
+    layout: Layout
+    distribution: Distribution = static()
+    widths: Widths = static()
+
+    @property
+    def used(self) -> Array:
+        """Which columns of X are real."""
+        return jnp.diagonal(self.x_basis) != 0
+
+    @property
+    def rows(self) -> Array:
+        """The number of rows that count."""
+        return (self.weights > 0).sum(dtype=float)
+
+    def with_offset(self, values: Array) -> Array:
+        return values if self.offset is None else values + self.offset
+
+    def without_offset(self, values: Array) -> Array:
+        return values if self.offset is None else values - self.offset
+
+
+class Point(NamedTuple):
+    """The parameters in the problem's units. `log_dispersion` has one entry, or none."""
+
+    beta: Array
+    covariance: Array
+    log_dispersion: Array
+
+    @property
+    def dispersion(self) -> Array:
+        return jnp.exp(self.log_dispersion.sum())
+
+
+def weighted_gram(X: Array, weights: Array) -> Array:
+    """X W X' for (columns, rows); long ones go by chunks, so that no weighted copy of X is stored."""
+    chunks = X.shape[1] // _CHUNK
+    if chunks < 8:
+        return (X * weights) @ X.T
+
+    def add(index: Array, gram: Array) -> Array:
+        part, part_weights = (lax.dynamic_slice_in_dim(a, index * _CHUNK, _CHUNK, -1) for a in (X, weights))
+        return gram + weighted_gram(part, part_weights)
+
+    return lax.fori_loop(0, chunks, add, weighted_gram(X[:, chunks * _CHUNK :], weights[chunks * _CHUNK :]))

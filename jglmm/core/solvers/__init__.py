@@ -1,0 +1,50 @@
+"""Henderson's system behind one interface, for one factor, nested and crossed designs."""
+
+from jglmm.core.solvers.layout import Gram, Layout, Shape, join, split
+from jglmm.core.solvers.ordering import Grouping
+from jglmm.core.solvers.plan import Plan, plan
+from jglmm.core.solvers.rows import (
+    assemble,
+    diagonal,
+    expand,
+    leverage,
+    project,
+    spread_to_rows,
+    sum_by_level,
+)
+from jglmm.core.solvers.solver import (
+    Factor,
+    Inverse,
+    factorise,
+    invert,
+    log_determinant,
+    mix,
+    outer_sum,
+    solve,
+)
+
+__all__ = [
+    "Factor",
+    "Gram",
+    "Grouping",
+    "Inverse",
+    "Layout",
+    "Plan",
+    "Shape",
+    "assemble",
+    "diagonal",
+    "expand",
+    "factorise",
+    "invert",
+    "join",
+    "leverage",
+    "log_determinant",
+    "mix",
+    "outer_sum",
+    "plan",
+    "project",
+    "solve",
+    "split",
+    "spread_to_rows",
+    "sum_by_level",
+]

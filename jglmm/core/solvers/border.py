@@ -1,0 +1,109 @@
+"""The coupling between the levels of an eliminated factor and the columns of the complement.
+
+A border's values have shape (k, *entries): a short vector for each pair of a level and a column.
+A dense border stores every pair; a sparse one lists those that occur.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jglmm.core import blocks
+from jglmm.core.indexing import gather, scatter
+from jglmm.core.pytree import pytree, static
+
+
+@pytree
+class DenseBorder:
+    """All pairs, as a (levels, columns) grid; products are matrix products."""
+
+    levels: int = static()
+    columns: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.levels, self.columns)
+
+    def spread(self, by_level: Array) -> Array:
+        """Give each entry the value of its level."""
+        return by_level[..., None]
+
+    def outer(self, a: Array, b: Array) -> Array:
+        """For each level, the sum of a b' over its entries: (r, c, levels)."""
+        return (a[:, None] * b[None]).sum(-1)
+
+    def apply(self, values: Array, vectors: Array) -> Array:
+        """B v: (m, columns) to (m, k, levels)."""
+        return jnp.einsum("klq,mq->mkl", values, vectors)
+
+    def apply_transposed(self, values: Array, vectors: Array) -> Array:
+        """B'v: (m, k, levels) to (m, columns)."""
+        return vectors.reshape(vectors.shape[0], -1) @ values.reshape(-1, self.columns)
+
+    def gram(self, values: Array) -> Array:
+        """B'B, dense."""
+        flat = values.reshape(-1, self.columns)
+        return flat.T @ flat
+
+    def times(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        """For a symmetric C, the entries of B C and the diagonal blocks of B C B'."""
+        product = values @ matrix
+        return product, self.outer(product, values)
+
+
+@pytree
+class Pairs:
+    """Every two entries of one level, each two listed once, and their place in the dense complement."""
+
+    first: Array
+    second: Array
+    place: Array
+
+
+@pytree
+class SparseBorder:
+    """The pairs that occur. For each column of each factor of the complement in turn, that factor's
+    cells follow in the same order; `cells` counts them, a number a factor."""
+
+    level: Array
+    column: Array
+    pairs: Pairs | None
+    cells: tuple[int, ...] = static()
+    levels: int = static()
+    columns: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.level.shape
+
+    def spread(self, by_level: Array) -> Array:
+        return gather(by_level, self.level)
+
+    def outer(self, a: Array, b: Array) -> Array:
+        return scatter(a[:, None] * b[None], self.level, self.levels)
+
+    def apply(self, values: Array, vectors: Array) -> Array:
+        return scatter(values * gather(vectors, self.column)[:, None], self.level, self.levels)
+
+    def apply_transposed(self, values: Array, vectors: Array) -> Array:
+        products = blocks.apply(values[None], self.spread(vectors))[:, 0]
+        return scatter(products, self.column, self.columns)
+
+    def gram(self, values: Array) -> Array:
+        assert self.pairs is not None
+        products = blocks.dot(gather(values, self.pairs.first), gather(values, self.pairs.second))
+        half = scatter(products, self.pairs.place, self.columns**2).reshape(self.columns, self.columns)
+        return half + half.T + jnp.diag(scatter(blocks.dot(values, values), self.column, self.columns))
+
+    def times(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        assert self.pairs is not None
+        first, second = self.pairs.first, self.pairs.second
+        between = gather(matrix.ravel(), self.pairs.place)
+        own = 0.5 * values * gather(jnp.diagonal(matrix), self.column)
+        forward = own + scatter(gather(values, first) * between, second, self.shape[0])
+        backward = own + scatter(gather(values, second) * between, first, self.shape[0])
+        # The blocks need only one of the two passes, so a caller that wants no entries pays for one.
+        half = self.outer(forward, values)
+        return forward + backward, half + blocks.transposed(half)
+
+
+Border = DenseBorder | SparseBorder

@@ -1,0 +1,92 @@
+"""The complement as one dense matrix: S = Λ'AΛ + I, with A the Schur complement of Z'WZ."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jglmm.core import blocks, cholesky
+from jglmm.core.solvers.border import Border
+from jglmm.core.solvers.layout import Layout, Shape, spans, split
+
+
+def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array) -> Array:
+    """Multiply the last axis of `values` by Λ from the right."""
+    if all(shape.width == 1 for shape in shapes):
+        diagonal = [jnp.broadcast_to(root[0], s.levels) for s, root in zip(shapes, roots, strict=True)]
+        return values * jnp.concatenate(diagonal)
+    parts = zip(roots, split(shapes, values), strict=True)
+    scaled = [blocks.apply(root.T[:, :, None], part).reshape(len(values), -1) for root, part in parts]
+    return jnp.concatenate(scaled, axis=1)
+
+
+class DenseInverse(NamedTuple):
+    """C = Λ S⁻¹ Λ', with the summaries that every complement gives."""
+
+    matrix: Array
+    log_determinant: Array
+    precision: list[Array]
+
+    @property
+    def error(self) -> Array:
+        return jnp.zeros(())
+
+    def corner(self, layout: Layout) -> Array:
+        return self.matrix.ravel()
+
+    def variances(self, layout: Layout) -> list[Array]:
+        shapes = layout.complement_shapes
+        places = spans([shape.size for shape in shapes])
+        grids = [self.matrix[at, at].reshape(*s, *s) for s, at in zip(shapes, places, strict=True)]
+        return [jnp.diagonal(grid, axis1=1, axis2=3) for grid in grids]
+
+    def times(self, layout: Layout, border: Border, values: Array) -> tuple[Array, Array]:
+        return border.times(values, self.matrix)
+
+
+class DenseComplement(NamedTuple):
+    """A, the factored S, and each factor's Λ and Λ⁻¹."""
+
+    schur: Array
+    factored: cholesky.Factored
+    roots: Sequence[Array]
+    inverse_roots: Sequence[Array]
+
+    @classmethod
+    def build(
+        cls, layout: Layout, corner: Array, updates: Sequence[Array], roots: Sequence[tuple[Array, Array]]
+    ) -> "DenseComplement":
+        """Subtract U'U for each stage's update U from the corner, and factor."""
+        size, shapes = layout.complement_size, layout.complement_shapes
+        schur = corner.reshape(size, size)
+        for stage, update in zip(layout.stages, updates, strict=True):
+            assert stage.border is not None
+            schur = schur - stage.border.gram(update)
+        forward, backward = zip(*roots, strict=True)
+        matrix = _scale(shapes, forward, _scale(shapes, forward, schur).T) + jnp.eye(size)
+        return cls(schur, cholesky.factor(matrix), forward, backward)
+
+    def multiply(self, layout: Layout, vectors: Array) -> Array:
+        """A v."""
+        return vectors @ self.schur
+
+    def solve(self, layout: Layout, load: Array) -> Array:
+        """C load."""
+        shapes = layout.complement_shapes
+        spherical = cholesky.solve(self.factored, _scale(shapes, self.roots, load))
+        return _scale(shapes, [root.T for root in self.roots], spherical)
+
+    def invert(self, layout: Layout) -> DenseInverse:
+        shapes = layout.complement_shapes
+        inverse = cholesky.inverse(self.factored)
+        transposes = [root.T for root in self.roots]
+        matrix = _scale(shapes, transposes, _scale(shapes, transposes, inverse).T)
+        # (A - ACA) Λ = A Λ S⁻¹, whose diagonal blocks need no product of two full matrices.
+        scaled = _scale(shapes, self.roots, self.schur)
+        precision = []
+        for shape, at, undo in zip(shapes, spans([s.size for s in shapes]), self.inverse_roots, strict=True):
+            precision.append(
+                scaled[at].reshape(shape.width, -1) @ inverse[at].reshape(shape.width, -1).T @ undo
+            )
+        return DenseInverse(matrix, cholesky.log_determinant(self.factored), precision)

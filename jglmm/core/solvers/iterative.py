@@ -1,0 +1,158 @@
+"""The complement without its matrix: conjugate gradients and stochastic traces.
+
+The Schur complement A of Z'WZ is only ever applied to vectors. Split it as D + O, with D the blocks
+of single levels. The preconditioner is P = Λ'DΛ + I. Whatever depends on D alone is computed
+exactly and the probes estimate the rest, so the Monte Carlo error shrinks with O.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jglmm.core import blocks, krylov
+from jglmm.core.solvers.border import Border, SparseBorder
+from jglmm.core.solvers.layout import Layout, Shape, join, own_blocks, spans, split
+from jglmm.core.indexing import gather, scatter
+
+
+def _apply(shapes: Sequence[Shape], matrices: Sequence[Array], vectors: Array) -> Array:
+    """A block-diagonal matrix, given as one stack a factor, times (m, size) vectors."""
+    parts = zip(matrices, split(shapes, vectors), strict=True)
+    return join([blocks.apply(matrix, part) for matrix, part in parts], len(vectors))
+
+
+def _by_cell(layout: Layout, border: SparseBorder, values: Array) -> list[tuple[Array, Array]]:
+    """For each factor of the complement: its entries as (k, width, cells), and each cell's level."""
+    shapes = layout.complement_shapes
+    cells = [Shape(shape.width, count) for shape, count in zip(shapes, border.cells, strict=True)]
+    starts = [at.start for at in spans([shape.size for shape in shapes])]
+    levels = [columns[0] - start for columns, start in zip(split(cells, border.column), starts, strict=True)]
+    return list(zip(split(cells, values), levels, strict=True))
+
+
+def _mean_outer(a: Array, b: Array) -> Array:
+    """The symmetric part of the mean of a b' over the probes: (m, k, L) to (k, k, L)."""
+    mean = (a[:, :, None] * b[:, None]).mean(0)
+    return 0.5 * (mean + blocks.transposed(mean))
+
+
+class IterativeInverse(NamedTuple):
+    """C ≈ `diagonal` + the symmetric part of the mean of (excess)(plain)' over the probes."""
+
+    diagonal: list[Array]
+    plain: Array
+    excess: Array
+    blocks: list[Array]
+    log_determinant: Array
+    error: Array
+    precision: list[Array]
+
+    def _sampled(self, left: Array, right: Array) -> Array:
+        def add(sums: Array, probe: tuple[Array, Array]) -> tuple[Array, None]:
+            plain, excess = probe
+            sums += gather(plain, left) * gather(excess, right) + gather(excess, left) * gather(plain, right)
+            return sums, None
+
+        return lax.scan(add, jnp.zeros(left.shape), (self.plain, self.excess))[0] / (2 * len(self.plain))
+
+    def corner(self, layout: Layout) -> Array:
+        complement = layout.complement
+        assert complement is not None and complement.left is not None and complement.right is not None
+        exact = jnp.concatenate([block.ravel() for block in self.blocks])
+        crossed = self._sampled(complement.left[len(exact) :], complement.right[len(exact) :])
+        return jnp.concatenate([exact, crossed])
+
+    def variances(self, layout: Layout) -> list[Array]:
+        return self.blocks
+
+    def times(self, layout: Layout, border: Border, values: Array) -> tuple[Array, Array]:
+        assert isinstance(border, SparseBorder)
+        parts = zip(self.diagonal, _by_cell(layout, border, values), strict=True)
+        exact = join([blocks.apply(gather(block, at), cells) for block, (cells, at) in parts], len(values))
+        plain, excess = (krylov.by_columns(lambda v: border.apply(values, v), v) for v in self[1:3])
+
+        def add(sums: Array, probe: tuple[Array, ...]) -> tuple[Array, None]:
+            for by_level, by_column in (probe[:2], probe[2:]):
+                sums += border.spread(by_level) * gather(by_column, border.column)
+            return sums, None
+
+        sums = lax.scan(add, jnp.zeros(values.shape), (plain, self.excess, excess, self.plain))[0]
+        return exact + sums / (2 * len(plain)), border.outer(exact, values) + _mean_outer(plain, excess)
+
+
+class IterativeComplement(NamedTuple):
+    """A as its parts, its blocks D, and for each of those R with R'R = Λ P⁻¹ Λ'."""
+
+    corner: Array
+    updates: Sequence[Array]
+    diagonal: list[Array]
+    roots: list[Array]
+    log_determinant: Array
+
+    @classmethod
+    def build(
+        cls, layout: Layout, corner: Array, updates: Sequence[Array], roots: Sequence[tuple[Array, Array]]
+    ) -> "IterativeComplement":
+        shapes, diagonal = layout.complement_shapes, own_blocks(layout, corner)
+        for stage, update in zip(layout.stages, updates, strict=True):
+            assert isinstance(stage.border, SparseBorder)
+            for index, (cells, level) in enumerate(_by_cell(layout, stage.border, update)):
+                squares = blocks.matmul(blocks.transposed(cells), cells)
+                diagonal[index] -= scatter(squares, level, shapes[index].levels)
+        factored = [blocks.condition(block, root) for block, (root, _) in zip(diagonal, roots, strict=True)]
+        return cls(
+            corner, updates, diagonal, [r for r, _ in factored], sum((d for _, d in factored), jnp.zeros(()))
+        )
+
+    def _off_diagonal(self, layout: Layout, vectors: Array) -> Array:
+        """O v."""
+        complement, shapes = layout.complement, layout.complement_shapes
+        assert complement is not None and complement.left is not None and complement.right is not None
+        left, right = complement.left, complement.right
+
+        def multiply(vectors: Array) -> Array:
+            result = scatter(self.corner * gather(vectors, right), left, layout.complement_size)
+            for stage, update in zip(layout.stages, self.updates, strict=True):
+                assert stage.border is not None
+                result -= stage.border.apply_transposed(update, stage.border.apply(update, vectors))
+            return result
+
+        return krylov.by_columns(multiply, vectors) - _apply(shapes, self.diagonal, vectors)
+
+    def multiply(self, layout: Layout, vectors: Array) -> Array:
+        """A v."""
+        return self._off_diagonal(layout, vectors) + _apply(layout.complement_shapes, self.diagonal, vectors)
+
+    def _lift(self, layout: Layout, vectors: Array) -> Array:
+        """R'v."""
+        return _apply(layout.complement_shapes, [blocks.transposed(root) for root in self.roots], vectors)
+
+    def _preconditioned(self, layout: Layout) -> krylov.Operator:
+        """I + R O R', whose inverse between R' and R is C."""
+        shapes = layout.complement_shapes
+        return lambda v: v + _apply(shapes, self.roots, self._off_diagonal(layout, self._lift(layout, v)))
+
+    def solve(self, layout: Layout, load: Array) -> Array:
+        """C load."""
+        right = _apply(layout.complement_shapes, self.roots, load)
+        return self._lift(layout, krylov.solve(self._preconditioned(layout), right))
+
+    def invert(self, layout: Layout) -> IterativeInverse:
+        assert layout.complement is not None and layout.complement.probes is not None
+        shapes, probes = layout.complement_shapes, layout.complement.probes
+        solution, logarithms = krylov.solve_with_logarithm(self._preconditioned(layout), probes)
+        both = self._lift(layout, jnp.concatenate([probes, solution]))
+        plain, solved = jnp.split(both, 2)
+        coupled = [split(shapes, half) for half in jnp.split(self._off_diagonal(layout, both), 2)]
+        diagonal, variances, precision = [], [], []
+        for block, root, left, right in zip(self.diagonal, self.roots, *coupled, strict=True):
+            diagonal.append(blocks.matmul(blocks.transposed(root), root))
+            # Seen from one level, the others act through the blocks of O C O, as a chain's parents do.
+            variance, summed = blocks.marginalise(block, diagonal[-1], _mean_outer(left, right))
+            variances.append(variance)
+            precision.append(summed)
+        value = self.log_determinant + logarithms.mean()
+        error = logarithms.std(ddof=1) / len(probes) ** 0.5
+        return IterativeInverse(diagonal, plain, solved - plain, variances, value, error, precision)

@@ -1,0 +1,128 @@
+"""Products with Z, the only operations whose cost grows with the rows.
+
+Z is never formed. It is held as a narrow (total width, rows) array of each row's non-zero values,
+and the layout says which levels they belong to.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jglmm.core import blocks
+from jglmm.core.solvers.layout import Gram, Layout, join, own_blocks, split
+from jglmm.core.indexing import gather, scatter
+
+# From this many rows, one right-hand side at a time is faster than storing the products of all.
+_LONG = 32_768
+
+
+def sum_by_level(layout: Layout, values: Array) -> Array:
+    """Sum (..., rows) over the levels of the first factor."""
+    if layout.tile > 1:
+        values = values.reshape(*values.shape[:-1], layout.tile, layout.level.shape[0]).sum(-2)
+    return scatter(values, layout.level, layout.shapes[0].levels)
+
+
+def spread_to_rows(layout: Layout, values: Array) -> Array:
+    """Give each row the value of its level of the first factor."""
+    tiles = gather(values, layout.level)
+    return jnp.tile(tiles, layout.tile) if layout.tile > 1 else tiles
+
+
+def _corner_cells(layout: Layout) -> tuple[Array, int]:
+    complement = layout.complement
+    assert complement is not None
+    if complement.place is not None and complement.left is not None:
+        return complement.place, complement.left.shape[0]
+    size = layout.complement_size
+    return complement.column[:, None] * size + complement.column[None], size * size
+
+
+@jax.jit
+def assemble(layout: Layout, Z: Array, weights: Array) -> Gram:
+    """Z'WZ."""
+    if not layout.shapes:
+        return Gram(jnp.zeros((0, 0, 0)), None, None)
+    chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
+    front = sum_by_level(layout, chain[:, None] * (chain * weights)[None])
+    pattern = layout.stages[0].border
+    if layout.complement is None or pattern is None:
+        return Gram(front, None, None)
+    weighted = rest * weights
+    products = (chain[:, None] * weighted[None]).reshape(len(chain), -1)
+    border = scatter(products, layout.complement.entry.ravel(), math.prod(pattern.shape))
+    place, cells = _corner_cells(layout)
+    corner = scatter((rest[:, None] * weighted[None]).ravel(), place.ravel(), cells)
+    return Gram(front, border.reshape(len(chain), *pattern.shape), corner)
+
+
+@jax.jit
+def leverage(layout: Layout, Z: Array, selected: Gram) -> Array:
+    """The diagonal of Z C Z', from the entries of C on the pattern of Z'Z."""
+    if not layout.shapes:
+        return jnp.zeros(Z.shape[1])
+    chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
+    inner = blocks.dot(spread_to_rows(layout, selected.front), chain[:, None])
+    if layout.complement is None or selected.border is None or selected.corner is None:
+        return blocks.dot(chain, inner)
+    border = gather(selected.border.reshape(len(chain), -1), layout.complement.entry)
+    corner = gather(selected.corner, _corner_cells(layout)[0])
+    outer = 2 * blocks.dot(border, chain[:, None]) + blocks.dot(corner, rest[:, None])
+    return blocks.dot(chain, inner) + blocks.dot(rest, outer)
+
+
+def _pass_up(layout: Layout, sums: Array) -> list[Array]:
+    """From (m, K, levels) sums by the first factor to each chain factor's own sums."""
+    parts = []
+    for index, stage in enumerate(layout.stages):
+        width = layout.shapes[index].width
+        parts.append(sums[:, :width])
+        if stage.parent is not None:
+            sums = scatter(sums[:, width:], stage.parent, layout.shapes[index + 1].levels)
+    return parts
+
+
+def diagonal(layout: Layout, gram: Gram) -> Array:
+    """The diagonal of Z'WZ, as a vector of effects."""
+    parts = _pass_up(layout, jnp.diagonal(gram.front).T[None])
+    if gram.corner is not None and layout.iterative:
+        parts += [jnp.diagonal(block).T[None] for block in own_blocks(layout, gram.corner)]
+    elif gram.corner is not None:
+        parts.append(gram.corner[None, None, :: layout.complement_size + 1])
+    return join(parts, 1)[0]
+
+
+@jax.jit
+def project(layout: Layout, Z: Array, values: Array, weights: Array | None = None) -> Array:
+    """Z'Wv: (m, rows) to (m, size)."""
+    count = values.shape[0]
+    if not layout.shapes or count == 0:
+        return jnp.zeros((count, layout.size))
+    if count > 1 and Z.shape[1] >= _LONG:
+        return lax.map(lambda row: project(layout, Z, row[None], weights)[0], values)
+    if weights is not None:
+        values = values * weights
+    sums = sum_by_level(layout, values[:, None] * Z[: layout.chain_width])
+    parts = _pass_up(layout, sums)
+    if layout.complement is not None:
+        products = (values[:, None] * Z[layout.chain_width :]).reshape(count, -1)
+        parts.append(scatter(products, layout.complement.column.ravel(), layout.complement_size)[:, None])
+    return join(parts, count)
+
+
+@jax.jit
+def expand(layout: Layout, Z: Array, effects: Array) -> Array:
+    """Z b: (m, size) to (m, rows)."""
+    if not layout.shapes:
+        return jnp.zeros((effects.shape[0], Z.shape[1]))
+    *lower, inherited = split(layout.chain_shapes, effects)
+    for stage, own in zip(layout.stages[-2::-1], lower[::-1], strict=True):
+        assert stage.parent is not None
+        inherited = jnp.concatenate([own, gather(inherited, stage.parent)], axis=1)
+    result = blocks.apply(Z[None, : layout.chain_width], spread_to_rows(layout, inherited))
+    if layout.complement is not None:
+        rest = gather(effects[:, -layout.complement_size :], layout.complement.column)
+        result += blocks.apply(Z[None, layout.chain_width :], rest)
+    return result[:, 0]

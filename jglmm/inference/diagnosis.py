@@ -1,0 +1,52 @@
+"""What is wrong with a fit, if anything."""
+
+import numpy as np
+
+from jglmm.formula.model import Model
+from jglmm.inference.estimates import Estimates
+
+# A standard error this large on the scale of a log or a logit means that the likelihood is flat there.
+_UNBOUNDED = 50.0
+
+
+def separated_terms(model: Model, estimates: Estimates) -> list[str]:
+    """The fixed terms whose coefficients run off to infinity, taking some fitted means to 0 or 1."""
+    frame, family = model.frame, model.distribution
+    if family.support not in ("binomial", "count") or family.link in ("identity", "sqrt", "inverse"):
+        return []
+    vcov = np.nan_to_num(estimates.vcov)
+    low, high = frame.X.min(axis=0), frame.X.max(axis=0)
+    suspect = np.sqrt(np.abs(np.diag(vcov))) * np.where(high > low, high - low, np.abs(high)) > _UNBOUNDED
+    # Nearly collinear columns have large errors too, but these cancel in every row's predictor.
+    if not suspect.any() or np.einsum("np,np->n", frame.X @ vcov, frame.X).max() < _UNBOUNDED**2:
+        return []
+    terms = [name for name, columns in frame.coding.term_columns.items() if suspect[list(columns)].any()]
+    return [name for name in terms if name != "Intercept"] or terms
+
+
+def separation_message(terms: list[str]) -> str:
+    return (
+        f"Separation in {', '.join(terms)}: it predicts some responses perfectly (a level may hold only "
+        "zeros, or only successes), so its coefficients have no finite estimate and their standard errors "
+        "mean nothing. Merge or drop those levels, or remove the term."
+    )
+
+
+def failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
+    """Why a fit did not converge, and what to try."""
+    family = model.distribution
+    if estimates.iterations >= max_iter:
+        cause = f"it reached max_iter={max_iter}. Raise max_iter, or simplify the random terms"
+    elif family.restricted:
+        cause = (
+            f"the {family.link} link lets a mean reach the edge of what the {family.name} family allows, "
+            "and the search was stopped there. Use the family's default link"
+        )
+    elif family.has_dispersion and not np.isfinite(estimates.loglik):
+        cause = "the likelihood is not finite. Check whether the model reproduces the response exactly"
+    else:
+        cause = (
+            "no step improves the likelihood, although this is not a maximum. The likelihood may be "
+            "unbounded, as when the model reproduces the response exactly; simplify the model, or give `start`"
+        )
+    return f"The fit did not converge: {cause}. Do not rely on its estimates."

@@ -1,0 +1,77 @@
+"""The numbers that a fit found, in the user's units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jglmm.core.maximum import Solution
+from jglmm.core.structure import Structure
+from jglmm.formula.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Plain arrays, with nothing left of the engine's whitening or padding.
+
+    beta, vcov: over all coded columns, NaN for the aliased ones.
+    root: F with FF' the covariance of the effects, a factor after another as in `Model.effect_names`.
+    modes: for each factor, (levels, effects).
+    error: the Monte Carlo error of `loglik`; zero unless the solver is iterative.
+    """
+
+    beta: np.ndarray
+    vcov: np.ndarray
+    root: np.ndarray
+    dispersion: float
+    modes: dict[str, np.ndarray]
+    loglik: float
+    error: float
+    converged: bool
+    singular: bool
+    iterations: int
+    decrement: float
+    solver: str
+
+
+def over_all_columns(model: Model, values: Any, axes: int = 1) -> np.ndarray:
+    """Spread the last `axes` axes from the engine's columns to the user's, with NaN where aliased."""
+    kept = np.flatnonzero(~model.frame.aliased)
+    spread = np.full((*values.shape[: values.ndim - axes], *[len(model.frame.aliased)] * axes), np.nan)
+    spread[(..., *np.ix_(*[kept] * axes))] = values[(..., *[slice(len(kept))] * axes)]
+    return spread
+
+
+def solver_name(structure: Structure) -> str:
+    """The solver that the design's structure led to."""
+    layout = structure.layout
+    if layout.complement is not None:
+        return "iterative" if layout.iterative else "crossed"
+    return ("none", "one factor", "nested")[min(len(layout.stages), 2)]
+
+
+def from_solution(model: Model, structure: Structure, solution: Solution) -> Estimates:
+    """Read a solution whose arrays are on the host."""
+    root, modes = np.asarray(solution.root), structure.by_factor(solution.effects)
+    for values, at in zip(modes.values(), structure.user_columns, strict=True):
+        values *= root[at].any(axis=1)
+    return Estimates(
+        beta=over_all_columns(model, solution.beta),
+        vcov=over_all_columns(model, 0.5 * (solution.vcov + solution.vcov.T), 2),
+        root=root,
+        dispersion=float(solution.dispersion),
+        modes=modes,
+        loglik=float(solution.loglik),
+        error=float(solution.error),
+        converged=bool(solution.converged),
+        singular=bool(solution.singular),
+        iterations=int(solution.iterations),
+        decrement=float(solution.decrement),
+        solver=solver_name(structure),
+    )
+
+
+def covariances(model: Model, root: np.ndarray) -> dict[str, np.ndarray]:
+    """Each factor's covariance matrix from a root of all of them; leading axes are kept."""
+    parts = np.split(root, np.cumsum(model.widths), axis=-2)
+    return {name: part @ part.mT for name, part in zip(model.effect_names, parts, strict=False)}

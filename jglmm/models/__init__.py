@@ -1,0 +1,1 @@
+"""The entry points and their result types; `jglmm` exports the public ones."""

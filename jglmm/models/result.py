@@ -1,0 +1,210 @@
+"""`Fit`, the result of `jglmm.fit`."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core import covariance
+from jglmm.core.design import Design, Params
+from jglmm.core.links import HOST_MEANS
+from jglmm.core.methods import Method
+from jglmm.core.programs import run
+from jglmm.formula.model import Model
+from jglmm.inference import effects, prediction, residuals
+from jglmm.inference.estimates import Estimates, covariances
+from jglmm.report.summary import Summary, summarise
+
+
+class Fit:
+    """A fitted model, as `jglmm.fit` returns it. Every table is a fresh copy, in the user's units."""
+
+    def __init__(self, model: Model, method: Method, estimates: Estimates, messages: Sequence[str]) -> None:
+        self._model, self._method, self._estimates, self._messages = model, method, estimates, tuple(messages)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        return f"<Fit {self.formula!r}, {self.family}, {self.nobs} rows, loglik {self.loglik:.4f}{state}>"
+
+    @property
+    def formula(self) -> str:
+        return self._model.frame.coding.formula
+
+    @property
+    def family(self) -> str:
+        return self._model.distribution.name
+
+    @property
+    def link(self) -> str:
+        return self._model.distribution.link
+
+    @property
+    def method(self) -> str:
+        """How the likelihood was computed: "exact", "laplace" or "agq"."""
+        return self._method.name
+
+    @property
+    def reml(self) -> bool:
+        return self._method.reml
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index(self._model.frame.columns)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The fixed effects; NaN for an aliased column."""
+        return pd.Series(self._estimates.beta, self._names.copy(), name="coef", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors of `coef`."""
+        return pd.Series(np.sqrt(np.diag(self._estimates.vcov)), self._names.copy(), name="se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of `coef`: that of GLS for a linear model, else from the exact Hessian."""
+        return pd.DataFrame(self._estimates.vcov, self._names.copy(), self._names.copy(), copy=True)
+
+    @property
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """For each factor, the covariance of its effects."""
+        names, matrices = self._model.effect_names, covariances(self._model, self._estimates.root)
+        return {
+            factor: pd.DataFrame(matrix, names[factor], names[factor]) for factor, matrix in matrices.items()
+        }
+
+    def _by_level(self, values: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+        groups, names = self._model.frame.groups, self._model.effect_names
+        return {f: pd.DataFrame(v, groups[f].levels.copy(), names[f], copy=True) for f, v in values.items()}
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each factor, the conditional modes: a row a level."""
+        return self._by_level(self._estimates.modes)
+
+    @cached_property
+    def _mode_covariances(self) -> dict[str, np.ndarray]:
+        return effects.conditional_covariances(self._model, self._estimates, self._eta)
+
+    @property
+    def ranef_sd(self) -> dict[str, pd.DataFrame]:
+        """The conditional SDs of `ranef`, with the parameters taken as known."""
+        variances = {
+            factor: np.diagonal(blocks, 0, 1, 2) for factor, blocks in self._mode_covariances.items()
+        }
+        return self._by_level(
+            {factor: np.sqrt(np.maximum(values, 0)) for factor, values in variances.items()}
+        )
+
+    @property
+    def dispersion(self) -> float:
+        """Gaussian σ², gamma φ, negbin θ, genpoisson φ or beta's precision; 1 for a family without one."""
+        return self._estimates.dispersion
+
+    @property
+    def sigma(self) -> float:
+        """The residual SD of a Gaussian model; NaN for other families."""
+        return math.sqrt(self.dispersion) if self.family == "gaussian" else math.nan
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood with all constants; the restricted one if `reml`."""
+        return self._estimates.loglik
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._model.rows
+
+    @property
+    def n_params(self) -> int:
+        """The number of coefficients that are not aliased, covariance parameters and dispersions."""
+        model = self._model
+        return (
+            len(model.frame.basis) + covariance.count(model.term_widths) + model.distribution.has_dispersion
+        )
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * self.n_params - 2 * self.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether the Newton decrement reached its goal."""
+        return self._estimates.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether a covariance is on its boundary: a variance of zero, or perfectly correlated effects."""
+        return self._estimates.singular
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """How the fit went: its solver, steps, squared Newton decrement, left-out parts and warnings."""
+        frame, estimates = self._model.frame, self._estimates
+        return {
+            "solver": estimates.solver,
+            "iterations": estimates.iterations,
+            "decrement": estimates.decrement,
+            "loglik_error": estimates.error,
+            "aliased": [name for name, aliased in zip(frame.columns, frame.aliased, strict=True) if aliased],
+            "missing_rows": frame.n_missing,
+            "zero_weight_rows": frame.n_zero_weight,
+            "messages": list(self._messages),
+        }
+
+    @cached_property
+    def _eta(self) -> np.ndarray:
+        rows = prediction.fitted_rows(self._model, self._model.effect_names)
+        return prediction.linear_predictor(self._model, self._estimates.beta, self._estimates.modes, rows)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The means given the modes, for the rows used; probabilities for a binomial model."""
+        return pd.Series(HOST_MEANS[self.link](self._eta), self._model.frame.index.copy(), name="fitted")
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """Residuals given the modes: "response", "pearson" or "deviance", as lme4 defines them."""
+        values = residuals.residuals(self._model, HOST_MEANS[self.link](self._eta), self.dispersion, kind)
+        return pd.Series(values, self._model.frame.index.copy(), name="residual")
+
+    def predict(
+        self, data: Any = None, random: Any = True, scale: str = "response", *, offset: Any = None
+    ) -> pd.Series:
+        """Predictions for the rows of `data`, or for the fitted rows.
+
+        random: True to use every mode, a list of the factors to use, False for effects of zero, or
+            "marginal" to average over the effects. A new group's effects are zero.
+        scale: "response" or "link".
+        offset: the new rows' offset, if the fit was given one as an array.
+
+        A row with a missing predictor gets NaN.
+        """
+        return prediction.predict(self._model, self._estimates, data, random, scale, offset)
+
+    def summary(self) -> Summary:
+        """The fit as a page of text; a notebook shows it as HTML."""
+        return summarise(self)
+
+    @property
+    def design(self) -> Design:
+        """The model and its data, for `jglmm.core`."""
+        return self._model.design
+
+    @property
+    def params(self) -> Params:
+        """The estimates, for `jglmm.core`."""
+        estimates = self._estimates
+        theta = run(covariance.to_cholesky, estimates.root, fixed=(self._model.term_widths,))
+        log_dispersion = np.full(int(self._model.distribution.has_dispersion), np.log(estimates.dispersion))
+        return Params(
+            np.where(self._model.frame.aliased, 0.0, estimates.beta), np.array(theta), log_dispersion
+        )

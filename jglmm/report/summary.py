@@ -1,0 +1,160 @@
+"""The summary of a fit, in the order that lme4 users know."""
+
+import math
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtr
+
+from jglmm.core import covariance
+from jglmm.errors import InputError
+from jglmm.inference.residuals import SCALE_FAMILIES
+from jglmm.report.page import Summary, Table
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+_DISPERSIONS = {
+    "gamma": "φ, with variance φμ²",
+    "negbin": "θ, with variance μ + μ²/θ",
+    "genpoisson": "φ, with variance φ²μ",
+    "beta": "precision",
+}
+
+
+def aligned_numbers(values: Iterable[float], digits: int = 4) -> list[str]:
+    """A column with common decimals, enough for `digits` of its smallest entry if that stays short."""
+    values = list(values)
+    sizes = [math.floor(math.log10(abs(value))) for value in values if math.isfinite(value) and value]
+    if not sizes or max(sizes) > 8 or max(sizes) < -4 or max(sizes) - min(sizes) > 5:
+        return [f"{value:.{digits}g}" for value in values]
+    decimals = min(max(digits - 1 - min(sizes), 0), max(7 - max(sizes), 0))
+    return [f"{value:.{decimals}f}" for value in values]
+
+
+def p_value_text(value: float) -> str:
+    return "<2e-16" if value < 2e-16 else f"{value:.2e}" if value < 1e-3 else f"{value:.4f}"
+
+
+def _title(fit: "Fit") -> str:
+    mixed = " mixed" if fit.varcorr else ""
+    if fit._model.distribution.linear:
+        return f"Linear{mixed} model fitted by {'REML' if fit.reml else 'maximum likelihood'}"
+    how = {"laplace": " (Laplace)", "agq": f" (adaptive Gauss-Hermite, {fit._method.nodes} nodes)"}.get(
+        fit.method, ""
+    )
+    return f"Generalised linear{mixed} model fitted by maximum likelihood{how}"
+
+
+def _header(fit: "Fit") -> list[str]:
+    frame, notes = fit._model.frame, fit.diagnostics
+    lines = [f"Formula: {fit.formula}"]
+    if not fit._model.distribution.linear:
+        success = "" if frame.success is None else f"; success is {frame.response_name} = {frame.success}"
+        lines.append(f"Family: {fit.family} ({fit.link} link){success}")
+    counts = {"missing values": frame.n_missing, "zero weight": frame.n_zero_weight}
+    dropped = ", ".join(f"{count} dropped for {why}" for why, count in counts.items() if count)
+    groups = ", ".join(f"{name} {len(grouping.levels)}" for name, grouping in frame.groups.items())
+    lines.append(
+        f"Rows: {fit.nobs}" + (f" ({dropped})" if dropped else "") + (f"; groups: {groups}" if groups else "")
+    )
+    if notes["solver"] == "iterative":
+        lines.append(
+            f"Solver: iterative; the log-likelihood has a Monte Carlo error of {notes['loglik_error']:.2g}"
+        )
+    return lines
+
+
+def _criteria(fit: "Fit") -> Table:
+    header = ["logLik", "REML criterion" if fit.reml else "-2 logLik", "AIC", "BIC"]
+    return Table("Fit", header, [[f"{v:.2f}" for v in (fit.loglik, -2 * fit.loglik, fit.aic, fit.bic)]], 0)
+
+
+def _residuals(fit: "Fit") -> Table | list[str]:
+    try:
+        with np.errstate(all="ignore"):
+            scaled = fit.residuals("pearson").to_numpy() / np.sqrt(
+                fit.dispersion if fit.family in SCALE_FAMILIES else 1
+            )
+            quartiles = np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])
+    except InputError:
+        return []
+    return Table(
+        "Scaled residuals", ["Min", "1Q", "Median", "3Q", "Max"], [[f"{q:.3f}" for q in quartiles]], 0
+    )
+
+
+def _random_effects(fit: "Fit") -> Table | list[str]:
+    labels, variances, correlations = [], [], []
+    for factor, matrix in zip(fit._model.factors, fit.varcorr.values(), strict=True):
+        values = matrix.to_numpy()
+        related = covariance.same_term(tuple(term.shape[1] for term in factor.terms))
+        for i, name in enumerate(matrix.index):
+            labels.append(["" if i else factor.name, name])
+            variances.append(values[i, i])
+            products = [(values[i, j], values[i, i] * values[j, j]) for j in range(i) if related[i, j]]
+            correlations.append([f"{c / math.sqrt(v):.2f}" if v > 0 else "-" for c, v in products])
+    if not labels:
+        return []
+    if fit.family == "gaussian":
+        labels, variances, correlations = (
+            [*labels, ["Residual", ""]],
+            [*variances, fit.dispersion],
+            [*correlations, []],
+        )
+    width = max(map(len, correlations))
+    columns = zip(
+        labels, aligned_numbers(variances), aligned_numbers(np.sqrt(variances)), correlations, strict=True
+    )
+    rows = [
+        [*label, variance, sd, *rest, *[""] * (width - len(rest))] for label, variance, sd, rest in columns
+    ]
+    return Table(
+        "Random effects",
+        ["Groups", "Name", "Variance", "Std.Dev.", *["Corr", *[""] * width][:width]],
+        rows,
+        2,
+    )
+
+
+def _dispersion(fit: "Fit") -> list[str]:
+    if fit.family == "gaussian":
+        return [] if fit.varcorr else [f"Residual standard deviation: {fit.sigma:.5g}"]
+    meaning = f" ({_DISPERSIONS[fit.family]})" if fit.family in _DISPERSIONS else ""
+    return [f"Dispersion{meaning}: {fit.dispersion:.5g}"] if fit._model.distribution.has_dispersion else []
+
+
+def _fixed_effects(fit: "Fit") -> Table | list[str]:
+    coef, se = fit.coef, fit.se
+    if coef.empty:
+        return []
+    statistic = (coef / se).to_numpy()
+    columns = {"": list(coef.index), "Estimate": aligned_numbers(coef), "Std. Error": aligned_numbers(se)}
+    if fit._model.distribution.linear:
+        columns["t value"] = [f"{value:.3f}" for value in statistic]
+    else:
+        columns["z value"] = [f"{value:.3f}" for value in statistic]
+        columns["Pr(>|z|)"] = [p_value_text(value) for value in 2 * ndtr(-np.abs(statistic))]
+    return Table("Fixed effects", list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def _wrapped(notes: Iterable[str]) -> list[str]:
+    return [line for note in notes for line in textwrap.wrap(note, 100)]
+
+
+def _notes(fit: "Fit") -> list[str]:
+    notes = []
+    if fit.singular:
+        notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")
+    if aliased := fit.diagnostics["aliased"]:
+        notes.append(f"Aliased with earlier columns, and not estimated: {', '.join(aliased)}.")
+    return _wrapped(notes)
+
+
+def summarise(fit: "Fit") -> Summary:
+    """Warnings come before any number, so that a failed fit cannot be mistaken for a good one."""
+    warnings = _wrapped(f"WARNING: {message}" for message in fit.diagnostics["messages"])
+    parts = [_criteria(fit), _residuals(fit), _random_effects(fit), _dispersion(fit), _fixed_effects(fit)]
+    return Summary(_title(fit), [_header(fit), warnings, *parts, _notes(fit)])
