@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jglmm.core import covariance, solvers, modes, quadrature, start
+from jglmm.core import covariance, modes, quadrature, solvers, start
 from jglmm.core.modes import Mode
 from jglmm.core.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem, weighted_gram

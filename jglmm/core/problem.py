@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jglmm.core.covariance import Widths
 from jglmm.core.distribution import Distribution
-from jglmm.core.solvers import Layout
 from jglmm.core.pytree import pytree, static
+from jglmm.core.solvers import Layout
 
 _CHUNK = 4096
 

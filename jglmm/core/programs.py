@@ -11,6 +11,11 @@ import numpy as np
 # The CPU backend hands reductions to a library that first stores their whole input, which makes the
 # short sums of this engine many times slower than XLA's own loops.
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA's older code generator compiles in half the time. Its scatters are slower, which only shows
+# once an array has more than _SMALL entries.
+_SMALL_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_SMALL = 100_000
+_unknown_options: set[str] = set()
 _KEPT = 48
 
 
@@ -28,25 +33,31 @@ def engine_settings() -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _program(function: Callable[..., Any], fixed: tuple[Hashable, ...], signature: Hashable) -> Any:
+def _program(
+    function: Callable[..., Any], fixed: tuple[Hashable, ...], signature: Hashable, small: bool
+) -> Any:
     """JAX keeps a program while its function lives, so each signature gets a function of its own."""
-    return jax.jit(functools.partial(function, *fixed), compiler_options=_OPTIONS or None)
+    options = _OPTIONS | _SMALL_OPTIONS if small else _OPTIONS
+    known = {name: value for name, value in options.items() if name not in _unknown_options}
+    return jax.jit(functools.partial(function, *fixed), compiler_options=known or None)
 
 
 def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
     """Start `function(*fixed, *arguments)`, compiled, and return its results as JAX arrays."""
     leaves, tree = jax.tree.flatten(arguments)
     signature = (tree, tuple(np.shape(leaf) for leaf in leaves))
-    with engine_settings():
-        try:
-            return _program(function, fixed, signature)(*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            if not any(name in str(error) for name in _OPTIONS):
-                raise
-            # This release of XLA does not know the option; it only tunes.
-            _OPTIONS.clear()
-            _program.cache_clear()
-            return _program(function, fixed, signature)(*arguments)
+    small = all(np.size(leaf) <= _SMALL for leaf in leaves)
+    try:
+        with engine_settings():
+            return _program(function, fixed, signature, small)(*arguments)
+    except jax.errors.JaxRuntimeError as error:
+        # The options only tune, so a release of XLA that lacks one does without it.
+        lacking = {name for name in _OPTIONS | _SMALL_OPTIONS if name in str(error)} - _unknown_options
+        if not lacking:
+            raise
+        _unknown_options.update(lacking)
+        _program.cache_clear()
+        return launch(function, *arguments, fixed=fixed)
 
 
 def run(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:

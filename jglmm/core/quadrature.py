@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jglmm.core import blocks, solvers, modes
+from jglmm.core import blocks, modes, solvers
 from jglmm.core.problem import Point, Problem
 
 # The most values of the kernel that are held at once.

@@ -5,40 +5,18 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from jglmm.core import methods
 from jglmm.core.design import Design
 from jglmm.core.distribution import Distribution
 from jglmm.core.maximum import Settings, maximise
 from jglmm.core.programs import run
 from jglmm.errors import ConvergenceWarning
-from jglmm.formula.model import Model, build_model, check_estimable
+from jglmm.formula.model import Model, build_model
 from jglmm.inference import diagnosis
 from jglmm.inference.estimates import from_solution
+from jglmm.models.options import read_settings
 from jglmm.models.result import Fit
 from jglmm.models.start import starting_point
-
-# The goal for the squared Newton decrement, per row.
-TOLERANCE = 1e-12
-
-
-def read_settings(
-    model: Model,
-    method: str = "auto",
-    reml: bool | None = None,
-    nodes: int | None = None,
-    max_iter: int | None = None,
-    tol: float | None = None,
-    optimizer: Any = None,
-) -> tuple[methods.Method, Settings]:
-    """Check the options of a fit against its model."""
-    check_estimable(model)
-    chosen = methods.resolve(model.distribution, model.widths, model.rows, method, nodes, reml)
-    tol, max_iter = methods.limits(tol, max_iter, optimizer, TOLERANCE)
-    return chosen, Settings(
-        np.float64(chosen.reml), np.float64(tol), np.int64(max_iter), None, chosen.nodes, optimizer
-    )
 
 
 def fit_model(model: Model, method: methods.Method, settings: Settings, start: Any = None) -> Fit:

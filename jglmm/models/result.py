@@ -14,8 +14,21 @@ from jglmm.core.links import HOST_MEANS
 from jglmm.core.methods import Method
 from jglmm.core.programs import run
 from jglmm.formula.model import Model
-from jglmm.inference import effects, prediction, residuals
+from jglmm.inference import (
+    criteria,
+    effects,
+    explained,
+    hypotheses,
+    information,
+    intervals,
+    marginal_means,
+    prediction,
+    residuals,
+    robust,
+)
 from jglmm.inference.estimates import Estimates, covariances
+from jglmm.models import batches, comparison, simulation
+from jglmm.report import plots, storage
 from jglmm.report.summary import Summary, summarise
 
 
@@ -208,3 +221,20 @@ class Fit:
         return Params(
             np.where(self._model.frame.aliased, 0.0, estimates.beta), np.array(theta), log_dispersion
         )
+
+    # Each of these takes the fit as its first argument, and is documented where it is defined.
+    coef_table = hypotheses.coef_table
+    anova = hypotheses.anova
+    test = hypotheses.test
+    emmeans = marginal_means.emmeans
+    varcorr_se = information.varcorr_se
+    confint = intervals.confint
+    r2 = explained.r2
+    icc = explained.icc
+    robust_vcov = robust.robust_vcov
+    criterion = criteria.criterion
+    dispersion_test = comparison.dispersion_test
+    simulate = simulation.simulate_fit
+    bootstrap = batches.bootstrap
+    plot = plots.plot
+    save = storage.save

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import blocks, krylov
+from jglmm.core.indexing import gather, scatter
 from jglmm.core.solvers.border import Border, SparseBorder
 from jglmm.core.solvers.layout import Layout, Shape, join, own_blocks, spans, split
-from jglmm.core.indexing import gather, scatter
 
 
 def _apply(shapes: Sequence[Shape], matrices: Sequence[Array], vectors: Array) -> Array:

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.solvers.border import Border
 from jglmm.core.pytree import pytree, static
+from jglmm.core.solvers.border import Border
 
 
 class Shape(NamedTuple):

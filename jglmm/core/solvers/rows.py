@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import blocks
-from jglmm.core.solvers.layout import Gram, Layout, join, own_blocks, split
 from jglmm.core.indexing import gather, scatter
+from jglmm.core.solvers.layout import Gram, Layout, join, own_blocks, split
 
 # From this many rows, one right-hand side at a time is faster than storing the products of all.
 _LONG = 32_768

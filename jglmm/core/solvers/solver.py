@@ -16,10 +16,10 @@ from jax.scipy.linalg import block_diag
 
 from jglmm.core import blocks
 from jglmm.core.blocks import apply, matmul, transposed
+from jglmm.core.indexing import gather, scatter
 from jglmm.core.solvers.dense import DenseComplement
 from jglmm.core.solvers.iterative import IterativeComplement
 from jglmm.core.solvers.layout import Gram, Layout, join, split
-from jglmm.core.indexing import gather, scatter
 
 
 class Eliminated(NamedTuple):

@@ -1,0 +1,2 @@
+def criterion(*args, **kwargs):
+    raise NotImplementedError

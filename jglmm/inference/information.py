@@ -1,0 +1,2 @@
+def varcorr_se(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def confint(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def emmeans(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def robust_vcov(*args, **kwargs):
+    raise NotImplementedError

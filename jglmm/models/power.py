@@ -1,0 +1,2 @@
+def power(*args, **kwargs):
+    raise NotImplementedError

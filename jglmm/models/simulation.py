@@ -1,0 +1,6 @@
+def simulate(*args, **kwargs):
+    raise NotImplementedError
+
+
+def simulate_fit(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def plot(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def save(*args, **kwargs):
+    raise NotImplementedError
