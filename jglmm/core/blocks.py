@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 # Up to this size a sum or an elimination is written out, which XLA fuses; beyond it, code size wins.
-UNROLL = 6
+UNROLL = 2
 
 
 def transposed(a: Array) -> Array:

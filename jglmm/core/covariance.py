@@ -37,7 +37,7 @@ def count(widths: Widths) -> int:
     return sum(width * (width + 1) // 2 for width in widths)
 
 
-def _generators(widths: Widths) -> NDArray[np.float64]:
+def symmetric_generators(widths: Widths) -> NDArray[np.float64]:
     """∂S/∂θ, as (parameters, K, K)."""
     rows, columns = triangle(widths)
     generators = np.zeros((len(rows), sum(widths), sum(widths)))
@@ -45,14 +45,14 @@ def _generators(widths: Widths) -> NDArray[np.float64]:
     return generators
 
 
-def _symmetric_root(widths: Widths, theta: Array) -> Array:
-    return jnp.tensordot(theta, _generators(widths), 1)
+def _generators(widths: Widths, given: Array | None) -> Array:
+    return jnp.asarray(symmetric_generators(widths)) if given is None else given
 
 
-def from_theta(widths: Widths, theta: Array) -> Array:
-    """Σ."""
-    root = _symmetric_root(widths, theta)
-    return root @ root
+def from_theta(widths: Widths, theta: Array, generators: Array | None = None) -> Array:
+    """Σ = FF' for F = θ₁G₁ + θ₂G₂ + ...; without `generators` G, F is the symmetric root."""
+    root = jnp.tensordot(theta, _generators(widths, generators), 1)
+    return root @ root.T
 
 
 def to_theta(widths: Widths, covariance: Array) -> Array:
@@ -68,20 +68,23 @@ def to_theta(widths: Widths, covariance: Array) -> Array:
     return (root * jnp.sqrt(size))[triangle(widths)]
 
 
-def derivatives(widths: Widths, theta: Array) -> Array:
+def derivatives(widths: Widths, theta: Array, generators: Array | None = None) -> Array:
     """∂Σ/∂θ, as (parameters, K, K)."""
-    half = _generators(widths) @ _symmetric_root(widths, theta)
+    generators = _generators(widths, generators)
+    half = generators @ jnp.tensordot(theta, generators, 1).T
     return half + half.mT
 
 
-def pull_back(widths: Widths, theta: Array, slope: Array) -> tuple[Array, Array]:
+def pull_back(
+    widths: Widths, theta: Array, slope: Array, generators: Array | None = None
+) -> tuple[Array, Array]:
     """From a function's gradient in Σ: its gradient in θ, and the curvature that Σ(θ) itself adds.
 
     At a zero variance the first vanishes and the second is the whole curvature, so its sign tells a
     minimum on the boundary from a saddle.
     """
-    generators = _generators(widths)
-    bend = jnp.tensordot(generators @ slope, generators, ([1, 2], [1, 2]))
+    generators = _generators(widths, generators)
+    bend = jnp.tensordot(slope @ generators, generators, ([1, 2], [1, 2]))
     bend += bend.T
     return bend @ theta, bend
 

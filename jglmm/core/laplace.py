@@ -5,7 +5,9 @@ curvature. The optimiser's vector x holds β, θ and the log dispersion. `nodes`
 quadrature's correction.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jax import Array, lax
 from jglmm.core import covariance, modes, quadrature, solvers, start
 from jglmm.core.modes import Mode
 from jglmm.core.optimiser import Evaluation
-from jglmm.core.problem import Point, Problem, weighted_gram
+from jglmm.core.problem import Point, Problem
 
 _ROUNDING = 4e-15
 # The optimiser's scale for the log dispersion.
@@ -29,17 +31,34 @@ class Units(NamedTuple):
     effects: Array
 
 
+class Sensitivity(NamedTuple):
+    """What the gradient leaves behind for the Hessian.
+
+    effects, duals: the derivatives of b and a in each parameter; then, as a last row, the solution for
+        the load Z'`pull`, which stands for the modes' effect on the determinant.
+    leverage: the diagonal of Z C Z'. bend: the curvature that Σ(θ) adds.
+    """
+
+    effects: Array
+    duals: Array
+    leverage: Array
+    bend: Array
+
+
 class Extra(NamedTuple):
-    """The mode, and the Monte Carlo error of the value."""
+    """The mode, the Monte Carlo error of the value, and the sensitivity."""
 
     mode: Mode
     error: Array
+    sensitivity: Sensitivity
 
 
 def unpack(problem: Problem, x: Array) -> tuple[Array, Point]:
     """θ, and the point that x stands for."""
     beta, theta, log_dispersion = jnp.split(x, np.cumsum([len(problem.X), covariance.count(problem.widths)]))
-    return theta, Point(beta, covariance.from_theta(problem.widths, theta), log_dispersion)
+    return theta, Point(
+        beta, covariance.from_theta(problem.widths, theta, problem.generators), log_dispersion
+    )
 
 
 def first_mode(problem: Problem) -> Mode:
@@ -97,76 +116,99 @@ def begin(problem: Problem) -> tuple[Array, Units, Extra]:
         unit *= jnp.sqrt(weights.sum() / information(mode.eta, dispersion).sum())
     spread = jnp.sqrt(jnp.maximum(squares, 0.0 if family.has_dispersion else problem.rows) / weights.sum())
     x = jnp.concatenate([beta, start.first_theta(problem, found.variances, unit), log_dispersion])
-    return x, Units(2 * spread, unit), Extra(mode, jnp.zeros(()))
+    responses, bend = jnp.zeros((len(x) + 1, layout.size)), jnp.zeros((covariance.count(problem.widths),) * 2)
+    blank = Sensitivity(responses, responses, jnp.zeros_like(eta), bend)
+    return x, Units(2 * spread, unit), Extra(mode, jnp.zeros(()), blank)
 
 
 def _normaliser(problem: Problem, dispersion: Array) -> Array:
     return problem.distribution.normaliser(problem.y, dispersion, problem.trials, problem.weights).sum()
 
 
-def _dispersion_slopes(problem: Problem, point: Point, eta: Array) -> tuple[Array, Array, Array]:
+def _along(function: Callable[[Array], Any], at: Array) -> Any:
+    """The derivative of an elementwise function."""
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+
+
+def _dispersion_slopes(problem: Problem, log_dispersion: Array, eta: Array) -> tuple[Array, Array, Array]:
     """The derivatives in the log dispersion of the log-density's sum, the scores and the weights."""
 
-    def parts(dispersion: Array) -> tuple[Array, ...]:
+    def parts(log_dispersion: Array) -> tuple[Array, ...]:
+        dispersion = jnp.exp(log_dispersion[0])
         total = modes.kernel(problem, dispersion, eta).sum() + _normaliser(problem, dispersion)
         return total, *modes.slopes(problem, dispersion, eta)
 
-    return jax.jvp(parts, (point.dispersion,), (point.dispersion,))[1]
+    return _along(parts, log_dispersion)
 
 
 class _Slope(NamedTuple):
     gradient: Array
-    bend: Array
+    curvature: Array | None
     # The derivative of half the log-determinant in each row's η.
     pull: Array
     inverse: solvers.Inverse
+    sensitivity: Sensitivity
 
 
-def _slope(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor) -> _Slope:
-    """The gradient. The modes move with x, which matters only through W; one solve accounts for it."""
-    layout, Z = problem.layout, problem.Z
+def _slope(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor, curvature: bool) -> _Slope:
+    """The gradient and, if asked, the approximate curvature, from a single solve.
+
+    The modes move with x, which matters to the gradient only through W; one right-hand side accounts
+    for that. The curvature is J'V⁻¹J for the linear model at the mode, J being how each parameter moves
+    its working response: X for β, and (∂V)V⁻¹r / √2 for the others, which gives the average information.
+    """
+    layout, X, Z = problem.layout, problem.X, problem.Z
     theta, point = unpack(problem, x)
     (score, weights), (_, skew) = jax.jvp(
         lambda eta: modes.slopes(problem, point.dispersion, eta), (mode.eta,), (jnp.ones_like(mode.eta),)
     )
     inverse = solvers.invert(layout, factor)
-    half_leverage = 0.5 * solvers.leverage(layout, Z, inverse.selected)
-    pull = half_leverage * skew
-    effects, duals = solvers.solve(layout, factor, solvers.project(layout, Z, pull[None]))
-    absorbed = solvers.expand(layout, Z, effects)[0]
-    slope = 0.5 * inverse.precision + solvers.outer_sum(layout, duals - 0.5 * mode.duals, mode.duals[None])
-    by_theta, bend = covariance.pull_back(problem.widths, theta, slope)
-    gradient = [problem.X @ (pull - weights * absorbed - score), by_theta]
-    if problem.distribution.has_dispersion:
-        of_density, of_score, of_weights = _dispersion_slopes(problem, point, mode.eta)
-        gradient.append((half_leverage @ of_weights + absorbed @ of_score - of_density)[None])
-    return _Slope(jnp.concatenate(gradient), bend, pull, inverse)
+    leverage = solvers.leverage(layout, Z, inverse.selected)
+    pull = 0.5 * leverage * skew
+    dispersed = len(point.log_dispersion)
+    if dispersed:
+        of_density, of_score, of_weights = _dispersion_slopes(problem, point.log_dispersion, mode.eta)
+    if curvature:
+        rows = jnp.concatenate([-weights * X, *([of_score[None]] if dispersed else []), pull[None]])
+        moves = solvers.mix(
+            layout, covariance.derivatives(problem.widths, theta, problem.generators), mode.duals
+        )
+        load = _around_theta(solvers.project(layout, Z, rows), len(X), len(theta))
+        mean = jnp.pad(moves, ((len(X), dispersed + 1), (0, 0)))
+        effects, duals = solvers.solve(layout, factor, load, mean)
+    else:
+        effects, duals = solvers.solve(layout, factor, solvers.project(layout, Z, pull[None]))
+    absorbed = solvers.expand(layout, Z, effects[-1:])[0]
+    slope = 0.5 * inverse.precision + solvers.outer_sum(
+        layout, duals[-1:] - 0.5 * mode.duals, mode.duals[None]
+    )
+    by_theta, bend = covariance.pull_back(problem.widths, theta, slope, problem.generators)
+    gradient = [X @ (pull - weights * absorbed - score), by_theta]
+    if dispersed:
+        gradient.append((0.5 * leverage @ of_weights + absorbed @ of_score - of_density)[None])
+    information = None
+    if curvature:
+        direct = _around_theta(-rows[:-1] @ X.T, len(X), len(theta))
+        information = jnp.pad(direct, ((0, 0), (0, len(x) - len(X)))) + _padding(problem, len(x))
+        information -= (load @ effects.T + mean @ duals.T)[:-1, :-1]
+        if dispersed:
+            second = _along(lambda d: _dispersion_slopes(problem, d, mode.eta)[0], point.log_dispersion)
+            information = information.at[:, -1].set(information[-1]).at[-1, -1].add(-2 * second)
+        half = np.where(np.arange(len(x)) < len(X), 1.0, 0.5**0.5)
+        information = np.outer(half, half) * information + jnp.pad(bend, (len(X), dispersed))
+    return _Slope(
+        jnp.concatenate(gradient), information, pull, inverse, Sensitivity(effects, duals, leverage, bend)
+    )
 
 
-def _information(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor) -> Array:
-    """J'V⁻¹J for the linear model at the mode, J being how each parameter moves its working response.
+def _around_theta(values: Array, before: int, count: int) -> Array:
+    """Put rows of zeros where θ belongs."""
+    return jnp.concatenate([values[:before], jnp.zeros((count, values.shape[1])), values[before:]])
 
-    That is X for β. For a variance parameter it is (∂V)V⁻¹r / √2, which gives the average information.
-    """
-    layout, X = problem.layout, problem.X
-    theta, point = unpack(problem, x)
-    weights = modes.slopes(problem, point.dispersion, mode.eta)[1]
-    moves = solvers.mix(layout, covariance.derivatives(problem.widths, theta), mode.duals) / 2**0.5
-    loads = [solvers.project(layout, problem.Z, X, weights), jnp.zeros_like(moves)]
-    direct = jnp.pad(weighted_gram(X, weights) + jnp.diag(~problem.used), (0, len(x) - len(X)))
-    if problem.distribution.has_dispersion:
 
-        def slopes(log_dispersion: Array) -> tuple[Array, ...]:
-            return _dispersion_slopes(problem, point._replace(log_dispersion=log_dispersion), mode.eta)
-
-        (_, of_score, _), (second, _, _) = jax.jvp(slopes, (point.log_dispersion,), (jnp.ones(1),))
-        loads.append(solvers.project(layout, problem.Z, -of_score[None] / 2**0.5))
-        mixed = -X @ of_score / 2**0.5
-        direct = direct.at[-1, : len(X)].set(mixed).at[: len(X), -1].set(mixed).at[-1, -1].set(-second)
-    load = jnp.concatenate(loads)
-    mean = jnp.pad(moves, ((len(X), len(point.log_dispersion)), (0, 0)))
-    effects, duals = solvers.solve(layout, factor, load, -mean)
-    return direct - load @ effects.T + mean @ duals.T
+def _padding(problem: Problem, size: int) -> Array:
+    """Unit curvature for the columns of X that are padding."""
+    return jnp.diag(jnp.pad(~problem.used, (0, size - len(problem.X))))
 
 
 def _quadrature(problem: Problem, x: Array, mode: Mode, nodes: int) -> tuple[Array, Array]:
@@ -183,7 +225,7 @@ def evaluate(
     """The objective at x, searching for the modes from the last ones."""
     point = unpack(problem, x)[1]
     found = modes.find(problem, point, extra.mode, accuracy)
-    slope = _slope(problem, x, found.mode, found.factor)
+    slope = _slope(problem, x, found.mode, found.factor, curvature=True)
     # The factor is one Newton step old; the pull brings its determinant up to date.
     determinant = 0.5 * slope.inverse.log_determinant + slope.pull @ found.move
     normaliser = _normaliser(problem, point.dispersion)
@@ -192,15 +234,17 @@ def evaluate(
         correction, its_gradient = _quadrature(problem, x, found.mode, nodes)
         value, gradient = value + correction, gradient + its_gradient
 
-    before, after = len(point.beta), len(point.log_dispersion)
-    curvature = _information(problem, x, found.mode, found.factor) + jnp.pad(slope.bend, (before, after))
+    after = len(point.log_dispersion)
     by_theta = covariance.scales(problem.widths, point.covariance, units.effects)
     scale = jnp.concatenate(
         [jnp.where(problem.used, units.predictor, 1.0), by_theta, jnp.full(after, _DISPERSION_SCALE)]
     )
     error = 0.5 * slope.inverse.error
     noise = _ROUNDING * (jnp.abs(found.penalised) + jnp.abs(normaliser) + problem.rows) + accuracy + error
-    return Evaluation(value, gradient, curvature, scale, noise, Extra(found.mode, error))
+    assert slope.curvature is not None
+    return Evaluation(
+        value, gradient, slope.curvature, scale, noise, Extra(found.mode, error, slope.sensitivity)
+    )
 
 
 def gradient(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array, Mode]:
@@ -208,22 +252,85 @@ def gradient(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array,
     point = unpack(problem, x)[1]
     tracked = modes.track(problem, point, mode)
     factor = modes.factorise(problem, point, modes.slopes(problem, point.dispersion, tracked.eta)[1])
-    total = _slope(problem, x, tracked, factor).gradient
+    total = _slope(problem, x, tracked, factor, curvature=False).gradient
     return total + _quadrature(problem, x, mode, nodes)[1] if nodes > 1 else total, tracked
 
 
-def hessian(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array, Array]:
-    """The gradient and the exact Hessian, a column at a time so that memory stays that of a gradient."""
-    slope, derivative = jax.linearize(lambda x: gradient(problem, nodes, x, mode)[0], x)
-    real = jnp.pad(problem.used, (0, len(x) - len(problem.X)), constant_values=True)
-    columns = problem.used.sum()
+def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensitivity: Sensitivity) -> Array:
+    """The exact Hessian.
+
+    Adding the mode's equation times its multiplier to the objective makes the second derivatives of
+    the modes drop out. What is left is a sum over the rows, with the leverages held, and the change
+    of the selected inverse, which is taken one direction at a time to keep the memory of a gradient.
+    """
+    layout, X, Z, eta = problem.layout, problem.X, problem.Z, mode.eta
+    theta, point = unpack(problem, x)
+    size, dispersed = len(x), len(point.log_dispersion)
+    around = (len(X), dispersed)
+    effects, duals, leverage, bend = sensitivity
+    expanded = solvers.expand(layout, Z, effects)
+    moved, absorbed = expanded[:-1] + jnp.pad(X, ((0, size - len(X)), (0, 0))), expanded[-1]
+    by_theta = jnp.pad(
+        covariance.derivatives(problem.widths, theta, problem.generators), (around, (0, 0), (0, 0))
+    )
+
+    def rows(log_dispersion: Array, eta: Array) -> tuple[Array, Array]:
+        dispersion = jnp.exp(log_dispersion.sum())
+        score, weights = modes.slopes(problem, dispersion, eta)
+        return absorbed * score + 0.5 * leverage * weights - modes.kernel(problem, dispersion, eta), weights
+
+    def in_eta(log_dispersion: Array, eta: Array) -> tuple[Array, Array]:
+        return _along(functools.partial(rows, log_dispersion), eta)
+
+    def in_dispersion(log_dispersion: Array) -> tuple[Array, Array]:
+        terms, weights = _along(lambda d: rows(d, eta), log_dispersion)
+        return terms.sum() - _along(lambda d: _normaliser(problem, jnp.exp(d[0])), log_dispersion), weights
+
+    weights, skew = rows(point.log_dispersion, eta)[1], in_eta(point.log_dispersion, eta)[1]
+    curvature = _along(lambda eta: in_eta(point.log_dispersion, eta)[0], eta)
+    of_weights = in_dispersion(point.log_dispersion)[1] if dispersed else None
+
+    def inverse(weights: Array, matrix: Array) -> tuple[Array, Array]:
+        found = solvers.invert(layout, modes.factorise(problem, point._replace(covariance=matrix), weights))
+        return solvers.leverage(layout, Z, found.selected), found.precision
+
+    change_inverse = jax.linearize(inverse, weights, point.covariance)[1]
+    change_correction = (
+        jax.linearize(lambda x: _quadrature(problem, x, mode, nodes)[1], x)[1] if nodes > 1 else None
+    )
 
     def fill(index: Array, matrix: Array) -> Array:
-        index = jnp.where(index < columns, index, index - columns + len(problem.X))
-        return matrix.at[index].set(derivative((jnp.arange(len(x)) == index).astype(float)))
+        index = jnp.where(index < columns, index, index - columns + len(X))
+        change = skew * moved[index] + (0.0 if of_weights is None else (index == size - 1) * of_weights)
+        of_leverage, of_precision = change_inverse(change, by_theta[index])
+        row = moved @ (curvature * moved[index] + 0.5 * skew * of_leverage) + 0.5 * jnp.tensordot(
+            by_theta, of_precision
+        )
+        if of_weights is not None:
+            row = row.at[-1].add(0.5 * of_weights @ of_leverage)
+        if change_correction is not None:
+            row += change_correction((jnp.arange(size) == index).astype(float))
+        return matrix.at[index].add(row)
 
-    matrix = lax.fori_loop(0, real.sum(), fill, jnp.eye(len(x)))
-    return slope, 0.5 * (matrix + matrix.T)
+    # Once symmetrised, these are da'Σ da and the multiplier's part of the second derivative of Σa.
+    matrix = (effects[:-1] + solvers.mix(layout, by_theta, 2 * duals[-1] - mode.duals)) @ duals[:-1].T
+    matrix += jnp.pad(bend, around) + _padding(problem, size)
+    if dispersed:
+        mixed = moved @ _along(lambda d: in_eta(d, eta)[0], point.log_dispersion)
+        second = _along(lambda d: in_dispersion(d)[0], point.log_dispersion)
+        matrix = matrix.at[-1].add(2 * mixed).at[-1, -1].add(second)
+    columns = problem.used.sum()
+    matrix = lax.fori_loop(0, size - len(X) + columns, fill, matrix)
+    return 0.5 * (matrix + matrix.T)
+
+
+def hessian(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array, Array]:
+    """The gradient and the exact Hessian, given only the mode at x."""
+    point = unpack(problem, x)[1]
+    factor = modes.factorise(problem, point, modes.slopes(problem, point.dispersion, mode.eta)[1])
+    slope = _slope(problem, x, mode, factor, curvature=True)
+    total = slope.gradient + _quadrature(problem, x, mode, nodes)[1] if nodes > 1 else slope.gradient
+    return total, second_derivatives(problem, nodes, x, mode, slope.sensitivity)
 
 
 def condition(problem: Problem, point: Point, nodes: int, mode: Mode | None = None) -> tuple[Array, Array]:

@@ -137,15 +137,17 @@ def maximise(problem: Problem, settings: Settings) -> Solution:
         x = theta = result.x + result.move
         hessian = jnp.zeros((0, 0))
     else:
-        slope, hessian = laplace.hessian(problem, settings.nodes, result.x, at.extra.mode)
-        lower = lower_bounds(problem, len(slope))
-        step = optimiser.propose(result.x, at._replace(gradient=slope), hessian, jnp.ones(()), lower)
-        x = result.x + jnp.where(converged & (step.size < 1e-2), step.move, 0.0)
-        theta, point = laplace.unpack(problem, x)
-        beta, dispersion, effects, error = point.beta, point.dispersion, at.extra.mode.effects, at.extra.error
-        vcov = inverse_hessian(problem, result.x, hessian, at.scale)[: len(beta), : len(beta)]
-        decrement = step.decrement
+        hessian = laplace.second_derivatives(
+            problem, settings.nodes, result.x, at.extra.mode, at.extra.sensitivity
+        )
+        inverse = inverse_hessian(problem, result.x, hessian, at.scale)
+        move = -inverse @ at.gradient
+        decrement = -move @ at.gradient
         converged &= decrement <= jnp.maximum(1e3 * settings.tol * problem.rows, 1e-4)
+        x = result.x + jnp.where(converged & (jnp.abs(move) < 1e-2 * at.scale).all(), move, 0.0)
+        theta, point = laplace.unpack(problem, jnp.maximum(x, lower_bounds(problem, len(x))))
+        beta, dispersion, effects, error = point.beta, point.dispersion, at.extra.mode.effects, at.extra.error
+        vcov = inverse[: len(beta), : len(beta)]
     root, singular = user_root(problem, theta, unit, dispersion)
     basis = problem.x_basis
     converged &= jnp.isfinite(vcov.sum() + at.value)

@@ -21,6 +21,7 @@ class Problem:
     X: (columns, rows), orthogonal; the user's coefficients are `x_basis @ beta`. A column of padding
         is zero in both.
     Z: (K, rows), orthogonal within each term; the user's effects are `z_basis @ b`.
+    generators: what θ means to `laplace`, if not the symmetric root; see `covariance.from_theta`.
     """
 
     y: Array
@@ -34,6 +35,7 @@ class Problem:
     layout: Layout
     distribution: Distribution = static()
     widths: Widths = static()
+    generators: Array | None = None
 
     @property
     def used(self) -> Array:

@@ -6,19 +6,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core import blocks, cholesky
+from jglmm.core import cholesky
 from jglmm.core.solvers.border import Border
-from jglmm.core.solvers.layout import Layout, Shape, spans, split
+from jglmm.core.solvers.layout import Layout, Shape, spans
 
 
 def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array) -> Array:
-    """Multiply the last axis of `values` by Λ from the right."""
+    """Λ' values, for `values` of shape (size, m)."""
     if all(shape.width == 1 for shape in shapes):
         diagonal = [jnp.broadcast_to(root[0], s.levels) for s, root in zip(shapes, roots, strict=True)]
-        return values * jnp.concatenate(diagonal)
-    parts = zip(roots, split(shapes, values), strict=True)
-    scaled = [blocks.apply(root.T[:, :, None], part).reshape(len(values), -1) for root, part in parts]
-    return jnp.concatenate(scaled, axis=1)
+        return values * jnp.concatenate(diagonal)[:, None]
+    parts = zip(roots, spans([shape.size for shape in shapes]), strict=True)
+    return jnp.concatenate(
+        [(root.T @ values[at].reshape(len(root), -1)).reshape(values[at].shape) for root, at in parts]
+    )
+
+
+def _scale_both(shapes: Sequence[Shape], roots: Sequence[Array], matrix: Array) -> Array:
+    """Λ' matrix Λ, for a symmetric matrix."""
+    half = _scale(shapes, roots, matrix).T
+    return (
+        _scale(shapes, roots, half).T
+        if all(shape.width == 1 for shape in shapes)
+        else _scale(shapes, roots, half)
+    )
 
 
 class DenseInverse(NamedTuple):
@@ -64,7 +75,7 @@ class DenseComplement(NamedTuple):
             assert stage.border is not None
             schur = schur - stage.border.gram(update)
         forward, backward = zip(*roots, strict=True)
-        matrix = _scale(shapes, forward, _scale(shapes, forward, schur).T) + jnp.eye(size)
+        matrix = _scale_both(shapes, forward, schur) + jnp.eye(size)
         return cls(schur, cholesky.factor(matrix), forward, backward)
 
     def multiply(self, layout: Layout, vectors: Array) -> Array:
@@ -74,16 +85,16 @@ class DenseComplement(NamedTuple):
     def solve(self, layout: Layout, load: Array) -> Array:
         """C load."""
         shapes = layout.complement_shapes
-        spherical = cholesky.solve(self.factored, _scale(shapes, self.roots, load))
-        return _scale(shapes, [root.T for root in self.roots], spherical)
+        spherical = cholesky.solve(self.factored, _scale(shapes, self.roots, load.T).T)
+        return _scale(shapes, [root.T for root in self.roots], spherical.T).T
 
     def invert(self, layout: Layout) -> DenseInverse:
         shapes = layout.complement_shapes
         inverse = cholesky.inverse(self.factored)
         transposes = [root.T for root in self.roots]
-        matrix = _scale(shapes, transposes, _scale(shapes, transposes, inverse).T)
+        matrix = _scale_both(shapes, transposes, inverse)
         # (A - ACA) Λ = A Λ S⁻¹, whose diagonal blocks need no product of two full matrices.
-        scaled = _scale(shapes, self.roots, self.schur)
+        scaled = _scale(shapes, self.roots, self.schur).T
         precision = []
         for shape, at, undo in zip(shapes, spans([s.size for s in shapes]), self.inverse_roots, strict=True):
             precision.append(
