@@ -1,6 +1,117 @@
-def fit_many(*args, **kwargs):
-    raise NotImplementedError
+"""`jglmm.fit_many` and `fit.bootstrap`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jglmm.core.devices import replicate_mesh
+from jglmm.core.distribution import Distribution
+from jglmm.errors import InputError
+from jglmm.formula.model import Model, build_model
+from jglmm.formula.table import Table
+from jglmm.formula.terms import parse_formula
+from jglmm.models.fits import Fits, warn_of_failures
+from jglmm.models.options import read_settings
+from jglmm.models.replicates import fit_responses
+from jglmm.models.responses import as_matrix, given_responses, model_without_response
+from jglmm.models.simulation import fitted_truth, simulated_responses
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
 
 
-def bootstrap(*args, **kwargs):
-    raise NotImplementedError
+def _model_for(formula: str, data: Any, family: Any, rows: int, **options: Any) -> Model:
+    """The model for responses of `rows` values, which may be those of a fit that dropped some."""
+    left = parse_formula(formula).response
+    if left is not None and left.kind != "name" and not left.calls("cbind"):
+        raise InputError(
+            f"The left side {left.text} would not be applied to the responses. Transform them yourself, "
+            "and write a plain name to the left of the '~'."
+        )
+    model = model_without_response(formula, data, family, **options)
+    if rows < model.rows and model.frame.response_name in (table := Table(data)).names:
+        known = table.column(str(model.frame.response_name)).notna().to_numpy()
+        if np.count_nonzero(known if model.frame.rows is None else known[model.frame.rows]) == rows:
+            return build_model(formula, data, family, **options)
+    return model
+
+
+def fit_many(
+    formula: str,
+    data: Any,
+    responses: Any,
+    family: str | Distribution = "gaussian",
+    *,
+    link: str | None = None,
+    method: str = "auto",
+    reml: bool | None = None,
+    nodes: int | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    solver: str = "auto",
+    missing: str = "drop",
+    start: Any = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    optimizer: Any = None,
+    env: Mapping[str, Any] | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Fits:
+    """Fit one model to each of many responses, far faster than a loop over `fit`.
+
+    responses: an array (replicates, rows), or a table with one response a column. Each has a value for
+        every row of `data`, or for every row that `fit` uses. A missing value drops that row for that
+        response alone. Binomial responses are successes if the left side is `cbind`, which then gives
+        the trials; otherwise they are 0 and 1, or shares of the trials in `weights`.
+    devices: the JAX devices to share the replicates among; by default all.
+    progress: whether to show a bar; by default on long work in a terminal or notebook.
+
+    The other arguments are those of `fit`, and the response need not be in `data`. A replicate that
+    fails changes no other: `Fits.status` says why, and the batch gives one `ConvergenceWarning`.
+    """
+    values, labels = as_matrix(responses, data)
+    model = _model_for(
+        formula, data, family, values.shape[1], link=link, solver=solver, seed=seed, weights=weights,
+        offset=offset, missing=missing, env=env,
+    )  # fmt: skip
+    fits = fit_responses(
+        model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer),
+        given_responses(model, values, labels, missing), replicate_mesh(devices), start=start,
+        progress=progress,
+    )  # fmt: skip
+    warn_of_failures(fits)
+    return fits
+
+
+def refit_simulated(
+    fit: "Fit", source: "Fit", n: int, seed: int, *, reml: bool | None = None, max_iter: int | None = None,
+    tol: float | None = None, devices: Any = None, progress: bool | None = None,
+) -> Fits:  # fmt: skip
+    """Fit the model of `fit` to `source.simulate(n, seed)`, without warning of anything.
+
+    Both must have the same rows and trials. The method is that of `fit`, unless `reml` is given.
+    """
+    model, chosen, mesh = fit._model, fit._method, replicate_mesh(devices)
+    responses = simulated_responses(source._model, fitted_truth(source), n, seed, mesh)
+    if model.proportions != source._model.proportions and (trials := model.frame.trials) is not None:
+        read, unit = responses.read, 1 / trials if model.proportions else trials
+        responses = responses._replace(read=lambda positions: read(positions) * unit)
+    method, nodes = ("agq", chosen.nodes) if chosen.name == "agq" else ("auto", None)
+    options = read_settings(model, method, chosen.reml if reml is None else reml, nodes, max_iter, tol)
+    return fit_responses(model, *options, responses, mesh, progress=progress)
+
+
+def bootstrap(
+    fit: "Fit", n: int = 1000, seed: int = 0, *, max_iter: int | None = None, tol: float | None = None,
+    devices: Any = None, progress: bool | None = None,
+) -> Fits:  # fmt: skip
+    """The parametric bootstrap: this model, by this method, fitted to each of `simulate(n, seed)`.
+
+    The responses are drawn a chunk at a time and not kept. The options are those of `fit_many`.
+    """
+    fits = refit_simulated(fit, fit, n, seed, max_iter=max_iter, tol=tol, devices=devices, progress=progress)
+    warn_of_failures(fits)
+    return fits

@@ -1,2 +1,132 @@
+"""`Fits`, the result of fitting one model to many responses."""
+
+import enum
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.batching import Outcome
+from jglmm.core.methods import Method
+from jglmm.errors import ConvergenceWarning
+from jglmm.formula.model import Model
+from jglmm.formula.table import listing
+from jglmm.inference.estimates import covariances
+
+
+class Status(enum.IntEnum):
+    """How a replicate ended. Only the first two have estimates."""
+
+    CONVERGED = 0
+    SEPARATED = 1
+    NOT_CONVERGED = 2
+    CONSTANT = 3
+    INVALID = 4
+    TOO_FEW_ROWS = 5
+
+
+_CAUSES = {
+    Status.SEPARATED: "separation, so some coefficients have no finite estimate",
+    Status.NOT_CONVERGED: "no convergence; raise max_iter, or simplify the model",
+    Status.CONSTANT: "a constant response",
+    Status.INVALID: "a value that is not finite or that the family does not admit",
+    Status.TOO_FEW_ROWS: "too few rows or levels left without the missing values",
+}
+
+
 class Fits:
-    pass
+    """One model fitted to many responses. Every member is a fresh copy with the replicates along its
+    first axis. A replicate that is not `converged` has NaN for all its estimates."""
+
+    def __init__(
+        self, model: Model, method: Method, labels: pd.Index, outcome: Outcome, status: np.ndarray,
+        nobs: np.ndarray,
+    ) -> None:  # fmt: skip
+        self._model, self._method, self._labels = model, method, labels
+        self._outcome, self._status, self._nobs = outcome, status, nobs
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __repr__(self) -> str:
+        counts = {**self.status.value_counts(sort=False), "singular": self._outcome.singular.sum()}
+        states = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+        model = self._model
+        return (
+            f"<Fits {model.frame.coding.formula!r}, {model.distribution.name}, {len(self):,} replicates: "
+            f"{states}>"
+        )
+
+    def _series(self, values: np.ndarray | pd.Categorical, name: str) -> pd.Series:
+        return pd.Series(values, self._labels.copy(), name=name, copy=True)
+
+    def _table(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self._labels.copy(), list(self._model.frame.columns), copy=True)
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The fixed effects, a row a replicate; NaN for a column that its rows do not identify."""
+        return self._table(self._outcome.beta)
+
+    @property
+    def se(self) -> pd.DataFrame:
+        """The standard errors of `coef`."""
+        return self._table(np.sqrt(np.diagonal(self._outcome.vcov, 0, 1, 2)))
+
+    @property
+    def vcov(self) -> np.ndarray:
+        """The covariances of `coef`, as (replicates, columns, columns)."""
+        return self._outcome.vcov.copy()
+
+    @property
+    def varcorr(self) -> dict[str, np.ndarray]:
+        """For each factor, (replicates, k, k): the covariances of the effects that `effects` names."""
+        return covariances(self._model, self._outcome.root)
+
+    @property
+    def effects(self) -> dict[str, list[str]]:
+        """For each factor, the names of the rows and columns of `varcorr`."""
+        return {factor: list(names) for factor, names in self._model.effect_names.items()}
+
+    @property
+    def dispersion(self) -> pd.Series:
+        """As `Fit.dispersion`."""
+        return self._series(self._outcome.dispersion, "dispersion")
+
+    @property
+    def loglik(self) -> pd.Series:
+        """The maximised log-likelihoods with all constants; the restricted ones for REML fits."""
+        return self._series(self._outcome.loglik, "loglik")
+
+    @property
+    def nobs(self) -> pd.Series:
+        """The number of rows that each replicate has a value for."""
+        return self._series(self._nobs, "nobs")
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether the Newton decrement reached its goal. As for a `Fit`, it also does under separation."""
+        return self._series(self._outcome.converged, "converged")
+
+    @property
+    def singular(self) -> pd.Series:
+        """Whether a covariance is on its boundary."""
+        return self._series(self._outcome.singular, "singular")
+
+    @property
+    def status(self) -> pd.Series:
+        """One of: converged, separated, not converged, constant, invalid, too few rows."""
+        names = pd.Index([status.name.lower().replace("_", " ") for status in Status])
+        return self._series(pd.Categorical.from_codes(self._status, names), "status")
+
+
+def warn_of_failures(fits: Fits, consequence: str = "`status` says which") -> None:
+    """One warning for the whole batch, addressed to whoever called the caller."""
+    if failed := np.count_nonzero(fits._status):
+        causes = [
+            f"{len(labels):,} with {cause} ({listing(labels, 3)})"
+            for status, cause in _CAUSES.items()
+            if len(labels := fits._labels[fits._status == status])
+        ]
+        message = f"{failed:,} of {len(fits):,} replicates failed; {consequence}. {'. '.join(causes)}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,6 +1,148 @@
-def simulate(*args, **kwargs):
-    raise NotImplementedError
+"""`jglmm.simulate` and `fit.simulate`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from jglmm.core import batching, covariance
+from jglmm.core.design import Params
+from jglmm.core.devices import place, replicate_mesh, run_chunk
+from jglmm.core.distribution import Distribution
+from jglmm.core.methods import whole_number
+from jglmm.core.programs import run
+from jglmm.errors import DataWarning, InputError
+from jglmm.formula.model import Model
+from jglmm.formula.table import listing
+from jglmm.models.progress import progress_bar
+from jglmm.models.responses import Responses, model_without_response, table_rows
+from jglmm.models.start import read_coef, read_dispersion, read_varcorr
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
 
 
-def simulate_fit(*args, **kwargs):
-    raise NotImplementedError
+def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any) -> Params:
+    """The parameters of a simulation. None has a default, since a forgotten one would go unnoticed."""
+    frame, family = model.frame, model.distribution
+    beta, names = read_coef(model, coef), np.array(frame.columns)
+    if (unset := np.isnan(beta) & ~frame.aliased).any():
+        raise InputError(
+            f"coef has no value for {listing(names[unset])}. Give 0 for a column without effect."
+        )
+    beta = np.nan_to_num(beta)
+    if (lost := frame.aliased & (beta != 0)).any():
+        raise InputError(
+            f"coef gives an effect to {listing(names[lost])}, which the other columns determine on these "
+            "rows. Make it 0, or change the design."
+        )
+    if family.has_dispersion and dispersion is None:
+        meaning = " (the residual variance)" if family.name == "gaussian" else ""
+        raise InputError(f"The {family.name} family needs `dispersion`{meaning} to be simulated.")
+    matrix = read_varcorr(model, {} if varcorr is None else varcorr)
+    spread = np.sqrt(np.diag(matrix))
+    unit = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
+    root = spread[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))
+    theta = run(covariance.to_cholesky, root, fixed=(model.term_widths,))
+    return Params(beta, theta, read_dispersion(model, dispersion))
+
+
+def fitted_truth(fit: "Fit") -> Params:
+    """A fit's estimates as the parameters of a simulation."""
+    if not fit.converged:
+        raise InputError("This fit did not converge, so it has no estimates to simulate from. Mend it first.")
+    return fit.params
+
+
+def _chunks(model: Model, count: int, mesh: Mesh) -> batching.Chunks:
+    return batching.plan_chunks(mesh, count, 8 * model.rows * (8 + sum(model.widths)))
+
+
+def simulated_responses(model: Model, truth: Params, n: int, seed: int, mesh: Mesh) -> Responses:
+    """`n` replicates that are drawn whenever they are read, so none is stored."""
+    count, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
+    if seed >= 2**64 or count > 2**32:
+        raise InputError("seed must be below 2**64, and n at most 2**32.")
+    shared = place(mesh, (np.array(divmod(seed, 2**32), np.uint32), truth, model.design))
+    size, trials = _chunks(model, count, mesh).size, model.design.trials
+
+    def read(positions: np.ndarray) -> np.ndarray:
+        parts = np.split(positions.astype(np.uint32), range(size, len(positions), size))
+        y = np.concatenate([run_chunk(batching.draw_replicate, mesh, size, shared, part) for part in parts])
+        return y / trials if model.proportions and trials is not None else y
+
+    return Responses(read, pd.RangeIndex(count, name="replicate"), gaps=False)
+
+
+def _draw(
+    model: Model, truth: Params, n: int, seed: int, devices: Any, progress: bool | None, all_rows: bool
+) -> np.ndarray:
+    mesh = replicate_mesh(devices)
+    responses, failed = simulated_responses(model, truth, n, seed, mesh), 0
+    rows = model.frame.rows if all_rows and model.frame.rows is not None else slice(None)
+    result = np.full((n, table_rows(model) if all_rows else model.rows), np.nan)
+    with progress_bar(progress, n, "Simulating") as advance:
+        for part, y in batching.map_chunks(responses.read, np.arange(n), _chunks(model, n, mesh)):
+            result[part[0] : part[-1] + 1, rows] = y
+            failed += np.count_nonzero(~np.isfinite(y).all(axis=1))
+            advance(len(part))
+    if failed:
+        family = model.distribution
+        warnings.warn(
+            f"In {failed:,} of {n:,} replicates the {family.link} link gave a mean that the {family.name} "
+            "family cannot have, so those draws are not finite. Check the parameters, or change the link.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return result
+
+
+def simulate(
+    formula: str,
+    data: Any,
+    family: str | Distribution = "gaussian",
+    *,
+    coef: Any,
+    varcorr: Mapping[str, Any] | None = None,
+    dispersion: float | None = None,
+    n: int = 1,
+    seed: int = 0,
+    link: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    env: Mapping[str, Any] | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> np.ndarray:
+    """Draw `n` responses from a model with given parameters, as an array (n, rows of `data`).
+
+    coef: the fixed effects, by name or in order.
+    varcorr: `{factor: covariance}`; a number or a list gives the variances of independent effects.
+    dispersion: as `Fit.dispersion`, for a family that has one; the Gaussian's is σ².
+    seed: replicate i depends on the seed and on i alone.
+    devices: the JAX devices to share the replicates among; by default all.
+    progress: whether to show a bar; by default on long work in a terminal or notebook.
+
+    The other arguments are those of `fit`, and the response need not be in `data`. A binomial draw is
+    a count of successes if the left side is `cbind`, and otherwise a share of the row's trials. A row
+    that a fit would leave out is NaN.
+    """
+    model = model_without_response(
+        formula, data, family, link=link, weights=weights, offset=offset, missing=missing, env=env
+    )
+    return _draw(model, read_truth(model, coef, varcorr, dispersion), n, seed, devices, progress, True)
+
+
+def simulate_fit(
+    fit: "Fit", n: int = 1, seed: int = 0, *, devices: Any = None, progress: bool | None = None
+) -> np.ndarray:
+    """Draw `n` responses from the estimates, each with new random effects, as an array (n, nobs).
+
+    The options and the units are those of `jglmm.simulate`.
+    """
+    return _draw(fit._model, fitted_truth(fit), n, seed, devices, progress, False)

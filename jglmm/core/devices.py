@@ -1,0 +1,70 @@
+"""Running one function on many replicates, which are shared out among devices."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jglmm.core.programs import engine_settings, run
+from jglmm.errors import InputError
+
+_AXIS = "replicate"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+
+def replicate_mesh(devices: Any) -> Mesh:
+    """The user's `devices`: one of JAX's devices, a list of them, or None for all."""
+    if devices is None:
+        devices = jax.devices()
+    chosen = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise InputError(f"devices must be some of the devices that jax.devices() lists, not {devices!r}.")
+    if len(set(chosen)) < len(chosen) or len({device.platform for device in chosen}) > 1:
+        raise InputError("devices must be of one platform, and name no device twice.")
+    if all(device.process_index != jax.process_index() for device in chosen):
+        raise InputError("devices holds no device of this process. Add jax.local_devices().")
+    return Mesh(np.array(chosen), (_AXIS,))
+
+
+def place(mesh: Mesh, tree: Any, split: bool = False) -> Any:
+    """Put host arrays on the devices, whole or split by their first axis. Every process has them all."""
+    sharding = NamedSharding(mesh, _SPLIT if split else _WHOLE)
+
+    def put(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    with engine_settings():
+        return jax.tree.map(put, tree)
+
+
+def spread(function: Callable[[Any, Any], Any], mesh: Mesh, shared: Any, batch: Any) -> Any:
+    """`function(shared, replicate)` along the first axis of `batch`.
+
+    Each device maps its own part, so its loops wait for no other's. Only at the end, and only if
+    there are several processes, do the devices talk: they gather the results for all.
+    """
+    mapped = jax.vmap(function, (None, 0))
+    if mesh.size == 1:
+        return mapped(shared, batch)
+    gather = functools.partial(lax.all_gather, axis_name=_AXIS, tiled=True)
+    return jax.shard_map(
+        (lambda *parts: gather(mapped(*parts))) if mesh.is_multi_process else mapped,
+        mesh=mesh,
+        in_specs=(_WHOLE, _SPLIT),
+        out_specs=_WHOLE if mesh.is_multi_process else _SPLIT,
+        check_vma=False,
+    )(shared, batch)
+
+
+def run_chunk(function: Callable[[Any, Any], Any], mesh: Mesh, size: int, shared: Any, batch: Any) -> Any:
+    """`spread`, compiled for `size` replicates; a shorter batch is filled up with its first one."""
+    count = len(jax.tree.leaves(batch)[0])
+    if count < size:
+        batch = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf[:1].repeat(size - count, 0)]), batch)
+    results = run(spread, shared, place(mesh, batch, split=True), fixed=(function, mesh))
+    return jax.tree.map(lambda leaf: leaf[:count], results)
