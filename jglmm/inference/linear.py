@@ -1,0 +1,117 @@
+"""How the variance parameters of a linear model are known, and how they move the covariance of β.
+
+The coordinates t are linear: V(t) = σ²(V + Σ tᵢVᵢ). The last Vᵢ is V itself, which stands in for the
+residual variance and costs nothing. With Φ = (X'V⁻¹X)⁻¹ and P = V⁻¹ - V⁻¹XΦX'V⁻¹, the expected
+information of REML is tr(PVᵢPVⱼ)/2 and the observed one is y'PVᵢPVⱼPy/σ² less that. For ML, V⁻¹ takes
+the place of P in the trace.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jglmm.core import curvature
+from jglmm.core.programs import run
+from jglmm.core.structure import Structure
+from jglmm.inference.directions import Directions, Inverted, directions, invert
+from jglmm.inference.memo import once_a_fit
+from jglmm.inference.prediction import fitted_rows, linear_predictor, random_matrix
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+# The solver's roots have no derivative on the boundary, so it is evaluated this far inside.
+_INSIDE = 1e-8
+
+
+class Sensitivity(NamedTuple):
+    """Matrices over β are for the whitened columns, and in the units of the response.
+
+    changes: (m, K, K), the derivatives of the covariance of the user's effects.
+    vcov, slopes: σ²Φ, and its derivatives as (m, p, p).
+    observed, expected: the inverses of the observed information, with the boundary held, and of the
+        expected information of REML.
+    adjusted: Kenward and Roger's covariance of β.
+    """
+
+    changes: np.ndarray
+    vcov: np.ndarray
+    slopes: np.ndarray
+    observed: Inverted
+    expected: Inverted
+    adjusted: np.ndarray
+
+
+def whitened_columns(fit: "Fit") -> np.ndarray:
+    """X without its aliased columns, made orthogonal, as (columns, rows)."""
+    frame = fit._model.frame
+    return frame.basis.T @ (frame.X.T[~frame.aliased] if frame.aliased.any() else frame.X.T)
+
+
+def _moments(fit: "Fit", structure: Structure, local: Directions) -> curvature.Moments:
+    """The moments of X and of the GLS residual in units of σ, which comes last."""
+    model, frame = fit._model, fit._model.frame
+    rows = fitted_rows(model, model.effect_names)
+    residual = (frame.y - linear_predictor(model, fit._estimates.beta, {}, rows)) / fit.sigma
+    C, covariance = np.vstack([whitened_columns(fit), residual]), local.root @ local.root
+    weights = np.ones(model.rows) if frame.weights is None else frame.weights
+    if len(frame.groups) < 2:
+        codes, Z = np.zeros(model.rows, int), np.zeros((0, model.rows))
+        for factor in frame.groups:
+            codes, Z = rows.codes[factor], structure.basis.T @ random_matrix(rows, factor).T
+        return curvature.independent_moments(codes, Z, C, weights, covariance, local.of_covariance)
+    covariance += _INSIDE * local.null * (local.floor + np.diag(covariance)) @ local.null
+    # Spare columns let models with other fixed effects share the program.
+    spare = np.zeros((-len(C) % 8 if model.rows <= 4096 else 0, model.rows))
+    found = run(
+        curvature.moments, structure.layout, structure.Z, structure.arrange(np.vstack([C, spare])),
+        structure.real * structure.arrange(weights), covariance, local.of_covariance,
+    )  # fmt: skip
+    return curvature.Moments(*(part[..., : len(C), : len(C)] for part in found[:3]), *found[3:])
+
+
+def _with_scale(found: curvature.Moments, rows: int) -> curvature.Moments:
+    """Append the direction V."""
+    first, traces = np.concatenate([found.first, found.squares[None]]), np.append(found.traces, rows)
+    second = np.pad(found.second, [(0, 1), (0, 1), (0, 0), (0, 0)])
+    products = np.pad(found.trace_products, (0, 1))
+    second[-1], second[:, -1], products[-1], products[:, -1] = first, first, traces, traces
+    return curvature.Moments(found.squares, first, second, traces, products)
+
+
+@once_a_fit
+def sensitivity(fit: "Fit") -> Sensitivity:
+    """All that the tests of a linear fit need, from one pass over the rows."""
+    model, root = fit._model, fit._estimates.root
+    structure, weights = model.lay_out(padded=True), model.frame.weights
+    local = directions(structure, root / fit.sigma, model.rows if weights is None else weights.sum())
+    squares, first, second, traces, products = _with_scale(_moments(fit, structure, local), model.rows)
+    # Each pair has two estimates; the one that differentiates along the boundary is the more accurate.
+    free = np.append(local.free, True)
+    products = np.where(free[None] & ~free[:, None], products.T, products)
+
+    vcov = np.linalg.inv(squares[:-1, :-1])
+    relative, mixed = vcov @ first[:, :-1, :-1], first[:, -1, :-1]
+    restriction = 0.5 * np.einsum("iab,jba->ij", relative, relative, optimize=True)
+    restriction -= np.tensordot(second[..., :-1, :-1], vcov, 2)
+    observed = second[..., -1, -1] - mixed @ vcov @ mixed.T - 0.5 * products - fit.reml * restriction
+
+    # The boundary is curved, and the likelihood still slopes across it.
+    gradient = 0.5 * (traces - fit.reml * np.trace(relative, 0, 1, 2) - first[:, -1, -1])[:-1]
+    across = np.where(local.free, 0.0, gradient) / (local.of_covariance**2).sum((1, 2))
+    slope = np.tensordot(across, local.of_covariance, 1)
+    observed[:-1, :-1] += 2 * np.tensordot(slope @ local.of_root, local.of_root, ([1, 2], [1, 2]))
+
+    # Probes cannot estimate a trace across the boundary, so the iterative solver holds it here too.
+    expected = invert(0.5 * products + restriction, free | (not structure.layout.iterative))
+    bias = np.tensordot(expected.covariance, second[..., :-1, :-1], 2)
+    bias -= (first[:, :-1, :-1] @ np.tensordot(expected.covariance, relative, 1)).sum(0)
+    changes = fit.dispersion * structure.basis @ local.of_covariance @ structure.basis.T
+    return Sensitivity(
+        np.concatenate([changes, [root @ root.T]]),
+        fit.dispersion * vcov,
+        fit.dispersion * relative @ vcov,
+        invert(observed, free),
+        expected,
+        fit.dispersion * (vcov + vcov @ (bias + bias.T) @ vcov),
+    )
