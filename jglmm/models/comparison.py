@@ -1,6 +1,154 @@
-def compare(*args, **kwargs):
-    raise NotImplementedError
+"""`jglmm.compare` and `fit.dispersion_test`: likelihood-ratio tests between fits."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core import families
+from jglmm.core.methods import whole_number
+from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.formula.model import Model
+from jglmm.inference import nesting
+from jglmm.inference.chi_bar import ChiBar
+from jglmm.inference.responses import built_in
+from jglmm.models.batches import refit_simulated
+from jglmm.models.comparable import check_comparable, share_restricted_likelihood
+from jglmm.models.options import read_settings
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+# A larger model's log-likelihood may fall short of a nested one's by this much and still be its maximum.
+_SHORTFALL = 1e-3
+_ALTERNATIVES = ("negbin", "genpoisson")
 
 
-def dispersion_test(*args, **kwargs):
-    raise NotImplementedError
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _fit_by_ml(model: Model, like: "Fit") -> "Fit":
+    """Fit a model by ML, with the approximation that another fit used."""
+    from jglmm.models.fitting import fit_model
+
+    method, nodes = ("agq", like._method.nodes) if like.method == "agq" else ("auto", None)
+    return fit_model(model, *read_settings(model, method, False, nodes))
+
+
+def _statistic(gain: Any, large: "Fit") -> Any:
+    """Twice a gain in log-likelihood: zero within the fits' precision, NaN if it is a real loss."""
+    clipped = np.where(gain < 1e-8 + 1e-11 * large.nobs, 0.0, 2 * gain)
+    return np.where(gain < -_SHORTFALL - 4 * large._estimates.error, np.nan, clipped)
+
+
+def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool | None) -> dict[str, Any]:
+    """The cells of the table that test `large` against `small`."""
+    if not (small.converged and large.converged):
+        failed = large if small.converged else small
+        _warn(f"The {failed.family} fit of {failed.formula} by ML did not converge, so it is not tested.")
+        return {"reference": "not converged"}
+    lost, df = nesting.boundaries(small._model, large._model), large.n_params - small.n_params
+    if lost is None:
+        return {"reference": "not nested"}
+    if small._model.factors and small._method.nodes != large._method.nodes:
+        return {"reference": "different approximations"}
+    if df == 0:
+        return {"reference": "same model"}
+    statistic, null = float(_statistic(large.loglik - small.loglik, large)), ChiBar(df, lost)
+    if math.isnan(statistic):
+        _warn(
+            f"{large.formula} has a lower likelihood than {small.formula}, which it contains, so it is not "
+            "at its highest maximum and is not tested. Refit it with another `start`."
+        )
+        return {"reference": "not converged"}
+    cells = {"statistic": statistic, "df": df, "p_value": null.p_value(statistic), "reference": str(null)}
+    if bootstrap:
+        refits = [refit_simulated(fit, small, bootstrap, seed, progress=progress) for fit in (small, large)]
+        draws = _statistic(refits[1].loglik.to_numpy() - refits[0].loglik.to_numpy(), large)
+        usable = np.count_nonzero(~np.isnan(draws))
+        if usable < bootstrap:
+            _warn(
+                f"{bootstrap - usable:,} of {bootstrap:,} bootstrap replicates for {large.formula} could not "
+                "be fitted by both models. p_bootstrap rests on the others."
+            )
+        # Discrete responses give ties, which rounding must not break.
+        as_large = np.count_nonzero(draws >= statistic * (1 - 1e-7))
+        cells["p_bootstrap"] = (1 + as_large) / (1 + usable) if usable else math.nan
+    return cells
+
+
+def _bootstrap_options(bootstrap: Any, seed: Any, progress: Any) -> tuple[int, int, bool | None]:
+    bootstrap = whole_number(bootstrap, "bootstrap", 0)
+    if not bootstrap and (seed is not None or progress is not None):
+        raise InputError("seed and progress apply to the bootstrap. Add bootstrap=1000, or leave them out.")
+    return bootstrap, 0 if seed is None else whole_number(seed, "seed", 0), progress
+
+
+def _labels(fits: Sequence["Fit"]) -> list[str]:
+    """The formulas, with the family, link and method where these differ, and a position if need be."""
+    varying = [name for name in ("family", "link") if len({getattr(fit, name) for fit in fits}) > 1]
+    varying += ["method"] * ({"laplace", "agq"} <= {fit.method for fit in fits})
+    labels = [", ".join([fit.formula, *(getattr(fit, name) for name in varying)]) for fit in fits]
+    return [f"{label} [{i}]" if labels.count(label) > 1 else label for i, label in enumerate(labels)]
+
+
+def compare(
+    *fits: "Fit", bootstrap: int = 0, seed: int | None = None, progress: bool | None = None
+) -> pd.DataFrame:
+    """Criteria for two or more fits of one response, and likelihood-ratio tests between them.
+
+    The rows are in order of `n_params`, and `statistic`, `df` and `p_value` test a row against the one
+    above it. `reference` names the statistic's null distribution, which is a mixture of chi-squares if a
+    variance is tested against zero, or says why there is no test. `likelihood` says whether the fits are
+    compared by REML or ML: REML fits are refitted by ML unless all have the same fixed effects.
+
+    bootstrap: the number of responses to simulate from the smaller model of each test, from `seed` (0).
+        Both models are refitted to each, which gives the column `p_bootstrap`.
+    progress: whether the bootstrap shows a bar; by default on long work in a terminal or notebook.
+    """
+    check_comparable(fits)
+    options, restricted = _bootstrap_options(bootstrap, seed, progress), share_restricted_likelihood(fits)
+    given = sorted(zip(_labels(fits), fits, strict=True), key=lambda pair: pair[1].n_params)
+    used = [_fit_by_ml(fit._model, fit) if fit.reml and not restricted else fit for _, fit in given]
+    rows: list[dict[str, Any]] = []
+    for (_, original), above, fit in zip(given, [None, *used], used, strict=False):
+        likelihood = "REML" if restricted else "ML" if fit is original else "ML (refitted)"
+        criteria = {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic} if fit.converged else {}
+        test = {"reference": ""} if above is None else _test(above, fit, *options)
+        rows.append({"n_params": fit.n_params, "likelihood": likelihood, **criteria, **test})
+    tests = ["statistic", "df", "p_value", *["p_bootstrap"] * bool(bootstrap), "reference"]
+    columns = ["n_params", "loglik", "aic", "bic", *tests, "likelihood"]
+    return pd.DataFrame(rows, pd.Index([label for label, _ in given], name="model"), columns)
+
+
+def dispersion_test(
+    fit: "Fit", against: str = "negbin", *, bootstrap: int = 0, seed: int | None = None,
+    progress: bool | None = None,
+) -> pd.Series:  # fmt: skip
+    """The likelihood-ratio test of a Poisson fit against the same model in a family with a dispersion.
+
+    against: "negbin", which only finds overdispersion and has the Poisson on its boundary, or
+        "genpoisson", which finds underdispersion too.
+
+    Returns that family's `dispersion`, then `statistic`, `df` and `p_value`. The other options are those
+    of `jglmm.compare`, and `bootstrap` adds `p_bootstrap`.
+    """
+    if fit.family != "poisson" or not built_in(fit._model.distribution):
+        raise InputError(
+            f"dispersion_test needs a fit of the poisson family, not {fit.family}. For the dispersion of "
+            "another family see confint, and for other pairs of models jglmm.compare."
+        )
+    if not isinstance(against, str) or against not in _ALTERNATIVES:
+        raise InputError(f"against must be one of {', '.join(_ALTERNATIVES)}, not {against!r}.")
+    options = _bootstrap_options(bootstrap, seed, progress)
+    if not fit.converged:
+        raise InputError("The fit did not converge, so its likelihood cannot be tested. Refit it first.")
+    wider = _fit_by_ml(dataclasses.replace(fit._model, distribution=families.resolve(against, fit.link)), fit)
+    cells = _test(fit, wider, *options) | {"dispersion": wider.dispersion if wider.converged else math.nan}
+    names = ["dispersion", "statistic", "df", "p_value", *["p_bootstrap"] * bool(bootstrap)]
+    return pd.Series({name: cells.get(name, math.nan) for name in names}, dtype=float, name=against)
