@@ -1,6 +1,6 @@
-"""What the second derivatives of a likelihood in its variance parameters are made of.
+"""What the second derivatives of a linear model's likelihood in its variance parameters are made of.
 
-For a linear model V = W⁻¹ + ZΣZ' is linear in Σ, and a symmetric direction Gᵢ of Σ moves it by
+V = W⁻¹ + ZΣZ' is linear in Σ, and a symmetric direction Gᵢ of Σ moves it by
 Vᵢ = Z Gᵢ Z'. With M = Z'V⁻¹Z and the duals U = Z'V⁻¹C of some columns C, every term of the information,
 and of Satterthwaite's and Kenward and Roger's formulas, is one of the `Moments` below.
 """
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jglmm.core import laplace, modes, solvers
-from jglmm.core.problem import Problem, weighted_gram
+from jglmm.core import solvers
+from jglmm.core.problem import weighted_gram
 
 
 class Moments(NamedTuple):
@@ -103,11 +103,3 @@ def independent_moments(
         np.tensordot(directions, precision.sum(0), 2),
         products,
     )
-
-
-def laplace_hessian(nodes: int, problem: Problem, x: Array, eta: Array) -> Array:
-    """The exact Hessian of a generalised model's objective at x; `eta` is near the modes' predictor."""
-    start = laplace.first_mode(problem)._replace(eta=eta)
-    found = modes.find(problem, laplace.unpack(problem, x)[1], start, jnp.asarray(1e-14))
-    hessian = laplace.hessian(problem, nodes, x, found.mode)[1]
-    return jnp.where(jnp.isfinite(found.penalised), hessian, jnp.nan)

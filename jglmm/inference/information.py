@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jglmm.core import covariance, curvature
-from jglmm.core.programs import run
+from jglmm.core import covariance
 from jglmm.formula.model import Model
-from jglmm.inference.directions import Inverted, directions, invert
+from jglmm.inference.generalised import observed_information
 from jglmm.inference.linear import sensitivity
 from jglmm.inference.memo import once_a_fit
 
@@ -56,36 +55,6 @@ def parameter_values(model: Model, root: np.ndarray, dispersion: float | np.ndar
     return values
 
 
-def _generalised(fit: "Fit") -> tuple[np.ndarray, Inverted]:
-    """The changes of the effects' covariance along some coordinates, and their inverse information.
-    The last coordinate is the log dispersion, if there is one."""
-    model, frame, family = fit._model, fit._model.frame, fit._model.distribution
-    structure = model.lay_out(padded=True)
-    problem = model.problem(structure, padded=True)
-    local = directions(structure, fit._estimates.root, model.rows)
-    lower, columns, extra = covariance.triangle(problem.widths), len(frame.basis), int(family.has_dispersion)
-    beta = np.zeros(len(problem.X))
-    beta[:columns] = np.linalg.solve(frame.basis, fit._estimates.beta[~frame.aliased])
-    x = np.concatenate([beta, local.root[lower], np.full(extra, np.log(fit.dispersion))])
-    hessian = run(
-        curvature.laplace_hessian, problem, x, structure.arrange(fit._eta), fixed=(fit._method.nodes,)
-    )
-    fixed, rest = slice(columns), slice(len(beta), None)
-    profiled = hessian[rest, rest]
-    if np.isfinite(hessian).all():
-        profiled = profiled - hessian[rest, fixed] @ np.linalg.solve(
-            hessian[fixed, fixed], hessian[fixed, rest]
-        )
-    moves = np.eye(len(profiled))
-    moves[: len(local.free), : len(local.free)] = local.of_root[:, *lower]
-    bounded = bool(family.least_dispersion) and fit.dispersion <= family.least_dispersion * (1 + 1e-9)
-    changes = structure.basis @ local.of_covariance @ structure.basis.T
-    return (
-        np.pad(changes, [(0, extra), (0, 0), (0, 0)]),
-        invert(moves @ profiled @ moves.T, np.append(local.free, np.full(extra, not bounded))),
-    )
-
-
 @once_a_fit
 def parameter_covariance(fit: "Fit") -> np.ndarray:
     """The covariance of the estimates of `variance_parameters`, by the delta method.
@@ -100,7 +69,7 @@ def parameter_covariance(fit: "Fit") -> np.ndarray:
     if model.distribution.linear:
         changes, inverted = sensitivity(fit).changes, sensitivity(fit).observed
     else:
-        changes, inverted = _generalised(fit)
+        changes, inverted = observed_information(fit).changes, observed_information(fit).inverted
     values, variances = parameter_values(model, root, fit.dispersion), (root**2).sum(axis=1)
     variances = np.where(variances > 0, variances, np.nan)
     growth = 0.5 * np.diagonal(changes, 0, 1, 2) / variances

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jglmm.core import curvature
+from jglmm.core import covariance, curvature
 from jglmm.core.programs import run
 from jglmm.core.structure import Structure
+from jglmm.formula.frame import Frame
 from jglmm.inference.directions import Directions, Inverted, directions, invert
 from jglmm.inference.memo import once_a_fit
 from jglmm.inference.prediction import fitted_rows, linear_predictor, random_matrix
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 # The solver's roots have no derivative on the boundary, so it is evaluated this far inside.
 _INSIDE = 1e-8
+# Roughly the arithmetic that a CPU does in a second or two.
+_QUICK = 3e10
 
 
 class Sensitivity(NamedTuple):
@@ -42,9 +45,8 @@ class Sensitivity(NamedTuple):
     adjusted: np.ndarray
 
 
-def whitened_columns(fit: "Fit") -> np.ndarray:
+def whitened_columns(frame: Frame) -> np.ndarray:
     """X without its aliased columns, made orthogonal, as (columns, rows)."""
-    frame = fit._model.frame
     return frame.basis.T @ (frame.X.T[~frame.aliased] if frame.aliased.any() else frame.X.T)
 
 
@@ -53,19 +55,19 @@ def _moments(fit: "Fit", structure: Structure, local: Directions) -> curvature.M
     model, frame = fit._model, fit._model.frame
     rows = fitted_rows(model, model.effect_names)
     residual = (frame.y - linear_predictor(model, fit._estimates.beta, {}, rows)) / fit.sigma
-    C, covariance = np.vstack([whitened_columns(fit), residual]), local.root @ local.root
+    C, relative = np.vstack([whitened_columns(frame), residual]), local.root @ local.root
     weights = np.ones(model.rows) if frame.weights is None else frame.weights
     if len(frame.groups) < 2:
         codes, Z = np.zeros(model.rows, int), np.zeros((0, model.rows))
         for factor in frame.groups:
             codes, Z = rows.codes[factor], structure.basis.T @ random_matrix(rows, factor).T
-        return curvature.independent_moments(codes, Z, C, weights, covariance, local.of_covariance)
-    covariance += _INSIDE * local.null * (local.floor + np.diag(covariance)) @ local.null
+        return curvature.independent_moments(codes, Z, C, weights, relative, local.of_covariance)
+    relative += _INSIDE * local.null * (local.floor + np.diag(relative)) @ local.null
     # Spare columns let models with other fixed effects share the program.
     spare = np.zeros((-len(C) % 8 if model.rows <= 4096 else 0, model.rows))
     found = run(
         curvature.moments, structure.layout, structure.Z, structure.arrange(np.vstack([C, spare])),
-        structure.real * structure.arrange(weights), covariance, local.of_covariance,
+        structure.real * structure.arrange(weights), relative, local.of_covariance,
     )  # fmt: skip
     return curvature.Moments(*(part[..., : len(C), : len(C)] for part in found[:3]), *found[3:])
 
@@ -115,3 +117,14 @@ def sensitivity(fit: "Fit") -> Sensitivity:
         expected,
         fit.dispersion * (vcov + vcov @ (bias + bias.T) @ vcov),
     )
+
+
+def is_quick(fit: "Fit") -> bool:
+    """Whether `sensitivity` is cheap enough to be computed without being asked for."""
+    model, solver = fit._model, fit._estimates.solver
+    sizes = sorted(modes.size for modes in fit._estimates.modes.values())
+    count, width, columns = covariance.count(model.term_widths), sum(model.widths), len(model.frame.basis) + 1
+    dense = sum(sizes[:-1]) ** 3 if solver == "crossed" else 0
+    by_direction = dense + (count + width * sum(sizes)) * columns**2
+    by_row = columns**2 + 100 * width * (width + columns)
+    return solver != "iterative" and count * by_direction + model.rows * by_row < _QUICK

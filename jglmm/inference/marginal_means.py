@@ -1,2 +1,139 @@
-def emmeans(*args, **kwargs):
-    raise NotImplementedError
+"""Estimated marginal means, and their pairwise differences."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jglmm.core.links import HOST_MEANS, LINKS
+from jglmm.core.programs import run
+from jglmm.errors import InputError
+from jglmm.formula.memory import check_size
+from jglmm.inference.estimable import whiten_functions
+from jglmm.inference.grid import Grid, reference_grid
+from jglmm.inference.multiplicity import ADJUSTMENTS, adjusted
+from jglmm.inference.reference import Reference, reference, t_limit
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+def _rate(link: str, eta: Array) -> Array:
+    return jax.jvp(LINKS[link].mean, (eta,), (jnp.ones_like(eta),))[1]
+
+
+def _columns(grid: Grid, names: Any) -> list[str]:
+    return [grid.column(name) for name in (names if isinstance(names, list | tuple) else [names])]
+
+
+def _labels(table: pd.DataFrame) -> pd.Index:
+    return pd.Index(table.iloc[:, 0]) if table.shape[1] == 1 else pd.MultiIndex.from_frame(table)
+
+
+def _check_options(pairwise: Any, by: Any, adjust: Any, scale: Any, level: Any) -> None:
+    if not isinstance(pairwise, bool | np.bool_):
+        raise InputError(f"pairwise must be True or False, not {pairwise!r}.")
+    if not pairwise and (adjust is not None or by is not None):
+        raise InputError("adjust and by apply to comparisons. Add pairwise=True, or leave them out.")
+    if adjust not in (None, *ADJUSTMENTS):
+        raise InputError(f"Unknown adjust {adjust!r}. Choose one of: {', '.join(ADJUSTMENTS)}.")
+    if scale not in ("link", "response"):
+        raise InputError(f"scale must be 'link' or 'response', not {scale!r}.")
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def _means(known: Reference, rows: np.ndarray, eta: np.ndarray, link: str, tail: float) -> pd.DataFrame:
+    se, df = known.se(rows), known.df(rows)
+    eta = np.where(np.isnan(se), np.nan, eta)
+    limits = eta + np.outer([-1, 1], t_limit(tail, df) * se)
+    if link in ("inverse", "sqrt"):
+        # These links turn at zero, so an interval ends there.
+        limits = np.where(eta > 0, np.maximum(limits, 0.0), np.minimum(limits, -1e-320))
+    with np.errstate(divide="ignore", over="ignore"):
+        lower, upper = np.sort(HOST_MEANS[link](limits), axis=0)
+    se = se if link == "identity" else se * abs(run(_rate, eta, fixed=(link,)))
+    return pd.DataFrame(
+        {"estimate": HOST_MEANS[link](eta), "se": se, "df": df, "lower": lower, "upper": upper}
+    )
+
+
+def _comparisons(
+    known: Reference, rows: np.ndarray, estimate: np.ndarray, means: int, adjust: str, tail: float
+) -> pd.DataFrame:
+    """One family, of the differences between every two of `means` means."""
+    se, df = known.se(rows), known.df(rows)
+    estimate = np.where(np.isnan(se), np.nan, estimate)
+    statistic = estimate / np.where(se > 0, se, np.nan)
+    p, reach, tested = np.full(len(se), np.nan), np.full(len(se), np.nan), np.isfinite(statistic) & (df > 0)
+    if tested.any():
+        involved = len(np.unique(np.array(np.triu_indices(means, 1))[:, tested]))
+        p[tested], reach[tested] = adjusted(adjust, statistic[tested], df[tested], involved, tail)
+    limits = {"lower": estimate - reach * se, "upper": estimate + reach * se}
+    return pd.DataFrame(
+        {"estimate": estimate, "se": se, "df": df, **limits, "statistic": statistic, "p_value": p}
+    )
+
+
+def emmeans(
+    fit: "Fit", factors: str | Sequence[str], pairwise: bool = False, *,
+    by: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None, adjust: str | None = None,
+    scale: str = "link", level: float = 0.95, ddf: str = "satterthwaite",
+) -> pd.DataFrame:  # fmt: skip
+    """The marginal mean of each level of `factors`, in level order: `estimate, se, df, lower, upper`.
+
+    A mean is the linear predictor with the random effects at zero, averaged with equal weights over the
+    levels of the other factors, with each covariate at its mean. It is NaN if it needs an empty cell.
+
+    factors: a variable of the fixed terms, or a list of them, of which the last varies fastest.
+    pairwise: give the difference of every two means instead, with `statistic` and `p_value` too.
+    by: variables within each of whose levels the means are compared, as a family of their own.
+    at: other values for covariates, or some of a factor's levels, such as `{"age": [8, 14]}`.
+    adjust: for the comparisons' p-values and intervals: "tukey" (the default), "holm", "bonferroni" or
+        "none". Holm's intervals are Bonferroni's.
+    scale: "link", or "response" to pass each mean and its limits through the inverse link. Differences
+        are then those of the responses, by the delta method.
+    ddf: as for `coef_table`.
+    """
+    _check_options(pairwise, by, adjust, scale, level)
+    frame, link = fit._model.frame, fit.link if scale == "response" else "identity"
+    grid = reference_grid(frame).at({} if at is None else at)
+    own, outer = _columns(grid, factors), _columns(grid, [] if by is None else by)
+    if not own or len({*own, *outer}) < len(own + outer):
+        raise InputError("Name at least one variable in factors, and none twice in factors and by.")
+    known, table = reference(fit, ddf), grid.table(outer + own)
+    X, offset = grid.averages(outer + own)
+    eta = X @ np.nan_to_num(fit._estimates.beta) + offset
+    if not pairwise:
+        return _means(known, whiten_functions(frame, X), eta, link, 1 - level).set_index(_labels(table[own]))
+
+    names = [" ".join(map(str, cell)) for cell in grid.table(own)[own].itertuples(index=False)]
+    if len(names) < 2:
+        raise InputError(f"There is only one mean to compare. Give values, as in at={{{own[0]!r}: [0, 1]}}.")
+    check_size(
+        len(table) * (len(names) - 1) // 2, X.shape[1], "The comparisons", "Choose levels with at=.", 1
+    )
+    first, second = np.triu_indices(len(names), 1)
+    if link != "identity":
+        # Unlike one on the link's scale, such a difference needs both means to be estimable.
+        rate = np.where(
+            np.isnan(whiten_functions(frame, X)).any(axis=1), np.nan, run(_rate, eta, fixed=(link,))
+        )
+        X, eta = X * rate[:, None], HOST_MEANS[link](eta)
+    starts = np.arange(0, len(table), len(names))[:, None]
+    rows = whiten_functions(frame, X[(starts + first).ravel()] - X[(starts + second).ravel()])
+    families = [
+        _comparisons(known, part, differences, len(names), adjust or "tukey", 1 - level)
+        for part, differences in zip(
+            np.split(rows, len(starts)), eta[starts + first] - eta[starts + second], strict=True
+        )
+    ]
+    labels = table[outer].iloc[starts.repeat(len(first))]
+    pairs = [f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)]
+    labels.insert(len(outer), "contrast", pairs * len(starts), allow_duplicates=True)
+    return pd.concat(families).set_index(_labels(labels))

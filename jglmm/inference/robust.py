@@ -1,2 +1,94 @@
-def robust_vcov(*args, **kwargs):
-    raise NotImplementedError
+"""The cluster-robust (sandwich) covariance of the coefficients."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula.frame import Frame
+from jglmm.formula.levels import find_levels
+from jglmm.formula.table import Table, first_row, listing, missing_rows, suggestion
+from jglmm.inference.estimates import over_all_columns
+from jglmm.inference.generalised import cluster_influence
+from jglmm.inference.linear import whitened_columns
+from jglmm.inference.reference import check_estimates, reference
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+def _on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
+    """Labels for the rows used, from those or from labels for all rows of the user's table."""
+    used, total = len(frame.index), len(frame.index) + frame.n_missing + frame.n_zero_weight
+    if not hasattr(cluster, "__len__") or np.shape(cluster) not in ((used,), (total,)):
+        raise InputError(
+            f"cluster must be the name of a grouping factor, or a label for each of the {total:,} rows."
+        )
+    labels = cluster if isinstance(cluster, pd.Series) else Table({"cluster": cluster}).column("cluster")
+    if len(labels) != used:
+        assert frame.rows is not None
+        labels = labels.iloc[frame.rows]
+    if isinstance(cluster, pd.Series) and not labels.index.equals(frame.index):
+        raise InputError(
+            "cluster is a Series whose index differs from the data's. Reindex it, or pass its .to_numpy() "
+            "to match rows by position."
+        )
+    if (missing := missing_rows(labels)) is not None:
+        raise InputError(f"The cluster is missing in {first_row(frame.index, missing)}. Give each row one.")
+    return labels
+
+
+def _cluster_codes(frame: Frame, cluster: Any) -> np.ndarray:
+    if not isinstance(cluster, str):
+        codes = find_levels(_on_rows_used(frame, cluster), "cluster").codes
+    elif cluster in frame.groups:
+        codes = frame.groups[cluster].codes
+    elif cluster in frame.source_columns:
+        codes = find_levels(frame.source_columns[cluster], cluster).codes
+    else:
+        raise InputError(
+            f"The model reads no column {cluster!r}.{suggestion(cluster, [*frame.groups])} For another "
+            "column of the data, pass its values."
+        )
+    if codes.max() == 0:
+        raise InputError("All rows are in one cluster. A robust covariance needs many.")
+    for factor, grouping in frame.groups.items():
+        home = np.zeros(len(grouping.levels), int)
+        home[grouping.codes] = codes
+        if len(split := grouping.codes[home[grouping.codes] != codes]):
+            raise InputError(
+                f"Level {listing(grouping.levels[split[:1]].tolist())} of {factor} lies in more than one "
+                "cluster, so the clusters are not independent under the model. Use clusters that contain "
+                "whole levels of every grouping factor; crossed factors have none."
+            )
+    return codes
+
+
+def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
+    """The covariance of `coef` that holds for any dependence and variances within independent clusters.
+
+    cluster: the name of a grouping factor or of another column in the model, or a label for each row.
+        Every level of every grouping factor must lie within one cluster.
+    kind: "CR0" is the plain sandwich; "CR1" is G / (G - 1) times that, for G clusters. Both are too
+        small when the clusters are few.
+
+    A linear model's sandwich is that of GLS. A generalised model's uses the scores and the Hessian of
+    the marginal likelihood in all parameters.
+    """
+    if not isinstance(kind, str) or kind not in ("CR0", "CR1"):
+        raise InputError(f"kind must be 'CR0' or 'CR1', not {kind!r}.")
+    model, frame = fit._model, fit._model.frame
+    codes = _cluster_codes(frame, cluster)
+    count = int(codes.max()) + 1
+    if model.distribution.linear:
+        # V⁻¹ times the marginal residuals is W times the conditional ones, over σ².
+        scores = (frame.y - fit._eta) * (1.0 if frame.weights is None else frame.weights) / fit.dispersion
+        sums = [np.bincount(codes, column * scores) for column in whitened_columns(frame)]
+        influence = reference(fit, "normal").vcov @ np.reshape(sums, (-1, count))
+    else:
+        check_estimates(fit)
+        influence = cluster_influence(fit, codes)
+    influence = frame.basis @ influence
+    vcov = influence @ influence.T * (count / (count - 1) if kind == "CR1" else 1)
+    return pd.DataFrame(over_all_columns(model, vcov, 2), [*frame.columns], [*frame.columns])

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from jglmm.core import covariance
 from jglmm.errors import InputError
+from jglmm.inference.linear import is_quick
 from jglmm.inference.residuals import SCALE_FAMILIES
 from jglmm.report.page import Summary, Table
 
@@ -126,18 +127,28 @@ def _dispersion(fit: "Fit") -> list[str]:
     return [f"Dispersion{meaning}: {fit.dispersion:.5g}"] if fit._model.distribution.has_dispersion else []
 
 
+def _shows_df(fit: "Fit") -> bool:
+    return fit._model.distribution.linear and fit.converged and is_quick(fit)
+
+
 def _fixed_effects(fit: "Fit") -> Table | list[str]:
-    coef, se = fit.coef, fit.se
+    coef, se, title = fit.coef, fit.se, "Fixed effects"
     if coef.empty:
         return []
     statistic = (coef / se).to_numpy()
     columns = {"": list(coef.index), "Estimate": aligned_numbers(coef), "Std. Error": aligned_numbers(se)}
-    if fit._model.distribution.linear:
-        columns["t value"] = [f"{value:.3f}" for value in statistic]
+    ratios = [f"{value:.3f}" for value in statistic]
+    if _shows_df(fit):
+        table = fit.coef_table()
+        columns["df"] = [f"{value:.1f}" for value in table["df"]]
+        columns |= {"t value": ratios, "Pr(>|t|)": [p_value_text(value) for value in table["p_value"]]}
+        title += " (Satterthwaite's df)" if fit.varcorr else ""
+    elif fit._model.distribution.linear:
+        columns["t value"] = ratios
     else:
-        columns["z value"] = [f"{value:.3f}" for value in statistic]
+        columns["z value"] = ratios
         columns["Pr(>|z|)"] = [p_value_text(value) for value in 2 * ndtr(-np.abs(statistic))]
-    return Table("Fixed effects", list(columns), list(zip(*columns.values(), strict=True)))
+    return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def _wrapped(notes: Iterable[str]) -> list[str]:
@@ -146,6 +157,8 @@ def _wrapped(notes: Iterable[str]) -> list[str]:
 
 def _notes(fit: "Fit") -> list[str]:
     notes = []
+    if fit._model.distribution.linear and fit.converged and len(fit.coef) and not is_quick(fit):
+        notes.append("The df and p-values take a while for a model this large; coef_table() computes them.")
     if fit.singular:
         notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")
     if aliased := fit.diagnostics["aliased"]:

@@ -1,0 +1,78 @@
+"""How a fitted model responds to its parameters and to its rows."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jglmm.core import laplace, modes, solvers
+from jglmm.core.problem import Point, Problem, weighted_gram
+
+
+def _mode(problem: Problem, point: Point, eta: Array) -> modes.Mode:
+    """The mode, from a predictor near its own; NaN if it is not reached."""
+    found = modes.find(problem, point, laplace.first_mode(problem)._replace(eta=eta), jnp.asarray(1e-14))
+    return modes.Mode(*(jnp.where(jnp.isfinite(found.penalised), part, jnp.nan) for part in found.mode))
+
+
+def hessian(nodes: int, problem: Problem, x: Array, eta: Array) -> Array:
+    """The exact Hessian of a generalised model's objective at the optimiser's vector x."""
+    return laplace.hessian(problem, nodes, x, _mode(problem, laplace.unpack(problem, x)[1], eta))[1]
+
+
+class _RowPoint(Point):
+    """A point with a dispersion for each row."""
+
+    @property
+    def dispersion(self) -> Array:
+        return jnp.exp(self.log_dispersion)
+
+
+def row_scores(nodes: int, problem: Problem, x: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """The derivatives of the marginal log-likelihood in each row's offset, Z and log dispersion.
+
+    Changing β, Σ or the dispersion for one independent cluster is the same as changing these for its
+    rows, so the sums over a cluster give its scores in all parameters.
+    """
+    point = laplace.unpack(problem, x)[1]
+    mode, zeros = lax.stop_gradient(_mode(problem, point, eta)), jnp.zeros_like(eta)
+
+    def loglik(offset: Array, Z: Array, log_dispersion: Array) -> Array:
+        moved = dataclasses.replace(problem, offset=offset, Z=Z)
+        return laplace.condition(moved, _RowPoint(point.beta, point.covariance, log_dispersion), nodes, mode)[
+            0
+        ]
+
+    return jax.grad(loglik, (0, 1, 2))(
+        problem.with_offset(zeros), problem.Z, zeros + point.log_dispersion.sum()
+    )
+
+
+class Smoother(NamedTuple):
+    """The log-likelihood given the modes, and the parts of the trace of the hat matrix.
+
+    With U = Z'V⁻¹X that trace is p + tr(Z'V⁻¹ZΣ) - tr((X'V⁻¹X)⁻¹ U'ΣU), and the parts are `effects`,
+    `information` and `shared` in that order.
+    """
+
+    loglik: Array
+    effects: Array
+    information: Array
+    shared: Array
+
+
+def smoother(problem: Problem, covariance: Array, dispersion: Array, eta: Array) -> Smoother:
+    """For the working linear model at the fitted predictor `eta`."""
+    layout, weights = problem.layout, modes.slopes(problem, dispersion, eta)[1]
+    factor = solvers.factorise(layout, solvers.assemble(layout, problem.Z, weights), covariance)
+    loads = solvers.project(layout, problem.Z, problem.X, weights)
+    effects, duals = solvers.solve(layout, factor, loads)
+    constants = problem.distribution.normaliser(problem.y, dispersion, problem.trials, problem.weights)
+    return Smoother(
+        (modes.kernel(problem, dispersion, eta) + constants).sum(),
+        jnp.vdot(solvers.invert(layout, factor).precision, covariance),
+        weighted_gram(problem.X, weights) - loads @ effects.T,
+        duals @ effects.T,
+    )

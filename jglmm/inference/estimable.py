@@ -1,0 +1,105 @@
+"""Which linear functions of the coefficients the data determine, and those that test a term.
+
+Types 2 and 3 follow Goodnight (1980), as lmerTest does. Both are defined by the spaces that the terms
+span, so they do not depend on how the user coded the factors.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from jglmm.formula.contrasts import Contrast
+from jglmm.formula.frame import Frame
+from jglmm.formula.levels import Grouping
+from jglmm.formula.matrix import Predictor, build_matrix
+from jglmm.formula.table import Table
+from jglmm.formula.terms import parse_formula
+from jglmm.inference.linear import whitened_columns
+
+
+def _coordinates(frame: Frame, columns: np.ndarray) -> np.ndarray:
+    """Columns (rows, k) that X spans, as (rank, k) combinations of its whitened columns."""
+    whitened = whitened_columns(frame)
+    return np.linalg.solve(whitened @ whitened.T, whitened @ columns)
+
+
+def whiten_functions(frame: Frame, rows: np.ndarray) -> np.ndarray:
+    """Rows over all coded columns as rows over the whitened ones; NaN where one is not estimable.
+
+    A function is estimable if it relates the aliased columns to the others as every row of X does.
+    """
+    whitened = rows[:, ~frame.aliased] @ frame.basis
+    if frame.aliased.any():
+        aliased = _coordinates(frame, frame.X[:, frame.aliased])
+        size = np.outer(np.linalg.norm(whitened, axis=1), np.linalg.norm(aliased, axis=0))
+        whitened[(np.abs(rows[:, frame.aliased] - whitened @ aliased) > 1e-6 * size).any(axis=1)] = np.nan
+    return whitened
+
+
+def orthonormalise(vectors: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt down the rows: the positions of those that add a direction, and the directions."""
+    found, kept = np.zeros((min(vectors.shape), vectors.shape[1])), list[int]()
+    for index, vector in enumerate(vectors):
+        rest = vector - found @ vector @ found
+        rest -= found @ rest @ found
+        if len(kept) < len(found) and np.linalg.norm(rest) > tolerance * np.linalg.norm(vector):
+            found[len(kept)] = rest / np.linalg.norm(rest)
+            kept.append(index)
+    return np.array(kept, int), found[: len(kept)]
+
+
+def fixed_predictors(frame: Frame) -> dict[str, Predictor]:
+    """The predictors of the fixed terms, evaluated on the fitted rows."""
+    coding, formula = frame.coding, parse_formula(frame.coding.formula)
+    nodes = [formula.nodes[name] for name in formula.predictors(())]
+    return coding._predictors(coding._scope(Table(frame.variables), nodes, None)[0], (), False)
+
+
+def _orthonormal_contrast(levels: pd.Index) -> tuple[np.ndarray, list[str]]:
+    return scipy.linalg.helmert(len(levels)).T, [f"[{index}]" for index in range(1, len(levels))]
+
+
+def _recoded(frame: Frame, predictors: Mapping[str, Predictor], contrast: Contrast | None) -> np.ndarray:
+    """The coordinates of X under another contrast. One with too few columns is part of the model."""
+    recoded = dict(predictors)
+    for name, predictor in predictors.items():
+        value, own = predictor.value, predictor.contrast
+        if isinstance(value, Grouping) and (not own or len(own(value.levels)[1]) == len(value.levels) - 1):
+            recoded[name] = dataclasses.replace(predictor, contrast=contrast)
+    terms = parse_formula(frame.coding.formula).fixed
+    return _coordinates(frame, build_matrix(terms, recoded, len(frame.index), "The recoded matrix").values)
+
+
+def term_functions(frame: Frame, kind: int, precision: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """For each term but the intercept, the whitened rows of its hypothesis of type 2 or 3.
+
+    A term contains another if it adds factors to it. Both types leave out the terms that do not contain
+    the tested one, and are orthogonal to the hypotheses of those that do: type 2 over the rows (or in
+    the metric of a `precision` of the whitened coefficients), and type 3 over the cells. The rows are
+    scaled as comparisons with each factor's first level, on which Satterthwaite's pooled df depends.
+    """
+    coding, predictors = frame.coding, fixed_predictors(frame)
+    plain, balanced = (_recoded(frame, predictors, contrast) for contrast in (None, _orthonormal_contrast))
+    metric = np.eye(len(plain)) if precision is None or kind == 3 else np.linalg.cholesky(precision)
+    members = {name: set(term) for name, term in coding.term_factors.items()}
+    functions = {}
+    for name, own in members.items():
+        if not own:
+            continue
+        role = np.zeros(len(frame.columns), int)
+        for other, theirs in members.items():
+            if own <= theirs and theirs - own <= coding.levels.keys():
+                role[list(coding.term_columns[other])] = 1 if other == name else 2
+        order = np.argsort(role, kind="stable")
+        columns = np.where(role == 1, plain, balanced)[:, order]
+        kept, basis = orthonormalise(columns.T @ metric, 1e-7 if frame.aliased.any() else 0.0)
+        tested, containing = (basis[role[order][kept] == part] @ metric.T for part in (1, 2))
+        if kind == 3 and len(containing):
+            cells = balanced[:, role == 2]
+            tested -= np.linalg.lstsq((containing @ cells).T, (tested @ cells).T)[0].T @ containing
+        leading = tested @ columns[:, kept[role[order][kept] == 1]]
+        functions[name] = np.linalg.solve(leading if kind == 3 else np.diag(np.diag(leading)), tested)
+    return functions
