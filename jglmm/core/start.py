@@ -20,7 +20,10 @@ class Moments(NamedTuple):
 
 def least_squares(problem: Problem, response: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted least-squares coefficients of X, and X W X' with ones for its padding."""
-    gram = weighted_gram(problem.X, weights) + jnp.diag(~problem.used)
+    X = problem.X
+    # Chunks of rows would cut across the devices' shards.
+    gram = weighted_gram(X, weights) if problem.layout.shards == 1 else (X * weights) @ X.T
+    gram += jnp.diag(~problem.used)
     return cholesky.solve(cholesky.factor(gram), problem.X @ (weights * response)), gram
 
 

@@ -82,8 +82,9 @@ class Complement:
 class Layout:
     """The rows in working order, and the factors in elimination order.
 
-    Rows form a (tile, tiles) grid, flattened; all rows of a tile share a level of the first factor,
-    `level`. Summing a tile first is several times faster than scattering its rows.
+    Rows form a (shards, tile, tiles) grid, flattened. All rows of a tile share a level of the first
+    factor, and summing a tile first is several times faster than scattering its rows. A shard holds
+    an equal run of those levels, and `level` numbers each tile's level within its shard.
     """
 
     level: Array
@@ -91,6 +92,7 @@ class Layout:
     complement: Complement | None
     shapes: tuple[Shape, ...] = static()
     tile: int = static()
+    shards: int = static(default=1)
 
     @property
     def chain_shapes(self) -> tuple[Shape, ...]:

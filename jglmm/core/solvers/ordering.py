@@ -81,16 +81,17 @@ def choose_chain(groupings: Sequence[Grouping], keep_crossed: bool = False) -> t
 
 
 def tile_rows(
-    grouping: Grouping, tiled: bool, pad: Callable[[int], int]
+    grouping: Grouping, tiled: bool, pad: Callable[[int], int], shards: int
 ) -> tuple[int, Index | None, NDArray[np.float64]]:
     """The tile size, the row that each working row copies, and whether it counts.
 
-    Padding copies a row of the same level, so it is always a valid observation.
+    Each shard takes the rows of an equal run of levels. Padding copies a row of the same level, so it
+    is always a valid observation.
     """
     rows = len(grouping.codes)
     mean = rows / grouping.levels
     tile = 1 if not tiled or rows <= 1024 or mean < 6 else 4 if mean < 20 else 8
-    if tile == 1:
+    if tile == shards == 1:
         real = np.ones(pad(rows))
         real[rows:] = 0
         return 1, None, real
@@ -99,13 +100,13 @@ def tile_rows(
     by_level = sparse.csr_array(entries, shape=(rows, grouping.levels)).tocsc()
     starts, ends = by_level.indptr[:-1], by_level.indptr[1:]
     tiles = -(-(ends - starts) // tile)
-    count = int(tiles.sum())
     level = np.repeat(np.arange(grouping.levels), tiles)
-    first = starts[level] + tile * (np.arange(count) - (np.cumsum(tiles) - tiles)[level])
-    surplus = pad(count) - count
-    end = np.append(ends[level], np.full(surplus, rows)).astype(np.int32)
-    position = (
-        np.append(first, np.full(surplus, rows)).astype(np.int32) + np.arange(tile, dtype=np.int32)[:, None]
-    )
+    first = starts[level] + tile * (np.arange(len(level)) - (np.cumsum(tiles) - tiles)[level])
+
+    bounds = np.searchsorted(level, -(-grouping.levels // shards) * np.arange(shards + 1))[:, None, None]
+    wanted = bounds[:-1] + np.arange(pad(int(np.diff(bounds, axis=0).max())))
+    taken = np.minimum(wanted, bounds[1:] - 1)
+    end = ends[level[taken]].astype(np.int32)
+    position = np.where(wanted == taken, first[taken], end).astype(np.int32) + np.arange(tile, dtype=np.int32)[:, None]
     source = by_level.indices[np.minimum(position, end - 1).ravel()].astype(np.int32, copy=False)
     return tile, source, (position < end).ravel().astype(float)

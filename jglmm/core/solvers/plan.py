@@ -206,14 +206,14 @@ def plan(
     solver: str = "auto",
     tiled: bool = False,
     padded: bool = False,
-    multiple: int = 1,
+    shards: int = 1,
     seed: int = 0,
 ) -> Plan:
     """Lay a design out.
 
     tiled: sort the rows by level into tiles, for methods that pass over them many times.
     padded: round every size up to a bucket, so that similar designs share a compiled program.
-    multiple: make the number of tiles and of the first factor's levels a multiple of this.
+    shards: cut the first factor's levels, with their rows, into this many equal parts, one a device.
     """
     pad = functools.partial(bucket, floor=256) if padded else int
     chain, parents = choose_chain(groupings, keep_crossed=solver == "iterative")
@@ -221,12 +221,14 @@ def plan(
     shapes = []
     for position, index in enumerate(factors):
         levels = groupings[index].levels
-        if padded:
+        if position == 0 and shards > 1:
+            levels += -levels % shards
+        elif padded:
             levels = bucket(levels, 64) if position < len(chain) else bucket(levels, 8, fine=True)
-        shapes.append(Shape(groupings[index].width, levels + (-levels % multiple if position == 0 else 0)))
+        shapes.append(Shape(groupings[index].width, levels))
 
     leading = groupings[chain[0]] if chain else Grouping(np.zeros(rows, np.int32), 1, 0)
-    tile, source, real = tile_rows(leading, tiled and bool(chain), lambda n: pad(n) + -pad(n) % multiple)
+    tile, source, real = tile_rows(leading, tiled and bool(chain), pad, shards)
 
     def arranged(codes: Index) -> Index:
         return _padded(codes, len(real), codes[0]) if source is None else codes[source]
@@ -239,5 +241,8 @@ def plan(
     else:
         codes = [level, *(arranged(groupings[index].codes) for index in factors[len(chain) :])]
         stages, complement = _cross(codes, shapes, parents, solver, seed, pad)
-    layout = Layout(*_arrays(level[: len(level) // tile]), stages, complement, tuple(shapes), tile)
+    level = level.reshape(shards, tile, -1)[:, 0].ravel()
+    if shards > 1:
+        level %= shapes[0].levels // shards
+    layout = Layout(*_arrays(level), stages, complement, tuple(shapes), tile, shards)
     return Plan(layout, factors, source, real)

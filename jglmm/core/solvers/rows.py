@@ -5,6 +5,7 @@ and the layout says which levels they belong to.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +19,30 @@ from jglmm.core.solvers.layout import Gram, Layout, join, own_blocks, split
 _LONG = 32_768
 
 
+def _by_shard(layout: Layout, function: Callable[[Array, Array], Array], values: Array) -> Array:
+    """Apply `function(values, level)` to each shard's part of the last axis. As a batch axis, the
+    shards tell the compiler that no device needs another's values."""
+    if layout.shards == 1:
+        return function(values, layout.level)
+    lead = values.shape[:-1]
+    parts = values.reshape(*lead, layout.shards, -1), layout.level.reshape(layout.shards, -1)
+    return jax.vmap(function, (len(lead), 0), len(lead))(*parts).reshape(*lead, -1)
+
+
 def sum_by_level(layout: Layout, values: Array) -> Array:
     """Sum (..., rows) over the levels of the first factor."""
-    if layout.tile > 1:
-        values = values.reshape(*values.shape[:-1], layout.tile, layout.level.shape[0]).sum(-2)
-    return scatter(values, layout.level, layout.shapes[0].levels)
+
+    def add_up(values: Array, level: Array) -> Array:
+        if layout.tile > 1:
+            values = values.reshape(*values.shape[:-1], layout.tile, len(level)).sum(-2)
+        return scatter(values, level, layout.shapes[0].levels // layout.shards)
+
+    return _by_shard(layout, add_up, values)
 
 
 def spread_to_rows(layout: Layout, values: Array) -> Array:
     """Give each row the value of its level of the first factor."""
-    tiles = gather(values, layout.level)
-    return jnp.tile(tiles, layout.tile) if layout.tile > 1 else tiles
+    return _by_shard(layout, lambda values, level: jnp.tile(gather(values, level), layout.tile), values)
 
 
 def _corner_cells(layout: Layout) -> tuple[Array, int]:
