@@ -7,10 +7,12 @@ from typing import Any
 
 from jglmm.core import methods
 from jglmm.core.design import Design
+from jglmm.core.devices import replicate_mesh
 from jglmm.core.distribution import Distribution
 from jglmm.core.maximum import Settings, maximise
 from jglmm.core.programs import run
-from jglmm.errors import ConvergenceWarning
+from jglmm.core.sharding import maximise_on
+from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.model import Model, build_model
 from jglmm.inference import diagnosis
 from jglmm.inference.estimates import from_solution
@@ -19,12 +21,20 @@ from jglmm.models.result import Fit
 from jglmm.models.start import starting_point
 
 
-def fit_model(model: Model, method: methods.Method, settings: Settings, start: Any = None) -> Fit:
+def fit_model(
+    model: Model, method: methods.Method, settings: Settings, start: Any = None, devices: Any = None
+) -> Fit:
     """Fit a coded model, without warning of anything; the fit's `diagnostics` say what went wrong."""
-    structure = model.lay_out(padded=True)
+    mesh = None if devices is None else replicate_mesh(devices)
+    if mesh is not None and mesh.size > 1 and not model.effect_names:
+        raise InputError(
+            "A fit is spread over devices by the levels of a factor, and this model has none. Give one device."
+        )
+    structure = model.lay_out(padded=True, shards=1 if mesh is None else mesh.size)
     problem = model.problem(structure, padded=True)
     settings = dataclasses.replace(settings, start=starting_point(model, structure, problem, start))
-    estimates = from_solution(model, structure, run(maximise, problem, settings))
+    solution = run(maximise, problem, settings) if mesh is None else maximise_on(mesh, problem, settings)
+    estimates = from_solution(model, structure, solution)
     separated = diagnosis.separated_terms(model, estimates)
     messages = [] if estimates.converged else [diagnosis.failure_message(model, estimates, settings.max_iter)]
     return Fit(
@@ -50,6 +60,7 @@ def fit(
     tol: float | None = None,
     seed: int = 0,
     optimizer: Any = None,
+    devices: Any = None,
     env: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a linear or generalised linear mixed model; a formula without random terms gives a GLM.
@@ -69,6 +80,7 @@ def fit(
     start: a `Fit`, its `params`, or a dict with any of `coef`, `varcorr` and `dispersion`.
     max_iter, tol: the most steps (200), and the goal for the squared Newton decrement per row (1e-12).
     optimizer: an optax optimiser, which runs until it is near the maximum; Newton steps then finish.
+    devices: one of JAX's devices, or a list of them over which the leading factor's levels are spread.
     env: your own functions and constants for the formula.
 
     Bad input raises `InputError`. A fit that fails gives a `ConvergenceWarning` and is not `converged`.
@@ -77,7 +89,9 @@ def fit(
         formula, data, family, link=link, solver=solver, seed=methods.whole_number(seed, "seed", 0),
         weights=weights, offset=offset, missing=missing, env=env,
     )  # fmt: skip
-    result = fit_model(model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer), start)
+    result = fit_model(
+        model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer), start, devices
+    )
     for message in result.diagnostics["messages"]:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result

@@ -11,24 +11,17 @@ from jglmm.core.solvers.border import Border
 from jglmm.core.solvers.layout import Layout, Shape, spans
 
 
-def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array) -> Array:
-    """Λ' values, for `values` of shape (size, m)."""
+def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array, axis: int) -> Array:
+    """Λ' values for axis 0, and values Λ for axis 1."""
     if all(shape.width == 1 for shape in shapes):
         diagonal = [jnp.broadcast_to(root[0], s.levels) for s, root in zip(shapes, roots, strict=True)]
-        return values * jnp.concatenate(diagonal)[:, None]
-    parts = zip(roots, spans([shape.size for shape in shapes]), strict=True)
+        return values * jnp.expand_dims(jnp.concatenate(diagonal), 1 - axis)
+    if axis == 1:
+        return _scale(shapes, roots, values.T, 0).T
+    parts = [values[at] for at in spans([shape.size for shape in shapes])]
+    scaled = zip(roots, parts, strict=True)
     return jnp.concatenate(
-        [(root.T @ values[at].reshape(len(root), -1)).reshape(values[at].shape) for root, at in parts]
-    )
-
-
-def _scale_both(shapes: Sequence[Shape], roots: Sequence[Array], matrix: Array) -> Array:
-    """Λ' matrix Λ, for a symmetric matrix."""
-    half = _scale(shapes, roots, matrix).T
-    return (
-        _scale(shapes, roots, half).T
-        if all(shape.width == 1 for shape in shapes)
-        else _scale(shapes, roots, half)
+        [(root.T @ part.reshape(len(root), -1)).reshape(part.shape) for root, part in scaled]
     )
 
 
@@ -75,7 +68,7 @@ class DenseComplement(NamedTuple):
             assert stage.border is not None
             schur = schur - stage.border.gram(update)
         forward, backward = zip(*roots, strict=True)
-        matrix = _scale_both(shapes, forward, schur) + jnp.eye(size)
+        matrix = _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0) + jnp.eye(size)
         return cls(schur, cholesky.factor(matrix), forward, backward)
 
     def multiply(self, layout: Layout, vectors: Array) -> Array:
@@ -85,16 +78,16 @@ class DenseComplement(NamedTuple):
     def solve(self, layout: Layout, load: Array) -> Array:
         """C load."""
         shapes = layout.complement_shapes
-        spherical = cholesky.solve(self.factored, _scale(shapes, self.roots, load.T).T)
-        return _scale(shapes, [root.T for root in self.roots], spherical.T).T
+        spherical = cholesky.solve(self.factored, _scale(shapes, self.roots, load, 1))
+        return _scale(shapes, [root.T for root in self.roots], spherical, 1)
 
     def invert(self, layout: Layout) -> DenseInverse:
         shapes = layout.complement_shapes
         inverse = cholesky.inverse(self.factored)
         transposes = [root.T for root in self.roots]
-        matrix = _scale_both(shapes, transposes, inverse)
+        matrix = _scale(shapes, transposes, _scale(shapes, transposes, inverse, 1), 0)
         # (A - ACA) Λ = A Λ S⁻¹, whose diagonal blocks need no product of two full matrices.
-        scaled = _scale(shapes, self.roots, self.schur).T
+        scaled = _scale(shapes, self.roots, self.schur, 1)
         precision = []
         for shape, at, undo in zip(shapes, spans([s.size for s in shapes]), self.inverse_roots, strict=True):
             precision.append(

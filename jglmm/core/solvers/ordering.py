@@ -107,6 +107,9 @@ def tile_rows(
     wanted = bounds[:-1] + np.arange(pad(int(np.diff(bounds, axis=0).max())))
     taken = np.minimum(wanted, bounds[1:] - 1)
     end = ends[level[taken]].astype(np.int32)
-    position = np.where(wanted == taken, first[taken], end).astype(np.int32) + np.arange(tile, dtype=np.int32)[:, None]
+    position = (
+        np.where(wanted == taken, first[taken], end).astype(np.int32)
+        + np.arange(tile, dtype=np.int32)[:, None]
+    )
     source = by_level.indices[np.minimum(position, end - 1).ravel()].astype(np.int32, copy=False)
     return tile, source, (position < end).ravel().astype(float)

@@ -1,0 +1,88 @@
+"""Compiled programs are shared between data sets, bounded in number, and can be kept on disk."""
+
+import gc
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from jax.extend.backend import get_backend
+
+import jglmm
+from jglmm.core import programs
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_fifty_data_sets_share_their_programs(compilations):
+    programs._program.cache_clear()
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        rows, levels, covariates = rng.integers(150, 201), rng.integers(4, 101), rng.integers(2, 6)
+        data = pd.DataFrame(rng.normal(size=(rows, covariates))).add_prefix("x")
+        terms = " + ".join(data.columns)
+        data["g"] = rng.permutation(rows) % levels
+        data["y"] = data["x0"] + rng.normal(size=levels)[data["g"]] + rng.normal(size=rows)
+        fit = jglmm.fit(f"y ~ {terms} + (1 | g)", data)
+        assert fit.converged
+        assert np.isfinite(fit.se).all()
+        assert np.isfinite(fit.fitted).all()
+    assert 1 <= len(compilations) <= 2
+
+
+def double(values):
+    return 2 * values
+
+
+def test_old_programs_are_freed():
+    def alive_after(sizes):
+        for size in sizes:
+            assert programs.run(double, np.ones(size)).sum() == 2 * size
+        gc.collect()
+        return len(get_backend().live_executables())
+
+    full = alive_after(range(1, programs._KEPT + 1))
+    assert alive_after(range(100, 120)) <= full
+
+
+def test_an_unknown_compiler_option_is_dropped(monkeypatch):
+    monkeypatch.setitem(programs._OPTIONS, "xla_no_such_option", True)
+    monkeypatch.setattr(programs, "_unknown_options", set())
+    assert programs.run(double, np.ones((3, 1, 2))).sum() == 12
+
+
+CACHED = """
+import sys, jax, jglmm
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+jglmm.enable_cache(sys.argv[1])
+print(jglmm.fit("Reaction ~ Days", jglmm.datasets.load("sleepstudy")).coef["Days"], sum(hits))
+"""
+
+
+def test_a_second_process_reads_the_cache(tmp_path):
+    command = [sys.executable, "-c", CACHED, tmp_path / "programs"]
+    first, second = (subprocess.check_output(command, text=True, timeout=120).split() for _ in range(2))
+    assert first[0] == second[0]
+    assert (int(first[1]), int(second[1])) == (0, 1)
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
+def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
+    tmp_path.chmod(0o777)
+    with pytest.raises(jglmm.InputError, match="Other users can write"):
+        jglmm.enable_cache(tmp_path)
