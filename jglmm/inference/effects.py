@@ -1,4 +1,7 @@
-"""The uncertainty of the conditional modes."""
+"""The uncertainty of the conditional modes, and of their sums over a row."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +10,15 @@ from jax import Array
 from jglmm.core import modes, solvers
 from jglmm.core.problem import Point, Problem
 from jglmm.core.programs import run
+from jglmm.core.structure import RandomFactor, build_structure
 from jglmm.formula.model import Model
 from jglmm.inference.estimates import Estimates
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+# New rows are taken this many at a time, or as many as were fitted.
+_PASS = 65_536
 
 
 def _variances(problem: Problem, covariance: Array, dispersion: Array, eta: Array) -> tuple[Array, ...]:
@@ -36,3 +46,87 @@ def conditional_covariances(model: Model, estimates: Estimates, eta: np.ndarray)
         )
         result[factor.name] = basis @ np.moveaxis(working[factor.position], 2, 0)[: factor.levels] @ basis.T
     return result
+
+
+def _curvatures(problem: Problem, dispersion: Array, eta: Array) -> Array:
+    return modes.slopes(problem, dispersion, eta)[1]
+
+
+def _curvature_weights(fit: "Fit") -> np.ndarray:
+    """W at the modes, in the order of the fitted rows."""
+    model, frame = fit._model, fit._model.frame
+    if model.distribution.linear:
+        return (np.ones(model.rows) if frame.weights is None else frame.weights) / fit.dispersion
+    structure = build_structure([], model.rows, padded=True)
+    problem = model.problem(structure, padded=True)
+    return run(_curvatures, problem, np.float64(fit.dispersion), structure.arrange(fit._eta))[: model.rows]
+
+
+def _absorb(
+    layout: solvers.Layout, Z: Array, X: Array, weights: Array, covariance: Array
+) -> tuple[Array, Array]:
+    factor = solvers.factorise(layout, solvers.assemble(layout, Z, weights), covariance)
+    absorbed = solvers.solve(layout, factor, solvers.project(layout, Z, X, weights))[0]
+    selected = solvers.invert(layout, factor).selected
+    return solvers.leverage(layout, Z, selected), solvers.expand(layout, Z, absorbed)
+
+
+def _stand_ins(model: Model, codes: Mapping[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """Fitted levels for the places where a row has none, chosen so that nested factors stay nested."""
+    groups = model.frame.groups
+    example = {name: np.unique(group.codes, return_index=True)[1] for name, group in groups.items()}
+    finest_first = sorted(groups, key=lambda name: -len(groups[name].levels))
+
+    def within(child: str, parent: str) -> bool:
+        return np.array_equal(groups[parent].codes[example[child]][groups[child].codes], groups[parent].codes)
+
+    filled = {name: codes[name].copy() if name in codes else np.full(count, -1, np.int32) for name in groups}
+    for name in finest_first:
+        own = filled[name]
+        for other in finest_first:
+            gaps = (own < 0) & (filled[other] >= 0)
+            if gaps.any() and (within(other, name) or within(name, other)):
+                own[gaps] = groups[name].codes[example[other][filled[other][gaps]]]
+        own[own < 0] = 0
+    return filled
+
+
+def row_uncertainty(
+    fit: "Fit", codes: Mapping[str, np.ndarray], Z: Mapping[str, np.ndarray]
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """For a slice of some rows at a time: z'Cz, and z'CZ'WX over the columns that are not aliased.
+
+    C is the covariance of all effects given the data and the parameters, and z a row's (rows, k) entries
+    of `Z` at the levels in `codes`; a code of -1, or a factor left out, adds nothing. The rows join the
+    fitted ones with weight zero. That changes no equation, and brings the entries of C that they need
+    into the pattern that the solver inverts on.
+    """
+    model, frame, count = fit._model, fit._model.frame, len(next(iter(codes.values())))
+    weights, levels = _curvature_weights(fit), _stand_ins(model, codes, count)
+    kept, step = np.flatnonzero(~frame.aliased), max(_PASS, model.rows)
+    for start in range(0, count, step):
+        at = slice(start, min(start + step, count))
+        added, factors = at.stop - start, []
+        for factor, width in zip(model.factors, model.widths, strict=True):
+            name, below = factor.name, np.zeros((added, width))
+            if name in codes:
+                below = np.where(codes[name][at, None] >= 0, Z[name][at], 0.0)
+            parts = np.hsplit(below, np.cumsum([term.shape[1] for term in factor.terms])[:-1])
+            terms = [np.vstack(pair) for pair in zip(factor.terms, parts, strict=True)]
+            factors.append(
+                RandomFactor(name, np.append(factor.codes, levels[name][at]), factor.levels, terms)
+            )
+        structure = build_structure(
+            factors, model.rows + added, solver=model.solver, seed=model.seed, padded=True
+        )
+        # Spare columns let small models with other fixed effects share the program.
+        X = np.zeros((len(kept) + (-len(kept) % 8 if model.rows <= 4096 else 0), model.rows + added))
+        X[: len(kept), : model.rows] = frame.X.T[kept]
+        root = structure.inverse_basis @ fit._estimates.root
+        own, absorbed = run(
+            _absorb, structure.layout, structure.Z, structure.arrange(X),
+            structure.real * structure.arrange(np.pad(weights, (0, added))), root @ root.T,
+        )  # fmt: skip
+        # Without tiles, the working order of the rows is the given one.
+        new = slice(model.rows, model.rows + added)
+        yield at, np.maximum(own[new], 0), absorbed[: len(kept), new].T

@@ -1,16 +1,14 @@
 """Linear predictors and means, for the fitted rows and for new ones."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jglmm.core.links import HOST_MEANS
 from jglmm.errors import InputError
-from jglmm.formula import NewRows
+from jglmm.formula import Frame, NewRows
 from jglmm.formula.model import Model
-from jglmm.inference.estimates import Estimates, covariances
 
 
 def fitted_rows(model: Model, factors: Collection[str]) -> NewRows:
@@ -40,22 +38,41 @@ def linear_predictor(
     return np.where(rows.complete, eta, np.nan)
 
 
+def effects_variance(model: Model, root: np.ndarray, rows: NewRows, only_new: bool = False) -> np.ndarray:
+    """z'Σz, summed over the factors of `rows`; with `only_new`, over those where the group is new."""
+    variance, roots = np.zeros(len(rows.index)), np.split(root, np.cumsum(model.widths))
+    for factor, own in zip(model.effect_names, roots, strict=False):
+        if factor in rows.codes:
+            squares = np.square(random_matrix(rows, factor) @ own).sum(axis=1)
+            variance += squares * (rows.codes[factor] < 0) if only_new else squares
+    return variance
+
+
+def normal_rule(spread: np.ndarray) -> Iterator[tuple[float, float]]:
+    """Points z and weights that average a link's function of η + spread·z over a standard normal z.
+
+    The trapezoid rule converges geometrically once its spacing resolves the link's own scale. The range
+    allows for the square of an exponential, which shifts the mass by twice the spread.
+    """
+    widest = float(np.nanmax(spread, initial=0))
+    points = np.linspace(-1, 1, int(np.clip(100 * widest, 60, 8000)) | 1) * (9 + 2 * min(widest, 5))
+    weights = np.exp(-0.5 * points**2)
+    return zip(points, weights / weights.sum(), strict=True)
+
+
 def marginal_mean(link: str, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The mean of the inverse link over a normal linear predictor."""
     mean = HOST_MEANS[link]
-    if link == "inverse":
+    if link == "inverse" and (variance > 0).any():
         raise InputError(
             "Under the inverse link the mean over normal random effects does not exist. Use random=False."
         )
-    if link in ("identity", "log", "sqrt", "probit"):
+    if link not in ("logit", "cloglog"):
         shifted = {"log": eta + variance / 2, "probit": eta / np.sqrt(1 + variance)}.get(link, eta)
         return mean(shifted) + (variance if link == "sqrt" else 0)
-    # The trapezoid rule converges geometrically once its spacing resolves the link's own scale.
     spread = np.sqrt(variance)
-    points = np.linspace(-9, 9, int(min(60 * max(1.0, np.nanmax(spread, initial=0)), 6000)) | 1)
-    weights = np.exp(-0.5 * points**2)
     with np.errstate(over="ignore"):
-        return sum(w * mean(eta + spread * z) for z, w in zip(points, weights / weights.sum(), strict=True))
+        return sum((weight * mean(eta + spread * z) for z, weight in normal_rule(spread)), 0 * eta)
 
 
 def chosen_factors(model: Model, random: Any) -> list[str]:
@@ -73,26 +90,13 @@ def chosen_factors(model: Model, random: Any) -> list[str]:
     return list(dict.fromkeys(random))
 
 
-def predict(model: Model, estimates: Estimates, data: Any, random: Any, scale: str, offset: Any) -> pd.Series:
-    """Point predictions; see `Fit.predict`."""
-    if scale not in ("response", "link"):
-        raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
-    factors, coding = chosen_factors(model, random), model.frame.coding
-    marginal = isinstance(random, str)
-    if data is None and offset is not None:
-        raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
-    rows = (
-        fitted_rows(model, factors) if data is None else coding.encode(data, factors=factors, offset=offset)
-    )
-    values = linear_predictor(
-        model, estimates.beta, {} if marginal else {f: estimates.modes[f] for f in factors}, rows
-    )
-    if scale == "response" and marginal:
-        variance = np.zeros(len(values))
-        for factor, matrix in covariances(model, estimates.root).items():
-            Z = random_matrix(rows, factor)
-            variance += np.maximum(np.einsum("nk,nk->n", Z @ matrix, Z), 0)
-        values = marginal_mean(model.distribution.link, values, variance)
-    elif scale == "response":
-        values = HOST_MEANS[model.distribution.link](values)
-    return pd.Series(values, rows.index, name=model.frame.response_name)
+def inestimable(frame: Frame, X: np.ndarray) -> np.ndarray:
+    """(rows, aliased columns): where a row breaks the relation that made the column aliased."""
+    kept, aliased = ~frame.aliased, frame.aliased
+    if not aliased.any():
+        return np.zeros((len(X), 0), bool)
+    whitened, dropped = frame.X[:, kept] @ frame.basis, frame.X[:, aliased]
+    relation = np.linalg.solve(whitened.T @ whitened, whitened.T @ dropped)
+    slack = 10 * np.abs(dropped - whitened @ relation).max(axis=0) + 1e-6 * dropped.std(axis=0)
+    rounding = 1e-12 * np.abs(X[:, kept]) @ np.abs(frame.basis @ relation)
+    return np.abs(X[:, aliased] - X[:, kept] @ frame.basis @ relation) > slack + rounding

@@ -1,5 +1,6 @@
 """`Fit`, the result of `jglmm.fit`."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,6 +19,7 @@ from jglmm.inference import (
     criteria,
     effects,
     explained,
+    forecasts,
     hypotheses,
     information,
     intervals,
@@ -37,6 +39,11 @@ class Fit:
 
     def __init__(self, model: Model, method: Method, estimates: Estimates, messages: Sequence[str]) -> None:
         self._model, self._method, self._estimates, self._messages = model, method, estimates, tuple(messages)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies of the dataclasses have their fields, and none of their cached properties.
+        model = dataclasses.replace(self._model, frame=dataclasses.replace(self._model.frame))
+        return type(self), (model, self._method, self._estimates, self._messages)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -184,24 +191,11 @@ class Fit:
         """The means given the modes, for the rows used; probabilities for a binomial model."""
         return pd.Series(HOST_MEANS[self.link](self._eta), self._model.frame.index.copy(), name="fitted")
 
-    def residuals(self, kind: str = "response") -> pd.Series:
-        """Residuals given the modes: "response", "pearson" or "deviance", as lme4 defines them."""
-        values = residuals.residuals(self._model, HOST_MEANS[self.link](self._eta), self.dispersion, kind)
-        return pd.Series(values, self._model.frame.index.copy(), name="residual")
+    @cached_property
+    def _path(self) -> pd.Series:
+        from jglmm.models.path import optimiser_path  # That module makes fits, so it imports this one.
 
-    def predict(
-        self, data: Any = None, random: Any = True, scale: str = "response", *, offset: Any = None
-    ) -> pd.Series:
-        """Predictions for the rows of `data`, or for the fitted rows.
-
-        random: True to use every mode, a list of the factors to use, False for effects of zero, or
-            "marginal" to average over the effects. A new group's effects are zero.
-        scale: "response" or "link".
-        offset: the new rows' offset, if the fit was given one as an array.
-
-        A row with a missing predictor gets NaN.
-        """
-        return prediction.predict(self._model, self._estimates, data, random, scale, offset)
+        return optimiser_path(self)
 
     def summary(self) -> Summary:
         """The fit as a page of text; a notebook shows it as HTML."""
@@ -223,6 +217,8 @@ class Fit:
         )
 
     # Each of these takes the fit as its first argument, and is documented where it is defined.
+    predict = forecasts.predict
+    residuals = residuals.residuals
     coef_table = hypotheses.coef_table
     anova = hypotheses.anova
     test = hypotheses.test

@@ -34,7 +34,9 @@ class Summary:
             _html_table(part) if isinstance(part, Table) else f"<p>{'<br>'.join(map(html.escape, part))}</p>"
             for part in self._parts
         ]
-        return f"<div><p><strong>{html.escape(self._title)}</strong></p>{''.join(blocks)}</div>"
+        title = f"<p><strong>{html.escape(self._title)}</strong></p>"
+        # Without these classes a notebook would typeset whatever stands between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{"".join(blocks)}</div>'
 
 
 def _text_table(table: Table) -> list[str]:
@@ -61,4 +63,5 @@ def _html_table(table: Table) -> str:
 
     caption = f'<caption style="text-align:left;font-weight:bold">{html.escape(table.title)}</caption>'
     body = "".join(row(cells, "td") for cells in table.rows)
-    return f'<table style="margin-bottom:1em">{caption}<thead>{row(table.header, "th")}</thead><tbody>{body}</tbody></table>'
+    head = row(table.header, "th")
+    return f'<table style="margin-bottom:1em">{caption}<thead>{head}</thead><tbody>{body}</tbody></table>'

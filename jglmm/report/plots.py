@@ -1,2 +1,227 @@
-def plot(*args, **kwargs):
-    raise NotImplementedError
+"""Plots of a fit. matplotlib is optional, and is imported only here."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import betaincinv, ndtri
+
+from jglmm.errors import InputError
+from jglmm.inference import profiles, responses
+from jglmm.inference.prediction import chosen_factors
+from jglmm.inference.selection import check_level
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+_OPTIONS = {
+    "residuals": ("seed",),
+    "qq": ("seed", "level"),
+    "ranef": ("factor", "level"),
+    "coef": ("level",),
+    "profile": ("parameters", "level"),
+    "trace": (),
+}
+_GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
+_MOST_LABELS, _MOST_COLUMNS = 60, 3
+
+
+def _plain(label: Any) -> str:
+    """A user's name or level as text that matplotlib will not read as mathematics."""
+    text = ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return text.replace("$", r"\$")
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib. Install it with: pip install 'jglmm[plot]'") from error
+    return pyplot
+
+
+def _panels(ax: Any, count: int, height: float = 3.8) -> list[Any]:
+    """The user's axes, or those of a new figure."""
+    pyplot = _pyplot()
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) != count or not all(isinstance(each, pyplot.Axes) for each in given):
+            raise InputError(f"ax must hold {count} matplotlib axes, one for each panel of this plot.")
+        return given
+    columns = 2 if count == 4 else min(count, _MOST_COLUMNS)
+    rows = math.ceil(count / columns)
+    figure = pyplot.figure(figsize=(max(5.6, 3.6 * columns), height * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+
+
+def _scatter(axes: Any, x: np.ndarray, y: np.ndarray) -> None:
+    """Points that stay legible, and a file that stays small, for any number of rows."""
+    crowded = len(x) > 2000
+    style = {"markersize": 2, "alpha": 0.25} if crowded else {"markersize": 4, "alpha": 0.65}
+    axes.plot(x, y, "o", markeredgewidth=0, rasterized=crowded, **style)
+
+
+def _standard_residuals(fit: "Fit", seed: int | None) -> tuple[np.ndarray, str]:
+    """Residuals that are near to standard normal under the model, and their name."""
+    family = fit._model.distribution
+    if responses.has_precisions(family):
+        if seed is not None:
+            raise InputError("The residuals of a gaussian model are not random. Leave seed out.")
+        return fit.residuals("pearson").to_numpy() / fit.sigma, "Scaled residual"
+    if not responses.built_in(family) and getattr(family, "sample", None) is None:
+        raise InputError(
+            f"The plot shows quantile residuals, which need draws from {family.name!r}. Give it "
+            "Family(..., sample=)."
+        )
+    return fit.residuals("quantile", seed=seed).to_numpy(), "Quantile residual"
+
+
+def _residuals(fit: "Fit", ax: Any, seed: int | None = None) -> list[Any]:
+    (values, name), fitted = _standard_residuals(fit, seed), fit.fitted.to_numpy()
+    (axes,) = _panels(ax, 1)
+    _scatter(axes, fitted, values)
+    axes.axhline(0, **_GUIDE)
+    # Rows with one fitted value stay in one bin, or the order of the table would show as a trend.
+    edges = np.quantile(fitted, np.linspace(0, 1, int(np.clip(math.sqrt(len(fitted)) / 2, 1, 30)) + 1)[1:-1])
+    bins = np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
+    means = [np.bincount(bins, column) / np.bincount(bins) for column in (fitted, values)]
+    axes.plot(*means, color="C3", linewidth=1.5, label="Mean in bins")
+    if fit.link == "log" and fitted.max() > 30 * fitted.min() > 0:
+        axes.set_xscale("log")
+    axes.set(xlabel=f"Fitted {_plain(fit._model.frame.response_name)}", ylabel=name)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+    return [axes]
+
+
+def _qq(fit: "Fit", ax: Any, seed: int | None = None, level: float = 0.95) -> list[Any]:
+    values, name = _standard_residuals(fit, seed)
+    count, (axes,) = len(values), _panels(ax, 1)
+    expected = ndtri((np.arange(count) + 0.5) / count)
+    _scatter(axes, expected, np.sort(values))
+    # The k-th of n ordered uniforms has a beta distribution.
+    shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200)))
+    band = [ndtri(betaincinv(shown + 1, count - shown, (1 + side * level) / 2)) for side in (-1, 1)]
+    axes.fill_between(expected[shown], *band, color="0.9", zorder=0, label=f"{100 * level:g}% pointwise band")
+    axes.plot(expected[[0, -1]], expected[[0, -1]], **_GUIDE)
+    axes.set(xlabel="Normal quantile", ylabel=name)
+    axes.legend(loc="upper left", frameon=False)
+    return [axes]
+
+
+def _intervals(axes: Any, labels: Any, centre: Any, lower: Any, upper: Any) -> None:
+    """One horizontal interval a label, the first at the top."""
+    places, labelled = np.arange(len(labels)), len(labels) <= _MOST_LABELS
+    axes.plot(centre, places, "o", color="C0", markersize=4 if labelled else 1.5, rasterized=not labelled)
+    style = {"linewidth": 1.2} if labelled else {"linewidth": 0.5, "alpha": 0.3, "rasterized": True}
+    axes.hlines(places, lower, upper, color="C0", **style)
+    axes.axvline(0, **_GUIDE)
+    axes.set_yticks(*((places, [_plain(label) for label in labels]) if labelled else ([],)))
+    margin = max(0.6, 0.01 * len(labels))
+    axes.set_ylim(len(labels) - 1 + margin, -margin)
+
+
+def _height(labels: int) -> float:
+    return max(2.4, 1.1 + 0.19 * labels) if labels <= _MOST_LABELS else 4.5
+
+
+def _ranef(fit: "Fit", ax: Any, factor: Any = None, level: float = 0.95) -> list[Any]:
+    factors = chosen_factors(fit._model, True if factor is None else [str(factor)])
+    if not factors:
+        raise InputError("The model has no random effects to plot. Try kind='coef'.")
+    modes, deviations = fit.ranef, fit.ranef_sd
+    effects = [(name, effect) for name in factors for effect in modes[name].columns]
+    panels = _panels(ax, len(effects), max(_height(len(modes[name])) for name in factors))
+    for axes, (name, effect) in zip(panels, effects, strict=True):
+        # A factor's panels share one order of the levels, so that a correlation shows.
+        order = np.argsort(-modes[name].iloc[:, 0].to_numpy(), kind="stable")
+        centre = modes[name][effect].to_numpy()[order]
+        reach = ndtri((1 + level) / 2) * deviations[name][effect].to_numpy()[order]
+        _intervals(axes, modes[name].index[order], centre, centre - reach, centre + reach)
+        axes.set(title=_plain(f"{effect} | {name}"), xlabel=f"Mode and {100 * level:g}% interval")
+        if len(order) > _MOST_LABELS:
+            axes.set_ylabel(f"{len(order):,} levels")
+    return panels
+
+
+def _coef(fit: "Fit", ax: Any, level: float = 0.95) -> list[Any]:
+    coef = fit.coef.dropna()
+    if coef.empty:
+        raise InputError("The model has no fixed effects to plot. Try kind='ranef'.")
+    # The intercept is on another scale than the effects, and would flatten them.
+    coef = coef.drop("Intercept", errors="ignore") if len(coef) > 1 else coef
+    limits = fit.confint(level=level, parameters=list(coef.index)).loc[coef.index]
+    (axes,) = _panels(ax, 1, _height(len(coef)))
+    _intervals(axes, coef.index, coef.to_numpy(), limits["lower"].to_numpy(), limits["upper"].to_numpy())
+    scale = "" if fit.link == "identity" else f" ({fit.link} scale)"
+    axes.set_xlabel(f"Coefficient and {100 * level:g}% interval{scale}")
+    return [axes]
+
+
+def _profile(fit: "Fit", ax: Any, parameters: Any = None, level: float = 0.95) -> list[Any]:
+    traces = profiles.traces(fit, parameters, level=1 - (1 - level) / 5).groupby("parameter", sort=False)
+    if not len(traces):
+        raise InputError("There is no parameter to profile. Name some in parameters=, or leave it out.")
+    panels, limit = _panels(ax, len(traces), 2.8), ndtri((1 + level) / 2)
+    for axes, (name, trace) in zip(panels, traces, strict=True):
+        axes.plot(trace["value"].to_numpy(), trace["signed_root"].to_numpy(), ".-", markersize=4)
+        for height, line in ((-limit, "--"), (0, "-"), (limit, "--")):
+            axes.axhline(height, linestyle=line, **_GUIDE)
+        axes.set(xlabel=_plain(name), ylabel="Signed root of deviance")
+    return panels
+
+
+def _trace(fit: "Fit", ax: Any) -> list[Any]:
+    path = fit._path
+    (axes,) = _panels(ax, 1)
+    axes.plot(path.index.to_numpy(), np.nanmax([*path, fit.loglik]) - path.to_numpy(), "o-", markersize=4)
+    axes.set_yscale("symlog", linthresh=1e-8)
+    axes.set_ylim(bottom=-5e-9, top=3 * max(1e-2, *np.nan_to_num(axes.lines[-1].get_ydata(), posinf=0)))
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    name = "REML log-likelihood" if fit.reml else "Log-likelihood"
+    axes.set(xlabel="Step from the default start", ylabel=f"{name} below the best")
+    return [axes]
+
+
+_PLOTS: dict[str, Any] = {
+    "residuals": _residuals, "qq": _qq, "ranef": _ranef, "coef": _coef, "profile": _profile, "trace": _trace,
+}  # fmt: skip
+
+
+def plot(
+    fit: "Fit",
+    kind: str = "residuals",
+    *,
+    ax: Any = None,
+    level: float | None = None,
+    factor: str | None = None,
+    parameters: Any = None,
+    seed: int | None = None,
+) -> Any:
+    """Draw a plot, and return its matplotlib axes: an array of them if it has several panels.
+
+    kind:
+        "residuals": against the fitted values; scaled for a Gaussian model, else quantile residuals.
+        "qq": the same residuals against normal quantiles.
+        "ranef": the modes with their conditional intervals, a panel an effect.
+        "coef": the fixed effects other than the intercept, with Wald intervals.
+        "profile": the signed root of the profile deviance, a panel a parameter.
+        "trace": the optimiser's progress from its default start. It costs a fit for each step.
+    ax: the axes to draw on, one a panel; by default those of a new figure.
+    level: of the intervals, bands or limits; 0.95 by default.
+    factor: for "ranef", the one factor to show.
+    parameters: for "profile", as in `confint`.
+    seed: for quantile residuals.
+    """
+    if not isinstance(kind, str) or kind not in _PLOTS:
+        raise InputError(f"Unknown kind of plot {kind!r}. Choose one of: {', '.join(_PLOTS)}.")
+    options = {"level": level, "factor": factor, "parameters": parameters, "seed": seed}
+    options = {name: value for name, value in options.items() if value is not None}
+    if unused := [name for name in options if name not in _OPTIONS[kind]]:
+        raise InputError(f"{unused[0]} does not apply to the {kind} plot. Leave it out.")
+    if level is not None:
+        check_level(level)
+    _pyplot()
+    panels = _PLOTS[kind](fit, ax, **options)
+    if not fit.converged:
+        panels[0].annotate("NOT CONVERGED", (0.98, 0.03), xycoords="axes fraction", color="C3", ha="right")
+    return panels[0] if len(panels) == 1 else np.array(panels)

@@ -1,2 +1,121 @@
-def save(*args, **kwargs):
-    raise NotImplementedError
+"""Writing a fit to a file. docs/saving.md describes the format, which every later release must read."""
+
+import dataclasses
+import math
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jglmm.core.distribution import Distribution
+from jglmm.core.programs import run
+from jglmm.formula import Frame
+from jglmm.formula.model import Model
+from jglmm.inference.estimates import Estimates
+from jglmm.inference.responses import built_in
+from jglmm.report import archive
+from jglmm.report.columns import Stored, write_column, write_index, write_labels
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+FORMAT = "jglmm.fit"
+# Raise this with any change to what is written below, and add a step to `loading.MIGRATIONS`.
+VERSION = 1
+_CHECKED_ROWS = 16
+
+
+def _log_densities(family: Distribution, y: Any, eta: Any, dispersion: Any) -> Any:
+    return family.kernel(y, eta, dispersion, None)
+
+
+def family_check(fit: "Fit") -> np.ndarray:
+    """The log-densities of a few rows, by which a user's own family is known again."""
+    model = fit._model
+    assert model.frame.y is not None
+    rows = np.linspace(0, model.rows - 1, _CHECKED_ROWS).astype(int)
+    arguments = model.frame.y[rows], fit._eta[rows], np.float64(fit.dispersion)
+    return run(_log_densities, *arguments, fixed=(model.distribution,))
+
+
+def _family(fit: "Fit") -> Stored:
+    family = fit._model.distribution
+    stored: Stored = {"name": family.name, "link": family.link, "own": None}
+    if not built_in(family):
+        stored["own"] = {
+            "support": family.support,
+            "has_dispersion": family.has_dispersion,
+            "log_densities": family_check(fit),
+        }
+    return stored
+
+
+def _data(frame: Frame) -> Stored:
+    return {
+        "y": frame.y,
+        "trials": frame.trials,
+        "weights": frame.weights,
+        "offset": frame.offset,
+        "X": frame.X,
+        "aliased": frame.aliased,
+        "basis": frame.basis,
+        "terms": [{"factor": t.factor, "Z": t.Z, "independent": t.independent} for t in frame.terms],
+        "groups": [
+            {"name": name, "codes": grouping.codes, "levels": write_index(grouping.levels)}
+            for name, grouping in frame.groups.items()
+        ],
+        "predictor_levels": [[name, write_index(levels)] for name, levels in frame.coding.levels.items()],
+        "variables": [[name, write_column(column)] for name, column in frame.source_columns.items()],
+        "index": write_index(frame.index),
+        "rows": frame.rows,
+        "missing_rows": frame.n_missing,
+        "zero_weight_rows": frame.n_zero_weight,
+        "response_name": frame.response_name,
+        "success": write_labels([frame.success]),
+    }
+
+
+def _number(value: float) -> float | str:
+    """JSON has no NaN or infinity, which a failed fit may hold."""
+    return value if math.isfinite(value) else str(value)
+
+
+def _estimates(model: Model, estimates: Estimates) -> Stored:
+    return {
+        "coef": estimates.beta,
+        "vcov": estimates.vcov,
+        "covariance_root": estimates.root,
+        "modes": [estimates.modes[name] for name in model.frame.groups],
+        "dispersion": _number(estimates.dispersion),
+        "loglik": _number(estimates.loglik),
+        "loglik_error": _number(estimates.error),
+        "decrement": _number(estimates.decrement),
+        "converged": estimates.converged,
+        "singular": estimates.singular,
+        "iterations": estimates.iterations,
+        "solver": estimates.solver,
+    }
+
+
+def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
+    """Write the fit to one file, for `jglmm.load` in this or any later release.
+
+    The file is a zip of JSON and `.npy` arrays, without pickle or code. It includes the rows and columns
+    of the data that the model uses. An existing file is replaced only once the new one is complete.
+    """
+    target, model, method = archive.as_path(path), fit._model, fit._method
+    tree = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": sys.modules["jglmm"].__version__,
+        "family": _family(fit),
+        "method": {"name": method.name, "reml": method.reml, "nodes": method.nodes},
+        "options": {"solver": model.solver, "seed": model.seed},
+        # The levels are kept with the data, where they keep their pandas types too.
+        "coding": dataclasses.replace(model.frame.coding, levels={}, group_levels={}).to_json(),
+        "data": _data(model.frame),
+        "estimates": _estimates(model, fit._estimates),
+        "messages": list(fit._messages),
+    }
+    archive.write(target, tree)
