@@ -24,7 +24,7 @@ def _difference(first: Model, second: Model) -> str | None:
     """How two models differ in what they are models of, and the cure."""
     one, other = first.frame, second.frame
     same_response = first.rows == second.rows and _same(one.y, other.y) and _same(one.trials, other.trials)
-    # A table may have been relabelled, so equal responses suffice, unless both fits dropped rows from theirs.
+    # A table may have been relabelled, so equal responses suffice, unless both fits dropped rows.
     dropped = one.rows is not None and other.rows is not None
     if first.rows != second.rows or ((dropped or not same_response) and not one.index.equals(other.index)):
         return (
