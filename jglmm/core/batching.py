@@ -20,7 +20,7 @@ from jglmm.core.problem import Problem
 
 # Bytes of working memory for one chunk on one device. A CPU is fastest when they fit its cache.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**23, 2**30
-_CPU_REPLICATES, _ACCELERATOR_REPLICATES = 128, 2**14
+_CPU_REPLICATES, _ACCELERATOR_REPLICATES = 256, 2**14
 # Bytes for all the chunks that a CPU works on at once.
 _CPU_TOTAL_BYTES = 2**30
 

@@ -30,9 +30,8 @@ def replicate_mesh(devices: Any) -> Mesh:
     return Mesh(np.array(chosen), (_AXIS,))
 
 
-def place(mesh: Mesh, tree: Any, split: bool = False) -> Any:
-    """Put host arrays on the devices, whole or split by their first axis. Every process has them all."""
-    sharding = NamedSharding(mesh, _SPLIT if split else _WHOLE)
+def _put(mesh: Mesh, tree: Any, spec: PartitionSpec) -> Any:
+    sharding = NamedSharding(mesh, spec)
 
     def put(leaf: Any) -> jax.Array:
         array = np.asarray(leaf)
@@ -40,6 +39,30 @@ def place(mesh: Mesh, tree: Any, split: bool = False) -> Any:
 
     with engine_settings():
         return jax.tree.map(put, tree)
+
+
+def _unchanged(_: None, values: jax.Array) -> jax.Array:
+    return values
+
+
+def _check_agreement(mesh: Mesh, tree: Any) -> None:
+    """Processes that hold different arrays would get a mixture of each other's results."""
+    leaves = [np.abs(np.nan_to_num(np.ravel(leaf).astype(float))) for leaf in jax.tree.leaves(tree)]
+    digest = np.array([np.log1p(leaf) @ np.linspace(1, 2, len(leaf)) for leaf in leaves])
+    digests = run(spread, None, _put(mesh, np.tile(digest, (mesh.size, 1)), _SPLIT), fixed=(_unchanged, mesh))
+    # Hosts of different kinds may round differently.
+    if not np.allclose(digests, digests[0], rtol=1e-9, atol=1e-7):
+        raise InputError(
+            "The processes were given different data, parameters or seeds. Make the same call in each, or "
+            "pass devices=jax.local_devices() to let each work alone."
+        )
+
+
+def place(mesh: Mesh, tree: Any, split: bool = False) -> Any:
+    """Put host arrays on the devices, whole or split by their first axis. Every process has them all."""
+    if mesh.is_multi_process:
+        _check_agreement(mesh, tree)
+    return _put(mesh, tree, _SPLIT if split else _WHOLE)
 
 
 def spread(function: Callable[[Any, Any], Any], mesh: Mesh, shared: Any, batch: Any) -> Any:

@@ -15,7 +15,7 @@ from jglmm.models.fits import Fits, warn_of_failures
 from jglmm.models.options import read_settings
 from jglmm.models.replicates import fit_responses
 from jglmm.models.responses import as_matrix, given_responses, model_without_response
-from jglmm.models.simulation import fitted_truth, simulated_responses
+from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -112,6 +112,7 @@ def bootstrap(
 
     The responses are drawn a chunk at a time and not kept. The options are those of `fit_many`.
     """
+    warn_of_weights(fit._model)
     fits = refit_simulated(fit, fit, n, seed, max_iter=max_iter, tol=tol, devices=devices, progress=progress)
     warn_of_failures(fits)
     return fits

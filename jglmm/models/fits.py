@@ -2,6 +2,7 @@
 
 import enum
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ class Fits:
             f"{states}>"
         )
 
-    def _series(self, values: np.ndarray | pd.Categorical, name: str) -> pd.Series:
+    def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self._labels.copy(), name=name, copy=True)
 
     def _table(self, values: np.ndarray) -> pd.DataFrame:

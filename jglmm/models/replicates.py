@@ -13,6 +13,8 @@ from jglmm.core.batching import Outcome
 from jglmm.core.maximum import Settings, maximise
 from jglmm.core.methods import Method
 from jglmm.core.programs import run
+from jglmm.errors import InputError
+from jglmm.formula.memory import memory_bytes
 from jglmm.formula.model import Model
 from jglmm.inference import diagnosis
 from jglmm.inference.estimates import over_all_columns
@@ -58,6 +60,11 @@ class _Batch:
         count, columns, effects = len(responses.labels), len(model.frame.columns), sum(model.widths)
         self.chunks = batching.plan_chunks(mesh, count, batching.fit_bytes(self.problem, settings.nodes))
         shapes = (columns,), (columns, columns), (effects, effects), (), ()
+        if (size := 8 * count * (columns**2 + columns + effects**2 + 8)) > memory_bytes():
+            raise InputError(
+                f"The results of {count:,} replicates with {columns:,} coefficients would take "
+                f"{size / 2**30:,.1f} GB, more than the memory here. Fit fewer at a time."
+            )
         estimates = [np.full((count, *shape), np.nan) for shape in shapes]
         self.outcome = Outcome._make([*estimates, *(np.zeros(count, kind) for kind in (bool, bool, int))])
         self.status, self.nobs = np.zeros(count, np.int8), np.full(count, model.rows)

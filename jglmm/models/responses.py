@@ -27,18 +27,30 @@ class Responses(NamedTuple):
     gaps: bool
 
 
+def _fractional(table: Table, weights: Any) -> bool:
+    if weights is None:
+        return False
+    values = pd.to_numeric(table.argument(weights, "weights"), errors="coerce")
+    return bool(((values - values.round()).abs() > 1e-8).any())
+
+
 def model_without_response(
     formula: str, data: Any, family: Any, *, seed: int = 0, env: Mapping[str, Any] | None, **options: Any
 ) -> Model:
     """`build_model`, where the left side only names the response and gives a binomial model's trials."""
-    seed, columns = methods.whole_number(seed, "seed", 0), Table(data).names
-    support = families.resolve(family).support
-    if left := response_expressions(parse_formula(formula).response, support, wanted=False):
-        name = left[0].value
+    table, distribution = Table(data), families.resolve(family, options.pop("link"))
+    options |= {"seed": methods.whole_number(seed, "seed", 0), "response": False}
+    if left := response_expressions(parse_formula(formula).response, distribution.support, wanted=False):
+        name, columns = left[0].value, table.names
         if left[0].kind == "name" and name not in columns and name in resolve(left[1:], columns, env)[0]:
             # The trials of cbind(y, n - y) do not depend on y.
             env = {**(env or {}), name: 0}
-    return build_model(formula, data, family, seed=seed, env=env, response=False, **options)
+    elif distribution.support == "binomial" and _fractional(table, options["weights"]):
+        # Such weights are not trials. As in `fit`, they weigh single outcomes.
+        model = build_model(formula, data, "gaussian", env=env, **options)
+        frame = dataclasses.replace(model.frame, trials=np.ones(model.rows))
+        return dataclasses.replace(model, frame=frame, distribution=distribution)
+    return build_model(formula, data, distribution, env=env, **options)
 
 
 def table_rows(model: Model) -> int:
@@ -62,7 +74,7 @@ def as_matrix(responses: Any, data: Any) -> tuple[np.ndarray, pd.Index]:
     try:
         if is_table:
             values = responses.to_numpy(float, na_value=np.nan).T
-        elif np.ma.isMaskedArray(responses):
+        elif isinstance(responses, np.ma.MaskedArray):
             values = responses.astype(float).filled(np.nan)
         elif (values := np.asarray(responses)).dtype.kind == "O":
             values = values.astype(float)

@@ -15,6 +15,7 @@ from jglmm.core.distribution import Distribution
 from jglmm.core.methods import whole_number
 from jglmm.core.programs import run
 from jglmm.errors import DataWarning, InputError
+from jglmm.formula.memory import memory_bytes
 from jglmm.formula.model import Model
 from jglmm.formula.table import listing
 from jglmm.models.progress import progress_bar
@@ -25,9 +26,31 @@ if TYPE_CHECKING:
     from jglmm.models.result import Fit
 
 
+def _weighs_likelihood(model: Model) -> bool:
+    """Whether there are weights that are neither precisions nor trials, so say nothing of the draws."""
+    weights = model.frame.weights
+    return model.distribution.name != "gaussian" and weights is not None and bool((weights != 1).any())
+
+
+def warn_of_weights(model: Model) -> None:
+    """Addressed to whoever called the caller."""
+    if _weighs_likelihood(model):
+        warnings.warn(
+            f"The weights of this {model.distribution.name} fit multiply the log-density, so each row is "
+            "drawn as one observation whatever its weight. If they are frequencies, repeat the rows instead.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
 def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any) -> Params:
     """The parameters of a simulation. None has a default, since a forgotten one would go unnoticed."""
     frame, family = model.frame, model.distribution
+    if _weighs_likelihood(model):
+        raise InputError(
+            f"These weights only multiply the {family.name} log-density, so they cannot be simulated. "
+            "Leave them out; repeat rows for frequencies, or use an offset for exposures."
+        )
     beta, names = read_coef(model, coef), np.array(frame.columns)
     if (unset := np.isnan(beta) & ~frame.aliased).any():
         raise InputError(
@@ -84,11 +107,17 @@ def _draw(
     mesh = replicate_mesh(devices)
     responses, failed = simulated_responses(model, truth, n, seed, mesh), 0
     rows = model.frame.rows if all_rows and model.frame.rows is not None else slice(None)
-    result = np.full((n, table_rows(model) if all_rows else model.rows), np.nan)
+    shape = n, table_rows(model) if all_rows else model.rows
+    if (size := 8 * int(n) * shape[1]) > memory_bytes():
+        raise InputError(
+            f"{n:,} responses of {shape[1]:,} rows would take {size / 2**30:,.1f} GB, more than the memory "
+            "here. Lower n; `bootstrap` and `power` need not hold their responses."
+        )
+    result = np.full(shape, np.nan)
     with progress_bar(progress, n, "Simulating") as advance:
         for part, y in batching.map_chunks(responses.read, np.arange(n), _chunks(model, n, mesh)):
             result[part[0] : part[-1] + 1, rows] = y
-            failed += np.count_nonzero(~np.isfinite(y).all(axis=1))
+            failed += int((~np.isfinite(y).all(axis=1)).sum())
             advance(len(part))
     if failed:
         family = model.distribution
@@ -145,4 +174,5 @@ def simulate_fit(
 
     The options and the units are those of `jglmm.simulate`.
     """
+    warn_of_weights(fit._model)
     return _draw(fit._model, fitted_truth(fit), n, seed, devices, progress, False)
