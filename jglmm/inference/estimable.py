@@ -101,5 +101,6 @@ def term_functions(frame: Frame, kind: int, precision: np.ndarray | None = None)
             cells = balanced[:, role == 2]
             tested -= np.linalg.lstsq((containing @ cells).T, (tested @ cells).T)[0].T @ containing
         leading = tested @ columns[:, kept[role[order][kept] == 1]]
-        functions[name] = np.linalg.solve(leading if kind == 3 else np.diag(np.diag(leading)), tested)
+        sequential = kind == 2 and len(containing) > 0
+        functions[name] = np.linalg.solve(np.diag(np.diag(leading)) if sequential else leading, tested)
     return functions

@@ -1,6 +1,5 @@
 """Estimated marginal means, and their pairwise differences."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +17,7 @@ from jglmm.inference.estimable import whiten_functions
 from jglmm.inference.grid import Grid, reference_grid
 from jglmm.inference.multiplicity import ADJUSTMENTS, adjusted
 from jglmm.inference.reference import Reference, reference, t_limit
+from jglmm.inference.selection import check_level
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -44,8 +44,7 @@ def _check_options(pairwise: Any, by: Any, adjust: Any, scale: Any, level: Any) 
         raise InputError(f"Unknown adjust {adjust!r}. Choose one of: {', '.join(ADJUSTMENTS)}.")
     if scale not in ("link", "response"):
         raise InputError(f"scale must be 'link' or 'response', not {scale!r}.")
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    check_level(level)
 
 
 def _means(known: Reference, rows: np.ndarray, eta: np.ndarray, link: str, tail: float) -> pd.DataFrame:

@@ -1,0 +1,131 @@
+"""Marginal means, against emmeans 1.8.4 and against averages of predictions."""
+
+import functools
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jglmm
+from jglmm.inference.multiplicity import adjusted
+from tests.small_samples import cakes, cbpp, table
+
+
+@functools.cache
+def cake_fit():
+    return jglmm.fit("angle ~ recipe * heat + recipe * x + (1 | recipe:replicate)", cakes())
+
+
+def test_means_agree_with_emmeans():
+    expected = [
+        [34.3024497, 1.25468884, 17.5126888, 31.6611788, 36.9437207],
+        [34.4299387, 1.25468611, 17.5122842, 31.7886690, 37.0712084],
+        [35.4206570, 1.24789865, 17.1455558, 32.7895226, 38.0517914],
+    ]
+    found = cake_fit().emmeans("recipe")
+    assert list(found.columns) == ["estimate", "se", "df", "lower", "upper"]
+    assert list(found.index) == ["A", "B", "C"]
+    assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_tukey_comparisons_agree_with_emmeans():
+    expected = [
+        [-0.127488964, 1.77439604, 17.5124865, -4.66709233, 4.41211440, -0.0718492159, 0.997158411],
+        [-1.118207270, 1.76960310, 17.3287619, -5.64987609, 3.41346155, -0.6318972145, 0.804771981],
+        [-0.990718305, 1.76960116, 17.3285611, -5.52238694, 3.54095033, -0.5598540098, 0.842835284],
+    ]
+    found = cake_fit().emmeans("recipe", pairwise=True)
+    assert list(found.index) == ["A - B", "A - C", "B - C"]
+    assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_holm_comparisons_within_levels_agree_with_emmeans():
+    expected = [
+        [-4.72345067, 2.00073717, 84.4881595, -9.61041028, 0.163508932, -2.36085516, 4.10702541e-02],
+        [-9.20447191, 1.93564578, 83.5591825, -13.93350672, -4.475437106, -4.75524604, 2.45377053e-05],
+        [-4.48102124, 1.96497749, 85.5165074, -9.27946488, 0.317422398, -2.28044405, 4.10702541e-02],
+    ]
+    found = cake_fit().emmeans("heat", True, by="recipe", at={"x": 2}, adjust="holm", ddf="kenward_roger")
+    assert_allclose(found.loc["B"], expected, rtol=1e-5)
+
+
+def test_many_tukey_limits_are_interpolated_accurately():
+    df = np.geomspace(3, 500, 10)
+    p, limits = adjusted("tukey", np.linspace(1, 40, 10), df, 5, 0.05)
+    assert_allclose(stats.studentized_range.sf(limits * np.sqrt(2), 5, df), 0.05, rtol=1e-4)
+    assert (np.diff(p) < 0).all()
+
+
+def test_probabilities_agree_with_emmeans():
+    expected = [
+        [0.1980490901, 0.0369225241, np.inf, 0.1353841147, 0.280315812],
+        [0.0483907346, 0.0198044142, np.inf, 0.0214201212, 0.105654237],
+    ]
+    assert_allclose(cbpp().emmeans("period", scale="response").iloc[[0, 3]], expected, rtol=1e-4)
+
+
+def test_a_difference_of_probabilities_has_the_delta_method_error():
+    fit = cbpp()
+    first, second = fit.emmeans("factor(period)", scale="response")["estimate"].iloc[:2]
+    gradient = first * (1 - first) * np.array([1, 0, 0, 0]) - second * (1 - second) * np.array([1, 1, 0, 0])
+    found = fit.emmeans("period", True, scale="response", adjust="none").iloc[0]
+    assert_allclose(found[["estimate", "se"]], [first - second, np.sqrt(gradient @ fit.vcov @ gradient)])
+    assert found["p_value"] == pytest.approx(2 * stats.norm.sf(found["statistic"]))
+
+
+def test_a_mean_that_needs_an_empty_cell_is_nan():
+    fit = jglmm.fit("angle ~ recipe * heat + (1 | recipe:replicate)", cakes(empty_cell=True))
+    assert_allclose(fit.emmeans("recipe")["estimate"], [34.2682711, np.nan, 35.5007895], rtol=1e-6)
+    assert fit.emmeans("recipe", True).isna().all(axis=1).tolist() == [True, False, True]
+    assert fit.emmeans(["recipe", "heat"])["se"].isna().sum() == 1
+    assert fit.emmeans("recipe", at={"heat": ["b", "c"]}).notna().all(axis=None)
+
+
+@pytest.mark.parametrize("offset", [None, "w", "array"])
+def test_means_are_averages_of_predictions_over_the_grid(offset):
+    data = table().assign(
+        f=lambda d: pd.Categorical(d["f"], ["r", "unused", "p", "q"]), g=lambda d: d["b"] % 2
+    )
+    data["flag"], data["t"] = data["a"] > 9, data["w"] + data["b"]
+    formula = "y ~ f * factor(g) + poly(x, 2) * flag + offset(log(t))"
+    fit = jglmm.fit(formula, data, offset=data["w"].to_numpy() if offset == "array" else offset)
+    cells = itertools.product([0.0, 2.0], "rpq", [0, 1], [False, True])
+    grid = pd.DataFrame(cells, columns=["x", "f", "g", "flag"]).assign(t=data["t"].mean(), w=data["w"].mean())
+    predictions = fit.predict(grid, offset=grid["w"] if offset == "array" else None)
+    found = fit.emmeans(["x", "f"], at={"x": [0, 2]})
+    assert list(found.index) == list(itertools.product([0.0, 2.0], "rpq"))
+    assert_allclose(found["estimate"], predictions.to_numpy().reshape(6, 4).mean(axis=1))
+
+
+def test_many_additive_factors_need_no_whole_grid():
+    rng = np.random.default_rng(0)
+    data = {f"f{index}": rng.choice(["u", "v"], 120) for index in range(40)}
+    fit = jglmm.fit("y ~ " + " + ".join(data), {**data, "y": rng.normal(size=120)})
+    base = fit.coef.iloc[0] + fit.coef.iloc[2:].sum() / 2
+    assert_allclose(fit.emmeans("f0")["estimate"], [base, base + fit.coef.iloc[1]])
+
+
+@pytest.mark.parametrize(
+    ("factors", "options", "message"),
+    [
+        ("recipy", {}, "Did you mean 'recipe'"),
+        ("replicate", {}, "not a variable of the fixed terms"),
+        ([], {}, "at least one"),
+        ("heat", {"pairwise": True, "by": "heat"}, "none twice"),
+        ("heat", {"adjust": "holm"}, "pairwise=True"),
+        ("heat", {"pairwise": True, "adjust": "scheffe"}, "Unknown adjust"),
+        ("x", {"pairwise": True}, "only one mean"),
+        ("heat", {"at": {"recipe": "D"}}, "no level 'D'"),
+        ("heat", {"at": {"x": "low"}}, "finite numbers"),
+        ("heat", {"at": {"x": [1, 1]}}, "different values"),
+        ("heat", {"at": 3}, "must be a dict"),
+        ("heat", {"scale": "log"}, "scale must be"),
+        ("heat", {"level": 95}, "level"),
+    ],
+)
+def test_bad_options_are_refused(factors, options, message):
+    with pytest.raises(jglmm.InputError, match=message):
+        cake_fit().emmeans(factors, **options)
