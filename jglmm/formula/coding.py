@@ -78,8 +78,13 @@ class Coding:
         names = formula.predictors(formula.random)
         return {name: tuple(self._columns_of([formula.nodes[name]])) for name in names}
 
-    def encode(self, data: Any, *, factors: Collection[str], offset: Any = None) -> NewRows:
-        """Codes new rows for the fixed terms, the offsets and the random terms on `factors`."""
+    def encode(
+        self, data: Any, *, factors: Collection[str], offset: Any = None, grouped: bool = True
+    ) -> NewRows:
+        """Codes new rows for the fixed terms, the offsets and the random terms on `factors`.
+
+        Unless `grouped`, the grouping columns are not read and every group is new.
+        """
         formula, table = parse_formula(self.formula), Table(data)
         for factor in factors:
             if factor not in self.group_levels:
@@ -87,14 +92,16 @@ class Coding:
                 raise InputError(f"The model has no grouping factor {factor!r}.{known}")
         chosen = {j: bar for j, bar in enumerate(formula.random) if bar.factor in factors}
         given = self._given_offset(table, offset)
-        scope, complete = self._scope(table, formula.expressions(chosen.values()), given)
+        values = [*(formula.nodes[name] for name in formula.predictors(chosen.values())), *formula.offsets]
+        nodes = formula.expressions(chosen.values()) if grouped else values
+        scope, complete = self._scope(table, nodes, given)
         predictors = self._predictors(scope, chosen.values(), sum_to_zero=False)
         terms, codes = [], {}
         for j, bar in chosen.items():
             Z = _matrix(bar.terms, predictors, self.random_columns[j], complete)
             terms.append(RandomTerm(bar.factor, self.random_columns[j], Z, bar.independent))
             codes[bar.factor] = np.full(len(complete), -1, np.int32)
-            if complete.any():
+            if grouped and complete.any():
                 parts = [scope.labels(formula.nodes[part]) for part in bar.parts]
                 codes[bar.factor][complete] = match_groups(self.group_levels[bar.factor], parts)
         total = None
