@@ -160,6 +160,15 @@ class Spread(_Entry):
     def __init__(self, space: Space, effect: np.ndarray) -> None:
         super().__init__(space, [effect])
         self._length = np.linalg.norm(effect)
+        self._column = self._theta.start + np.flatnonzero(self._leading[self._columns])
+
+    def hold(self, x: np.ndarray, t: float) -> Slice:
+        """Over a moderate change the other effects keep their regression on this one, which the data may
+        fix far more tightly than any SD."""
+        if 0.25 * t < x[self._first] < 4 * t:
+            x = x.copy()
+            x[self._column] *= t / x[self._first]
+        return super().hold(x, t)
 
     def to_user(self, t: Any) -> Any:
         return self._length * t

@@ -24,12 +24,12 @@ def _difference(first: Model, second: Model) -> str | None:
     """How two models differ in what they are models of, and the cure."""
     one, other = first.frame, second.frame
     same_response = first.rows == second.rows and _same(one.y, other.y) and _same(one.trials, other.trials)
-    # A table may have been relabelled, so equal responses suffice, unless both fits dropped rows.
+    # A table may have been relabelled, so equal responses suffice unless both fits dropped rows.
     dropped = one.rows is not None and other.rows is not None
     if first.rows != second.rows or ((dropped or not same_response) and not one.index.equals(other.index)):
         return (
             f"use different rows ({first.rows:,} and {second.rows:,} of them), or the same in another order. "
-            "If missing values are the cause, drop the incomplete rows first and fit every model to that table"
+            "If missing values are the cause, drop the incomplete rows before fitting any of the models"
         )
     if not same_response:
         return "have different responses. A transformed response counts as another; use a link instead"

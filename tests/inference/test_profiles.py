@@ -62,6 +62,14 @@ def test_units_and_origins_do_not_matter(sleep):
     assert -1 < correlation.lower < correlation.upper < -0.9999
 
 
+def test_slopes_that_are_measured_almost_exactly_have_the_limits_of_a_normal_sample():
+    generator, g = np.random.default_rng(0), np.repeat(np.arange(18), 10)
+    x, slopes = generator.normal(size=180), generator.normal(size=18)
+    data = {"y": x * slopes[g] + 1e-4 * generator.normal(size=180), "x": x, "g": g}
+    ratio = slopes.var() / jglmm.fit("y ~ x + (x | g)", data).confint("profile").loc["sd(x | g)"] ** 2
+    assert_allclose(18 * (ratio - 1 - np.log(ratio)), RISE, rtol=1e-3)
+
+
 def test_crossed_factors_keep_their_labels_in_any_order():
     fit = jglmm.fit("diameter ~ (1 | sample) + (1 | plate)", load("Penicillin"))
     rows = ["Intercept", "sd(Intercept | plate)", "sd(Intercept | sample)", "sigma"]
