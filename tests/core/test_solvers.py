@@ -1,0 +1,196 @@
+"""Every direct solver against dense algebra, in value and gradient.
+
+A case fixes the sizes of its arrays, so that all its examples share one compiled program.
+"""
+
+import importlib
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+
+from jglmm.core import solvers
+from jglmm.core.programs import run
+
+
+class Case(NamedTuple):
+    """(width, levels) for each nested factor, finest first, and for each one crossed with them."""
+
+    chain: tuple
+    crossed: tuple = ()
+    borders: tuple = ()
+    tiled: bool = False
+    padded: bool = False
+
+
+CASES = {
+    "one factor, tiled": Case(((3, 9),), tiled=True),
+    "one wide factor": Case(((7, 5),)),
+    "two nested, padded": Case(((2, 14), (2, 5)), padded=True),
+    "three nested, tiled and padded": Case(((1, 20), (2, 8), (1, 3)), tiled=True, padded=True),
+    "dense border, slopes": Case(((2, 12),), ((2, 5), (1, 4)), ("dense",)),
+    "dense border, large complement": Case(((1, 50),), ((1, 43),), ("dense",), tiled=True, padded=True),
+    "sparse border, slopes, padded": Case(((2, 16),), ((1, 6), (2, 3)), ("sparse",), padded=True),
+    "chain, sparse borders": Case(((1, 24), (2, 6)), ((1, 7),), ("sparse", "sparse")),
+    "chain, both borders": Case(((1, 30), (1, 9), (1, 3)), ((2, 4),), ("sparse", "dense", "dense"), True),
+}
+
+
+def make_groupings(case, rng):
+    """Which levels meet is random where that leaves the sizes alone; labels and row order always are.
+    The last level of each factor is empty before relabelling."""
+    rows = 1100 if case.tiled else 70
+    pattern = np.random.default_rng(0) if "sparse" in case.borders or case.tiled else rng
+    codes = [pattern.integers(case.chain[0][1] - 1, size=rows)]
+    for _, levels in case.chain[1:]:
+        codes.append(codes[-1] % (levels - 1))
+    codes += [pattern.integers(levels - 1, size=rows) for _, levels in case.crossed]
+    order = rng.permutation(rows)
+    groupings = [
+        solvers.Grouping(rng.permutation(levels)[own[order]].astype(np.int32), levels, width)
+        for own, (width, levels) in zip(codes, case.chain + case.crossed, strict=True)
+    ]
+    return groupings[::-1], rows
+
+
+def make_plan(case, groupings, rows):
+    """Set the planner's costs so that it takes the case's borders, however small the design."""
+    costs, ordering = (importlib.import_module(f"jglmm.core.solvers.{name}") for name in ("plan", "ordering"))
+    columns = sum(width * levels for width, levels in case.crossed)
+    dense = [
+        w * n * columns for (w, n), kind in zip(case.chain, case.borders, strict=False) if kind == "dense"
+    ]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ordering, "_SMALL_PARENT", 0)
+        patch.setattr(costs, "_FLOP", 0.0)
+        patch.setattr(costs, "_PAIR", 0.0)
+        entry = 0.0 if "sparse" not in case.borders else 1.5e-4 / max(dense, default=1)
+        patch.setattr(costs, "_DENSE_ENTRY", entry)
+        plan = solvers.plan(groupings, rows, solver="direct", tiled=case.tiled, padded=case.padded)
+    layout = plan.layout
+    kinds = [type(stage.border).__name__ for stage in layout.stages if stage.border is not None]
+    assert kinds == [f"{kind.title()}Border" for kind in case.borders]
+    assert (len(layout.stages), layout.tile > 1) == (len(case.chain), case.tiled)
+    return plan
+
+
+def by_solver(layout, Z, weights, root, values, mean, probe):
+    def solved(weights, root):
+        gram, covariance = solvers.assemble(layout, Z, weights), root @ root.T
+        factor, load = (
+            solvers.factorise(layout, gram, covariance),
+            solvers.project(layout, Z, values, weights),
+        )
+        effects, duals = solvers.solve(layout, factor, load)
+        log_determinant = solvers.log_determinant(layout, gram, covariance)
+        return log_determinant + (probe * effects).sum(), (
+            gram,
+            factor,
+            load,
+            effects,
+            duals,
+            log_determinant,
+        )
+
+    gradient, parts = jax.grad(solved, (0, 1), has_aux=True)(weights, root)
+    gram, factor, load, effects, duals, log_determinant = parts
+    inverse = solvers.invert(layout, factor)
+    shifted_effects, shifted_duals = solvers.solve(layout, factor, load, mean)
+    return gradient, {
+        "log_determinant": log_determinant,
+        "diagonal": solvers.diagonal(layout, gram),
+        "effects": effects,
+        "duals": duals,
+        "shifted_effects": shifted_effects,
+        "shifted_duals": shifted_duals,
+        "expanded": solvers.expand(layout, Z, effects),
+        "leverage": solvers.leverage(layout, Z, inverse.selected),
+        "precision": inverse.precision,
+        "variances": inverse.variances,
+    }
+
+
+def by_oracle(shapes, Z, weights, roots, values, mean):
+    """Complex arguments are allowed, which gives exact derivatives."""
+    G = block_diag(*(np.kron(r @ r.T, np.eye(shape.levels)) for r, shape in zip(roots, shapes, strict=True)))
+    A, load = (Z.T * weights) @ Z, (values * weights) @ Z
+    system = np.eye(len(G)) + G @ A
+    inverse = np.linalg.inv(system)
+    C, (sign, size) = inverse @ G, np.linalg.slogdet(system)
+    effects, shifted = load @ C, load @ C + mean @ inverse.T
+
+    def own_blocks(matrix):
+        ends = np.cumsum([shape.size for shape in shapes])
+        parts = [
+            matrix[e - s.size : e, e - s.size : e].reshape(*s, *s) for s, e in zip(shapes, ends, strict=True)
+        ]
+        return [np.einsum("iljl->ijl", part) for part in parts]
+
+    return {
+        "log_determinant": size + np.log(sign),
+        "diagonal": np.diag(A),
+        "effects": effects,
+        "duals": load - effects @ A,
+        "shifted_effects": shifted,
+        "shifted_duals": load - shifted @ A,
+        "expanded": effects @ Z.T,
+        "leverage": ((Z @ C) * Z).sum(1),
+        "precision": block_diag(*(block.sum(-1) for block in own_blocks(A @ inverse))),
+        "variances": own_blocks(C),
+    }
+
+
+def make_root(kind, width, rng):
+    root = rng.normal(size=(width, width))
+    if kind == "first variance zero":
+        root[0] = 0
+    if kind == "rank one":
+        root[:, 1:] = 0
+    return root * {"zero": 0.0, "tiny": 1e-7, "large": 10.0}.get(kind, 1.0)
+
+
+KINDS = st.sampled_from(["full", "zero", "rank one", "first variance zero", "tiny", "large"])
+
+
+@pytest.mark.parametrize("name", CASES)
+@settings(max_examples=20)
+@given(seed=st.integers(0, 2**32), kinds=st.tuples(*[KINDS] * 4), dropped=st.sampled_from([0, 0.2, 0.9]))
+def test_solver_equals_dense_algebra(name, seed, kinds, dropped):
+    case, rng = CASES[name], np.random.default_rng(seed)
+    groupings, rows = make_groupings(case, rng)
+    plan = make_plan(case, groupings, rows)
+    layout, working = plan.layout, np.arange(len(plan.real))
+    source = np.where(working < rows, working, 0) if plan.source is None else plan.source
+    assert sorted(source[plan.real > 0]) == list(range(rows))
+
+    columns = [rng.normal(size=(rows, shape.width))[source] for shape in layout.shapes]
+    parts = zip(plan.factors, layout.shapes, columns, strict=True)
+    dense = np.hstack([oracles.dense_z(groupings[f].codes[source], s.levels, c) for f, s, c in parts])
+    weights = (rng.gamma(2, 25 / rows, rows) * (rng.random(rows) >= dropped))[source] * plan.real
+    roots = [make_root(kind, shape.width, rng) for kind, shape in zip(kinds, layout.shapes, strict=False)]
+    values, (mean, probe) = rng.normal(size=(2, len(source))), rng.normal(size=(2, 2, layout.size))
+
+    gradient, got = run(
+        by_solver, layout, np.hstack(columns).T, weights, block_diag(*roots), values, mean, probe
+    )
+    for key, want in by_oracle(layout.shapes, dense, weights, roots, values, mean).items():
+        for own, expected in zip(jax.tree.leaves(got[key]), jax.tree.leaves(want), strict=True):
+            np.testing.assert_allclose(
+                own, expected, rtol=0, atol=1e-8 * (1 + abs(expected).max()), err_msg=key
+            )
+
+    def slope(weights, roots):
+        moved = by_oracle(layout.shapes, dense, weights, roots, values, mean)
+        return pytest.approx(
+            (moved["log_determinant"] + (probe * moved["effects"]).sum()).imag * 1e20, 1e-6, 1e-6
+        )
+
+    change, turns = rng.normal(size=len(weights)) * plan.real, [rng.normal(size=root.shape) for root in roots]
+    assert gradient[0] @ change == slope(weights + 1e-20j * change, roots)
+    turned = [root + 1e-20j * turn for root, turn in zip(roots, turns, strict=True)]
+    assert np.vdot(gradient[1], block_diag(*turns)) == slope(weights, turned)
