@@ -40,9 +40,8 @@ def conditional_covariances(model: Model, estimates: Estimates, eta: np.ndarray)
     )
     result = {}
     for factor, at in zip(structure.factors, structure.user_columns, strict=True):
-        basis = (
-            structure.basis[at, structure.layout.columns[factor.position]]
-            * estimates.root[at].any(1)[:, None]
+        basis = structure.basis[at, structure.layout.columns[factor.position]] * estimates.root[at].any(
+            1, keepdims=True
         )
         result[factor.name] = basis @ np.moveaxis(working[factor.position], 2, 0)[: factor.levels] @ basis.T
     return result

@@ -12,7 +12,7 @@ from jglmm.errors import DataWarning, InputError
 from jglmm.formula import NewRows
 from jglmm.formula.model import Model
 from jglmm.formula.table import Table, as_numbers, first_row, missing_rows
-from jglmm.inference import effects, information, prediction, predictive, responses
+from jglmm.inference import effects, generalised, prediction, predictive, responses
 from jglmm.inference.selection import check_level
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def _sizes(model: Model, data: Any, rows: NewRows, name: str, given: Any) -> np.
 def _undetermined(model: Model, rows: NewRows) -> np.ndarray:
     """The new rows whose prediction depends on the coefficient of an aliased column, with a warning."""
     broken = prediction.inestimable(model.frame, rows.X)
-    if (marked := broken.any(axis=1)).any():
+    if (marked := np.asarray(broken.any(axis=1))).any():
         names = np.array(model.frame.columns)[model.frame.aliased][broken.any(axis=0)]
         warnings.warn(
             f"The fitted data do not determine the prediction for {marked.sum():,} of the new rows, first "
@@ -126,7 +126,9 @@ def _averaged_se(
             value = weight * slope(eta + spread * z)
             in_eta += value
             in_between += value * z / np.where(spread > 0, 2 * spread, np.inf)
-    changes, cross, covariance = information.joint_covariance(fit)
+    found = generalised.observed_information(fit)
+    changes, covariance = found.changes, found.inverted.covariance
+    cross = -model.frame.basis @ found.regression @ covariance
     Z = np.hstack([prediction.random_matrix(rows, factor) for factor in model.effect_names])
     moves = np.column_stack([in_between * np.einsum("nk,nk->n", Z @ change, Z) for change in changes])
     pull = 2 * in_eta[:, None] * (rows.X[:, ~model.frame.aliased] @ cross) + moves @ covariance
@@ -170,12 +172,14 @@ def predict(
     _check_options(model, scale, interval, level)
     factors, marginal = prediction.chosen_factors(model, random), isinstance(random, str)
     size_option = _given_size(model, interval, weights, trials)
+    if interval is not None and not fit.converged:
+        raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")
     if data is None:
         if offset is not None:
             raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
         rows, undetermined = prediction.fitted_rows(model, factors), np.zeros(model.rows, bool)
     else:
-        rows = model.frame.coding.encode(data, factors=factors, offset=offset)
+        rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=not marginal)
         undetermined = _undetermined(model, rows)
 
     modes = {} if marginal else {factor: estimates.modes[factor] for factor in factors}

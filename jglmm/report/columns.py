@@ -60,7 +60,7 @@ def read_column(stored: Stored) -> pd.Series:
         dtype = pd.CategoricalDtype(read_index(stored["categories"]), stored["ordered"])
         return pd.Series(pd.Categorical.from_codes(stored["codes"], dtype=dtype))
     if kind == "instants":
-        return pd.Series(stored["values"]).dt.tz_localize("UTC").dt.tz_convert(stored["zone"])
+        return pd.Series(pd.DatetimeIndex(stored["values"], tz="UTC").tz_convert(stored["zone"]))
     distinct = pd.Series(read_labels(stored["labels"]), dtype=object)
     # A type that this installation cannot build leaves the same values as Python objects.
     with contextlib.suppress(TypeError, ValueError, ImportError, NotImplementedError):

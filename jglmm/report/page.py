@@ -54,7 +54,9 @@ def _text_table(table: Table) -> list[str]:
 
 def _html_table(table: Table) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
-        sides = ("left" if index < table.labels else "right" for index in range(len(cells)))
+        sides = (
+            "left" if index < table.labels else "right;white-space:nowrap" for index in range(len(cells))
+        )
         style = "padding:0.15em 0.6em;text-align"
         inner = (
             f'<{tag} style="{style}:{s}">{html.escape(c)}</{tag}>' for s, c in zip(sides, cells, strict=True)

@@ -34,10 +34,10 @@ def _plain(label: Any) -> str:
 
 def _pyplot() -> Any:
     try:
-        from matplotlib import pyplot
+        import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need matplotlib. Install it with: pip install 'jglmm[plot]'") from error
-    return pyplot
+    return plt
 
 
 def _panels(ax: Any, count: int, height: float = 3.8) -> list[Any]:
@@ -88,7 +88,8 @@ def _residuals(fit: "Fit", ax: Any, seed: int | None = None) -> list[Any]:
     axes.plot(*means, color="C3", linewidth=1.5, label="Mean in bins")
     if fit.link == "log" and fitted.max() > 30 * fitted.min() > 0:
         axes.set_xscale("log")
-    axes.set(xlabel=f"Fitted {_plain(fit._model.frame.response_name)}", ylabel=name)
+    response = "probability" if fit._model.frame.trials is not None else fit._model.frame.response_name
+    axes.set(xlabel=f"Fitted {_plain(response)}", ylabel=name)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     return [axes]
 
@@ -166,6 +167,7 @@ def _profile(fit: "Fit", ax: Any, parameters: Any = None, level: float = 0.95) -
         axes.plot(trace["value"].to_numpy(), trace["signed_root"].to_numpy(), ".-", markersize=4)
         for height, line in ((-limit, "--"), (0, "-"), (limit, "--")):
             axes.axhline(height, linestyle=line, **_GUIDE)
+        axes.locator_params("x", nbins=5)
         axes.set(xlabel=_plain(name), ylabel="Signed root of deviance")
     return panels
 

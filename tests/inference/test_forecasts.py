@@ -122,10 +122,12 @@ def test_crossed_pairs_that_were_never_seen_together():
         expected = dense_variance(fit, data, new, 1 / fit.dispersion, used, **options)
         assert_allclose(fit.predict(new, used, interval="confidence").se ** 2, expected, rtol=1e-6)
 
-    # The same estimates, with probes in place of the dense factor.
-    model = Model(fit._model.frame, fit._model.distribution, "iterative")
-    probed = jglmm.Fit(model, fit._method, fit._estimates, []).predict(new, interval="confidence")
-    assert_allclose(probed.se, fit.predict(new, interval="confidence").se, rtol=0.05)
+    # The same estimates with probes in place of the dense factor: right on average over their seeds.
+    models = (Model(fit._model.frame, fit._model.distribution, "iterative", seed) for seed in range(30))
+    fits = (jglmm.Fit(model, fit._method, fit._estimates, []) for model in models)
+    probed = np.array([each.predict(new, interval="confidence").se ** 2 for each in fits])
+    miss = probed.mean(axis=0) - dense_variance(fit, data, new, 1 / fit.dispersion, **options)
+    assert (np.abs(miss) < 4 * stats.sem(probed) + 1e-6).all()
 
 
 def test_nested_factors_new_at_either_depth(monkeypatch):
@@ -161,6 +163,13 @@ def test_a_plain_linear_model_matches_lm():
 def test_rounding_never_decides_an_interval():
     fit = jglmm.fit("Reaction ~ Days", SLEEP.assign(Days=SLEEP.Days + 1e9))
     with pytest.raises(jglmm.InputError, match="Centre the predictors"):
+        fit.predict(interval="confidence")
+
+
+def test_a_failed_fit_has_no_intervals():
+    with pytest.warns(jglmm.ConvergenceWarning):
+        fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", SLEEP, max_iter=1)
+    with pytest.raises(jglmm.InputError, match="did not converge"):
         fit.predict(interval="confidence")
 
 

@@ -94,6 +94,7 @@ def rewritten(path, edit=lambda tree: None, **replaced):
 def test_every_field_survives_saving_and_pickling(linear, binomial, tmp_path):
     labelled = CBPP.assign(ill=np.where(CBPP.incidence > 0, "yes", "no"), herd=CBPP.herd.astype(int))
     fits = [linear, binomial, jglmm.fit("Reaction ~ Days", SLEEP)]
+    fits.append(jglmm.fit("strength ~ (1 | batch/cask)", jglmm.datasets.load("Pastes")))
     with pytest.warns(jglmm.ConvergenceWarning):
         fits.append(jglmm.fit("Reaction ~ 0 + (Days | Subject)", SLEEP, reml=False, max_iter=1, seed=3))
     fits.append(jglmm.fit("ill ~ 1 + (1 | herd)", labelled, "binomial", weights="size"))
@@ -110,7 +111,7 @@ def test_numbers_that_json_lacks(linear, tmp_path):
 
 def test_another_process_gets_the_same_results(linear, path):
     uses = (
-        "[str(fit.summary()), fit.predict(fit._model.frame.variables, False, interval='prediction', weights='w'),"
+        "[str(fit.summary()), fit.predict({'Days': [1.5], 'hours': [36], 'phase': ['loss']}, False),"
         " fit.ranef['start'], fit.anova(), fit.emmeans('phase'), fit.residuals('quantile'), fit.design.X]"
     )
     script = (
@@ -183,7 +184,7 @@ def test_a_users_functions_are_passed_again(tmp_path):
     fit = jglmm.fit("Reaction ~ bend(Days, k) + (Days | Subject)", SLEEP, env=env)
     bare = reloaded(fit, tmp_path)
     assert str(bare.summary()) == str(fit.summary())
-    with pytest.raises(jglmm.InputError, match="'bend'. Pass env="):
+    with pytest.raises(jglmm.InputError, match=r"'bend'\. Pass env="):
         bare.predict(SLEEP)
     assert_same(reloaded(bare, tmp_path, env={"bend": env["bend"]}).predict(SLEEP), fit.predict(SLEEP))
     with pytest.raises(jglmm.InputError, match="same functions"):
@@ -242,7 +243,7 @@ def test_an_edited_file(path, edit, message):
 
 def test_an_array_of_objects_is_not_unpickled(path):
     np.save(content := io.BytesIO(), np.array([{}]), allow_pickle=True)
-    with pytest.raises(jglmm.InputError, match="damaged.*allow_pickle"):
+    with pytest.raises(jglmm.InputError, match=r"damaged.*allow_pickle"):
         jglmm.load(rewritten(path, **{"arrays/0.npy": content.getvalue()}))
 
 
@@ -283,7 +284,7 @@ def test_links_and_permissions_are_kept(binomial, path):
 
 
 def test_bad_paths(linear, tmp_path):
-    with pytest.raises(FileNotFoundError, match="fit.jglmm"):
+    with pytest.raises(FileNotFoundError, match=r"fit\.jglmm"):
         linear.save(tmp_path / "absent" / "fit.jglmm")
     with pytest.raises(jglmm.InputError, match="folder"):
         linear.save(tmp_path)
