@@ -41,7 +41,7 @@ def best_cap(steps: np.ndarray, cap: int) -> int:
     beyond = 1 - np.cumsum(np.bincount(steps, minlength=cap + 1))[1 : cap + 1] / len(steps)
     if beyond[-1] > 0.1:
         return 2 * cap
-    return int(caps[np.argmin(caps + beyond * (2 * caps + _OVERHEAD))])
+    return int(caps[np.argmin(caps + beyond * (steps.max() + _OVERHEAD))])
 
 
 class _Batch:
@@ -154,6 +154,7 @@ def fit_responses(
         cap = most if settings.optimizer is not None or not mesh.size < size < len(pending) else _FIRST_CAP
         if cap < most:
             first = sweep(pending[:size], cap)
+            # Those that were cut short need at least one more step.
             batch.outcome.iterations[first] += 1
             cap = min(best_cap(batch.outcome.iterations[:size], cap), most)
             pending = np.concatenate([first, sweep(pending[size:], cap)])
