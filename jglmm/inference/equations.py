@@ -47,13 +47,15 @@ def _affine(node: ast.expr, size: int) -> np.ndarray:
 
 def _from_text(text: str, columns: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Rows as `_affine` gives them, with a label each."""
-    names = "|".join(map(re.escape, sorted(columns, key=len, reverse=True))) or "(?!)"
+    # Spaces within a name are optional, since the formula's own may have been respaced.
+    spaced = (r"\s*".join(map(re.escape, name.split())) for name in sorted(columns, key=len, reverse=True))
+    names, packed = "|".join(spaced) or "(?!)", {"".join(name.split()): name for name in columns}
     # The last alternative catches whatever else looks like a name.
     pattern = rf"(?<![\w.])(?:({names})(?![\w.\[:(])|`([^`]*)`|([^\W\d](?:[\w.:]|\[[^\]]*\])*))"
 
     def numbered(match: re.Match[str]) -> str:
         name = match[match.lastindex or 0]
-        if name not in columns:
+        if name not in columns and (name := packed.get("".join(name.split()), name)) not in columns:
             raise _unknown(name, columns)
         return f"b{columns.index(name)}"
 

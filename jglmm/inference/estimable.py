@@ -73,25 +73,38 @@ def _recoded(frame: Frame, predictors: Mapping[str, Predictor], contrast: Contra
     return _coordinates(frame, build_matrix(terms, recoded, len(frame.index), "The recoded matrix").values)
 
 
-def term_functions(frame: Frame, kind: int, precision: np.ndarray | None = None) -> dict[str, np.ndarray]:
+def _centred_booleans(predictors: Mapping[str, Predictor], terms: list[set[str]]) -> dict[str, Predictor]:
+    """A boolean is coded as a number, but is a factor of two levels where the model has its margins."""
+    return {
+        name: Predictor(name, np.sqrt(2) * (predictor.value - 0.5))
+        for name, predictor in predictors.items()
+        if isinstance(predictor.value, np.ndarray)
+        and predictor.value.dtype == bool
+        and all(term - {name} in terms for term in terms)
+    }
+
+
+def term_functions(frame: Frame, kind: int, metric: np.ndarray | None = None) -> dict[str, np.ndarray]:
     """For each term but the intercept, the whitened rows of its hypothesis of type 2 or 3.
 
     A term contains another if it adds factors to it. Both types leave out the terms that do not contain
-    the tested one, and are orthogonal to the hypotheses of those that do: type 2 over the rows (or in
-    the metric of a `precision` of the whitened coefficients), and type 3 over the cells. The rows are
-    scaled as comparisons with each factor's first level, on which Satterthwaite's pooled df depends.
+    the tested one, and are orthogonal to the hypotheses of those that do: type 2 over the rows (or by
+    `metric`, a root of the information of the whitened coefficients), and type 3 over the cells. The rows
+    are scaled as comparisons with each factor's first level, on which Satterthwaite's pooled df depends.
     """
     coding, predictors = frame.coding, fixed_predictors(frame)
-    plain, balanced = (_recoded(frame, predictors, contrast) for contrast in (None, _orthonormal_contrast))
-    metric = np.eye(len(plain)) if precision is None or kind == 3 else np.linalg.cholesky(precision)
     members = {name: set(term) for name, term in coding.term_factors.items()}
+    switches = _centred_booleans(predictors, list(members.values()))
+    plain = _recoded(frame, predictors, None)
+    balanced = _recoded(frame, predictors | switches, _orthonormal_contrast)
+    metric = np.eye(len(plain)) if metric is None else metric
     functions = {}
     for name, own in members.items():
         if not own:
             continue
         role = np.zeros(len(frame.columns), int)
         for other, theirs in members.items():
-            if own <= theirs and theirs - own <= coding.levels.keys():
+            if own <= theirs and theirs - own <= {*coding.levels, *switches}:
                 role[list(coding.term_columns[other])] = 1 if other == name else 2
         order = np.argsort(role, kind="stable")
         columns = np.where(role == 1, plain, balanced)[:, order]

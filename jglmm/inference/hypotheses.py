@@ -52,8 +52,8 @@ def anova(fit: "Fit", type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame
         raise InputError(f"type must be 2 or 3, not {type!r}.")
     known = reference(fit, ddf)
     # The rows of a generalised model count by their information.
-    precision = None if fit._model.distribution.linear or type == 3 else np.linalg.inv(known.vcov)
-    functions = term_functions(fit._model.frame, type, precision)
+    metric = None if fit._model.distribution.linear or type == 3 else np.linalg.inv(known.root).T
+    functions = term_functions(fit._model.frame, type, metric)
     return pd.DataFrame([known.joint(rows) for rows in functions.values()], [*functions], Joint._fields)
 
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # The solver's roots have no derivative on the boundary, so it is evaluated this far inside.
 _INSIDE = 1e-8
-# Roughly the arithmetic that a CPU does in a second or two.
+# Roughly the arithmetic that a CPU does in a few seconds.
 _QUICK = 3e10
 
 
@@ -124,7 +124,7 @@ def is_quick(fit: "Fit") -> bool:
     model, solver = fit._model, fit._estimates.solver
     sizes = sorted(modes.size for modes in fit._estimates.modes.values())
     count, width, columns = covariance.count(model.term_widths), sum(model.widths), len(model.frame.basis) + 1
-    dense = sum(sizes[:-1]) ** 3 if solver == "crossed" else 0
+    dense = 4 * sum(sizes[:-1]) ** 3 if solver == "crossed" else 0
     by_direction = dense + (count + width * sum(sizes)) * columns**2
     by_row = columns**2 + 100 * width * (width + columns)
     return solver != "iterative" and count * by_direction + model.rows * by_row < _QUICK

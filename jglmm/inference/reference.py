@@ -62,20 +62,20 @@ def _matched(count: int, traces: float, squares: float) -> tuple[float, float]:
 class Reference(NamedTuple):
     """The whitened coefficients with their covariance, and how well that is known itself.
 
-    vcov: the covariance for standard errors. plain: the one before any adjustment.
+    root: a root of the covariance for standard errors. plain: the covariance before any adjustment.
     slopes, spread: the derivatives of `plain` in the variance parameters, and the covariance of those.
     """
 
     ddf: str
     beta: np.ndarray
-    vcov: np.ndarray
+    root: np.ndarray
     plain: np.ndarray
     slopes: np.ndarray
     spread: np.ndarray
 
     def se(self, rows: np.ndarray) -> np.ndarray:
         """The standard error of each row's function."""
-        return np.sqrt((rows @ self.vcov * rows).sum(axis=1))
+        return np.linalg.norm(rows @ self.root, axis=1)
 
     def df(self, rows: np.ndarray) -> np.ndarray:
         """2v² / var(v), for the estimated variance v of each row's function."""
@@ -93,7 +93,7 @@ class Reference(NamedTuple):
             return Joint(np.nan, 0, np.nan, np.nan)
         se = self.se(rows)
         scaled, distance = rows / se[:, None], (rows @ self.beta - target) / se
-        root = np.linalg.qr((scaled @ _root(self.vcov)).T, mode="r")
+        root = np.linalg.qr((scaled @ self.root).T, mode="r")
         statistic = float((np.linalg.solve(root.T, distance) ** 2).sum())
         if self.ddf == "normal":
             return Joint(statistic, count, np.inf, special.chdtrc(count, statistic))
@@ -110,9 +110,10 @@ class Reference(NamedTuple):
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
-    """A root of a covariance that separation may have left indefinite by a rounding error."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(np.abs(values))
+    """A root of a covariance whose variances may differ vastly, as they do under separation."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(np.abs(values), 1e-16))
 
 
 def check_estimates(fit: "Fit", stacklevel: int = 3) -> None:
@@ -138,10 +139,9 @@ def reference(fit: "Fit", ddf: str) -> Reference:
     kept = ~frame.aliased
     beta = np.linalg.solve(frame.basis, fit._estimates.beta[kept])
     if ddf == "normal" or not linear:
-        half = np.linalg.solve(frame.basis, fit._estimates.vcov[np.ix_(kept, kept)])
-        vcov = np.linalg.solve(frame.basis, half.T)
-        return Reference("normal", beta, vcov, vcov, np.zeros((0, *vcov.shape)), np.zeros((0, 0)))
+        root = np.linalg.solve(frame.basis, _root(fit._estimates.vcov[np.ix_(kept, kept)]))
+        return Reference("normal", beta, root, root @ root.T, np.zeros((0, *root.shape)), np.zeros((0, 0)))
     found = sensitivity(fit)
     if ddf == "satterthwaite":
-        return Reference(ddf, beta, found.vcov, found.vcov, found.slopes, found.observed.covariance)
-    return Reference(ddf, beta, found.adjusted, found.vcov, found.slopes, found.expected.covariance)
+        return Reference(ddf, beta, _root(found.vcov), found.vcov, found.slopes, found.observed.covariance)
+    return Reference(ddf, beta, _root(found.adjusted), found.vcov, found.slopes, found.expected.covariance)

@@ -85,7 +85,7 @@ def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
         # V⁻¹ times the marginal residuals is W times the conditional ones, over σ².
         scores = (frame.y - fit._eta) * (1.0 if frame.weights is None else frame.weights) / fit.dispersion
         sums = [np.bincount(codes, column * scores) for column in whitened_columns(frame)]
-        influence = reference(fit, "normal").vcov @ np.reshape(sums, (-1, count))
+        influence = reference(fit, "normal").plain @ np.reshape(sums, (-1, count))
     else:
         check_estimates(fit)
         influence = cluster_influence(fit, codes)

@@ -66,6 +66,23 @@ def test_type_3_of_three_factors_tests_the_sum_coded_coefficients():
     assert_allclose(found["statistic"], expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("kind", [2, 3])
+def test_a_boolean_counts_as_a_factor(kind):
+    data = table().assign(flag=lambda d: d["b"] > 3)
+    expected = jglmm.fit("y ~ f * factor(flag) + x * factor(flag)", data).anova(kind)
+    assert_allclose(jglmm.fit("y ~ f * flag + x * flag", data).anova(kind), expected, rtol=1e-8)
+
+
+def test_separation_leaves_the_other_coefficients_their_tests():
+    data = jglmm.datasets.load("cbpp")
+    data.loc[data["period"].astype(int) == 4, "incidence"] = 0
+    with pytest.warns(jglmm.ConvergenceWarning, match="Separation"):
+        fit = jglmm.fit(cbpp().formula, data, "binomial")
+    assert_allclose(fit.coef_table()["se"], fit.se, rtol=1e-8)
+    others = fit.test(np.eye(4)[1:3])["statistic"].item()
+    assert_allclose([fit.anova(kind)["statistic"].item() for kind in (2, 3)], others, rtol=1e-4)
+
+
 def test_a_term_that_others_span_has_no_test():
     found = jglmm.fit("y ~ f + x + I(2 * x)", table()).anova()
     assert found["df"].tolist() == [2, 0, 0]
@@ -117,6 +134,7 @@ def test_every_form_of_a_hypothesis_gives_its_wald_statistic(contrast, rhs):
 def test_rows_can_be_tested_alone():
     fit = jglmm.fit("y ~ x * f + I(x^2 - 1) + (x | a)", table(), weights="w")
     assert_allclose(fit.test(list(fit.coef.index), joint=False), fit.coef_table())
+    assert fit.test("I(x^2-1)", joint=False)["estimate"].item() == pytest.approx(fit.coef["I(x ^ 2 - 1)"])
     found = fit.test("x = x:f[T.q] = 1", joint=False)
     assert list(found.index) == ["x = x:f[T.q]", "x:f[T.q] = 1"]
     assert found["statistic"].iloc[1] == pytest.approx((fit.coef["x:f[T.q]"] - 1) / fit.se["x:f[T.q]"], 1e-5)
