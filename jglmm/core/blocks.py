@@ -95,17 +95,24 @@ def condition(gram: Array, root: Array) -> tuple[Array, Array]:
     return factor, 2 * total(jnp.log(pivots)).sum()
 
 
-def marginalise(gram: Array, conditional: Array, coupling: Array | None) -> tuple[Array, Array]:
+def condition_on(root: Array, vectors: Array) -> Array:
+    """R'R v. Forming R'R would lose the digits that a large variance leaves to a level with few rows."""
+    return apply(root**2, vectors) if len(root) == 1 else apply(transposed(root), apply(root, vectors))
+
+
+def marginalise(gram: Array, root: Array, coupling: Array | None) -> tuple[Array, Array]:
     """A level's covariance, and the sum of its blocks of Z'V⁻¹Z, once other effects are uncertain too.
 
-    With A = gram, G = (Σ⁻¹ + A)⁻¹ = conditional, K = I - AG, and M = coupling (B C B' for the other
-    effects' covariance C and their block B of Z'WZ), these are G + GMG and KA - KMK'.
+    With A = gram, G = (Σ⁻¹ + A)⁻¹ = R'R, K = I - AG, and M = coupling (B C B' for the other effects'
+    covariance C and their block B of Z'WZ), these are G + GMG and KA - KMK'.
     """
-    shrink = identity(len(gram)) - matmul(gram, conditional)
+    conditional, half = matmul(transposed(root), root), matmul(root, gram)
+    precision = gram - matmul(transposed(half), half)
     if coupling is None:
-        return conditional, total(matmul(shrink, gram))
+        return conditional, total(precision)
+    shrink = identity(len(gram)) - matmul(transposed(half), root)
     covariance = conditional + matmul(conditional, matmul(coupling, conditional))
-    return covariance, total(matmul(shrink, gram - matmul(coupling, transposed(shrink))))
+    return covariance, total(precision - matmul(shrink, matmul(coupling, transposed(shrink))))
 
 
 def semidefinite_root(covariance: Array) -> tuple[Array, Array]:

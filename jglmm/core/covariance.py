@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from jglmm.core import blocks
+
 Widths = tuple[int, ...]
 
 # A variance below this, in units of one level's sampling variance, is zero. Removing a true one so
@@ -94,6 +96,18 @@ def scales(widths: Widths, covariance: Array, unit: Array) -> Array:
     spread = jnp.maximum(jnp.diagonal(covariance), unit**2) ** 0.25
     rows, columns = triangle(widths)
     return spread[rows] * spread[columns]
+
+
+def frame(widths: Widths, theta: Array, unit: Array) -> Array:
+    """Sensible moves of θ as columns: those that change S by about itself in every direction.
+
+    They are orthonormal in the norm |(Σ + unit²)^(-1/2) ΔS|. Where one combination of the effects varies
+    a thousand times more than another, no scaling of the entries of θ does this.
+    """
+    generators, matrix = symmetric_generators(widths), from_theta(widths, theta)
+    floor = jnp.diag(unit**2 + 1e-12 * jnp.diagonal(matrix))
+    whitened = (blocks.eliminate(matrix + floor, np.eye(len(unit)))[1] @ generators).reshape(len(theta), -1)
+    return blocks.eliminate(whitened @ whitened.T, np.eye(len(theta)))[1].T
 
 
 def snap(widths: Widths, covariance: Array, unit: Array) -> tuple[Array, Array]:

@@ -56,7 +56,25 @@ class Binomial(Distribution):
         return mean * (1 - mean)
 
     def draw(self, key: Array, mean: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
-        return jax.random.bernoulli(key, mean) if trials is None else jax.random.binomial(key, trials, mean)
+        """By inversion where all trials are few, which is many times faster than JAX's sampler."""
+        size = jnp.ones_like(mean) if trials is None else trials
+
+        def by_inversion() -> Array:
+            rare = jnp.minimum(mean, 1 - mean)
+
+            def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                count, left, mass = state
+                return (
+                    count + (left > mass) * (k < size),
+                    left - mass,
+                    mass * (size - k) / (k + 1) * rare / (1 - rare),
+                )
+
+            state = (jnp.zeros_like(mean), jax.random.uniform(key, mean.shape), (1 - rare) ** size)
+            count = lax.fori_loop(0, size.max().astype(int), step, state)[0]
+            return jnp.where(mean > 0.5, size - count, count) + 0 * mean
+
+        return lax.cond(size.max() <= 200, by_inversion, lambda: jax.random.binomial(key, size, mean))
 
 
 class Poisson(Distribution):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import laplace, modes, solvers
+from jglmm.core.hessian import gradient_and_hessian
 from jglmm.core.problem import Point, Problem, weighted_gram
 
 
@@ -19,7 +20,7 @@ def _mode(problem: Problem, point: Point, eta: Array) -> modes.Mode:
 
 def hessian(nodes: int, problem: Problem, x: Array, eta: Array) -> Array:
     """The exact Hessian of a generalised model's objective at the optimiser's vector x."""
-    return laplace.hessian(problem, nodes, x, _mode(problem, laplace.unpack(problem, x)[1], eta))[1]
+    return gradient_and_hessian(problem, nodes, x, _mode(problem, laplace.unpack(problem, x)[1], eta))[1]
 
 
 class _RowPoint(Point):

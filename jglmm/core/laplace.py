@@ -1,11 +1,10 @@
-"""Laplace's approximation of a generalised model, with its exact gradient and Hessian.
+"""Laplace's approximation of a generalised model, with its exact gradient.
 
 The objective is -Σ log f(y | η) + a'b/2 + log det(Λ'Z'WZΛ + I)/2 at the modes, with W the observed
 curvature. The optimiser's vector x holds β, θ and the log dispersion. `nodes` above one adds the
 quadrature's correction.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -121,11 +120,12 @@ def begin(problem: Problem) -> tuple[Array, Units, Extra]:
     return x, Units(2 * spread, unit), Extra(mode, jnp.zeros(()), blank)
 
 
-def _normaliser(problem: Problem, dispersion: Array) -> Array:
+def normaliser(problem: Problem, dispersion: Array) -> Array:
+    """The part of the log-likelihood that does not depend on η."""
     return problem.distribution.normaliser(problem.y, dispersion, problem.trials, problem.weights).sum()
 
 
-def _along(function: Callable[[Array], Any], at: Array) -> Any:
+def along(function: Callable[[Array], Any], at: Array) -> Any:
     """The derivative of an elementwise function."""
     return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
 
@@ -135,10 +135,10 @@ def _dispersion_slopes(problem: Problem, log_dispersion: Array, eta: Array) -> t
 
     def parts(log_dispersion: Array) -> tuple[Array, ...]:
         dispersion = jnp.exp(log_dispersion[0])
-        total = modes.kernel(problem, dispersion, eta).sum() + _normaliser(problem, dispersion)
+        total = modes.kernel(problem, dispersion, eta).sum() + normaliser(problem, dispersion)
         return total, *modes.slopes(problem, dispersion, eta)
 
-    return _along(parts, log_dispersion)
+    return along(parts, log_dispersion)
 
 
 class _Slope(NamedTuple):
@@ -150,7 +150,7 @@ class _Slope(NamedTuple):
     sensitivity: Sensitivity
 
 
-def _slope(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor, curvature: bool) -> _Slope:
+def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor, curvature: bool) -> _Slope:
     """The gradient and, if asked, the approximate curvature, from a single solve.
 
     The modes move with x, which matters to the gradient only through W; one right-hand side accounts
@@ -189,10 +189,10 @@ def _slope(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor, curva
     information = None
     if curvature:
         direct = _around_theta(-rows[:-1] @ X.T, len(X), len(theta))
-        information = jnp.pad(direct, ((0, 0), (0, len(x) - len(X)))) + _padding(problem, len(x))
+        information = jnp.pad(direct, ((0, 0), (0, len(x) - len(X)))) + padding(problem, len(x))
         information -= (load @ effects.T + mean @ duals.T)[:-1, :-1]
         if dispersed:
-            second = _along(lambda d: _dispersion_slopes(problem, d, mode.eta)[0], point.log_dispersion)
+            second = along(lambda d: _dispersion_slopes(problem, d, mode.eta)[0], point.log_dispersion)
             information = information.at[:, -1].set(information[-1]).at[-1, -1].add(-2 * second)
         half = np.where(np.arange(len(x)) < len(X), 1.0, 0.5**0.5)
         information = np.outer(half, half) * information + jnp.pad(bend, (len(X), dispersed))
@@ -206,17 +206,19 @@ def _around_theta(values: Array, before: int, count: int) -> Array:
     return jnp.concatenate([values[:before], jnp.zeros((count, values.shape[1])), values[before:]])
 
 
-def _padding(problem: Problem, size: int) -> Array:
+def padding(problem: Problem, size: int) -> Array:
     """Unit curvature for the columns of X that are padding."""
     return jnp.diag(jnp.pad(~problem.used, (0, size - len(problem.X))))
 
 
-def _quadrature(problem: Problem, x: Array, mode: Mode, nodes: int) -> tuple[Array, Array]:
-    def correction(x: Array) -> Array:
+def correction(problem: Problem, x: Array, mode: Mode, nodes: int) -> tuple[Array, Array]:
+    """What quadrature adds to the objective, and its gradient."""
+
+    def added(x: Array) -> Array:
         point = unpack(problem, x)[1]
         return -quadrature.correction(problem, point, modes.track(problem, point, mode), nodes)
 
-    return jax.value_and_grad(correction)(x)
+    return jax.value_and_grad(added)(x)
 
 
 def evaluate(
@@ -225,14 +227,14 @@ def evaluate(
     """The objective at x, searching for the modes from the last ones."""
     point = unpack(problem, x)[1]
     found = modes.find(problem, point, extra.mode, accuracy)
-    slope = _slope(problem, x, found.mode, found.factor, curvature=True)
+    slope = differentiate(problem, x, found.mode, found.factor, curvature=True)
     # The factor is one Newton step old; the pull brings its determinant up to date.
     determinant = 0.5 * slope.inverse.log_determinant + slope.pull @ found.move
-    normaliser = _normaliser(problem, point.dispersion)
-    value, gradient = determinant - found.penalised - normaliser, slope.gradient
+    constant = normaliser(problem, point.dispersion)
+    value, gradient = determinant - found.penalised - constant, slope.gradient
     if nodes > 1:
-        correction, its_gradient = _quadrature(problem, x, found.mode, nodes)
-        value, gradient = value + correction, gradient + its_gradient
+        added, its_gradient = correction(problem, x, found.mode, nodes)
+        value, gradient = value + added, gradient + its_gradient
 
     after = len(point.log_dispersion)
     by_theta = covariance.scales(problem.widths, point.covariance, units.effects)
@@ -240,7 +242,7 @@ def evaluate(
         [jnp.where(problem.used, units.predictor, 1.0), by_theta, jnp.full(after, _DISPERSION_SCALE)]
     )
     error = 0.5 * slope.inverse.error
-    noise = _ROUNDING * (jnp.abs(found.penalised) + jnp.abs(normaliser) + problem.rows) + accuracy + error
+    noise = _ROUNDING * (jnp.abs(found.penalised) + jnp.abs(constant) + problem.rows) + accuracy + error
     assert slope.curvature is not None
     return Evaluation(
         value, gradient, slope.curvature, scale, noise, Extra(found.mode, error, slope.sensitivity)
@@ -252,85 +254,8 @@ def gradient(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array,
     point = unpack(problem, x)[1]
     tracked = modes.track(problem, point, mode)
     factor = modes.factorise(problem, point, modes.slopes(problem, point.dispersion, tracked.eta)[1])
-    total = _slope(problem, x, tracked, factor, curvature=False).gradient
-    return total + _quadrature(problem, x, mode, nodes)[1] if nodes > 1 else total, tracked
-
-
-def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensitivity: Sensitivity) -> Array:
-    """The exact Hessian.
-
-    Adding the mode's equation times its multiplier to the objective makes the second derivatives of
-    the modes drop out. What is left is a sum over the rows, with the leverages held, and the change
-    of the selected inverse, which is taken one direction at a time to keep the memory of a gradient.
-    """
-    layout, X, Z, eta = problem.layout, problem.X, problem.Z, mode.eta
-    theta, point = unpack(problem, x)
-    size, dispersed = len(x), len(point.log_dispersion)
-    around = (len(X), dispersed)
-    effects, duals, leverage, bend = sensitivity
-    expanded = solvers.expand(layout, Z, effects)
-    moved, absorbed = expanded[:-1] + jnp.pad(X, ((0, size - len(X)), (0, 0))), expanded[-1]
-    by_theta = jnp.pad(
-        covariance.derivatives(problem.widths, theta, problem.generators), (around, (0, 0), (0, 0))
-    )
-
-    def rows(log_dispersion: Array, eta: Array) -> tuple[Array, Array]:
-        dispersion = jnp.exp(log_dispersion.sum())
-        score, weights = modes.slopes(problem, dispersion, eta)
-        return absorbed * score + 0.5 * leverage * weights - modes.kernel(problem, dispersion, eta), weights
-
-    def in_eta(log_dispersion: Array, eta: Array) -> tuple[Array, Array]:
-        return _along(functools.partial(rows, log_dispersion), eta)
-
-    def in_dispersion(log_dispersion: Array) -> tuple[Array, Array]:
-        terms, weights = _along(lambda d: rows(d, eta), log_dispersion)
-        return terms.sum() - _along(lambda d: _normaliser(problem, jnp.exp(d[0])), log_dispersion), weights
-
-    weights, skew = rows(point.log_dispersion, eta)[1], in_eta(point.log_dispersion, eta)[1]
-    curvature = _along(lambda eta: in_eta(point.log_dispersion, eta)[0], eta)
-    of_weights = in_dispersion(point.log_dispersion)[1] if dispersed else None
-
-    def inverse(weights: Array, matrix: Array) -> tuple[Array, Array]:
-        found = solvers.invert(layout, modes.factorise(problem, point._replace(covariance=matrix), weights))
-        return solvers.leverage(layout, Z, found.selected), found.precision
-
-    change_inverse = jax.linearize(inverse, weights, point.covariance)[1]
-    change_correction = (
-        jax.linearize(lambda x: _quadrature(problem, x, mode, nodes)[1], x)[1] if nodes > 1 else None
-    )
-
-    def fill(index: Array, matrix: Array) -> Array:
-        index = jnp.where(index < columns, index, index - columns + len(X))
-        change = skew * moved[index] + (0.0 if of_weights is None else (index == size - 1) * of_weights)
-        of_leverage, of_precision = change_inverse(change, by_theta[index])
-        row = moved @ (curvature * moved[index] + 0.5 * skew * of_leverage) + 0.5 * jnp.tensordot(
-            by_theta, of_precision
-        )
-        if of_weights is not None:
-            row = row.at[-1].add(0.5 * of_weights @ of_leverage)
-        if change_correction is not None:
-            row += change_correction((jnp.arange(size) == index).astype(float))
-        return matrix.at[index].add(row)
-
-    # Once symmetrised, these are da'Σ da and the multiplier's part of the second derivative of Σa.
-    matrix = (effects[:-1] + solvers.mix(layout, by_theta, 2 * duals[-1] - mode.duals)) @ duals[:-1].T
-    matrix += jnp.pad(bend, around) + _padding(problem, size)
-    if dispersed:
-        mixed = moved @ _along(lambda d: in_eta(d, eta)[0], point.log_dispersion)
-        second = _along(lambda d: in_dispersion(d)[0], point.log_dispersion)
-        matrix = matrix.at[-1].add(2 * mixed).at[-1, -1].add(second)
-    columns = problem.used.sum()
-    matrix = lax.fori_loop(0, size - len(X) + columns, fill, matrix)
-    return 0.5 * (matrix + matrix.T)
-
-
-def hessian(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array, Array]:
-    """The gradient and the exact Hessian, given only the mode at x."""
-    point = unpack(problem, x)[1]
-    factor = modes.factorise(problem, point, modes.slopes(problem, point.dispersion, mode.eta)[1])
-    slope = _slope(problem, x, mode, factor, curvature=True)
-    total = slope.gradient + _quadrature(problem, x, mode, nodes)[1] if nodes > 1 else slope.gradient
-    return total, second_derivatives(problem, nodes, x, mode, slope.sensitivity)
+    total = differentiate(problem, x, tracked, factor, curvature=False).gradient
+    return total + correction(problem, x, mode, nodes)[1] if nodes > 1 else total, tracked
 
 
 def condition(problem: Problem, point: Point, nodes: int, mode: Mode | None = None) -> tuple[Array, Array]:
@@ -344,7 +269,7 @@ def condition(problem: Problem, point: Point, nodes: int, mode: Mode | None = No
     gram = solvers.assemble(problem.layout, problem.Z, modes.slopes(problem, dispersion, mode.eta)[1])
     penalty = mode.duals @ mode.effects + solvers.log_determinant(problem.layout, gram, point.covariance)
     value = (
-        modes.kernel(problem, dispersion, mode.eta).sum() + _normaliser(problem, dispersion) - 0.5 * penalty
+        modes.kernel(problem, dispersion, mode.eta).sum() + normaliser(problem, dispersion) - 0.5 * penalty
     )
     if nodes > 1:
         value += quadrature.correction(problem, point, mode, nodes)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import cholesky, covariance, gaussian, laplace, optimiser
+from jglmm.core.hessian import second_derivatives
 from jglmm.core.problem import Point, Problem
 from jglmm.core.pytree import pytree, static
 
@@ -76,6 +77,12 @@ def _given_start(problem: Problem, start: Point, x: Array, dispersion: Array) ->
     return jnp.where(jnp.isnan(given), x, given)
 
 
+def _frame(problem: Problem, unit: Array, x: Array, scale: Array) -> Array:
+    first = 0 if problem.distribution.linear else len(problem.X)
+    at = slice(first, first + covariance.count(problem.widths))
+    return jnp.diag(scale).at[at, at].set(covariance.frame(problem.widths, x[at], unit))
+
+
 def search(problem: Problem, settings: Settings) -> Search:
     """Run the optimiser on the model's objective."""
     extra: Any
@@ -96,7 +103,14 @@ def search(problem: Problem, settings: Settings) -> Search:
         x, extra, spent = optimiser.descend(
             settings.optimizer, objective, x, extra, lower, rows, settings.max_iter
         )
-    result = optimiser.minimise(objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent)
+    frame = functools.partial(_frame, problem, unit) if max(problem.widths, default=1) > 1 else None
+    result = optimiser.minimise(
+        objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent, frame
+    )
+    if problem.distribution.linear:
+        # Residuals that are only the rounding errors of y make a likelihood, but not one that means anything.
+        size = (problem.weights * problem.y) @ problem.y
+        result = result._replace(converged=result.converged & (reduced.squares[-1, -1] > 1e-28 * size))
     return Search(result._replace(iterations=result.iterations + spent), unit)
 
 
@@ -137,9 +151,7 @@ def maximise(problem: Problem, settings: Settings) -> Solution:
         x = theta = result.x + result.move
         hessian = jnp.zeros((0, 0))
     else:
-        hessian = laplace.second_derivatives(
-            problem, settings.nodes, result.x, at.extra.mode, at.extra.sensitivity
-        )
+        hessian = second_derivatives(problem, settings.nodes, result.x, at.extra.mode, at.extra.sensitivity)
         inverse = inverse_hessian(problem, result.x, hessian, at.scale)
         move = -inverse @ at.gradient
         decrement = -move @ at.gradient

@@ -16,7 +16,7 @@ from jglmm.core.implicit import implicit
 from jglmm.core.problem import Point, Problem
 from jglmm.core.pytree import select, zeros_like
 
-_MAX_STEPS, _MAX_HALVINGS = 80, 30
+_MAX_STEPS, _MAX_HALVINGS, _FIRST_REACH = 80, 40, 6.0
 
 
 class Mode(NamedTuple):
@@ -113,7 +113,12 @@ def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
             worse = (value < before) & (decrement > 1e-6 + 1e-13 * jnp.abs(before))
             return definite & (worse | ~jnp.isfinite(value)) & (length > 0.5**_MAX_HALVINGS)
 
-        trial = (jnp.array(2.0), jnp.array(jnp.nan))
+        longest = jnp.array(1.0)
+        if problem.distribution.link not in ("identity", "inverse", "sqrt"):
+            # With no value to compare with, a long step on a log scale could overshoot past recovery.
+            limit = (_FIRST_REACH + search.steps) / jnp.abs(step.eta).max()
+            longest = jnp.where(jnp.isfinite(before) | ~definite, 1.0, jnp.minimum(limit, 1.0))
+        trial = (2 * longest, jnp.array(jnp.nan))
         length, value = lax.while_loop(too_long, lambda t: (t[0] / 2, penalised(moved(t[0] / 2))), trial)
         # Until a full step has closed the gap, the value belongs to no b and bounds nothing.
         closed = (length == 1) | jnp.isfinite(before)

@@ -51,82 +51,123 @@ class Result(NamedTuple):
     converged: Array
 
 
+# From x and its `scale` to a matrix whose columns are large but sensible moves.
+Frame = Callable[[Array, Array], Array]
+
+
+class _Model(NamedTuple):
+    """The quadratic model in the coordinates of `frame`, where a length of one is a large move."""
+
+    frame: Array
+    gradient: Array
+    curvature: Array
+
+
 class _State(NamedTuple):
+    """`correction` and `step` are in the model's coordinates, in which they age slowly."""
+
     x: Array
     current: Evaluation
+    model: _Model
     correction: Array
     radius: Array
     step: Step
     iterations: Array
 
 
-def propose(x: Array, at: Evaluation, curvature: Array, radius: Array, lower: Array) -> Step:
-    """The step from x, holding the parameters that press on their lower bound."""
+def _in_frame(frame: Array, at: Evaluation) -> _Model:
+    return _Model(frame, at.gradient @ frame, frame.T @ at.curvature @ frame)
+
+
+def _model(x: Array, at: Evaluation, lower: Array, frame: Frame | None) -> _Model:
+    """A parameter that presses on its lower bound is held there."""
     scale = jnp.where((x <= lower) & (at.gradient > 0), 0.0, at.scale)
-    step = newton_step(scale * at.gradient, jnp.outer(scale, scale) * curvature, radius)
-    return step._replace(move=jnp.maximum(scale * step.move, lower - x))
+    return _in_frame(jnp.diag(scale) if frame is None else frame(x, scale), at)
 
 
-def _learn(correction: Array, before: Evaluation, after: Evaluation, move: Array) -> Array:
+def _learn(correction: Array, before: _Model, after: _Model, move: Array) -> Array:
     """Make curvature + correction fit the change of the gradient, by a symmetric rank-one update, or
     by Powell's where that one would be large."""
     middle = 0.5 * (before.curvature + after.curvature)
-    miss = after.gradient - before.gradient - (middle + correction) @ move
-    metric = jnp.abs(jnp.diagonal(middle)) + 1e-3 / before.scale**2
-    aligned = (miss @ move) ** 2 > 0.01 * (miss**2 @ (1 / metric)) * (move**2 @ metric)
-    along = jnp.where(aligned, miss, metric * move)
+    metric = jnp.abs(jnp.diagonal(middle)) + 1e-3
+
+    def square(gradient: Array) -> Array:
+        return gradient**2 @ (1 / metric)
+
+    plain = after.gradient - before.gradient - middle @ move
+    # What was learnt elsewhere is dropped once it predicts worse than nothing.
+    correction *= square(plain - correction @ move) < 2 * square(plain)
+    miss, length = plain - correction @ move, move**2 @ metric
+    along = jnp.where((miss @ move) ** 2 > 0.01 * square(miss) * length, miss, metric * move)
     along /= along @ move
     half = jnp.outer(miss - 0.5 * (miss @ move) * along, along)
-    return correction + half + half.T
+    # A step teaches nothing if the curvature changed much along it, or the gradient beyond all reason.
+    steady = square((after.curvature - before.curvature) @ move) < 0.1 * square(middle @ move) + square(miss)
+    sane = (square(miss) < 100 * (length + square(before.gradient))) & jnp.isfinite(half.sum())
+    return correction + jnp.where(steady & sane, half + half.T, 0.0)
 
 
 def minimise(
-    objective: Objective, x: Array, extra: Any, lower: Array, goal: Array, max_iter: Array
+    objective: Objective,
+    x: Array,
+    extra: Any,
+    lower: Array,
+    goal: Array,
+    max_iter: Array,
+    frame: Frame | None = None,
 ) -> Result:
-    """Minimise until the squared Newton decrement is below `goal`, in at most `max_iter` steps."""
+    """Minimise until the squared Newton decrement is below `goal`, in at most `max_iter` steps.
+
+    Lengths are measured in the objective's scales, or in `frame` if the sensible moves are not along
+    the axes. A frame leaves a parameter that has a bound to itself.
+    """
     size = len(x)
     if size == 0:
         only = objective(x, extra, goal)
         return Result(x, only, x, jnp.zeros(()), jnp.zeros((), int), jnp.isfinite(only.value))
 
     def advance(state: _State) -> _State:
-        current, move, first = state.current, state.step.move, state.iterations < 0
-        accuracy = jnp.clip(1e-4 * state.step.decrement, goal, 1e-2)
-        # Adding lower - x to x may round to just above the bound, where it would not be seen.
-        x = jnp.where(move <= lower - state.x, lower, state.x + move)
-        trial = objective(x, current.extra, accuracy)
+        current, model, first = state.current, state.model, state.iterations < 0
+        wanted = model.frame @ state.step.move
+        x = jnp.maximum(state.x + wanted, lower)
+        move = state.step.move * jnp.where(state.x + wanted < lower, (x - state.x) / wanted, 1.0)
+        trial = objective(x, current.extra, jnp.clip(1e-4 * state.step.decrement, goal, 1e-2))
         valid = jnp.isfinite(trial.value + trial.gradient.sum() + trial.curvature.sum())
+        there = _in_frame(model.frame, trial)
 
         # Where the values are too close to tell apart, the gradients still measure the fall.
-        fall, by_slopes = current.value - trial.value, -0.5 * (current.gradient + trial.gradient) @ move
+        fall, by_slopes = current.value - trial.value, -0.5 * (model.gradient + there.gradient) @ move
         fall = jnp.where(jnp.abs(fall - by_slopes) < current.noise + trial.noise, by_slopes, fall)
-        promised = -move @ (current.gradient + 0.5 * (current.curvature + state.correction) @ move)
+        promised = -move @ (model.gradient + 0.5 * (model.curvature + state.correction) @ move)
         accept = first | (valid & (fall > 0))
         good, poor = accept & (fall > 0.7 * promised), fall < 0.2 * promised
         radius = jnp.where(good, jnp.clip(2 * state.step.size, state.radius, _MOST_RADIUS), state.radius)
         radius = jnp.where(accept, jnp.where(poor, 0.5 * state.step.size, radius), 0.25 * state.step.size)
         radius = jnp.where(first, state.radius, radius)
 
-        learnt = _learn(state.correction, current, trial, move)
-        local = (state.step.size < 0.5) & jnp.isfinite(learnt.sum())
-        correction = jnp.where(local & ~first, learnt, jnp.where(accept, 0.0, state.correction))
+        learnt = _learn(state.correction, model, there, move)
+        correction = jnp.where(state.step.size < 0.5, learnt, jnp.where(accept, 0.0, state.correction))
         x, current = select(accept, (x, trial), (state.x, current))
-        step = propose(x, current, current.curvature + correction, radius, lower)
+        model = _model(x, current, lower, frame)
+        free = jnp.diagonal(model.frame) != 0
+        step = newton_step(model.gradient, model.curvature + jnp.outer(free, free) * correction, radius)
         step = step._replace(decrement=jnp.where(first & ~valid, jnp.nan, step.decrement))
-        return _State(x, current, correction, radius, step, state.iterations + 1)
+        return _State(x, current, model, correction, radius, step, state.iterations + 1)
 
     def unfinished(state: _State) -> Array:
         return (state.step.decrement > goal) & (state.radius > _LEAST_RADIUS) & (state.iterations < max_iter)
 
-    zero = jnp.zeros(())
-    blank = Evaluation(zero, jnp.zeros(size), jnp.zeros((size, size)), jnp.ones(size), zero, extra)
-    first_step = Step(jnp.zeros(size), zero, zero + jnp.inf)
-    state = _State(x, blank, blank.curvature, zero + _FIRST_RADIUS, first_step, jnp.array(-1))
+    zero, vector, matrix = jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))
+    blank, model = Evaluation(zero, vector, matrix, vector, zero, extra), _Model(matrix, vector, matrix)
+    state = _State(
+        x, blank, model, matrix, zero + _FIRST_RADIUS, Step(vector, zero, zero + jnp.inf), jnp.array(-1)
+    )
     state = lax.while_loop(unfinished, advance, state)
-    enough = jnp.where(state.radius > _LEAST_RADIUS, goal, jnp.maximum(goal, ROUNDING_GOAL))
-    converged = state.step.decrement <= enough
+    # The loop may also end because rounding stops all progress, which is enough if little is left to gain.
+    stalled = (state.radius <= _LEAST_RADIUS) & (state.step.decrement <= ROUNDING_GOAL)
+    converged = stalled | (state.step.decrement <= goal)
     # A flat direction may take a long step for no gain; only a short one is worth adding unchecked.
-    move = jnp.where(converged & (state.step.size < 1e-2), state.step.move, 0.0)
+    move = jnp.where(converged & (state.step.size < 1e-2), state.model.frame @ state.step.move, 0.0)
     return Result(state.x, state.current, move, state.step.decrement, state.iterations, converged)
 
 
@@ -164,7 +205,7 @@ def descend(
         update, inner = optimizer.update(
             gradient, inner, free, value=at.value / rows, grad=gradient, value_fn=value
         )
-        going = propose(place(free), at, at.curvature, jnp.ones(()), lower).decrement > 1e-2
+        going = newton_step(*_model(place(free), at, lower, None)[1:], jnp.ones(())).decrement > 1e-2
         return jnp.where(going, free + update, free), inner, at.extra, going, count + going
 
     free = zeros_like(x)

@@ -37,6 +37,11 @@ def failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
     family = model.distribution
     if estimates.iterations >= max_iter:
         cause = f"it reached max_iter={max_iter}. Raise max_iter, or simplify the random terms"
+    elif family.least_dispersion and estimates.dispersion < 1:
+        cause = (
+            "the counts are under-dispersed, and the search reached the edge of the distribution's support. "
+            "Use the poisson family"
+        )
     elif family.restricted:
         cause = (
             f"the {family.link} link lets a mean reach the edge of what the {family.name} family allows, "

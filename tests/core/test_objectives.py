@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from jglmm.core import gaussian, laplace
 from jglmm.core.design import to_problem
+from jglmm.core.hessian import gradient_and_hessian
 from jglmm.core.programs import run
 from tests.core.designs import generate, to_design
 
@@ -60,7 +61,7 @@ def generalised(design, x):
     problem = to_problem(design, whiten=False)
     _, units, extra = laplace.begin(problem)
     at = laplace.evaluate(problem, 1, units, x, extra, jnp.array(1e-18))
-    return at.value, at.gradient, *laplace.hessian(problem, 1, x, at.extra.mode)
+    return at.value, at.gradient, *gradient_and_hessian(problem, 1, x, at.extra.mode)
 
 
 @pytest.mark.parametrize("singular", [False, True])

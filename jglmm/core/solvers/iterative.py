@@ -150,7 +150,7 @@ class IterativeComplement(NamedTuple):
         for block, root, left, right in zip(self.diagonal, self.roots, *coupled, strict=True):
             diagonal.append(blocks.matmul(blocks.transposed(root), root))
             # Seen from one level, the others act through the blocks of O C O, as a chain's parents do.
-            variance, summed = blocks.marginalise(block, diagonal[-1], _mean_outer(left, right))
+            variance, summed = blocks.marginalise(block, root, _mean_outer(left, right))
             variances.append(variance)
             precision.append(summed)
         value = self.log_determinant + logarithms.mean()

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jglmm.core import blocks
-from jglmm.core.blocks import apply, matmul, transposed
+from jglmm.core.blocks import apply, condition_on, matmul, transposed
 from jglmm.core.indexing import gather, scatter
 from jglmm.core.solvers.dense import DenseComplement
 from jglmm.core.solvers.iterative import IterativeComplement
@@ -107,9 +107,9 @@ def solve(layout: Layout, factor: Factor, load: Array, mean: Array | None = None
         if passed is not None:
             loads[index] -= passed[:, :width]
         if means is None:
-            first.append(apply(part.conditional, loads[index]))
+            first.append(condition_on(part.root, loads[index]))
         else:
-            first.append(means[index] + apply(part.conditional, loads[index] - apply(part.own, means[index])))
+            first.append(means[index] + condition_on(part.root, loads[index] - apply(part.own, means[index])))
         if stage.border is not None and part.border is not None:
             rest -= stage.border.apply_transposed(part.border, first[-1])
         if stage.parent is not None:
@@ -137,7 +137,7 @@ def solve(layout: Layout, factor: Factor, load: Array, mean: Array | None = None
             pulls.append(apply(part.upward, inherited))
         if pulls:
             pull = sum(pulls[1:], pulls[0])
-            effect, dual = effect - apply(part.conditional, pull), dual - pull
+            effect, dual = effect - condition_on(part.root, pull), dual - pull
         effects.append(effect)
         duals.append(dual - apply(part.own, effect))
         inherited = effect if inherited is None else jnp.concatenate([effect, inherited], axis=1)
@@ -172,7 +172,7 @@ def invert(layout: Layout, factor: Factor) -> Inverse:
                 sideways += matmul(stage.border.spread(part.upward), border[:, None])[:, 0]
                 cross = matmul(mixed, transposed(part.upward))
                 coupling += through_parents + cross + transposed(cross)
-        own, summed = blocks.marginalise(part.own, part.conditional, coupling)
+        own, summed = blocks.marginalise(part.own, part.root, coupling)
         precision, variances = [summed, *precision], [own, *variances]
         if front is None or upward is None:
             front = own
