@@ -6,6 +6,7 @@ on a CPU they can wait for ever on the thread pool when the batch is large.
 """
 
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,13 +72,13 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     if size == 0:
         return matrix, right, jnp.ones((0, *matrix.shape[2:]))
 
-    def step(rest: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
+    def step(rest: Array, j: Array | int) -> tuple[Array, Any]:
         pivot = jnp.sqrt(rest[j, j])
         row = rest[j] / pivot
         return rest - row[:size, None] * row[None], (row, pivot)
 
     if size > UNROLL:
-        _, (rows, pivots) = lax.scan(step, rest, jnp.arange(size))
+        rows, pivots = lax.scan(step, rest, jnp.arange(size))[1]
     else:
         done = []
         for j in range(size):

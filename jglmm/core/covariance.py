@@ -63,7 +63,7 @@ def to_theta(widths: Widths, covariance: Array) -> Array:
     size = same_term(widths) @ jnp.diagonal(covariance) + 1e-300
 
     def step(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        update = 1.5 * eye - 0.5 * pair[1] @ pair[0]
+        update = -0.5 * pair[1] @ pair[0] + 1.5 * eye
         return pair[0] @ update, update @ pair[1]
 
     root = lax.fori_loop(0, 45, step, (covariance / size + 1e-12 * eye, jnp.asarray(eye)))[0]

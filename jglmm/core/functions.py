@@ -69,10 +69,10 @@ def _henderson(params: Params, design: Design) -> HendersonSolution:
     vcov = cholesky.inverse(cholesky.factor(weighted_gram(problem.X, weights) - loads @ absorbed.T))
     # At the modes X'V⁻¹(working response - Xβ) equals X's, so one Newton step solves the system.
     step = vcov @ (problem.X @ score)
-    place = np.eye(len(design._aliased))[:, kept_columns(design)]
+    place = jnp.eye(len(design._aliased))[:, kept_columns(design)]
     basis = place @ problem.x_basis
-    effects = design._structure.by_factor(effects - step @ absorbed)
-    return HendersonSolution(place @ point.beta + basis @ step, basis @ vcov @ basis.T, effects)
+    by_factor = design._structure.by_factor(effects - step @ absorbed)
+    return HendersonSolution(place @ point.beta + basis @ step, basis @ vcov @ basis.T, by_factor)
 
 
 def henderson(params: Params, design: Design) -> HendersonSolution:

@@ -29,7 +29,9 @@ def implicit(
         }
 
         def moved(varied: dict[int, Any]) -> Any:
-            return residual(tree.unflatten([varied.get(i, leaf) for i, leaf in enumerate(leaves)]), solution)
+            return residual(
+                jax.tree.unflatten(tree, [varied.get(i, leaf) for i, leaf in enumerate(leaves)]), solution
+            )
 
         change = jax.jvp(moved, ({i: leaves[i] for i in changes},), (changes,))[1]
         return solution, respond(inputs, solution, change)

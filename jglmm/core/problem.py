@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jglmm.core.covariance import Widths
 from jglmm.core.distribution import Distribution
-from jglmm.core.pytree import pytree, static
+from jglmm.core.pytree import Leaf, pytree, static
 from jglmm.core.solvers import Layout
 
 _CHUNK = 4096
@@ -24,14 +24,14 @@ class Problem:
     generators: what θ means to `laplace`, if not the symmetric root; see `covariance.from_theta`.
     """
 
-    y: Array
-    X: Array
-    Z: Array
-    weights: Array
-    offset: Array | None
-    trials: Array | None
-    x_basis: Array
-    z_basis: Array
+    y: Leaf
+    X: Leaf
+    Z: Leaf
+    weights: Leaf
+    offset: Leaf | None
+    trials: Leaf | None
+    x_basis: Leaf
+    z_basis: Leaf
     layout: Layout
     distribution: Distribution = static()
     widths: Widths = static()

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 
 T = TypeVar("T")
+# A NumPy array while a tree is built on the host, and a JAX array once a compiled function has it.
+Leaf = Any
 
 
 def static(**options: Any) -> Any:

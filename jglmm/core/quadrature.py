@@ -43,7 +43,7 @@ def correction(problem: Problem, point: Point, mode: modes.Mode, nodes: int) -> 
 
     def remainder(z: Array) -> Array:
         shift = z @ reach
-        possible = True
+        possible = jnp.array(True)
         if problem.distribution.restricted or problem.distribution.least_dispersion:
             possible = jnp.isfinite(modes.kernel(problem, *lax.stop_gradient((dispersion, eta + shift))))
             shift = jnp.where(possible, shift, 0.0)

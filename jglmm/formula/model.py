@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from jglmm.core import families
@@ -110,8 +111,9 @@ class Model:
         if self.proportions and trials is not None and frame.weights is None:
             y, weights, trials = y / trials, trials, None
         offset = 0 * ones if frame.offset is None else frame.offset
-        arrays = [None if a is None else np.array(a) for a in (y, frame.X, weights, offset, trials)]
-        return Design(*arrays, self.lay_out(), self.distribution, tuple(frame.aliased.tolist()))  # type: ignore[call-arg]
+        y, X, weights, offset, trials = jax.tree.map(np.array, (y, frame.X, weights, offset, trials))
+        aliased = tuple(frame.aliased.tolist())
+        return Design(y, X, weights, offset, trials, self.lay_out(), self.distribution, aliased)
 
 
 def build_model(
@@ -150,5 +152,6 @@ def check_estimable(model: Model) -> None:
         if constant and len(frame.groups[term.factor].levels) == model.rows:
             raise InputError(
                 f"The grouping factor {term.factor} has as many levels as there are rows ({model.rows}), so "
-                "its variance cannot be told from the residual variance. Remove the term, or group more coarsely."
+                "its variance cannot be told from the residual variance. Remove the term, or group "
+                "more coarsely."
             )

@@ -52,6 +52,7 @@ def failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
     else:
         cause = (
             "no step improves the likelihood, although this is not a maximum. The likelihood may be "
-            "unbounded, as when the model reproduces the response exactly; simplify the model, or give `start`"
+            "unbounded, as when the model reproduces the response exactly; simplify the model, or give "
+            "`start`"
         )
     return f"The fit did not converge: {cause}. Do not rely on its estimates."

@@ -38,7 +38,8 @@ def over_all_columns(model: Model, values: Any, axes: int = 1) -> np.ndarray:
     """Spread the last `axes` axes from the engine's columns to the user's, with NaN where aliased."""
     kept = np.flatnonzero(~model.frame.aliased)
     spread = np.full((*values.shape[: values.ndim - axes], *[len(model.frame.aliased)] * axes), np.nan)
-    spread[(..., *np.ix_(*[kept] * axes))] = values[(..., *[slice(len(kept))] * axes)]
+    places: Any = (..., *np.ix_(*[kept] * axes))
+    spread[places] = values[(..., *[slice(len(kept))] * axes)]
     return spread
 
 

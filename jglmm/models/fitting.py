@@ -28,7 +28,8 @@ def fit_model(
     mesh = None if devices is None else replicate_mesh(devices)
     if mesh is not None and mesh.size > 1 and not model.effect_names:
         raise InputError(
-            "A fit is spread over devices by the levels of a factor, and this model has none. Give one device."
+            "A fit is spread over devices by the levels of a factor, and this model has none. "
+            "Give one device."
         )
     structure = model.lay_out(padded=True, shards=1 if mesh is None else mesh.size)
     problem = model.problem(structure, padded=True)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jglmm.core import blocks
 from jglmm.core.indexing import gather, scatter
-from jglmm.core.pytree import pytree, static
+from jglmm.core.pytree import Leaf, pytree, static
 
 
 @pytree
@@ -54,9 +54,9 @@ class DenseBorder:
 class Pairs:
     """Every two entries of one level, each two listed once, and their place in the dense complement."""
 
-    first: Array
-    second: Array
-    place: Array
+    first: Leaf
+    second: Leaf
+    place: Leaf
 
 
 @pytree
@@ -64,8 +64,8 @@ class SparseBorder:
     """The pairs that occur. For each column of each factor of the complement in turn, that factor's
     cells follow in the same order; `cells` counts them, a number a factor."""
 
-    level: Array
-    column: Array
+    level: Leaf
+    column: Leaf
     pairs: Pairs | None
     cells: tuple[int, ...] = static()
     levels: int = static()

@@ -44,7 +44,7 @@ class IterativeInverse(NamedTuple):
     diagonal: list[Array]
     plain: Array
     excess: Array
-    blocks: list[Array]
+    by_level: list[Array]
     log_determinant: Array
     error: Array
     precision: list[Array]
@@ -59,19 +59,21 @@ class IterativeInverse(NamedTuple):
 
     def corner(self, layout: Layout) -> Array:
         complement = layout.complement
-        assert complement is not None and complement.left is not None and complement.right is not None
-        exact = jnp.concatenate([block.ravel() for block in self.blocks])
+        assert complement is not None
+        exact = jnp.concatenate([block.ravel() for block in self.by_level])
         crossed = self._sampled(complement.left[len(exact) :], complement.right[len(exact) :])
         return jnp.concatenate([exact, crossed])
 
     def variances(self, layout: Layout) -> list[Array]:
-        return self.blocks
+        return self.by_level
 
     def times(self, layout: Layout, border: Border, values: Array) -> tuple[Array, Array]:
         assert isinstance(border, SparseBorder)
         parts = zip(self.diagonal, _by_cell(layout, border, values), strict=True)
         exact = join([blocks.apply(gather(block, at), cells) for block, (cells, at) in parts], len(values))
-        plain, excess = (krylov.by_columns(lambda v: border.apply(values, v), v) for v in self[1:3])
+        plain, excess = (
+            krylov.by_columns(lambda v: border.apply(values, v), v) for v in (self.plain, self.excess)
+        )
 
         def add(sums: Array, probe: tuple[Array, ...]) -> tuple[Array, None]:
             for by_level, by_column in (probe[:2], probe[2:]):
@@ -109,7 +111,7 @@ class IterativeComplement(NamedTuple):
     def _off_diagonal(self, layout: Layout, vectors: Array) -> Array:
         """O v."""
         complement, shapes = layout.complement, layout.complement_shapes
-        assert complement is not None and complement.left is not None and complement.right is not None
+        assert complement is not None
         left, right = complement.left, complement.right
 
         def multiply(vectors: Array) -> Array:
@@ -140,7 +142,7 @@ class IterativeComplement(NamedTuple):
         return self._lift(layout, krylov.solve(self._preconditioned(layout), right))
 
     def invert(self, layout: Layout) -> IterativeInverse:
-        assert layout.complement is not None and layout.complement.probes is not None
+        assert layout.complement is not None
         shapes, probes = layout.complement_shapes, layout.complement.probes
         solution, logarithms = krylov.solve_with_logarithm(self._preconditioned(layout), probes)
         both = self._lift(layout, jnp.concatenate([probes, solution]))

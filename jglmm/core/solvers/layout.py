@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.pytree import pytree, static
+from jglmm.core.pytree import Leaf, pytree, static
 from jglmm.core.solvers.border import Border
 
 
@@ -56,9 +56,9 @@ class Stage:
     next border's; both are None for the last. `border` is None without a complement.
     """
 
-    parent: Array | None
+    parent: Leaf | None
     border: Border | None
-    lift: Array | None
+    lift: Leaf | None
 
 
 @pytree
@@ -70,12 +70,12 @@ class Complement:
     place (c, c, rows) is the cell of each product, and `left` and `right` are the cells' columns.
     """
 
-    column: Array
-    entry: Array
-    place: Array | None = None
-    left: Array | None = None
-    right: Array | None = None
-    probes: Array | None = None
+    column: Leaf
+    entry: Leaf
+    place: Leaf = None
+    left: Leaf = None
+    right: Leaf = None
+    probes: Leaf = None
 
 
 @pytree
@@ -87,7 +87,7 @@ class Layout:
     an equal run of those levels, and `level` numbers each tile's level within its shard.
     """
 
-    level: Array
+    level: Leaf
     stages: tuple[Stage, ...]
     complement: Complement | None
     shapes: tuple[Shape, ...] = static()

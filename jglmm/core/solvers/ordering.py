@@ -31,6 +31,11 @@ def bucket(size: int, floor: int, fine: bool = False) -> int:
     return size + -size % step
 
 
+def extend(index: Index, size: int, fill: int = 0) -> Index:
+    """Pad an index array to `size`."""
+    return np.concatenate([index, np.full(size - len(index), fill, np.int32)])
+
+
 def distinct(keys: NDArray[np.int64], limit: int) -> tuple[NDArray[np.int64], Index]:
     """The sorted distinct values of keys below `limit`, and each key's position among them."""
     if limit > 8 * len(keys):

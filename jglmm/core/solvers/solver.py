@@ -70,8 +70,8 @@ def factorise(layout: Layout, gram: Gram, covariance: Array) -> Factor:
         log_determinant += part
         own_border = None if border is None else border[:width]
         chain.append(Eliminated(own, upward, own_border, matmul(transposed(root), root), root))
-        if stage.border is not None:
-            updates.append(matmul(stage.border.spread(root), own_border[:, None])[:, 0])  # type: ignore[index]
+        if stage.border is not None and own_border is not None:
+            updates.append(matmul(stage.border.spread(root), own_border[:, None])[:, 0])
         if stage.parent is None:
             continue
         update = matmul(root, upward)
@@ -205,7 +205,7 @@ def _log_determinant_jvp(
     inverse = invert(layout, factorise(*primals))
     change = jnp.vdot(inverse.precision, covariance)
     for count, selected, part in zip((1, 2, 1), inverse.selected, gram, strict=True):
-        if selected is not None:
+        if selected is not None and part is not None:
             change += count * jnp.vdot(selected, part)
     return inverse.log_determinant, change
 
