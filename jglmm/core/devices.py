@@ -1,12 +1,12 @@
 """Running one function on many replicates, which are shared out among devices."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jglmm.core.programs import engine_settings, run
@@ -65,6 +65,13 @@ def place(mesh: Mesh, tree: Any, split: bool = False) -> Any:
     return _put(mesh, tree, _SPLIT if split else _WHOLE)
 
 
+def _gather(results: Any) -> Any:
+    """All devices' results, packed so that the hosts exchange a single message."""
+    flat, unravel = ravel_pytree(results)
+    stacked = jax.vmap(unravel)(lax.all_gather(flat, _AXIS))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), stacked)
+
+
 def spread(function: Callable[[Any, Any], Any], mesh: Mesh, shared: Any, batch: Any) -> Any:
     """`function(shared, replicate)` along the first axis of `batch`.
 
@@ -74,9 +81,8 @@ def spread(function: Callable[[Any, Any], Any], mesh: Mesh, shared: Any, batch: 
     mapped = jax.vmap(function, (None, 0))
     if mesh.size == 1:
         return mapped(shared, batch)
-    gather = functools.partial(lax.all_gather, axis_name=_AXIS, tiled=True)
     return jax.shard_map(
-        (lambda *parts: gather(mapped(*parts))) if mesh.is_multi_process else mapped,
+        (lambda *parts: _gather(mapped(*parts))) if mesh.is_multi_process else mapped,
         mesh=mesh,
         in_specs=(_WHOLE, _SPLIT),
         out_specs=_WHOLE if mesh.is_multi_process else _SPLIT,

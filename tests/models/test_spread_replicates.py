@@ -6,6 +6,7 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pytest
@@ -16,16 +17,16 @@ def results(devices, *commands):
     """What each of some processes, started together, prints."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     with contextlib.ExitStack() as stack:
-        processes = []
-        for arguments in commands:
+        # A full pipe would stop one process, and the other would wait for it.
+        outputs, processes = [stack.enter_context(tempfile.TemporaryFile()) for _ in commands], []
+        for arguments, output in zip(commands, outputs, strict=True):
             command = [sys.executable, spread_replicates.__file__, *map(str, arguments)]
-            processes.append(
-                stack.enter_context(subprocess.Popen(command, env=environment, stdout=subprocess.PIPE))
-            )
+            processes.append(stack.enter_context(subprocess.Popen(command, env=environment, stdout=output)))
             stack.callback(processes[-1].kill)
-        outputs = [process.communicate(timeout=240)[0] for process in processes]
-    assert [process.returncode for process in processes] == [0] * len(commands)
-    return [json.loads(output.splitlines()[-1]) for output in outputs]
+        assert [process.wait(timeout=240) for process in processes] == [0] * len(commands)
+        for output in outputs:
+            output.seek(0)
+        return [json.loads(output.readlines()[-1]) for output in outputs]
 
 
 @pytest.fixture(scope="module")
