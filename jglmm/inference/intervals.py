@@ -35,7 +35,8 @@ def _wald_variance(kind: str, estimate: float, reach: float, least_dispersion: f
 
 
 def _wald(fit: "Fit", chosen: list[Parameter], level: float, ddf: str | None) -> np.ndarray:
-    limits, kinds, tail = {}, {parameter.kind for parameter in chosen}, 0.5 + level / 2
+    limits: dict[Parameter, np.ndarray] = {}
+    kinds, tail = {parameter.kind for parameter in chosen}, 0.5 + level / 2
     if "coef" in kinds or ddf is not None:
         table = fit.coef_table() if ddf is None else fit.coef_table(ddf=ddf)
         reach = special.stdtrit(table["df"].to_numpy(), tail) * table["se"].to_numpy()

@@ -81,7 +81,7 @@ def _lost_ranks(small: Model, large: Model) -> list[int] | None:
     spectra = [np.linalg.eigvalsh(total[at].reshape(width, width)) for at, width in blocks]
     if min(values[0] for values in spectra) < -_LEFT:
         return None
-    return [np.count_nonzero(values < _LEFT) for values in spectra]
+    return [int((values < _LEFT).sum()) for values in spectra]
 
 
 def _family_edges(small: Distribution, large: Distribution) -> list[int] | None:

@@ -66,7 +66,7 @@ class Path:
         """x at a place."""
         root = np.zeros_like(self._forward)
         for at in spans(self.space.widths):
-            lower = np.linalg.qr((self._forward @ place.root)[at].T, mode="r").T
+            lower = np.linalg.qr((self._forward @ place.root)[at].T)[1].T
             lower *= np.where(np.diag(lower) < 0, -1, 1)
             rest = slice(self._leading[at].sum(), None)
             vectors, lengths, _ = np.linalg.svd(lower[rest, rest])
@@ -117,7 +117,7 @@ class Coefficient(Path):
 
     def __init__(self, space: Space, row: np.ndarray, curvature: np.ndarray) -> None:
         super().__init__(space)
-        self._row, used = row, np.count_nonzero(space.beta_steps)
+        self._row, used = row, int(np.count_nonzero(space.beta_steps))
         curvature = curvature[:used, :used]
         along = np.linalg.solve(curvature + 1e-14 * np.trace(curvature) * np.eye(used), row[:used])
         self._along = along / (along @ row[:used])

@@ -57,7 +57,8 @@ def _levelled(curve: Curve, before: Sample, after: Sample) -> bool:
 def limit(curve: Curve, side: int, height: float) -> tuple[float, list[Sample]]:
     """The t below (`side` -1) or above (1) the estimate at which the profile reaches `height`, or the
     edge if it never does; and the samples that were taken on the way."""
-    edge, inner, outer, samples, failures = curve.edges[side > 0], curve.best, None, [], 0
+    edge, inner, outer, failures = curve.edges[side > 0], curve.best, None, 0
+    samples: list[Sample] = []
     if curve.ceiling < height or side * (edge - inner.t) <= 0:
         return edge, []
     t = inner.t + side * min(height * curve.error, curve.step)
