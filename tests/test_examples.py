@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jglmm
 
@@ -63,3 +64,13 @@ def test_nuts():
     assert (abs(draws[fit.coef.index].mean() - fit.coef) < 0.3 * fit.se).all()
     assert draws[fit.coef.index].std().to_numpy() == pytest.approx(fit.se.to_numpy(), rel=0.2)
     assert draws["herd SD"].median() == pytest.approx(0.7, abs=0.1)
+
+
+def test_power_curve():
+    found = run("power_curve")
+    curve, pilot = found["curve"], found["pilot"]
+    # In a balanced design Wald's statistic is the t statistic of the subjects' own slopes.
+    subjects = curve.index.to_numpy()
+    spread = np.sqrt((pilot.varcorr["Subject"].loc["Days", "Days"] + pilot.dispersion / 82.5) / subjects)
+    exact = stats.nct.sf(stats.norm.isf(0.025), subjects - 1, 3 / spread)
+    assert curve["power"].to_numpy() == pytest.approx(exact, abs=0.05)

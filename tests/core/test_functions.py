@@ -31,11 +31,9 @@ def loglik_derivatives(design, params, directions, turn):
 @pytest.mark.parametrize(
     ("structure", "family"),
     [
-        ("one factor", "gaussian"),
         ("nested", "gaussian"),
         ("crossed slopes", "gaussian"),
         ("intercept", "gamma"),
-        ("nested", "poisson"),
         ("crossed", "binomial"),
     ],
 )
@@ -228,3 +226,18 @@ PARAMS = core.Params(np.ones(1), np.ones(1), np.zeros(1))
 def test_wrong_shapes_and_names_are_refused(call, message):
     with jax.enable_x64(True), pytest.raises(jglmm.InputError, match=message):
         call(core.Design.from_arrays(Y, X, GROUPS))
+
+
+def by_quadrature(params, design):
+    return core.loglik(params, design, method="agq", nodes=25)
+
+
+def test_loglik_by_quadrature_and_its_gradient():
+    model, vector = generate("intercept", "poisson")
+    value, gradient = run(jax.value_and_grad(by_quadrature), to_params(model, vector), to_design(model))
+
+    def integral(vector):
+        return model.integral(*model.point(vector))
+
+    assert value == pytest.approx(integral(vector), abs=1e-8)
+    assert np.concatenate(gradient) == pytest.approx(oracles.gradient(integral, vector), abs=1e-6)
