@@ -103,7 +103,7 @@ def _from_table(contrast: Any, columns: Sequence[str]) -> tuple[np.ndarray, pd.I
                 raise _unknown(name, columns)
         if contrast.columns.has_duplicates:
             raise InputError("The contrast names a coefficient twice. Give each one column.")
-        return _numbers(contrast.reindex(columns=columns, fill_value=0), "The contrast"), contrast.index
+        return _numbers(contrast.reindex(columns=[*columns], fill_value=0), "The contrast"), contrast.index
     rows = np.atleast_2d(_numbers(contrast, "The contrast"))
     if rows.shape[1:] != (len(columns),):
         raise InputError(

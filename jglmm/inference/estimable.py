@@ -1,6 +1,6 @@
 """Which linear functions of the coefficients the data determine, and those that test a term.
 
-Types 2 and 3 follow Goodnight (1980), as lmerTest does. Both are defined by the spaces that the terms
+Types 2 and 3 are those of SAS and of lmerTest. Both are defined by the spaces that the terms
 span, so they do not depend on how the user coded the factors.
 """
 

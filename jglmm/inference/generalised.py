@@ -51,7 +51,8 @@ def observed_information(fit: "Fit") -> Information:
     structure, local, X, hessian = _at_estimates(fit, influence.hessian)
     extra, columns = int(family.has_dispersion), len(fit._model.frame.basis)
     moves = np.eye(len(local.free) + extra)
-    moves[: len(local.free), : len(local.free)] = local.of_root[:, *covariance.triangle(structure.widths)]
+    down, across = covariance.triangle(structure.widths)
+    moves[: len(down), : len(down)] = local.of_root[:, down, across]
     fixed, mixed = hessian[:columns, :columns], hessian[:columns, len(X) :] @ moves.T
     regression = np.linalg.solve(fixed, mixed)
     profiled = moves @ hessian[len(X) :, len(X) :] @ moves.T - mixed.T @ regression

@@ -93,8 +93,8 @@ class Reference(NamedTuple):
             return Joint(np.nan, 0, np.nan, np.nan)
         se = self.se(rows)
         scaled, distance = rows / se[:, None], (rows @ self.beta - target) / se
-        root = np.linalg.qr((scaled @ self.root).T, mode="r")
-        statistic = float((np.linalg.solve(root.T, distance) ** 2).sum())
+        triangle = np.linalg.qr((scaled @ self.root).T).R
+        statistic = float((np.linalg.solve(triangle.T, distance) ** 2).sum())
         if self.ddf == "normal":
             return Joint(statistic, count, np.inf, special.chdtrc(count, statistic))
         root = np.linalg.cholesky(self.plain)
