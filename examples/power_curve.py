@@ -27,5 +27,5 @@ def power_with(subjects: int) -> pd.Series:
 curve = pd.DataFrame({subjects: power_with(subjects) for subjects in (20, 35, 50)}).T
 print(curve.rename_axis("subjects").round(3))
 print(
-    f"\nOf these designs, the smallest with 80 % power has {curve.index[curve['lower'] > 0.8][0]} subjects."
+    f"\nThe smallest design with power clearly above 80 % has {curve.index[curve['lower'] > 0.8][0]} subjects."
 )

@@ -75,7 +75,7 @@ def as_matrix(responses: Any, data: Any) -> tuple[np.ndarray, pd.Index]:
         if is_table:
             values = responses.to_numpy(float, na_value=np.nan).T
         elif isinstance(responses, np.ma.MaskedArray):
-            values = responses.astype(float).filled(np.nan)
+            values = np.ma.filled(responses.astype(float), np.nan)
         elif (values := np.asarray(responses)).dtype.kind == "O":
             values = values.astype(float)
     except (TypeError, ValueError) as error:

@@ -1,5 +1,7 @@
 """A batch equals a loop of single fits, and a replicate that fails or is slow affects no other."""
 
+import warnings
+
 import numpy as np
 import optax
 import pandas as pd
@@ -83,6 +85,13 @@ def test_quadrature_with_an_offset_and_missing_values_equals_a_loop():
 def test_fractional_weights_weigh_binary_outcomes():
     data, outcomes = CBPP.assign(w=np.linspace(0.5, 2, 56)), incidences(3) % 2
     assert_matches_loop("y ~ size", data, "y", outcomes, "binomial", weights="w")
+    fit = jglmm.fit("y ~ size", data.assign(y=outcomes[0]), "binomial", weights="w")
+    for method in (fit.simulate, fit.bootstrap):
+        with (
+            warnings.catch_warnings(action="error"),
+            pytest.raises(jglmm.DataWarning, match="repeat the rows"),
+        ):
+            method()
 
 
 def test_a_start_and_an_optimiser_are_used():
@@ -99,6 +108,8 @@ def test_a_missing_value_drops_its_row_for_that_response_alone():
     responses[0, [0, 17, 99]] = np.nan
     responses[2, :10] = np.nan
     assert list(assert_matches_loop(SLOPES, SLEEP, "Reaction", responses).nobs) == [177, 180, 170, 180]
+    masked = np.ma.array(np.nan_to_num(responses), mask=np.isnan(responses))
+    assert list(jglmm.fit_many(SLOPES, SLEEP, masked).nobs) == [177, 180, 170, 180]
     with pytest.raises(jglmm.InputError, match="response 0 is missing in row 0"):
         jglmm.fit_many(SLOPES, SLEEP, responses, missing="raise")
 
