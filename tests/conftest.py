@@ -1,5 +1,10 @@
 """Settings for every test. JAX stays in 32 bits here, as it is for a user who has not changed it."""
 
+import os
+import shutil
+import tempfile
+
+import pytest
 from hypothesis import HealthCheck, settings
 
 # The same examples on every run, and no limits on time: an example may have to compile a program.
@@ -7,3 +12,25 @@ settings.register_profile(
     "jglmm", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("jglmm")
+
+_CACHE = pytest.StashKey[str]()
+
+
+def pytest_configure(config):
+    """Nearly all of the suite's time is compilation. Workers and subprocesses therefore share what one
+    run has compiled, and LLVM does not optimise it. Set XLA_FLAGS= to test fully optimised code."""
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    )
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+    # BLAS threads that wait for each other while the other worker holds a core are very slow.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = config.stash[_CACHE] = tempfile.mkdtemp(
+            prefix="jglmm-tests-"
+        )
+
+
+def pytest_unconfigure(config):
+    if _CACHE in config.stash:
+        shutil.rmtree(config.stash[_CACHE], ignore_errors=True)

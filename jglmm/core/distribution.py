@@ -107,6 +107,10 @@ class Family(Distribution):
     least_dispersion: float = field(init=False, default=0.0, repr=False)
 
     def __post_init__(self) -> None:
+        from jglmm.core.families import FAMILIES
+
+        if self.name in FAMILIES:
+            raise InputError(f"{self.name!r} is the name of a built-in family. Give yours another name.")
         check_link(self.link)
         supports = [support for support in get_args(Support) if support != "binomial"]
         if self.support not in supports:

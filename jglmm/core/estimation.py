@@ -71,7 +71,7 @@ def _estimate(design: Design, settings: maximum.Settings, start: Params | None) 
     root, singular = maximum.user_root(problem, theta, found.unit, jnp.exp(log_dispersion.sum()))
     beta = jnp.zeros(len(design._aliased)).at[kept_columns(design)].set(problem.x_basis @ beta)
     params = Params(beta, covariance.to_cholesky(design._structure.user_widths, root), log_dispersion)
-    converged = found.result.converged & jnp.isfinite(value) & (problem.weights >= 0).all()
+    converged = found.result.converged & jnp.isfinite(value) & (design.weights >= 0).all()
     return Estimate(params, value, converged, singular, found.result.iterations)
 
 

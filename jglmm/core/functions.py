@@ -129,12 +129,13 @@ def make_params(
     design: Design,
     beta: ArrayLike,
     varcorr: Mapping[str, ArrayLike] | None = None,
-    dispersion: ArrayLike = 1.0,
+    dispersion: ArrayLike | None = None,
 ) -> Params:
     """Parameters from coefficients, `{factor: covariance}` and a dispersion; the inverse of `varcorr`.
 
     A number stands for that variance for each effect, which is 1 for a factor that is left out. The
-    matrices must be positive semi-definite.
+    matrices must be positive semi-definite, and their entries between independent terms are not read.
+    The dispersion is 1 unless given.
     """
     require_x64()
     structure, varcorr = design._structure, varcorr or {}
@@ -152,7 +153,12 @@ def make_params(
         matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
         for at, width in zip(spans(factor.widths), factor.widths, strict=True):
             theta.append(blocks.semidefinite_root(matrix[at, at])[0][np.tril_indices(width)])
-    log_dispersion = jnp.log(jnp.full(int(design._distribution.has_dispersion), dispersion, float))
+    family = design._distribution
+    if dispersion is not None and not family.has_dispersion:
+        raise InputError(f"The {family.name} family has no dispersion. Leave it out.")
+    log_dispersion = jnp.log(
+        jnp.full(int(family.has_dispersion), 1.0 if dispersion is None else dispersion, float)
+    )
     params = Params(jnp.asarray(beta, float), jnp.concatenate(theta), log_dispersion)
     working_root(params, design)
     return params

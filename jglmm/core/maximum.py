@@ -33,7 +33,6 @@ class Solution(NamedTuple):
     """A fit in the user's units, except that `effects` are still whitened and in working order.
 
     root: a root of the effects' covariance, with exact zeros on the boundary.
-    x, hessian: the optimiser's vector and, for a generalised model, the exact Hessian there.
     error: the Monte Carlo error of `loglik`.
     """
 
@@ -48,8 +47,6 @@ class Solution(NamedTuple):
     singular: Array
     iterations: Array
     decrement: Array
-    x: Array
-    hessian: Array
 
 
 class Search(NamedTuple):
@@ -148,8 +145,7 @@ def maximise(problem: Problem, settings: Settings) -> Solution:
     at, converged, decrement = result.evaluation, result.converged, result.decrement
     if problem.distribution.linear:
         beta, vcov, dispersion, effects, error = at.extra
-        x = theta = result.x + result.move
-        hessian = jnp.zeros((0, 0))
+        theta = result.x + result.move
     else:
         hessian = second_derivatives(problem, settings.nodes, result.x, at.extra.mode, at.extra.sensitivity)
         inverse = inverse_hessian(problem, result.x, hessian, at.scale)
@@ -165,5 +161,5 @@ def maximise(problem: Problem, settings: Settings) -> Solution:
     converged &= jnp.isfinite(vcov.sum() + at.value)
     return Solution(
         basis @ beta, basis @ vcov @ basis.T, root, dispersion, effects, -at.value, error,
-        converged, singular, result.iterations, decrement, x, hessian,
+        converged, singular, result.iterations, decrement,
     )  # fmt: skip

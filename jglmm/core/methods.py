@@ -58,6 +58,10 @@ def resolve(
         raise InputError(f"reml must be True or False, not {reml!r}.")
     count = _nodes(nodes, widths, rows) if method == "agq" else 1
     if family.linear:
+        if nodes is not None:
+            raise InputError(
+                "The likelihood of a linear model is exact, so it needs no nodes. Leave them out."
+            )
         return Method("exact", reml is None or bool(reml), 1)
     if reml:
         raise InputError(

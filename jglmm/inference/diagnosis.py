@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from jglmm.core.methods import Method
 from jglmm.formula.model import Model
-from jglmm.inference.estimates import Estimates
+from jglmm.inference.estimates import Estimates, covariances
 
 # A standard error this large on the scale of a log or a logit means that the likelihood is flat there.
 _UNBOUNDED = 50.0
+# Beyond this SD of the effects on such a scale, most groups of binary responses are all alike.
+_SATURATED = 10.0
 
 
 def separated_terms(model: Model, estimates: Estimates) -> list[str]:
@@ -24,7 +27,7 @@ def separated_terms(model: Model, estimates: Estimates) -> list[str]:
     return [name for name in terms if name != "Intercept"] or terms
 
 
-def separation_message(terms: list[str]) -> str:
+def _separation_message(terms: list[str]) -> str:
     return (
         f"Separation in {', '.join(terms)}: it predicts some responses perfectly (a level may hold only "
         "zeros, or only successes), so its coefficients have no finite estimate and their standard errors "
@@ -32,7 +35,7 @@ def separation_message(terms: list[str]) -> str:
     )
 
 
-def failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
+def _failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
     """Why a fit did not converge, and what to try."""
     family = model.distribution
     if estimates.iterations >= max_iter:
@@ -56,3 +59,27 @@ def failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
             "`start`"
         )
     return f"The fit did not converge: {cause}. Do not rely on its estimates."
+
+
+def _saturated_factors(model: Model, estimates: Estimates) -> list[str]:
+    matrices, saturated = covariances(model, estimates.root), []
+    for factor in model.factors:
+        Z = np.hstack(factor.terms) if len(factor.terms) > 1 else factor.terms[0]
+        if np.vdot(matrices[factor.name], np.einsum("ni,nj->ij", Z, Z)) > _SATURATED**2 * model.rows:
+            saturated.append(factor.name)
+    return saturated
+
+
+def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
+    """The warnings that a fit deserves."""
+    found = [] if estimates.converged else [_failure_message(model, estimates, max_iter)]
+    if terms := separated_terms(model, estimates):
+        found.append(_separation_message(terms))
+    binary = model.distribution.support == "binomial" and method.name == "laplace"
+    if binary and (factors := _saturated_factors(model, estimates)):
+        found.append(
+            f"The effects of {', '.join(factors)} have an SD above {_SATURATED:g} on the link scale. There "
+            "Laplace's approximation can make a maximum that the likelihood does not have. Check the fit "
+            "with method='agq', or simplify the random terms."
+        )
+    return found

@@ -17,6 +17,7 @@ from jglmm.formula.model import Model, build_model
 from jglmm.inference import diagnosis
 from jglmm.inference.estimates import from_solution
 from jglmm.models.options import read_settings
+from jglmm.models.progress import stopwatch
 from jglmm.models.result import Fit
 from jglmm.models.start import starting_point
 
@@ -36,11 +37,7 @@ def fit_model(
     settings = dataclasses.replace(settings, start=starting_point(model, structure, problem, start))
     solution = run(maximise, problem, settings) if mesh is None else maximise_on(mesh, problem, settings)
     estimates = from_solution(model, structure, solution)
-    separated = diagnosis.separated_terms(model, estimates)
-    messages = [] if estimates.converged else [diagnosis.failure_message(model, estimates, settings.max_iter)]
-    return Fit(
-        model, method, estimates, messages + ([diagnosis.separation_message(separated)] if separated else [])
-    )
+    return Fit(model, method, estimates, diagnosis.messages(model, method, estimates, settings.max_iter))
 
 
 def fit(
@@ -62,6 +59,7 @@ def fit(
     seed: int = 0,
     optimizer: Any = None,
     devices: Any = None,
+    progress: bool | None = None,
     env: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a linear or generalised linear mixed model; a formula without random terms gives a GLM.
@@ -82,6 +80,7 @@ def fit(
     max_iter, tol: the most steps (200), and the goal for the squared Newton decrement per row (1e-12).
     optimizer: an optax optimiser, which runs until it is near the maximum; Newton steps then finish.
     devices: one of JAX's devices, or a list of them over which the leading factor's levels are spread.
+    progress: whether to show the time taken; by default on a long fit in a terminal or notebook.
     env: your own functions and constants for the formula.
 
     Bad input raises `InputError`. A fit that fails gives a `ConvergenceWarning` and is not `converged`.
@@ -90,9 +89,10 @@ def fit(
         formula, data, family, link=link, solver=solver, seed=methods.whole_number(seed, "seed", 0),
         weights=weights, offset=offset, missing=missing, env=env,
     )  # fmt: skip
-    result = fit_model(
-        model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer), start, devices
-    )
+    with stopwatch(progress, "Fitting"):
+        result = fit_model(
+            model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer), start, devices
+        )
     for message in result.diagnostics["messages"]:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result

@@ -1,6 +1,5 @@
 """Parameters as users write them: starting values, and the truth of a simulation."""
 
-import difflib
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +13,7 @@ from jglmm.core.problem import Point, Problem
 from jglmm.core.structure import Structure
 from jglmm.errors import InputError
 from jglmm.formula.model import Model
+from jglmm.formula.table import suggestion
 
 
 def _numbers(values: Any, what: str) -> np.ndarray:
@@ -26,9 +26,9 @@ def _numbers(values: Any, what: str) -> np.ndarray:
 def _check_names(given: Any, known: Any, what: str) -> None:
     for name in given:
         if name not in known:
-            near = difflib.get_close_matches(str(name), list(known), 1)
-            hint = f"Did you mean {near[0]!r}?" if near else f"The model has: {', '.join(known) or 'none'}."
-            raise InputError(f"{what} names {name!r}, which the model does not have. {hint}")
+            raise InputError(
+                f"{what} names {name!r}, which the model does not have.{suggestion(str(name), list(known))}"
+            )
 
 
 def read_coef(model: Model, coef: Any) -> np.ndarray:
@@ -41,6 +41,16 @@ def read_coef(model: Model, coef: Any) -> np.ndarray:
     if values.shape != (len(columns),) or np.isinf(values).any():
         raise InputError(f"coef must hold {len(columns)} finite numbers, for: {', '.join(columns)}.")
     return values
+
+
+def _in_order(given: Any, names: list[str], what: str) -> Any:
+    """Labelled values are matched by label, never by position."""
+    given = pd.Series(dict(given)) if isinstance(given, Mapping) else given
+    if not isinstance(given, pd.Series | pd.DataFrame) or isinstance(given.index, pd.RangeIndex):
+        return given
+    for labels in given.axes:
+        _check_names(labels, names, what)
+    return given.reindex(names) if isinstance(given, pd.Series) else given.reindex(index=names, columns=names)
 
 
 def read_varcorr(model: Model, varcorr: Any) -> np.ndarray:
@@ -57,10 +67,14 @@ def read_varcorr(model: Model, varcorr: Any) -> np.ndarray:
             raise InputError(
                 f"varcorr has no entry for {factor.name}. Give the covariance of {', '.join(names)}."
             )
-        if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(names):
-            given = given.loc[names, names]
-        matrix = _numbers(given, what)
-        matrix = np.diag(np.atleast_1d(matrix)) if matrix.ndim < 2 else matrix
+        matrix = _numbers(_in_order(given, names, what), what)
+        matrix = (
+            matrix * np.eye(len(names))
+            if matrix.ndim == 0
+            else np.diag(matrix)
+            if matrix.ndim == 1
+            else matrix
+        )
         if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
             raise InputError(
                 f"{what} must be a finite {len(names)} × {len(names)} matrix, for: {', '.join(names)}."
@@ -108,6 +122,18 @@ def _from_params(model: Model, structure: Structure, params: Params) -> tuple[np
     return read_coef(model, params.beta), root @ root.T, log_dispersion
 
 
+def _from_fit(model: Model, fit: Any) -> dict[str, Any]:
+    """The parts of another fit that this model has too."""
+    start = {"coef": {name: value for name, value in fit.coef.items() if name in model.frame.columns}}
+    varcorr = fit.varcorr
+    if {factor: list(matrix.index) for factor, matrix in varcorr.items()} == model.effect_names:
+        same = [covariance.same_term(tuple(term.shape[1] for term in f.terms)) for f in model.factors]
+        start["varcorr"] = {
+            name: varcorr[name] * mask for name, mask in zip(model.effect_names, same, strict=True)
+        }
+    return start | ({"dispersion": fit.dispersion} if fit.family == model.distribution.name else {})
+
+
 def starting_point(model: Model, structure: Structure, problem: Problem, start: Any) -> Point | None:
     """`start=` in the problem's units, with NaN for the parts that are left to the engine."""
     if start is None:
@@ -117,7 +143,7 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
     else:
         keys = ("coef", "varcorr", "dispersion")
         if all(hasattr(start, key) for key in keys):
-            start = {key: getattr(start, key) for key in keys}
+            start = _from_fit(model, start)
         if not isinstance(start, Mapping) or set(start) - set(keys):
             raise InputError(
                 "start must be a Fit, its `params`, or a dict with any of: coef, varcorr, dispersion."

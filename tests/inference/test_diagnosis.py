@@ -57,3 +57,10 @@ def test_groups_of_zeros_and_nearly_collinear_columns_are_no_separation():
     fit = jglmm.fit("y ~ lbase + twin + (1 | subject)", data, "poisson")
     assert fit.se.twin > 1e3
     assert (fit.converged, fit.diagnostics["messages"]) == (True, [])
+
+
+def test_groups_that_are_all_alike_inflate_laplaces_variance():
+    g = np.arange(120) // 3
+    with pytest.warns(jglmm.ConvergenceWarning, match=r"effects of g .* method='agq'"):
+        fit = jglmm.fit("y ~ 1 + (1 | g)", {"y": g % 3 == 0, "g": g}, "binomial")
+    assert fit.varcorr["g"].iloc[0, 0] > 100

@@ -99,14 +99,14 @@ def test_the_generalised_poisson_is_sampled():
     assert_allclose(sd**2, np.cov(y[:, 0], aweights=mass, ddof=0), rtol=0.05)
 
 
-def test_a_users_family_is_sampled_whatever_its_name_and_the_order_of_rows():
+def test_a_users_family_is_sampled_whatever_the_order_of_rows():
     def density(y, mean):
         return -2 * (y - mean) ** 2
 
     def sample(key, mean):
         return mean + 0.5 * jax.random.normal(key, mean.shape)
 
-    family = jglmm.Family(density, name="poisson", sample=sample)
+    family = jglmm.Family(density, sample=sample)
     found = new_response(family, 1.0, 0.95, np.array([7.0, 1.0]), np.full(2, 1.2), np.ones(2))
     assert_allclose(found[:, 0], [1.3, *stats.norm.interval(0.95, 7, 1.3)], atol=0.07)
     assert_allclose(found[:, 0], interval(family, 1.0, 7, 1.2))

@@ -52,6 +52,9 @@ def test_a_looser_tolerance_takes_fewer_steps():
         ({"solver": "sparse"}, "Unknown solver"),
         ({"solver": "iterative"}, "two or more grouping factors"),
         ({"nodes": 5}, "quadrature only"),
+        ({"method": "agq", "nodes": 5}, "needs no nodes"),
+        ({"progress": "yes"}, "progress must be"),
+        ({"start": {"varcorr": {"Subject": {"(Intercept)": 600, "Days": 35}}}}, "Did you mean 'Intercept'"),
         ({"family": "gamma", "method": "agq", "nodes": 0}, "nodes must be a whole number"),
         ({"family": "gamma", "reml": True}, "REML applies"),
         ({"link": "log", "reml": True}, "REML applies"),
@@ -107,3 +110,27 @@ def test_two_threads_get_the_fits_of_one():
     with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(loglik, range(12)))
     assert together == [loglik(index) for index in range(12)]
+
+
+def test_labelled_variances_are_matched_by_label():
+    start = {"varcorr": {"Subject": pd.Series({"Days": 35.0, "Intercept": 600.0})}, "dispersion": 650.0}
+    with pytest.warns(jglmm.ConvergenceWarning):
+        fit = jglmm.fit(SLOPES, load("sleepstudy"), start=start, max_iter=0)
+    relative = fit.varcorr["Subject"].to_numpy() / fit.dispersion
+    assert relative == pytest.approx(np.diag([600, 35]) / 650, abs=1e-8)
+
+
+def test_a_larger_fit_can_be_the_start():
+    larger = jglmm.fit("Reaction ~ Days + I(Days^2) + (Days | Subject)", load("sleepstudy"))
+    assert jglmm.fit(SLOPES, load("sleepstudy"), start=larger).loglik == pytest.approx(-871.814136, abs=1e-6)
+
+
+@pytest.mark.parametrize("progress", [True, False, None])
+def test_progress_shows_only_when_asked_for(progress, capsys):
+    jglmm.fit(SLOPES, load("sleepstudy"), progress=progress)
+    assert ("Fitting" in capsys.readouterr().err) == bool(progress)
+
+
+def test_a_users_family_cannot_pass_for_a_built_in_one():
+    with pytest.raises(jglmm.InputError, match="built-in"):
+        jglmm.Family(lambda y, mean: -((y - mean) ** 2), name="gaussian")
