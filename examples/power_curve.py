@@ -26,6 +26,5 @@ def power_with(subjects: int) -> pd.Series:
 
 curve = pd.DataFrame({subjects: power_with(subjects) for subjects in (20, 35, 50)}).T
 print(curve.rename_axis("subjects").round(3))
-print(
-    f"\nThe smallest design with power clearly above 80 % has {curve.index[curve['lower'] > 0.8][0]} subjects."
-)
+enough = curve.index[curve["lower"] > 0.8]
+print(f"\nThe smallest design with power clearly above 80 % has {enough[0]} subjects.")
