@@ -93,13 +93,16 @@ def sensitivity(fit: "Fit") -> Sensitivity:
     products = np.where(free[None] & ~free[:, None], products.T, products)
 
     vcov = np.linalg.inv(squares[:-1, :-1])
-    relative, mixed = vcov @ first[:, :-1, :-1], first[:, -1, :-1]
+    # The fit's β is the GLS estimate at its variances only to the optimiser's tolerance.
+    residual = np.append(-vcov @ squares[:-1, -1], 1.0)
+    relative, mixed = vcov @ first[:, :-1, :-1], first[:, :-1] @ residual
     restriction = 0.5 * np.einsum("iab,jba->ij", relative, relative, optimize=True)
     restriction -= np.tensordot(second[..., :-1, :-1], vcov, 2)
-    observed = second[..., -1, -1] - mixed @ vcov @ mixed.T - 0.5 * products - fit.reml * restriction
+    observed = second @ residual @ residual - mixed @ vcov @ mixed.T
+    observed -= 0.5 * products + fit.reml * restriction
 
     # The boundary is curved, and the likelihood still slopes across it.
-    gradient = 0.5 * (traces - fit.reml * np.trace(relative, 0, 1, 2) - first[:, -1, -1])[:-1]
+    gradient = 0.5 * (traces - fit.reml * np.trace(relative, 0, 1, 2) - first @ residual @ residual)[:-1]
     across = np.where(local.free, 0.0, gradient) / (local.of_covariance**2).sum((1, 2))
     slope = np.tensordot(across, local.of_covariance, 1)
     observed[:-1, :-1] += 2 * np.tensordot(slope @ local.of_root, local.of_root, ([1, 2], [1, 2]))
