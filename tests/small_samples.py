@@ -29,7 +29,7 @@ def table(seed=0, spread=1.0):
 
 @functools.cache
 def fitted(design, reml=True, seed=0, spread=1.0):
-    return jglmm.fit(FORMULAS[design], table(seed, spread), weights="w", reml=reml)
+    return jglmm.fit(FORMULAS[design], table(seed, spread), weights="w", reml=reml, tol=1e-16)
 
 
 @functools.cache

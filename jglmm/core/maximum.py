@@ -105,9 +105,10 @@ def search(problem: Problem, settings: Settings) -> Search:
         objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent, frame
     )
     if problem.distribution.linear:
-        # Residuals that are only the rounding errors of y make a likelihood, but not one that means anything.
-        size = (problem.weights * problem.y) @ problem.y
-        result = result._replace(converged=result.converged & (reduced.squares[-1, -1] > 1e-28 * size))
+        # Residuals that are only rounding errors, of y or of the cross-products, have no real maximum.
+        floor = 1e-28 * (problem.weights * problem.y) @ problem.y + 1e-12 * reduced.squares[-1, -1]
+        real = result.evaluation.extra.dispersion * rows > floor
+        result = result._replace(converged=result.converged & real)
     return Search(result._replace(iterations=result.iterations + spent), unit)
 
 

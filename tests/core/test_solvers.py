@@ -60,7 +60,9 @@ def make_groupings(case, rng):
 
 def make_plan(case, groupings, rows):
     """Set the planner's costs so that it takes the case's borders, however small the design."""
-    costs, ordering = (importlib.import_module(f"jglmm.core.solvers.{name}") for name in ("plan", "ordering"))
+    costs, ordering = (
+        importlib.import_module(f"jglmm.core.solvers.{name}") for name in ("crossing", "ordering")
+    )
     columns = sum(width * levels for width, levels in case.crossed)
     dense = [
         w * n * columns for (w, n), kind in zip(case.chain, case.borders, strict=False) if kind == "dense"
