@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
-from jglmm.formula.contrasts import make_contrast
 from jglmm.formula.evaluate import Scope
 from jglmm.formula.levels import Grouping, match_groups, positions
 from jglmm.formula.matrix import Predictor, build_matrix
@@ -78,6 +77,12 @@ class Coding:
         names = formula.predictors(formula.random)
         return {name: tuple(self._columns_of([formula.nodes[name]])) for name in names}
 
+    @property
+    def offset_sources(self) -> list[str]:
+        """The columns of the table that the offsets read."""
+        named = [self.offset_argument] if isinstance(self.offset_argument, str) else []
+        return self._columns_of(parse_formula(self.formula).offsets) + named
+
     def encode(
         self, data: Any, *, factors: Collection[str], offset: Any = None, grouped: bool = True
     ) -> NewRows:
@@ -95,7 +100,7 @@ class Coding:
         values = [*(formula.nodes[name] for name in formula.predictors(chosen.values())), *formula.offsets]
         nodes = formula.expressions(chosen.values()) if grouped else values
         scope, complete = self._scope(table, nodes, given)
-        predictors = self._predictors(scope, chosen.values(), sum_to_zero=False)
+        predictors = self._predictors(scope, chosen.values())
         terms, codes = [], {}
         for j, bar in chosen.items():
             Z = _matrix(bar.terms, predictors, self.random_columns[j], complete)
@@ -114,11 +119,16 @@ class Coding:
         X = _matrix(formula.fixed, predictors, self.columns, complete)
         return NewRows(X, tuple(terms), codes, total, complete, table.index)
 
-    def fixed_matrix(self, data: Any, *, sum_to_zero: bool = False) -> np.ndarray:
-        """X alone, needing no offset or group. With `sum_to_zero`, `term_columns` still applies."""
+    def fixed_predictors(self, data: Any) -> tuple[dict[str, Predictor], np.ndarray]:
+        """The predictors of the fixed terms on the complete rows of a table, and which rows those are."""
         formula = parse_formula(self.formula)
         scope, complete = self._scope(Table(data), [formula.nodes[n] for n in formula.predictors(())], None)
-        return _matrix(formula.fixed, self._predictors(scope, (), sum_to_zero), self.columns, complete)
+        return self._predictors(scope, ()), complete
+
+    def fixed_matrix(self, data: Any) -> np.ndarray:
+        """X alone, needing no offset or group."""
+        predictors, complete = self.fixed_predictors(data)
+        return _matrix(parse_formula(self.formula).fixed, predictors, self.columns, complete)
 
     def _given_offset(self, table: Table, offset: Any) -> pd.Series | None:
         if offset is None and self.offset_argument is True:
@@ -149,7 +159,7 @@ class Coding:
             columns, index = {name: series[complete] for name, series in columns.items()}, index[complete]
         return Scope(columns, index, self.vocabulary, self.states, fitting=False), complete
 
-    def _predictors(self, scope: Scope, bars: Iterable[Bar], sum_to_zero: bool) -> dict[str, Predictor]:
+    def _predictors(self, scope: Scope, bars: Iterable[Bar]) -> dict[str, Predictor]:
         formula, predictors = parse_formula(self.formula), {}
         for name in formula.predictors(bars) if len(scope.index) else ():
             node = formula.nodes[name]
@@ -166,10 +176,9 @@ class Coding:
                     f"{name} has levels that the fit never saw: {listing(new.levels[found < 0].tolist())}. "
                     f"Only groups may be new; use one of {listing(levels.tolist(), 12)}."
                 )
-            contrast = self.vocabulary.contrast(node)
-            if sum_to_zero and (contrast is None or len(contrast(levels)[1]) == len(levels) - 1):
-                contrast = make_contrast("sum")
-            predictors[name] = Predictor(name, Grouping(found[new.codes], levels), contrast)
+            predictors[name] = Predictor(
+                name, Grouping(found[new.codes], levels), self.vocabulary.contrast(node)
+            )
         return predictors
 
     def to_json(self) -> dict[str, Any]:

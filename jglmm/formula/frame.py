@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_triangular
 
 from jglmm.errors import InputError
 from jglmm.formula.coding import Coding, RandomTerm, total_offset
@@ -59,9 +60,21 @@ class Frame:
         """The columns of the table that the model reads, on the rows used."""
         return pd.DataFrame({name: s.array for name, s in self.source_columns.items()}, index=self.index)
 
-    def sum_coded(self) -> np.ndarray:
-        """X with sum-to-zero contrasts for every factor; each term keeps its column positions."""
-        return self.coding.fixed_matrix(self.variables, sum_to_zero=True)
+    @property
+    def table_rows(self) -> int:
+        """The number of rows in the user's table, used or not."""
+        return len(self.index) + self.n_missing + self.n_zero_weight
+
+    def whitened_columns(self) -> np.ndarray:
+        """X without its aliased columns, made orthogonal, as (columns, rows)."""
+        return self.basis.T @ (self.X.T[~self.aliased] if self.aliased.any() else self.X.T)
+
+    def whitened_coefficients(self, beta: np.ndarray, size: int | None = None) -> np.ndarray:
+        """Coefficients of all coded columns as those of the whitened ones, padded with zeros to `size`."""
+        whitened = np.zeros(len(self.basis) if size is None else size)
+        if rank := len(self.basis):
+            whitened[:rank] = solve_triangular(self.basis, beta[~self.aliased], check_finite=False)
+        return whitened
 
 
 def build_frame(

@@ -73,11 +73,15 @@ class Model:
         options = {"solver": self.solver, "tiled": not self.distribution.linear, "seed": self.seed, **options}
         return build_structure(self.factors, self.rows, **options)
 
+    def padded_columns(self, count: int) -> int:
+        """`count` with the spare columns that let small models with other fixed effects share a program."""
+        return max(8, count + -count % 8) if self.rows <= _PAD_COLUMNS_BELOW else count
+
     def problem(self, structure: Structure, padded: bool = False) -> Problem:
         """The engine's input, in NumPy arrays. A model without a response gets zeros for it."""
         frame, kept = self.frame, ~self.frame.aliased
         real = len(frame.basis)
-        columns = max(8, real + -real % 8) if padded and self.rows <= _PAD_COLUMNS_BELOW else real
+        columns = self.padded_columns(real) if padded else real
         basis = np.zeros((columns, columns))
         basis[:real, :real] = frame.basis
         mixing = np.zeros((columns, len(kept)))

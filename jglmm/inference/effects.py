@@ -118,8 +118,7 @@ def row_uncertainty(
         structure = build_structure(
             factors, model.rows + added, solver=model.solver, seed=model.seed, padded=True
         )
-        # Spare columns let small models with other fixed effects share the program.
-        X = np.zeros((len(kept) + (-len(kept) % 8 if model.rows <= 4096 else 0), model.rows + added))
+        X = np.zeros((model.padded_columns(len(kept)), model.rows + added))
         X[: len(kept), : model.rows] = frame.X.T[kept]
         root = structure.inverse_basis @ fit._estimates.root
         own, absorbed = run(

@@ -15,27 +15,36 @@ from jglmm.formula.contrasts import Contrast
 from jglmm.formula.frame import Frame
 from jglmm.formula.levels import Grouping
 from jglmm.formula.matrix import Predictor, build_matrix
-from jglmm.formula.table import Table
 from jglmm.formula.terms import parse_formula
-from jglmm.inference.linear import whitened_columns
 
 
 def _coordinates(frame: Frame, columns: np.ndarray) -> np.ndarray:
     """Columns (rows, k) that X spans, as (rank, k) combinations of its whitened columns."""
-    whitened = whitened_columns(frame)
+    whitened = frame.whitened_columns()
     return np.linalg.solve(whitened @ whitened.T, whitened @ columns)
 
 
-def whiten_functions(frame: Frame, rows: np.ndarray) -> np.ndarray:
-    """Rows over all coded columns as rows over the whitened ones; NaN where one is not estimable.
+def inestimable(frame: Frame, rows: np.ndarray) -> np.ndarray:
+    """(rows, aliased columns): where a function breaks the relation that made the column aliased.
 
-    A function is estimable if it relates the aliased columns to the others as every row of X does.
+    The relation holds in the data only to their rounding. The slack for that grows with the length of the
+    whitened row, so a multiple of a function gets the same answer.
     """
+    if not frame.aliased.any():
+        return np.zeros((len(rows), 0), bool)
+    dropped, given = frame.X[:, frame.aliased], rows[:, ~frame.aliased]
+    relation, whitened = _coordinates(frame, dropped), given @ frame.basis
+    left = np.abs(dropped - frame.whitened_columns().T @ relation).max(axis=0)
+    slack = 10 * left + 1e-6 * dropped.std(axis=0) + 1e-14 * np.linalg.norm(relation, axis=0)
+    rounding = 1e-12 * np.abs(given) @ np.abs(frame.basis @ relation)
+    allowed = np.outer(np.linalg.norm(whitened, axis=1), slack) + rounding
+    return np.abs(rows[:, frame.aliased] - whitened @ relation) > allowed
+
+
+def whiten_functions(frame: Frame, rows: np.ndarray) -> np.ndarray:
+    """Rows over all coded columns as rows over the whitened ones; NaN where one is not estimable."""
     whitened = rows[:, ~frame.aliased] @ frame.basis
-    if frame.aliased.any():
-        aliased = _coordinates(frame, frame.X[:, frame.aliased])
-        size = np.outer(np.linalg.norm(whitened, axis=1), np.linalg.norm(aliased, axis=0))
-        whitened[(np.abs(rows[:, frame.aliased] - whitened @ aliased) > 1e-6 * size).any(axis=1)] = np.nan
+    whitened[inestimable(frame, rows).any(axis=1)] = np.nan
     return whitened
 
 
@@ -49,13 +58,6 @@ def orthonormalise(vectors: np.ndarray, tolerance: float) -> tuple[np.ndarray, n
             found[len(kept)] = rest / np.linalg.norm(rest)
             kept.append(index)
     return np.array(kept, int), found[: len(kept)]
-
-
-def fixed_predictors(frame: Frame) -> dict[str, Predictor]:
-    """The predictors of the fixed terms, evaluated on the fitted rows."""
-    coding, formula = frame.coding, parse_formula(frame.coding.formula)
-    nodes = [formula.nodes[name] for name in formula.predictors(())]
-    return coding._predictors(coding._scope(Table(frame.variables), nodes, None)[0], (), False)
 
 
 def _orthonormal_contrast(levels: pd.Index) -> tuple[np.ndarray, list[str]]:
@@ -92,7 +94,7 @@ def term_functions(frame: Frame, kind: int, metric: np.ndarray | None = None) ->
     `metric`, a root of the information of the whitened coefficients), and type 3 over the cells. The rows
     are scaled as comparisons with each factor's first level, on which Satterthwaite's pooled df depends.
     """
-    coding, predictors = frame.coding, fixed_predictors(frame)
+    coding, predictors = frame.coding, frame.coding.fixed_predictors(frame.variables)[0]
     members = {name: set(term) for name, term in coding.term_factors.items()}
     switches = _centred_booleans(predictors, list(members.values()))
     plain = _recoded(frame, predictors, None)

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
 
 from jglmm.core.links import HOST_MEANS
 from jglmm.errors import DataWarning, InputError
 from jglmm.formula import NewRows
 from jglmm.formula.model import Model
 from jglmm.formula.table import Table, as_numbers, first_row, missing_rows
-from jglmm.inference import effects, generalised, prediction, predictive, responses
+from jglmm.inference import effects, generalised, host_families, prediction, predictive
+from jglmm.inference.estimable import inestimable
+from jglmm.inference.reference import t_limit
 from jglmm.inference.selection import check_level
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def _check_options(model: Model, scale: Any, interval: Any, level: Any) -> None:
 def _given_size(model: Model, interval: str | None, weights: Any, trials: Any) -> tuple[str, Any]:
     """The one of `weights` and `trials` that could apply, with its name."""
     family = model.distribution
-    applies = {"weights": responses.has_precisions(family), "trials": family.support == "binomial"}
+    applies = {"weights": host_families.has_precisions(family), "trials": family.support == "binomial"}
     for name, value in (("weights", weights), ("trials", trials)):
         if value is not None and interval != "prediction":
             raise InputError(f"{name}= changes only a prediction interval. Add interval='prediction'.")
@@ -52,7 +53,7 @@ def _given_size(model: Model, interval: str | None, weights: Any, trials: Any) -
 def _sizes(model: Model, data: Any, rows: NewRows, name: str, given: Any) -> np.ndarray:
     """Each row's trials or Gaussian precision; NaN where it is missing."""
     if given is None:
-        fitted = responses.fitted_sizes(model)
+        fitted = host_families.fitted_sizes(model)
         if data is not None and (fitted != 1).any():
             raise InputError(
                 f"The fitted rows have {name}, so a prediction interval needs those of the new rows. Pass "
@@ -76,7 +77,7 @@ def _sizes(model: Model, data: Any, rows: NewRows, name: str, given: Any) -> np.
 
 def _undetermined(model: Model, rows: NewRows) -> np.ndarray:
     """The new rows whose prediction depends on the coefficient of an aliased column, with a warning."""
-    broken = prediction.inestimable(model.frame, rows.X)
+    broken = inestimable(model.frame, rows.X)
     if (marked := np.asarray(broken.any(axis=1))).any():
         names = np.array(model.frame.columns)[model.frame.aliased][broken.any(axis=0)]
         warnings.warn(
@@ -119,7 +120,7 @@ def _averaged_se(
 
     `between` is z'Σz and `own` is x'Vx. By Stein's lemma the slope in `between` needs only dμ/dη.
     """
-    model, slope, spread = fit._model, responses.SLOPES[fit.link], np.sqrt(between)
+    model, slope, spread = fit._model, host_families.SLOPES[fit.link], np.sqrt(between)
     in_eta, in_between = np.zeros((2, len(eta)))
     with np.errstate(over="ignore"):
         for z, weight in prediction.normal_rule(spread):
@@ -135,11 +136,13 @@ def _averaged_se(
     return np.sqrt(in_eta**2 * own + np.einsum("nm,nm->n", pull, moves))
 
 
-def _multiplier(model: Model, level: float) -> float:
-    """Student's quantile for a linear model without random terms, where it is exact; else the normal."""
+def _multiplier(fit: "Fit", level: float) -> float:
+    """The normal quantile, or Student's for a linear model without random terms. Its df are those of
+    `coef_table`: n - p by REML, which is exact, and n by ML."""
+    model, df = fit._model, np.inf
     if model.distribution.linear and not model.effect_names:
-        return stdtrit(model.rows - len(model.frame.basis), (1 + level) / 2)
-    return ndtri((1 + level) / 2)
+        df = model.rows - fit.reml * len(model.frame.basis)
+    return float(t_limit(1 - level, np.array(df)))
 
 
 def predict(
@@ -156,8 +159,8 @@ def predict(
 ) -> Any:
     """Predictions for the rows of `data`, or for the fitted rows, as a Series.
 
-    random: True to use every mode, a list of the factors to use, False for effects of zero, or
-        "marginal" to average over the effects. A new group's effects are zero, and their variance
+    random: True to use every mode, a factor or a list of the factors to use, False for effects of zero,
+        or "marginal" to average over the effects. A new group's effects are zero, and their variance
         widens its intervals.
     scale: "response" or "link".
     interval: "confidence" for the mean, or "prediction" for a new response. The result is then a frame
@@ -170,7 +173,7 @@ def predict(
     """
     model, estimates, family = fit._model, fit._estimates, fit._model.distribution
     _check_options(model, scale, interval, level)
-    factors, marginal = prediction.chosen_factors(model, random), isinstance(random, str)
+    factors, marginal = prediction.chosen_factors(model, random), prediction.is_marginal(random)
     size_option = _given_size(model, interval, weights, trials)
     if interval is not None and not fit.converged:
         raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")
@@ -190,7 +193,7 @@ def predict(
     if interval is None:
         return pd.Series(estimate, rows.index.copy(), name=model.frame.response_name)
 
-    variance, multiplier = _predictor_variance(fit, rows, not marginal), _multiplier(model, level)
+    variance, multiplier = _predictor_variance(fit, rows, not marginal), _multiplier(fit, level)
     se = np.sqrt(variance)
     if interval == "prediction" and not family.linear:
         spread, sizes = np.sqrt(variance + between), _sizes(model, data, rows, *size_option)
@@ -200,12 +203,15 @@ def predict(
             se = np.sqrt(variance + between + fit.dispersion / _sizes(model, data, rows, *size_option))
         lower, upper = eta - multiplier * se, eta + multiplier * se
     elif fit.link != "identity" and (between > 0).any():
-        se, centre = _averaged_se(fit, rows, eta, between, variance), responses.PREDICTORS[fit.link](estimate)
-        reach = multiplier * se / responses.SLOPES[fit.link](centre)
+        se, centre = (
+            _averaged_se(fit, rows, eta, between, variance),
+            host_families.PREDICTORS[fit.link](estimate),
+        )
+        reach = multiplier * se / host_families.SLOPES[fit.link](centre)
         lower, upper = predictive.mean_limits(family, centre, reach)
     else:
         lower, upper = predictive.mean_limits(family, eta, multiplier * se)
-        se = se * np.abs(responses.SLOPES[fit.link](eta))
+        se = se * np.abs(host_families.SLOPES[fit.link](eta))
     uncertainty = np.where(undetermined | ~rows.complete, np.nan, [se, lower, upper])
     return pd.DataFrame(
         np.vstack([estimate, uncertainty]).T, rows.index.copy(), ["estimate", "se", "lower", "upper"]

@@ -34,9 +34,8 @@ def _at_estimates(fit: "Fit", program: Any) -> tuple[Structure, Directions, np.n
     structure = model.lay_out(padded=True)
     problem = model.problem(structure, padded=True)
     local = directions(structure, fit._estimates.root, model.rows)
-    beta = np.linalg.solve(frame.basis, fit._estimates.beta[~frame.aliased])
     x = [
-        np.pad(beta, (0, len(problem.X) - len(beta))),
+        frame.whitened_coefficients(fit._estimates.beta, len(problem.X)),
         local.root[covariance.triangle(problem.widths)],
         np.full(int(model.distribution.has_dispersion), np.log(fit.dispersion)),
     ]

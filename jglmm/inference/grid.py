@@ -1,4 +1,4 @@
-"""The reference grid of marginal means: every level of each factor, and each covariate at one value."""
+"""The reference grid of marginal means: every level of each factor, and each covariate at its mean."""
 
 import dataclasses
 import math
@@ -13,8 +13,6 @@ from jglmm.formula.frame import Frame
 from jglmm.formula.levels import Grouping, find_levels, positions
 from jglmm.formula.memory import check_size
 from jglmm.formula.table import as_numbers, listing, suggestion
-from jglmm.formula.terms import parse_formula
-from jglmm.inference.estimable import fixed_predictors
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,24 +91,21 @@ class Grid:
         if frame.offset is None:
             return np.hstack(parts), np.zeros(cells)
         array = 0.0 if coding.offset_argument is True else None
-        offset = coding.encode(over(_offset_columns(frame)), factors=(), offset=array).offset
+        offset = coding.encode(over(coding.offset_sources), factors=(), offset=array).offset
         assert offset is not None
         if array is not None:
             offset += (frame.offset - coding.encode(frame.variables, factors=(), offset=0.0).offset).mean()
         return np.hstack(parts), offset.reshape(cells, -1).mean(axis=1)
 
 
-def _offset_columns(frame: Frame) -> list[str]:
-    coding = frame.coding
-    named = [coding.offset_argument] if isinstance(coding.offset_argument, str) else []
-    return coding._columns_of(parse_formula(coding.formula).offsets) + named
-
-
 def reference_grid(frame: Frame) -> Grid:
-    """A column is a factor if it holds labels, or if the formula gives each of its values a level."""
-    predictors, sources = fixed_predictors(frame), frame.coding.sources
-    values, factors = {}, set()
-    for name in dict.fromkeys([*(c for p in predictors for c in sources[p]), *_offset_columns(frame)]):
+    """A column is a factor if it holds labels, or if the formula gives each of its values a level.
+
+    A covariate with two values keeps both, as in R's emmeans: the mean of an indicator is no row's value.
+    """
+    predictors, sources = frame.coding.fixed_predictors(frame.variables)[0], frame.coding.sources
+    values, factors, read = {}, set(), [column for name in predictors for column in sources[name]]
+    for name in dict.fromkeys([*read, *frame.coding.offset_sources]):
         series = frame.source_columns[name]
         numbers = as_numbers(series)
         coded = [p.value for p in predictors.values() if sources[p.name] == (name,)]
@@ -119,6 +114,8 @@ def reference_grid(frame: Frame) -> Grid:
             codes = (groupings[0] if groupings else find_levels(series, name)).codes
             values[name] = series.iloc[np.unique(codes, return_index=True)[1]]
             factors.add(name)
+        elif name in read and series.nunique() == 2:
+            values[name] = series.iloc[np.unique(numbers, return_index=True)[1]]
         else:
             values[name] = pd.Series([numbers.mean()])
     return Grid(frame, values, frozenset(factors))

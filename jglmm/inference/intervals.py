@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.inference import profiles
 from jglmm.inference.information import Parameter, parameter_values
+from jglmm.inference.reference import t_limit
 from jglmm.inference.selection import all_parameters, check_level, choose_parameters
 
 if TYPE_CHECKING:
@@ -36,16 +36,17 @@ def _wald_variance(kind: str, estimate: float, reach: float, least_dispersion: f
 
 def _wald(fit: "Fit", chosen: list[Parameter], level: float, ddf: str | None) -> np.ndarray:
     limits: dict[Parameter, np.ndarray] = {}
-    kinds, tail = {parameter.kind for parameter in chosen}, 0.5 + level / 2
+    kinds, tail = {parameter.kind for parameter in chosen}, 1 - level
     if "coef" in kinds or ddf is not None:
         table = fit.coef_table() if ddf is None else fit.coef_table(ddf=ddf)
-        reach = special.stdtrit(table["df"].to_numpy(), tail) * table["se"].to_numpy()
+        reach = t_limit(tail, table["df"].to_numpy()) * table["se"].to_numpy()
         fixed = table["estimate"].to_numpy()[:, None] + _SIDES * reach[:, None]
         limits.update(zip(all_parameters(fit._model), fixed, strict=False))
     if kinds - {"coef"}:
         others, least = all_parameters(fit._model)[len(fit.coef) :], fit._model.distribution.least_dispersion
+        normal = float(t_limit(tail, np.array(np.inf)))
         for parameter, (estimate, se) in zip(others, fit.varcorr_se().to_numpy(), strict=True):
-            limits[parameter] = _wald_variance(parameter.kind, estimate, special.ndtri(tail) * se, least)
+            limits[parameter] = _wald_variance(parameter.kind, estimate, normal * se, least)
     return np.array([limits[parameter] for parameter in chosen])
 
 
@@ -78,7 +79,8 @@ def confint(
     """Confidence limits, as `lower` and `upper`: the fixed effects, then SDs, correlations and dispersion.
 
     method: "wald" uses the errors and degrees of freedom of `coef_table(ddf)`, and for the other
-        parameters those of `varcorr_se` on the scale of the log or of Fisher's z.
+        parameters those of `varcorr_se` on the scale of the log or of Fisher's z. A generalised
+        model has normal limits, and refuses another `ddf`.
         "profile" finds where the ML deviance has risen by a chi-square quantile, also for a REML fit. A
         limit is the parameter's boundary if the deviance never rises so far.
         "bootstrap" takes percentiles of `n` (1,000) refits to responses simulated from `seed` (0).
@@ -95,6 +97,10 @@ def confint(
     for other, names in _OPTIONS.items():
         if other != method and (misplaced := given.keys() & names):
             raise InputError(f"{min(misplaced)} applies to method={other!r}, not {method!r}. Leave it out.")
+    if ddf in ("satterthwaite", "kenward_roger") and not fit._model.distribution.linear:
+        raise InputError(
+            f"ddf={ddf!r} is for linear models, and this {fit.family} fit has normal limits. Leave ddf out."
+        )
     chosen = choose_parameters(fit._model, parameters)
     if not fit.converged:
         raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")

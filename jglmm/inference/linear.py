@@ -13,7 +13,6 @@ import numpy as np
 from jglmm.core import covariance, curvature
 from jglmm.core.programs import run
 from jglmm.core.structure import Structure
-from jglmm.formula.frame import Frame
 from jglmm.inference.directions import Directions, Inverted, directions, invert
 from jglmm.inference.memo import once_a_fit
 from jglmm.inference.prediction import fitted_rows, linear_predictor, random_matrix
@@ -45,17 +44,12 @@ class Sensitivity(NamedTuple):
     adjusted: np.ndarray
 
 
-def whitened_columns(frame: Frame) -> np.ndarray:
-    """X without its aliased columns, made orthogonal, as (columns, rows)."""
-    return frame.basis.T @ (frame.X.T[~frame.aliased] if frame.aliased.any() else frame.X.T)
-
-
 def _moments(fit: "Fit", structure: Structure, local: Directions) -> curvature.Moments:
     """The moments of X and of the GLS residual in units of σ, which comes last."""
     model, frame = fit._model, fit._model.frame
     rows = fitted_rows(model, model.effect_names)
     residual = (frame.y - linear_predictor(model, fit._estimates.beta, {}, rows)) / fit.sigma
-    C, relative = np.vstack([whitened_columns(frame), residual]), local.root @ local.root
+    C, relative = np.vstack([frame.whitened_columns(), residual]), local.root @ local.root
     weights = np.ones(model.rows) if frame.weights is None else frame.weights
     if len(frame.groups) < 2:
         codes, Z = np.zeros(model.rows, int), np.zeros((0, model.rows))
@@ -63,8 +57,7 @@ def _moments(fit: "Fit", structure: Structure, local: Directions) -> curvature.M
             codes, Z = rows.codes[factor], structure.basis.T @ random_matrix(rows, factor).T
         return curvature.independent_moments(codes, Z, C, weights, relative, local.of_covariance)
     relative += _INSIDE * local.null * (local.floor + np.diag(relative)) @ local.null
-    # Spare columns let models with other fixed effects share the program.
-    spare = np.zeros((-len(C) % 8 if model.rows <= 4096 else 0, model.rows))
+    spare = np.zeros((model.padded_columns(len(C)) - len(C), model.rows))
     found = run(
         curvature.moments, structure.layout, structure.Z, structure.arrange(np.vstack([C, spare])),
         structure.real * structure.arrange(weights), relative, local.of_covariance,

@@ -3,28 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jglmm.core.links import HOST_MEANS, LINKS
-from jglmm.core.programs import run
+from jglmm.core.distribution import Distribution
+from jglmm.core.links import HOST_MEANS
 from jglmm.errors import InputError
 from jglmm.formula.memory import check_size
-from jglmm.inference.estimable import whiten_functions
+from jglmm.inference.estimable import inestimable, whiten_functions
 from jglmm.inference.grid import Grid, reference_grid
+from jglmm.inference.host_families import SLOPES
 from jglmm.inference.multiplicity import ADJUSTMENTS, adjusted
+from jglmm.inference.predictive import mean_limits
 from jglmm.inference.reference import Reference, reference, t_limit
 from jglmm.inference.selection import check_level
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
-
-
-def _rate(link: str, eta: Array) -> Array:
-    return jax.jvp(LINKS[link].mean, (eta,), (jnp.ones_like(eta),))[1]
 
 
 def _columns(grid: Grid, names: Any) -> list[str]:
@@ -35,11 +30,11 @@ def _labels(table: pd.DataFrame) -> pd.Index:
     return pd.Index(table.iloc[:, 0]) if table.shape[1] == 1 else pd.MultiIndex.from_frame(table)
 
 
-def _check_options(pairwise: Any, by: Any, adjust: Any, scale: Any, level: Any) -> None:
+def _check_options(pairwise: Any, adjust: Any, scale: Any, level: Any) -> None:
     if not isinstance(pairwise, bool | np.bool_):
         raise InputError(f"pairwise must be True or False, not {pairwise!r}.")
-    if not pairwise and (adjust is not None or by is not None):
-        raise InputError("adjust and by apply to comparisons. Add pairwise=True, or leave them out.")
+    if not pairwise and adjust is not None:
+        raise InputError("adjust applies to comparisons. Add pairwise=True, or leave it out.")
     if adjust not in (None, *ADJUSTMENTS):
         raise InputError(f"Unknown adjust {adjust!r}. Choose one of: {', '.join(ADJUSTMENTS)}.")
     if scale not in ("link", "response"):
@@ -47,19 +42,18 @@ def _check_options(pairwise: Any, by: Any, adjust: Any, scale: Any, level: Any) 
     check_level(level)
 
 
-def _means(known: Reference, rows: np.ndarray, eta: np.ndarray, link: str, tail: float) -> pd.DataFrame:
+def _means(
+    known: Reference, rows: np.ndarray, eta: np.ndarray, family: Distribution | None, tail: float
+) -> pd.DataFrame:
+    """On the scale of the family's response, or without one on that of the link."""
     se, df = known.se(rows), known.df(rows)
-    eta = np.where(np.isnan(se), np.nan, eta)
-    limits = eta + np.outer([-1, 1], t_limit(tail, df) * se)
-    if link in ("inverse", "sqrt"):
-        # These links turn at zero, so an interval ends there.
-        limits = np.where(eta > 0, np.maximum(limits, 0.0), np.minimum(limits, -1e-320))
-    with np.errstate(divide="ignore", over="ignore"):
-        lower, upper = np.sort(HOST_MEANS[link](limits), axis=0)
-    se = se if link == "identity" else se * abs(run(_rate, eta, fixed=(link,)))
-    return pd.DataFrame(
-        {"estimate": HOST_MEANS[link](eta), "se": se, "df": df, "lower": lower, "upper": upper}
-    )
+    estimate, reach = np.where(np.isnan(se), np.nan, eta), t_limit(tail, df) * se
+    if family is None:
+        lower, upper = estimate - reach, estimate + reach
+    else:
+        lower, upper = mean_limits(family, estimate, reach)
+        estimate, se = HOST_MEANS[family.link](estimate), se * np.abs(SLOPES[family.link](estimate))
+    return pd.DataFrame({"estimate": estimate, "se": se, "df": df, "lower": lower, "upper": upper})
 
 
 def _comparisons(
@@ -87,11 +81,12 @@ def emmeans(
     """The marginal mean of each level of `factors`, in level order: `estimate, se, df, lower, upper`.
 
     A mean is the linear predictor with the random effects at zero, averaged with equal weights over the
-    levels of the other factors, with each covariate at its mean. It is NaN if it needs an empty cell.
+    levels of the other factors, with each covariate at its mean. A covariate with only two values, such as
+    0 and 1, counts as a factor. A mean is NaN if it needs an empty cell.
 
     factors: a variable of the fixed terms, or a list of them, of which the last varies fastest.
     pairwise: give the difference of every two means instead, with `statistic` and `p_value` too.
-    by: variables within each of whose levels the means are compared, as a family of their own.
+    by: variables within each of whose levels the means are given, or compared as a family of their own.
     at: other values for covariates, or some of a factor's levels, such as `{"age": [8, 14]}`.
     adjust: for the comparisons' p-values and intervals: "tukey" (the default), "holm", "bonferroni" or
         "none". Holm's intervals are Bonferroni's.
@@ -99,7 +94,7 @@ def emmeans(
         are then those of the responses, by the delta method.
     ddf: as for `coef_table`.
     """
-    _check_options(pairwise, by, adjust, scale, level)
+    _check_options(pairwise, adjust, scale, level)
     frame, link = fit._model.frame, fit.link if scale == "response" else "identity"
     grid = reference_grid(frame).at({} if at is None else at)
     own, outer = _columns(grid, factors), _columns(grid, [] if by is None else by)
@@ -109,7 +104,9 @@ def emmeans(
     X, offset = grid.averages(outer + own)
     eta = X @ np.nan_to_num(fit._estimates.beta) + offset
     if not pairwise:
-        return _means(known, whiten_functions(frame, X), eta, link, 1 - level).set_index(_labels(table[own]))
+        family = fit._model.distribution if scale == "response" else None
+        means = _means(known, whiten_functions(frame, X), eta, family, 1 - level)
+        return means.set_index(_labels(table[outer + own]))
 
     names = [" ".join(map(str, cell)) for cell in grid.table(own)[own].itertuples(index=False)]
     if len(names) < 2:
@@ -120,9 +117,7 @@ def emmeans(
     first, second = np.triu_indices(len(names), 1)
     if link != "identity":
         # Unlike one on the link's scale, such a difference needs both means to be estimable.
-        rate = np.where(
-            np.isnan(whiten_functions(frame, X)).any(axis=1), np.nan, run(_rate, eta, fixed=(link,))
-        )
+        rate = np.where(inestimable(frame, X).any(axis=1), np.nan, SLOPES[link](eta))
         X, eta = X * rate[:, None], HOST_MEANS[link](eta)
     starts = np.arange(0, len(table), len(names))[:, None]
     rows = whiten_functions(frame, X[(starts + first).ravel()] - X[(starts + second).ravel()])

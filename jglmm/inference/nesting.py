@@ -12,7 +12,6 @@ from scipy import linalg, sparse
 from jglmm.core.distribution import Distribution
 from jglmm.core.solvers.layout import spans
 from jglmm.formula.model import Model
-from jglmm.inference.responses import built_in
 
 # The share of a vector's length, or of a matrix's sum of squares, that rounding may leave unexplained.
 _LEFT = 1e-7
@@ -31,7 +30,7 @@ class _Term(NamedTuple):
 
 def fixed_within(small: Model, large: Model) -> bool:
     """Whether every fixed part of the linear predictor that `small` can have, `large` can have too."""
-    own, other = (m.frame.X[:, ~m.frame.aliased] @ m.frame.basis for m in (small, large))
+    own, other = (m.frame.whitened_columns().T for m in (small, large))
     first, second = (np.zeros(m.rows) if m.frame.offset is None else m.frame.offset for m in (small, large))
     sizes = np.append(np.linalg.norm(own, axis=0), np.linalg.norm(first) + np.linalg.norm(second))
     left = np.column_stack([own, first - second])
@@ -88,7 +87,7 @@ def _family_edges(small: Distribution, large: Distribution) -> list[int] | None:
     if small == large:
         return []
     pair = (small.name, large.name)
-    if small.link == large.link and built_in(small) and built_in(large) and pair in _FAMILIES:
+    if small.link == large.link and pair in _FAMILIES:
         return [1] * _FAMILIES[pair]
     return None
 

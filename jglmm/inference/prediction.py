@@ -7,8 +7,9 @@ import numpy as np
 
 from jglmm.core.links import HOST_MEANS
 from jglmm.errors import InputError
-from jglmm.formula import Frame, NewRows
+from jglmm.formula import NewRows
 from jglmm.formula.model import Model
+from jglmm.formula.table import suggestion
 
 
 def fitted_rows(model: Model, factors: Collection[str]) -> NewRows:
@@ -75,28 +76,23 @@ def marginal_mean(link: str, eta: np.ndarray, variance: np.ndarray) -> np.ndarra
         return sum((weight * mean(eta + spread * z) for z, weight in normal_rule(spread)), 0 * eta)
 
 
+def is_marginal(random: Any) -> bool:
+    """Whether `random` asks to average over the effects. A factor of that name must be given in a list."""
+    return isinstance(random, str) and random == "marginal"
+
+
 def chosen_factors(model: Model, random: Any) -> list[str]:
     """The factors whose columns a prediction needs."""
     if isinstance(random, bool | np.bool_):
         return list(model.effect_names) if random else []
-    if isinstance(random, str) and random == "marginal":
+    if is_marginal(random):
         return list(model.effect_names)
-    if not isinstance(random, list | tuple | set) or not all(isinstance(name, str) for name in random):
-        raise InputError(f"random must be True, False, 'marginal' or a list of factors, not {random!r}.")
-    if unknown := [name for name in random if name not in model.effect_names]:
+    names = [random] if isinstance(random, str) else random
+    if not isinstance(names, list | tuple | set) or not all(isinstance(name, str) for name in names):
         raise InputError(
-            f"The model has no grouping factor {unknown[0]!r}; it has {list(model.effect_names)}."
+            f"random must be True, False, 'marginal', a factor or a list of factors, not {random!r}."
         )
-    return list(dict.fromkeys(random))
-
-
-def inestimable(frame: Frame, X: np.ndarray) -> np.ndarray:
-    """(rows, aliased columns): where a row breaks the relation that made the column aliased."""
-    kept, aliased = ~frame.aliased, frame.aliased
-    if not aliased.any():
-        return np.zeros((len(X), 0), bool)
-    whitened, dropped = frame.X[:, kept] @ frame.basis, frame.X[:, aliased]
-    relation = np.linalg.solve(whitened.T @ whitened, whitened.T @ dropped)
-    slack = 10 * np.abs(dropped - whitened @ relation).max(axis=0) + 1e-6 * dropped.std(axis=0)
-    rounding = 1e-12 * np.abs(X[:, kept]) @ np.abs(frame.basis @ relation)
-    return np.abs(X[:, aliased] - X[:, kept] @ frame.basis @ relation) > slack + rounding
+    if unknown := [name for name in names if name not in model.effect_names]:
+        known = [*model.effect_names, *["marginal"] * isinstance(random, str)]
+        raise InputError(f"The model has no grouping factor {unknown[0]!r}.{suggestion(unknown[0], known)}")
+    return list(dict.fromkeys(names))

@@ -7,7 +7,7 @@ from scipy.special import expit, logit, ndtri
 
 from jglmm.core.distribution import Distribution
 from jglmm.core.links import HOST_MEANS
-from jglmm.inference import responses
+from jglmm.inference import host_families
 from jglmm.inference.prediction import normal_rule
 
 _NODES, _REACH, _ROWS = 96, 8.0, 2048
@@ -21,12 +21,12 @@ def _deviation(
     family: Distribution, dispersion: float, eta: np.ndarray, spread: np.ndarray, size: np.ndarray
 ) -> np.ndarray:
     """The SD of the new response. Under the inverse link it has none, and the link is linearised."""
-    centre = responses.possible_mean(family, eta)
+    centre = host_families.possible_mean(family, eta)
     if family.link == "inverse":
         return np.sqrt(_variance(family, centre, dispersion, size) + (centre**2 * spread) ** 2)
     shift, square = np.zeros((2, len(eta)))
     for z, weight in normal_rule(spread):
-        mean = responses.possible_mean(family, eta + spread * z)
+        mean = host_families.possible_mean(family, eta + spread * z)
         shift += weight * (mean - centre)
         square += weight * ((mean - centre) ** 2 + _variance(family, mean, dispersion, size))
     return np.sqrt(square - shift**2)
@@ -46,19 +46,19 @@ def _mixed_cumulative(
     z = step + width·sinh(t) gathers the nodes there, however narrow it is.
     """
     mean = y
-    if responses.is_discrete(family):
+    if host_families.is_discrete(family):
         mean = np.maximum(y + 0.5, 0.5)
     if family.support == "binomial":
         mean = np.minimum(mean, size - 0.5) / size
-    at = responses.PREDICTORS[family.link](mean)
-    width = np.sqrt(_variance(family, mean, dispersion, size)) / np.abs(responses.SLOPES[family.link](at))
+    at = host_families.PREDICTORS[family.link](mean)
+    width = np.sqrt(_variance(family, mean, dispersion, size)) / np.abs(host_families.SLOPES[family.link](at))
     step = np.clip(np.nan_to_num((at - eta) / spread), -_REACH, _REACH)
     width = np.clip(np.nan_to_num(width / spread, nan=1.0), 1e-5, 1.0)
     t = np.linspace(np.arcsinh((-_REACH - step) / width), np.arcsinh((_REACH - step) / width), _NODES)
     z = step + width * np.sinh(t)
     weights = np.cosh(t) * np.exp(-0.5 * z**2)
-    given = responses.cumulative(
-        family, y, responses.possible_mean(family, eta + spread * z), dispersion, size
+    given = host_families.cumulative(
+        family, y, host_families.possible_mean(family, eta + spread * z), dispersion, size
     )
     return (weights * given).sum(axis=0) / weights.sum(axis=0)
 
@@ -95,7 +95,7 @@ def _quantile(
         # On the normal scale the function is nearly straight, so few steps find its root.
         return ndtri(np.clip(found, 1e-300, 1 - 2**-53)) - ndtri(share)
 
-    centre = responses.possible_mean(family, eta)
+    centre = host_families.possible_mean(family, eta)
     # A median without bound would be no place to start from.
     centre = (
         np.minimum(centre, 1 / spread) if family.link == "inverse" and family.support != "real" else centre
@@ -108,7 +108,7 @@ def _quantile(
     )
     y = _response_at(family, root.x, centre, unit, size)
     # A link that lets the mean pass through infinity can leave more than the tail's share out there.
-    y = np.where((bracket.f_bracket[1] < 0) | (y > np.sqrt(responses.HUGE)), np.inf, y)
+    y = np.where((bracket.f_bracket[1] < 0) | (y > np.sqrt(host_families.HUGE)), np.inf, y)
     if family.support == "binomial":
         return np.clip(np.ceil(y), 0, size) / size
     return np.maximum(np.ceil(y), 0) + 0.0 if family.support == "count" else y
@@ -119,9 +119,9 @@ def _sampled(
 ) -> tuple[float, float, float]:
     """The SD and limits from one block of draws, stratified in η. Every row has the same seed, so its
     result does not depend on the others."""
-    z = ndtri((np.arange(responses.BLOCK) + 0.5) / responses.BLOCK)
-    mean = responses.possible_mean(family, eta + spread * z)
-    drawn = responses.draw(family, np.random.default_rng(0), mean, dispersion, 1.0)
+    z = ndtri((np.arange(host_families.BLOCK) + 0.5) / host_families.BLOCK)
+    mean = host_families.possible_mean(family, eta + spread * z)
+    drawn = host_families.draw(family, np.random.default_rng(0), mean, dispersion, 1.0)
     return drawn.std(), *np.quantile(drawn, [tail, 1 - tail], method="inverted_cdf")
 
 
@@ -141,7 +141,7 @@ def new_response(
     complete = np.isfinite(rows).all(axis=1)
     distinct, place = np.unique(rows[complete], axis=0, return_inverse=True)
     found = np.empty((len(distinct), 3))
-    if responses.has_cumulative(family):
+    if host_families.has_cumulative(family):
         for start in range(0, len(distinct), _ROWS):
             part = distinct[start : start + _ROWS].T
             with np.errstate(all="ignore"):

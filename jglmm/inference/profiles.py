@@ -9,14 +9,21 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
 
 from jglmm.core import profile
 from jglmm.core.programs import engine_settings, launch, run
 from jglmm.errors import ConvergenceWarning
-from jglmm.inference import paths, signed_root
+from jglmm.inference import signed_root
 from jglmm.inference.information import Parameter
-from jglmm.inference.paths import Path, Place
+from jglmm.inference.profile_coordinates import (
+    Coefficient,
+    Correlation,
+    Dispersion,
+    Path,
+    Place,
+    Space,
+    Spread,
+)
 from jglmm.inference.selection import choose_parameters
 from jglmm.inference.signed_root import Curve, ProfileError, Sample
 
@@ -43,17 +50,13 @@ class Profiler:
         self._prepared = launch(profile.prepare, self._problem)
 
         units = jax.tree.map(np.asarray, self._prepared.units)
-        self._space = paths.Space(
+        self._space = Space(
             structure.widths,
             units.predictor * self._coefficients.any(axis=1),
             units.effects * (math.sqrt(estimates.dispersion) if family.linear else 1.0),
             math.log(family.least_dispersion) if family.least_dispersion else -math.inf,
         )
-        beta = np.zeros(len(problem.X))
-        if len(basis := model.frame.basis):
-            beta[: len(basis)] = solve_triangular(
-                basis, estimates.beta[~model.frame.aliased], check_finite=False
-            )
+        beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
         log_dispersion = np.full(int(family.has_dispersion), np.log(estimates.dispersion))
         place, free = Place(beta, structure.inverse_basis @ estimates.root, log_dispersion), Path(self._space)
         self._best = self._minimise(free, 0.0, free.encode(place), self._prepared.extra)
@@ -77,7 +80,7 @@ class Profiler:
     def _without(self, effect: int) -> float:
         """The height of the profile where an effect's SD is zero."""
         if effect not in self._floors:
-            path = paths.Spread(self._space, self._effects[effect])
+            path = Spread(self._space, self._effects[effect])
             found = self._sample(path, 0.0, path.encode(self._place), self._best.extra)
             self._floors[effect] = math.inf if found is None else found.height
         return self._floors[effect]
@@ -87,17 +90,17 @@ class Profiler:
         if not self._best.converged:
             raise ProfileError("the maximum of the ML likelihood was not found")
         if parameter.kind == "coef":
-            return paths.Coefficient(
+            return Coefficient(
                 self._space, self._coefficients[self._kept[parameter.row]], self._best.curvature
             )
         if parameter.kind in ("sigma", "dispersion"):
-            return paths.Dispersion(self._space, 0.5 if parameter.kind == "sigma" else 1.0)
+            return Dispersion(self._space, 0.5 if parameter.kind == "sigma" else 1.0)
         effects = [self._effects[index] for index in sorted({parameter.row, parameter.column})]
         if not all(effect.any() for effect in effects):
             raise ProfileError("the effect's column adds nothing to the others of its term")
         if parameter.kind == "sd":
-            return paths.Spread(self._space, effects[0])
-        return paths.Correlation(self._space, effects)
+            return Spread(self._space, effects[0])
+        return Correlation(self._space, effects)
 
     def curve(self, parameter: Parameter, path: Path) -> Curve:
         """The profile along a parameter's path."""

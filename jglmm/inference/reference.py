@@ -137,7 +137,7 @@ def reference(fit: "Fit", ddf: str) -> Reference:
         raise InputError(f"ddf='kenward_roger' is for linear models fitted by REML. {cure}.")
     check_estimates(fit, stacklevel=4)
     kept = ~frame.aliased
-    beta = np.linalg.solve(frame.basis, fit._estimates.beta[kept])
+    beta = frame.whitened_coefficients(fit._estimates.beta)
     if ddf == "normal" or not linear:
         root = np.linalg.solve(frame.basis, _root(fit._estimates.vcov[np.ix_(kept, kept)]))
         return Reference("normal", beta, root, root @ root.T, np.zeros((0, *root.shape)), np.zeros((0, 0)))

@@ -11,8 +11,8 @@ from jglmm.core.methods import whole_number
 from jglmm.core.programs import engine_settings
 from jglmm.errors import InputError
 from jglmm.formula.model import Model
-from jglmm.inference import responses
-from jglmm.inference.prediction import fitted_rows, linear_predictor, random_matrix
+from jglmm.inference import host_families
+from jglmm.inference.prediction import fitted_rows, is_marginal, linear_predictor, random_matrix
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -78,12 +78,14 @@ def _simulated_share(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The range of each response's rank among its replicates, as shares. Only counts are kept."""
     model, family, y = fit._model, fit._model.distribution, fit._model.frame.y
-    below, tied, size = np.zeros(model.rows), np.zeros(model.rows), responses.fitted_sizes(model)
-    step = max(1, 8 * responses.BLOCK // model.rows)
+    below, tied, size = np.zeros(model.rows), np.zeros(model.rows), host_families.fitted_sizes(model)
+    step = max(1, 8 * host_families.BLOCK // model.rows)
     for start in range(0, replicates, step):
         count = min(step, replicates - start)
         eta = _new_predictors(fit, generator, count) if new_effects else np.tile(fit._eta, (count, 1))
-        drawn = responses.draw(family, generator, responses.possible_mean(family, eta), fit.dispersion, size)
+        drawn = host_families.draw(
+            family, generator, host_families.possible_mean(family, eta), fit.dispersion, size
+        )
         below += np.where(np.isnan(drawn), np.nan, drawn < y).sum(axis=0)
         tied += (drawn == y).sum(axis=0)
     return below / (replicates + 1), (below + tied + 1) / (replicates + 1)
@@ -92,16 +94,20 @@ def _simulated_share(
 def _quantile(fit: "Fit", n: int | None, seed: int | None, random: Any) -> np.ndarray:
     model, family, y = fit._model, fit._model.distribution, fit._model.frame.y
     assert y is not None
-    marginal = isinstance(random, str) and random == "marginal"
+    marginal = is_marginal(random)
     if not marginal and random is not True:
         raise InputError(
             f"random must be True (given the modes) or 'marginal' (new effects), not {random!r}."
         )
     generator = np.random.default_rng(0 if seed is None else whole_number(seed, "seed", 0))
-    if n is None and not marginal and responses.has_cumulative(family):
-        given = responses.possible_mean(family, fit._eta), fit.dispersion, responses.fitted_sizes(model)
-        high = responses.cumulative(family, y, *given)
-        low = responses.cumulative(family, y - 1, *given) if responses.is_discrete(family) else high
+    if n is None and not marginal and host_families.has_cumulative(family):
+        given = (
+            host_families.possible_mean(family, fit._eta),
+            fit.dispersion,
+            host_families.fitted_sizes(model),
+        )
+        high = host_families.cumulative(family, y, *given)
+        low = host_families.cumulative(family, y - 1, *given) if host_families.is_discrete(family) else high
     else:
         replicates = _REPLICATES if n is None else whole_number(n, "n", 1)
         low, high = _simulated_share(fit, generator, replicates, marginal)

@@ -11,7 +11,6 @@ from jglmm.formula.levels import find_levels
 from jglmm.formula.table import Table, first_row, listing, missing_rows, suggestion
 from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.generalised import cluster_influence
-from jglmm.inference.linear import whitened_columns
 from jglmm.inference.reference import check_estimates, reference
 
 if TYPE_CHECKING:
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 
 def _on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
     """Labels for the rows used, from those or from labels for all rows of the user's table."""
-    used, total = len(frame.index), len(frame.index) + frame.n_missing + frame.n_zero_weight
+    used, total = len(frame.index), frame.table_rows
     if not hasattr(cluster, "__len__") or np.shape(cluster) not in ((used,), (total,)):
         raise InputError(
             f"cluster must be the name of a grouping factor, or a label for each of the {total:,} rows."
@@ -84,7 +83,7 @@ def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
     if model.distribution.linear:
         # V⁻¹ times the marginal residuals is W times the conditional ones, over σ².
         scores = (frame.y - fit._eta) * (1.0 if frame.weights is None else frame.weights) / fit.dispersion
-        sums = [np.bincount(codes, column * scores) for column in whitened_columns(frame)]
+        sums = [np.bincount(codes, column * scores) for column in frame.whitened_columns()]
         influence = reference(fit, "normal").plain @ np.reshape(sums, (-1, count))
     else:
         check_estimates(fit)

@@ -1,12 +1,12 @@
 """What a user asks an interval for: which parameters, at what level."""
 
-import difflib
 import numbers
 from collections.abc import Iterable
 from typing import Any
 
 from jglmm.errors import InputError
 from jglmm.formula.model import Model
+from jglmm.formula.table import suggestion
 from jglmm.inference.information import Parameter, variance_parameters
 
 
@@ -36,8 +36,7 @@ def choose_parameters(model: Model, parameters: Any) -> list[Parameter]:
     groups, chosen = {"fixed": known[:fixed], "variance": known[fixed:]}, []
     for name in [parameters] if isinstance(parameters, str) else parameters:
         if not isinstance(name, str) or name not in (*labels, *groups):
-            near = difflib.get_close_matches(str(name), [*labels, *groups], 1)
-            hint = f"Did you mean {near[0]!r}?" if near else f"Choose from: {'; '.join([*labels, *groups])}."
-            raise InputError(f"The model has no parameter {name!r}. {hint}")
+            hint = suggestion(str(name), [*groups, *labels])
+            raise InputError(f"The model has no parameter {name!r}.{hint}")
         chosen += [parameter for parameter in known if parameter.label == name] or groups[name]
     return list(dict.fromkeys(chosen))

@@ -12,9 +12,9 @@ from jglmm.formula.model import Model, build_model
 from jglmm.formula.table import Table
 from jglmm.formula.terms import parse_formula
 from jglmm.models.fits import Fits, warn_of_failures
-from jglmm.models.options import read_settings
+from jglmm.models.many_responses import as_matrix, given_responses, model_without_response
+from jglmm.models.options import read_settings, settings_like
 from jglmm.models.replicates import fit_responses
-from jglmm.models.responses import as_matrix, given_responses, model_without_response
 from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
 
 if TYPE_CHECKING:
@@ -94,13 +94,12 @@ def refit_simulated(
 
     Both must have the same rows and trials. The method is that of `fit`, unless `reml` is given.
     """
-    model, chosen, mesh = fit._model, fit._method, replicate_mesh(devices)
+    model, mesh = fit._model, replicate_mesh(devices)
     responses = simulated_responses(source._model, fitted_truth(source), n, seed, mesh)
     if model.proportions != source._model.proportions and (trials := model.frame.trials) is not None:
         read, unit = responses.read, 1 / trials if model.proportions else trials
         responses = responses._replace(read=lambda positions: read(positions) * unit)
-    method, nodes = ("agq", chosen.nodes) if chosen.name == "agq" else ("auto", None)
-    options = read_settings(model, method, chosen.reml if reml is None else reml, nodes, max_iter, tol)
+    options = settings_like(model, fit._method, reml, max_iter=max_iter, tol=tol)
     return fit_responses(model, *options, responses, mesh, progress=progress)
 
 

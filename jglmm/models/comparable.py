@@ -7,8 +7,8 @@ import numpy as np
 
 from jglmm.errors import InputError
 from jglmm.formula.model import Model
+from jglmm.inference.host_families import is_discrete
 from jglmm.inference.nesting import fixed_within
-from jglmm.inference.responses import is_discrete
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit

@@ -15,10 +15,10 @@ from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.model import Model
 from jglmm.inference import nesting
 from jglmm.inference.chi_bar import ChiBar
-from jglmm.inference.responses import built_in
 from jglmm.models.batches import refit_simulated
 from jglmm.models.comparable import check_comparable, share_restricted_likelihood
-from jglmm.models.options import read_settings
+from jglmm.models.options import settings_like
+from jglmm.models.simulation import refuse_weights
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -36,14 +36,18 @@ def _fit_by_ml(model: Model, like: "Fit") -> "Fit":
     """Fit a model by ML, with the approximation that another fit used."""
     from jglmm.models.fitting import fit_model
 
-    method, nodes = ("agq", like._method.nodes) if like.method == "agq" else ("auto", None)
-    return fit_model(model, *read_settings(model, method, False, nodes))
+    return fit_model(model, *settings_like(model, like._method, reml=False))
 
 
-def _statistic(gain: Any, large: "Fit") -> Any:
+def _gain_error(small: "Fit", large: "Fit") -> float:
+    """The Monte Carlo error of a gain in log-likelihood, as if the fits had independent probes."""
+    return math.hypot(small._estimates.error, large._estimates.error)
+
+
+def _statistic(gain: Any, small: "Fit", large: "Fit") -> Any:
     """Twice a gain in log-likelihood: zero within the fits' precision, NaN if it is a real loss."""
     clipped = np.where(gain < 1e-8 + 1e-11 * large.nobs, 0.0, 2 * gain)
-    return np.where(gain < -_SHORTFALL - 4 * large._estimates.error, np.nan, clipped)
+    return np.where(gain < -_SHORTFALL - 4 * _gain_error(small, large), np.nan, clipped)
 
 
 def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool | None) -> dict[str, Any]:
@@ -59,7 +63,7 @@ def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool 
         return {"reference": "different approximations"}
     if df == 0:
         return {"reference": "same model"}
-    statistic, null = float(_statistic(large.loglik - small.loglik, large)), ChiBar(df, lost)
+    statistic, null = float(_statistic(large.loglik - small.loglik, small, large)), ChiBar(df, lost)
     if math.isnan(statistic):
         _warn(
             f"{large.formula} has a lower likelihood than {small.formula}, which it contains, so it is not "
@@ -67,9 +71,10 @@ def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool 
         )
         return {"reference": "not converged"}
     cells = {"statistic": statistic, "df": df, "p_value": null.p_value(statistic), "reference": str(null)}
+    cells["statistic_error"] = 2 * _gain_error(small, large)
     if bootstrap:
         refits = [refit_simulated(fit, small, bootstrap, seed, progress=progress) for fit in (small, large)]
-        draws = _statistic(refits[1].loglik.to_numpy() - refits[0].loglik.to_numpy(), large)
+        draws = _statistic(refits[1].loglik.to_numpy() - refits[0].loglik.to_numpy(), small, large)
         usable = np.count_nonzero(~np.isnan(draws))
         if usable < bootstrap:
             _warn(
@@ -82,10 +87,25 @@ def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool 
     return cells
 
 
-def _bootstrap_options(bootstrap: Any, seed: Any, progress: Any) -> tuple[int, int, bool | None]:
+def _test_columns(fits: Sequence["Fit"], bootstrap: int) -> list[str]:
+    estimated = any(fit._estimates.solver == "iterative" for fit in fits)
+    return [
+        "statistic",
+        *["statistic_error"] * estimated,
+        "df",
+        "p_value",
+        *["p_bootstrap"] * bool(bootstrap),
+    ]
+
+
+def _bootstrap_options(
+    fits: Sequence["Fit"], bootstrap: Any, seed: Any, progress: Any
+) -> tuple[int, int, bool | None]:
     bootstrap = whole_number(bootstrap, "bootstrap", 0)
     if not bootstrap and (seed is not None or progress is not None):
         raise InputError("seed and progress apply to the bootstrap. Add bootstrap=1000, or leave them out.")
+    for fit in fits if bootstrap else ():
+        refuse_weights(fit._model)
     return bootstrap, 0 if seed is None else whole_number(seed, "seed", 0), progress
 
 
@@ -106,13 +126,17 @@ def compare(
     above it. `reference` names the statistic's null distribution, which is a mixture of chi-squares if a
     variance is tested against zero, or says why there is no test. `likelihood` says whether the fits are
     compared by REML or ML: REML fits are refitted by ML unless all have the same fixed effects.
+    With the iterative solver, `statistic_error` gives the statistic's Monte Carlo error, which the
+    p-values do not allow for.
 
     bootstrap: the number of responses to simulate from the smaller model of each test, from `seed` (0).
-        Both models are refitted to each, which gives the column `p_bootstrap`.
+        Both models are refitted to each, which gives the column `p_bootstrap`. Weights that only multiply
+        the log-density cannot be simulated, and are refused.
     progress: whether the bootstrap shows a bar; by default on long work in a terminal or notebook.
     """
     check_comparable(fits)
-    options, restricted = _bootstrap_options(bootstrap, seed, progress), share_restricted_likelihood(fits)
+    options = _bootstrap_options(fits, bootstrap, seed, progress)
+    restricted = share_restricted_likelihood(fits)
     given = sorted(zip(_labels(fits), fits, strict=True), key=lambda pair: pair[1].n_params)
     used = [_fit_by_ml(fit._model, fit) if fit.reml and not restricted else fit for _, fit in given]
     rows: list[dict[str, Any]] = []
@@ -121,8 +145,7 @@ def compare(
         criteria = {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic} if fit.converged else {}
         test = {"reference": ""} if above is None else _test(above, fit, *options)
         rows.append({"n_params": fit.n_params, "likelihood": likelihood, **criteria, **test})
-    tests = ["statistic", "df", "p_value", *["p_bootstrap"] * bool(bootstrap), "reference"]
-    columns = ["n_params", "loglik", "aic", "bic", *tests, "likelihood"]
+    columns = ["n_params", "loglik", "aic", "bic", *_test_columns(used, bootstrap), "reference", "likelihood"]
     return pd.DataFrame(rows, pd.Index([label for label, _ in given], name="model"), columns)
 
 
@@ -136,19 +159,19 @@ def dispersion_test(
         "genpoisson", which finds underdispersion too.
 
     Returns that family's `dispersion`, then `statistic`, `df` and `p_value`. The other options are those
-    of `jglmm.compare`, and `bootstrap` adds `p_bootstrap`.
+    of `jglmm.compare`, and so are the further entries `p_bootstrap` and `statistic_error`.
     """
-    if fit.family != "poisson" or not built_in(fit._model.distribution):
+    if fit.family != "poisson":
         raise InputError(
             f"dispersion_test needs a fit of the poisson family, not {fit.family}. For the dispersion of "
             "another family see confint, and for other pairs of models jglmm.compare."
         )
     if not isinstance(against, str) or against not in _ALTERNATIVES:
         raise InputError(f"against must be one of {', '.join(_ALTERNATIVES)}, not {against!r}.")
-    options = _bootstrap_options(bootstrap, seed, progress)
+    options = _bootstrap_options([fit], bootstrap, seed, progress)
     if not fit.converged:
         raise InputError("The fit did not converge, so its likelihood cannot be tested. Refit it first.")
     wider = _fit_by_ml(dataclasses.replace(fit._model, distribution=families.resolve(against, fit.link)), fit)
     cells = _test(fit, wider, *options) | {"dispersion": wider.dispersion if wider.converged else math.nan}
-    names = ["dispersion", "statistic", "df", "p_value", *["p_bootstrap"] * bool(bootstrap)]
+    names = ["dispersion", *_test_columns([fit, wider], bootstrap)]
     return pd.Series({name: cells.get(name, math.nan) for name in names}, dtype=float, name=against)

@@ -28,3 +28,11 @@ def read_settings(
     return chosen, Settings(
         np.float64(chosen.reml), np.float64(tol), np.int64(max_iter), None, chosen.nodes, optimizer
     )
+
+
+def settings_like(
+    model: Model, used: methods.Method, reml: bool | None = None, **limits: Any
+) -> tuple[methods.Method, Settings]:
+    """`read_settings` for the method that a fit used, unless `reml` is given."""
+    method, nodes = ("agq", used.nodes) if used.name == "agq" else ("auto", None)
+    return read_settings(model, method, used.reml if reml is None else reml, nodes, **limits)

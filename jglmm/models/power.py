@@ -15,9 +15,9 @@ from jglmm.errors import InputError
 from jglmm.inference.estimable import term_functions
 from jglmm.inference.selection import check_level
 from jglmm.models.fits import Fits, Status, warn_of_failures
+from jglmm.models.many_responses import model_without_response
 from jglmm.models.options import read_settings
 from jglmm.models.replicates import fit_responses
-from jglmm.models.responses import model_without_response
 from jglmm.models.simulation import read_truth, simulated_responses
 
 

@@ -19,8 +19,8 @@ from jglmm.formula.model import Model
 from jglmm.inference import diagnosis
 from jglmm.inference.estimates import over_all_columns
 from jglmm.models.fits import Fits, Status
+from jglmm.models.many_responses import Responses, loses_rank, screen, with_rank_of
 from jglmm.models.progress import progress_bar
-from jglmm.models.responses import Responses, loses_rank, screen, with_rank_of
 from jglmm.models.start import starting_point
 
 # The cap on the first chunk's steps, and the factor by which each later pass raises the cap.

@@ -193,7 +193,7 @@ class Fit:
 
     @cached_property
     def _path(self) -> pd.Series:
-        from jglmm.models.path import optimiser_path  # That module makes fits, so it imports this one.
+        from jglmm.models.retracing import optimiser_path  # That module makes fits, so it imports this one.
 
         return optimiser_path(self)
 

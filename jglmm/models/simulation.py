@@ -18,8 +18,8 @@ from jglmm.errors import DataWarning, InputError
 from jglmm.formula.memory import memory_bytes
 from jglmm.formula.model import Model
 from jglmm.formula.table import listing
+from jglmm.models.many_responses import Responses, model_without_response
 from jglmm.models.progress import progress_bar
-from jglmm.models.responses import Responses, model_without_response, table_rows
 from jglmm.models.start import read_coef, read_dispersion, read_varcorr
 
 if TYPE_CHECKING:
@@ -43,14 +43,19 @@ def warn_of_weights(model: Model) -> None:
         )
 
 
+def refuse_weights(model: Model) -> None:
+    """For results that are wrong unless the draws are like the data."""
+    if _weighs_likelihood(model):
+        raise InputError(
+            f"These weights only multiply the {model.distribution.name} log-density, so they cannot be "
+            "simulated. Leave them out; repeat rows for frequencies, or use an offset for exposures."
+        )
+
+
 def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any) -> Params:
     """The parameters of a simulation. None has a default, since a forgotten one would go unnoticed."""
     frame, family = model.frame, model.distribution
-    if _weighs_likelihood(model):
-        raise InputError(
-            f"These weights only multiply the {family.name} log-density, so they cannot be simulated. "
-            "Leave them out; repeat rows for frequencies, or use an offset for exposures."
-        )
+    refuse_weights(model)
     beta, names = read_coef(model, coef), np.array(frame.columns)
     if (unset := np.isnan(beta) & ~frame.aliased).any():
         raise InputError(
@@ -107,7 +112,7 @@ def _draw(
     mesh = replicate_mesh(devices)
     responses, failed = simulated_responses(model, truth, n, seed, mesh), 0
     rows = model.frame.rows if all_rows and model.frame.rows is not None else slice(None)
-    shape = n, table_rows(model) if all_rows else model.rows
+    shape = n, model.frame.table_rows if all_rows else model.rows
     if (size := 8 * int(n) * shape[1]) > memory_bytes():
         raise InputError(
             f"{n:,} responses of {shape[1]:,} rows would take {size / 2**30:,.1f} GB, more than the memory "

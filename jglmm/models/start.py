@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from jglmm.core import covariance
 from jglmm.core.design import Params
@@ -154,7 +154,5 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
             read_varcorr(model, start["varcorr"]) if "varcorr" in start else np.full((size, size), np.nan)
         )
         log_dispersion = read_dispersion(model, start.get("dispersion"))
-    working = np.zeros(len(problem.X))
-    if len(basis := model.frame.basis):
-        working[: len(basis)] = solve_triangular(basis, beta[~model.frame.aliased], check_finite=False)
+    working = model.frame.whitened_coefficients(beta, len(problem.X))
     return Point(working, structure.inverse_basis @ matrix @ structure.inverse_basis.T, log_dispersion)  # type: ignore[arg-type]

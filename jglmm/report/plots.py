@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
+from jglmm.core.distribution import Family
 from jglmm.errors import InputError
-from jglmm.inference import profiles, responses
+from jglmm.inference import host_families, profiles
 from jglmm.inference.prediction import chosen_factors
 from jglmm.inference.selection import check_level
 
@@ -64,11 +65,11 @@ def _scatter(axes: Any, x: np.ndarray, y: np.ndarray) -> None:
 def _standard_residuals(fit: "Fit", seed: int | None) -> tuple[np.ndarray, str]:
     """Residuals that are near to standard normal under the model, and their name."""
     family = fit._model.distribution
-    if responses.has_precisions(family):
+    if host_families.has_precisions(family):
         if seed is not None:
             raise InputError("The residuals of a gaussian model are not random. Leave seed out.")
         return fit.residuals("pearson").to_numpy() / fit.sigma, "Scaled residual"
-    if not responses.built_in(family) and getattr(family, "sample", None) is None:
+    if isinstance(family, Family) and family.sample is None:
         raise InputError(
             f"The plot shows quantile residuals, which need draws from {family.name!r}. Give it "
             "Family(..., sample=)."

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jglmm.core.distribution import Distribution
+from jglmm.core.families import FAMILIES
 from jglmm.core.programs import run
 from jglmm.formula import Frame
 from jglmm.formula.model import Model
 from jglmm.inference.estimates import Estimates
-from jglmm.inference.responses import built_in
 from jglmm.report import archive
 from jglmm.report.columns import Stored, write_column, write_index, write_labels
 
@@ -42,7 +42,7 @@ def family_check(fit: "Fit") -> np.ndarray:
 def _family(fit: "Fit") -> Stored:
     family = fit._model.distribution
     stored: Stored = {"name": family.name, "link": family.link, "own": None}
-    if not built_in(family):
+    if family.name not in FAMILIES:
         stored["own"] = {
             "support": family.support,
             "has_dispersion": family.has_dispersion,

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr
 
 from jglmm.core import covariance
 from jglmm.errors import InputError
 from jglmm.inference.linear import is_quick
+from jglmm.inference.reference import two_sided
 from jglmm.inference.residuals import SCALE_FAMILIES
 from jglmm.report.page import Summary, Table
 
@@ -23,6 +23,8 @@ _DISPERSIONS = {
     "genpoisson": "φ, with variance φ²μ",
     "beta": "precision",
 }
+# A negative binomial whose variance exceeds the mean by a smaller share than this in every row is a Poisson.
+_NO_EXCESS = 1e-3
 
 
 def aligned_numbers(values: Iterable[float], digits: int = 4) -> list[str]:
@@ -147,7 +149,7 @@ def _fixed_effects(fit: "Fit") -> Table | list[str]:
         columns["t value"] = ratios
     else:
         columns["z value"] = ratios
-        columns["Pr(>|z|)"] = [p_value_text(value) for value in 2 * ndtr(-np.abs(statistic))]
+        columns["Pr(>|z|)"] = [p_value_text(value) for value in two_sided(statistic, np.array(np.inf))]
     return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
 
 
@@ -161,6 +163,8 @@ def _notes(fit: "Fit") -> list[str]:
         notes.append("The df and p-values take a while for a model this large; coef_table() computes them.")
     if fit.singular:
         notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")
+    if fit.family == "negbin" and fit.converged and fit.fitted.max() < _NO_EXCESS * fit.dispersion:
+        notes.append("The counts show no overdispersion: θ is so large that this is the Poisson fit.")
     if aliased := fit.diagnostics["aliased"]:
         notes.append(f"Aliased with earlier columns, and not estimated: {', '.join(aliased)}.")
     return _wrapped(notes)

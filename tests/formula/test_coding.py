@@ -150,10 +150,3 @@ def test_the_description_of_terms(data):
     assert coding.term_factors["a:log(x + k)"] == ("a", "log(x + k)")
     assert coding.sources == {"a": ("a",), "log(x + k)": ("x", "k"), "z": ("z",)}
     assert coding.levels["a"].tolist() == ["p", "q", "r"]
-
-
-def test_sum_to_zero_coding(data):
-    frame = fitted("y ~ a * C(f, contr.helmert) * x", data)
-    expected = fitted("y ~ C(a, contr.sum) * C(f, contr.sum) * x", data)
-    assert_array_equal(frame.sum_coded(), expected.X)
-    assert fitted("y ~ 1", data).sum_coded().shape == (120, 1)

@@ -257,3 +257,17 @@ def test_missing_and_empty_rows(cbpp, random, interval):
 def test_bad_options(cbpp, options, message):
     with pytest.raises(jglmm.InputError, match=message):
         cbpp.predict(NEW_HERDS, **options)
+
+
+def test_one_factor_needs_no_list(sleep):
+    for options in ({}, {"interval": "confidence"}):
+        assert sleep.predict(NEW_DAYS, "Subject", **options).equals(sleep.predict(NEW_DAYS, **options))
+
+
+@pytest.mark.parametrize(("reml", "df"), [(True, 6), (False, 8)])
+def test_least_squares_has_one_interval_for_its_intercept(reml, df):
+    fit = jglmm.fit("Reaction ~ Days", SLEEP.head(8), reml=reml)
+    expected = stats.t.interval(0.95, df, fit.coef["Intercept"], fit.se["Intercept"])
+    tables = fit.predict({"Days": [0]}, interval="confidence"), fit.emmeans("Days", at={"Days": 0})
+    for table in (*tables, fit.confint()):
+        assert_allclose(table[["lower", "upper"]].iloc[0], expected)

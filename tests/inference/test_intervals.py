@@ -94,3 +94,11 @@ def test_a_fit_that_did_not_converge_has_no_intervals():
         fit = jglmm.fit(SLEEP, load("sleepstudy"), max_iter=0)
     with pytest.raises(jglmm.InputError, match="did not converge"):
         fit.confint("profile")
+
+
+@pytest.mark.parametrize("ddf", ["satterthwaite", "kenward_roger"])
+def test_a_generalised_fit_has_only_normal_limits(ddf):
+    fit = jglmm.fit("y ~ 1", {"y": [3, 5, 1, 7]}, "poisson")
+    assert fit.confint(ddf="normal").equals(fit.confint())
+    with pytest.raises(jglmm.InputError, match="for linear models"):
+        fit.confint(ddf=ddf)

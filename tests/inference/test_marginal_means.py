@@ -100,6 +100,31 @@ def test_means_are_averages_of_predictions_over_the_grid(offset):
     assert_allclose(found["estimate"], predictions.to_numpy().reshape(6, 4).mean(axis=1))
 
 
+def test_a_covariate_with_two_values_counts_as_a_factor():
+    data = cakes().assign(hot=lambda d: (d["heat"] == "c").astype(int))
+    number, factor = (
+        jglmm.fit(f"angle ~ recipe * {term} + (1 | recipe:replicate)", data)
+        for term in ("hot", "factor(hot)")
+    )
+    for arguments in [("recipe",), ("hot",), ("recipe", True), ("hot", True)]:
+        pd.testing.assert_frame_equal(number.emmeans(*arguments), factor.emmeans(*arguments))
+    line = number.coef["Intercept"] + 0.25 * number.coef["hot"]
+    assert number.emmeans("recipe", at={"hot": 0.25}).loc["A", "estimate"] == pytest.approx(line)
+
+
+def test_means_within_levels_are_those_of_the_cells():
+    assert cake_fit().emmeans("heat", by="recipe").equals(cake_fit().emmeans(["recipe", "heat"]))
+
+
+def test_limits_of_a_response_stay_in_the_familys_range():
+    data = {"y": [0, 1, 0, 1, 5, 3, 6, 4], "f": list("aaaabbbb")}
+    fit = jglmm.fit("y ~ f", data, "poisson", link="identity")
+    lower, upper = stats.norm.interval(0.95, [0.5, 4.5], np.sqrt([0.5 / 4, 4.5 / 4]))
+    found = fit.emmeans("f", scale="response")
+    assert lower[0] < 0
+    assert_allclose(found[["lower", "upper"]].T, [[0, lower[1]], upper], rtol=1e-4)
+
+
 def test_many_additive_factors_need_no_whole_grid():
     rng = np.random.default_rng(0)
     data = {f"f{index}": rng.choice(["u", "v"], 120) for index in range(40)}

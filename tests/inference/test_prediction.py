@@ -105,7 +105,8 @@ def test_population_means_match_numerical_integration(link, sd):
     ("options", "message"),
     [
         ({"scale": "logit"}, "scale must be"),
-        ({"random": "Subject"}, "list of factors"),
+        ({"random": 1}, "list of factors"),
+        ({"random": "marginl"}, "Did you mean 'marginal'"),
         ({"random": ["Days"]}, "no grouping factor 'Days'"),
         ({"offset": 1.0}, "belongs to new rows"),
         ({"data": {"days": [1], "Subject": [308]}}, "Did you mean 'days'"),

@@ -10,7 +10,7 @@ import jglmm
 from jglmm.core import families
 from jglmm.core.links import HOST_MEANS, LINKS
 from jglmm.core.programs import run
-from jglmm.inference import responses
+from jglmm.inference import host_families
 from jglmm.inference.predictive import mean_limits, new_response
 
 Z = np.linspace(-10, 10, 40_001)
@@ -62,7 +62,7 @@ def test_limits_leave_the_right_tails(name, link, phi, eta, spread, size):
     variance = WEIGHTS @ given.var() + np.cov(given.mean(), aweights=WEIGHTS, ddof=0)
     assert_allclose(sd * unit, np.sqrt(variance), rtol=1e-6)
     for limit, share in zip(limits, (0.025, 0.975), strict=True):
-        if responses.is_discrete(family):
+        if host_families.is_discrete(family):
             count = round(limit * unit)
             assert WEIGHTS @ given.cdf(count - 1) < share <= WEIGHTS @ given.cdf(count)
         else:
@@ -120,5 +120,5 @@ def test_the_links_on_the_host_agree_with_autodiff():
         lambda eta: {name: jax.jvp(link.mean, (eta,), (0 * eta + 1,)) for name, link in LINKS.items()}, eta
     )
     for name, (mean, slope) in found.items():
-        assert_allclose(responses.SLOPES[name](eta), slope)
-        assert_allclose(responses.PREDICTORS[name](mean), eta)
+        assert_allclose(host_families.SLOPES[name](eta), slope)
+        assert_allclose(host_families.PREDICTORS[name](mean), eta)

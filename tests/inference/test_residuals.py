@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jglmm
-from jglmm.inference import responses
+from jglmm.inference import host_families
 
 SLEEP, CBPP = jglmm.datasets.load("sleepstudy"), jglmm.datasets.load("cbpp")
 
@@ -70,11 +70,11 @@ def test_new_effects_give_the_marginal_distribution(weighted):
 
 
 def test_memory_does_not_grow_with_the_replicates(weighted, monkeypatch):
-    sizes, draw = [], responses.draw
-    monkeypatch.setattr(responses, "draw", lambda *given: sizes.append(given[2].size) or draw(*given))
+    sizes, draw = [], host_families.draw
+    monkeypatch.setattr(host_families, "draw", lambda *given: sizes.append(given[2].size) or draw(*given))
     weighted[0].residuals("quantile", n=5000)
     assert sum(sizes) == 5000 * weighted[0].nobs
-    assert max(sizes) <= 8 * responses.BLOCK
+    assert max(sizes) <= 8 * host_families.BLOCK
 
 
 @pytest.mark.parametrize("options", [{}, {"n": 50}, {"n": 50, "random": "marginal"}])

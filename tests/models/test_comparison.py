@@ -108,6 +108,24 @@ def test_fits_to_other_data_are_refused(sleep, change, options, message):
         jglmm.compare(sleep[0], jglmm.fit(FORMULAS[1], change(load("sleepstudy")), **options))
 
 
+def test_a_monte_carlo_error_is_shown(sleep):
+    noisy = [
+        jglmm.Fit(f._model, f._method, dataclasses.replace(f._estimates, error=error, solver="iterative"), [])
+        for f, error in zip(sleep[1:], (0.3, 0.4), strict=True)
+    ]
+    assert_allclose(jglmm.compare(*noisy).statistic_error, [np.nan, 1.0])
+    assert "statistic_error" not in jglmm.compare(*sleep[1:])
+
+
+def test_case_weights_have_no_bootstrap():
+    formulas, weights = ("triplets ~ 1", "triplets ~ period"), [1, 2, 1, 3, 1, 2]
+    fits = [jglmm.fit(formula, TRIPLETS, "poisson", weights=weights) for formula in formulas]
+    assert jglmm.compare(*fits).reference.iloc[1] == "chi2(1)"
+    for call in (lambda: jglmm.compare(*fits, bootstrap=10), lambda: fits[1].dispersion_test(bootstrap=10)):
+        with pytest.raises(jglmm.InputError, match="cannot be simulated"):
+            call()
+
+
 def test_bad_calls(sleep):
     with pytest.warns(jglmm.ConvergenceWarning):
         unfinished = jglmm.fit(FORMULAS[2], load("sleepstudy"), max_iter=0)
@@ -140,3 +158,5 @@ def test_only_the_generalised_poisson_finds_underdispersion():
     fit = jglmm.fit("triplets ~ period", TRIPLETS, "poisson")
     assert_allclose(fit.dispersion_test("genpoisson"), [0.5, 4.3472, 1, stats.chi2.sf(4.3472, 1)], rtol=1e-4)
     assert fit.dispersion_test("negbin")[["statistic", "p_value"]].tolist() == [0, 1]
+    summary = jglmm.fit("triplets ~ period", TRIPLETS, "negbin").summary()
+    assert "no overdispersion" in str(summary)

@@ -193,9 +193,7 @@ def test_a_users_functions_are_passed_again(tmp_path):
 
 def test_a_users_family_is_passed_again(linear, tmp_path):
     def family(power):
-        return jglmm.Family(
-            lambda y, mean, v: -0.5 * (y - mean) ** power / v - jax.numpy.log(v) / 2, name="gaussian"
-        )
+        return jglmm.Family(lambda y, mean, v: -0.5 * (y - mean) ** power / v - jax.numpy.log(v) / 2)
 
     own = family(2)
     model = dataclasses.replace(linear._model, distribution=own)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from jglmm.core.distribution import Distribution
-from jglmm.core.families import FAMILIES
 from jglmm.core.links import HOST_MEANS
 from jglmm.core.programs import run
 from jglmm.formula.model import Model
@@ -51,18 +50,13 @@ _CUMULATIVE: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def built_in(family: Distribution) -> bool:
-    """Whether this is one of our families, and not a user's own under the same name."""
-    return type(family) is type(FAMILIES.get(family.name))
-
-
 def is_discrete(family: Distribution) -> bool:
     return family.support in ("count", "binomial")
 
 
 def has_precisions(family: Distribution) -> bool:
     """Whether weights change a row's distribution; for other families they only repeat the row."""
-    return built_in(family) and family.name == "gaussian"
+    return family.name == "gaussian"
 
 
 def fitted_sizes(model: Model) -> np.ndarray:
@@ -73,7 +67,7 @@ def fitted_sizes(model: Model) -> np.ndarray:
 
 def has_cumulative(family: Distribution) -> bool:
     """Whether `cumulative` knows the family; the others can only be drawn from."""
-    return built_in(family) and family.name in _CUMULATIVE
+    return family.name in _CUMULATIVE
 
 
 def cumulative(family: Distribution, y: Any, mean: Any, dispersion: float, size: Any) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.models.fitting import fit_model
-from jglmm.models.options import read_settings
+from jglmm.models.options import settings_like
 from jglmm.models.result import Fit
 
 # Every step up to 12 and then ever fewer, since each point costs a fit.
@@ -19,10 +19,8 @@ def optimiser_path(fit: Fit) -> pd.Series:
     """
     model, method, path = fit._model, fit._method, {}
     last = _STEPS[-1] if fit.converged else fit._estimates.iterations
-    quadrature = {"method": "agq", "nodes": method.nodes} if method.name == "agq" else {}
     for limit in [*(step for step in _STEPS if step < last), last]:
-        options = read_settings(model, reml=method.reml, max_iter=limit, **quadrature)  # type: ignore[arg-type]
-        partial = fit_model(model, *options)._estimates
+        partial = fit_model(model, *settings_like(model, method, max_iter=limit))._estimates
         path[partial.iterations] = partial.loglik
         if partial.converged or partial.iterations < limit:
             break

@@ -53,11 +53,6 @@ def model_without_response(
     return build_model(formula, data, distribution, env=env, **options)
 
 
-def table_rows(model: Model) -> int:
-    """The number of rows in the user's table, used or not."""
-    return model.rows + model.frame.n_missing + model.frame.n_zero_weight
-
-
 def as_matrix(responses: Any, data: Any) -> tuple[np.ndarray, pd.Index]:
     """The user's responses as (replicates, rows) with their labels; an array of numbers is not copied."""
     is_table = isinstance(responses, Mapping) or hasattr(responses, "columns")
@@ -93,7 +88,7 @@ def as_matrix(responses: Any, data: Any) -> tuple[np.ndarray, pd.Index]:
 
 def given_responses(model: Model, values: np.ndarray, labels: pd.Index, missing: str) -> Responses:
     """Replicates that have a value for each row of the table, or for each row that the model uses."""
-    frame, total = model.frame, table_rows(model)
+    frame, total = model.frame, model.frame.table_rows
     if values.shape[1] not in (total, model.rows):
         used = f" ({model.rows:,} of them used)" if model.rows < total else ""
         turned = " Transpose it." if len(values) in (total, model.rows) else ""
@@ -181,7 +176,7 @@ def loses_rank(model: Model, present: np.ndarray) -> np.ndarray:
     """For each replicate, whether its rows may leave a column of X (nearly) aliased."""
     frame, suspect = model.frame, np.zeros(len(present), bool)
     if len(frame.basis):
-        whitened = frame.X[:, ~frame.aliased] @ frame.basis / np.sqrt(model.rows)
+        whitened = frame.whitened_columns().T / np.sqrt(model.rows)
         # The whitened columns are orthonormal, so rows can take a direction only if their leverage sums to 1.
         for replicate in np.flatnonzero(~present @ (whitened**2).sum(axis=1) > 0.99):
             left = whitened[present[replicate]]
