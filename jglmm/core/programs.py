@@ -11,10 +11,10 @@ import numpy as np
 # The CPU backend hands reductions to a library that first stores their whole input, which makes the
 # short sums of this engine many times slower than XLA's own loops.
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# XLA's older code generator compiles in half the time. Its scatters are slower, which only shows
-# once an array has more than _SMALL entries.
-_SMALL_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_SMALL = 100_000
+# XLA's older code generator compiles in about half the time. Its scatters are slower, which outweighs
+# that once an array has more than _SMALL entries.
+_SMALL_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_SMALL = 3_000_000
 _unknown_options: set[str] = set()
 _KEPT = 48
 
