@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jglmm.core.chunks import accumulate
 from jglmm.core.covariance import Widths
 from jglmm.core.distribution import Distribution
 from jglmm.core.pytree import Leaf, pytree, static
 from jglmm.core.solvers import Layout
-
-_CHUNK = 4096
 
 
 @pytree
@@ -67,13 +66,5 @@ class Point(NamedTuple):
 
 
 def weighted_gram(X: Array, weights: Array) -> Array:
-    """X W X' for (columns, rows); long ones go by chunks, so that no weighted copy of X is stored."""
-    chunks = X.shape[1] // _CHUNK
-    if chunks < 8:
-        return (X * weights) @ X.T
-
-    def add(index: Array, gram: Array) -> Array:
-        part, part_weights = (lax.dynamic_slice_in_dim(a, index * _CHUNK, _CHUNK, -1) for a in (X, weights))
-        return gram + weighted_gram(part, part_weights)
-
-    return lax.fori_loop(0, chunks, add, weighted_gram(X[:, chunks * _CHUNK :], weights[chunks * _CHUNK :]))
+    """X W X', for X as (columns, rows)."""
+    return accumulate(lambda total, X, weights: total + (X * weights) @ X.T, (len(X), len(X)), X, weights)

@@ -12,11 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import blocks
+from jglmm.core.chunks import LONG
 from jglmm.core.indexing import gather, scatter
 from jglmm.core.solvers.layout import Gram, Layout, join, own_blocks, split
-
-# From this many rows, one right-hand side at a time is faster than storing the products of all.
-_LONG = 32_768
 
 
 def _by_shard(layout: Layout, function: Callable[[Array, Array], Array], values: Array) -> Array:
@@ -114,7 +112,7 @@ def project(layout: Layout, Z: Array, values: Array, weights: Array | None = Non
     count = values.shape[0]
     if not layout.shapes or count == 0:
         return jnp.zeros((count, layout.size))
-    if count > 1 and Z.shape[1] >= _LONG:
+    if count > 1 and Z.shape[1] >= LONG:
         return lax.map(lambda row: project(layout, Z, row[None], weights)[0], values)
     if weights is not None:
         values = values * weights
