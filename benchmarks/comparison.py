@@ -38,7 +38,16 @@ def speedup(workload: Workload, row: Row) -> tuple[float, str] | None:
 
 def report(results: dict[str, Row], timeout: float) -> str:
     peers = [package for package in next(iter(results.values())) if package != "jglmm"]
-    header = ["workload", "jglmm, first", "jglmm, later", "peak MB", *peers, "speed-up", "reference"]
+    header = [
+        "workload",
+        "jglmm, first",
+        "of it compiling",
+        "jglmm, later",
+        "peak MB",
+        *peers,
+        "speed-up",
+        "reference",
+    ]
     legend = (
         "Seconds for the whole call, from a data frame to standard errors: the median of the later calls, "
         "or a peer's only call. Speed-up: the time of the fastest peer at the same log-likelihood, over "
@@ -59,6 +68,7 @@ def _summary_row(name: str, row: Row, peers: list[str], timeout: float) -> list[
     return [
         name,
         figure(ours.first) if ours.seconds else "",
+        figure(ours.compiling) if ours.seconds else "",
         _cell(ours, timeout),
         memory(ours),
         *(_cell(row[peer], timeout) + "†" * (peer in differing) for peer in peers),

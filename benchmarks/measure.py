@@ -34,6 +34,7 @@ class Measurement:
     loglik: float | None = None
     converged: bool = False
     peak_bytes: int | None = None  # of the whole process: interpreter, imports and data included
+    compiling: float = 0.0  # the part of the first call that JAX spent tracing and compiling
     message: str = ""
 
     @property
@@ -88,7 +89,7 @@ def _follow(process: subprocess.Popen[str], timeout: float) -> Measurement:
             if call := json.loads(line.removeprefix(MARKER)):
                 result.seconds.append(call["seconds"])
                 result.loglik, result.converged = call["loglik"], call["converged"]
-                result.peak_bytes = call["peak_bytes"]
+                result.peak_bytes, result.compiling = call["peak_bytes"], call.get("compiling", 0.0)
         elif line.strip():
             output.append(line.rstrip())
     code = process.wait()

@@ -43,8 +43,25 @@ def report(**fields: object) -> None:
     print(f"\n{MARKER}{json.dumps(fields)}", flush=True)
 
 
+def watch_compilation() -> dict[str, float]:
+    """The seconds that JAX reports for tracing, lowering and compiling, filled in as they happen."""
+    import jax
+
+    spent: dict[str, float] = {}
+
+    def listen(event: str, duration_secs: float, **_: object) -> None:
+        if event.startswith("/jax/core/compile/"):
+            # Tracing is also reported for each inner function, within the time of the outer one.
+            before = spent.get(event, 0.0)
+            spent[event] = max(before, duration_secs) if "trace" in event else before + duration_secs
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return spent
+
+
 def time_in_python(job: Job, data: pd.DataFrame) -> None:
     fitter = FITTERS[job.package](job.workload)
+    compiling = watch_compilation() if job.package == "jglmm" else {}
     report()
     seconds: list[float] = []
     while not seconds or wants_another(job.package, seconds):
@@ -53,7 +70,13 @@ def time_in_python(job: Job, data: pd.DataFrame) -> None:
         outcome = fitter(data)
         seconds.append(time.perf_counter() - start)
         loglik = float(outcome.loglik) if math.isfinite(outcome.loglik) else None
-        report(seconds=seconds[-1], loglik=loglik, converged=bool(outcome.converged), peak_bytes=peak_bytes())
+        report(
+            seconds=seconds[-1],
+            loglik=loglik,
+            converged=bool(outcome.converged),
+            peak_bytes=peak_bytes(),
+            compiling=sum(compiling.values()),
+        )
 
 
 def time_in_r(job: Job, data: pd.DataFrame, scratch: Path) -> None:
