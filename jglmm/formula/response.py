@@ -33,7 +33,7 @@ def response_expressions(node: Node | None, support: Support, wanted: bool) -> t
     if support != "binomial":
         raise InputError(
             f"{node.text} gives successes and failures, so it needs a binomial family. "
-            "For several responses, pass a list of formulas."
+            "Fit each response on its own."
         )
     if len(node.args) + len(node.keywords) != 2:
         raise InputError(f"{node.text} must have two arguments: cbind(successes, failures).")
@@ -84,7 +84,7 @@ def _values(scope: Scope, node: Node, support: Support, name: str) -> tuple[np.n
     if isinstance(value, np.ndarray):
         return value.astype(np.float64), True if value.dtype == bool else None
     if not isinstance(value, Grouping):
-        raise InputError(f"{name} has several columns. For several responses, pass a list of formulas.")
+        raise InputError(f"{name} has several columns. Fit each response on its own.")
     levels = value.levels
     two_labels = support == "binomial" and len(levels) == 2
     if levels.dtype.kind in "OU" and scope.is_plain_column(node):

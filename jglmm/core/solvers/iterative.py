@@ -108,24 +108,32 @@ class IterativeComplement(NamedTuple):
             corner, updates, diagonal, [r for r, _ in factored], sum((d for _, d in factored), jnp.zeros(()))
         )
 
-    def _off_diagonal(self, layout: Layout, vectors: Array) -> Array:
-        """O v."""
+    def _product(self, layout: Layout, vectors: Array, diagonal: Sequence[Array]) -> Array:
+        """A v, with `diagonal` in place of the corner's blocks of single levels."""
         complement, shapes = layout.complement, layout.complement_shapes
         assert complement is not None
-        left, right = complement.left, complement.right
+        across = slice(sum(block.size for block in diagonal), None)
 
         def multiply(vectors: Array) -> Array:
-            result = scatter(self.corner * gather(vectors, right), left, layout.complement_size)
+            result = _apply(shapes, diagonal, vectors)
+            if len(shapes) > 1:
+                products = self.corner[across] * gather(vectors, complement.right[across])
+                result += scatter(products, complement.left[across], layout.complement_size)
             for stage, update in zip(layout.stages, self.updates, strict=True):
                 assert stage.border is not None
                 result -= stage.border.apply_transposed(update, stage.border.apply(update, vectors))
             return result
 
-        return krylov.by_columns(multiply, vectors) - _apply(shapes, self.diagonal, vectors)
+        return krylov.by_columns(multiply, vectors)
+
+    def _off_diagonal(self, layout: Layout, vectors: Array) -> Array:
+        """O v."""
+        pairs = zip(own_blocks(layout, self.corner), self.diagonal, strict=True)
+        return self._product(layout, vectors, [own - block for own, block in pairs])
 
     def multiply(self, layout: Layout, vectors: Array) -> Array:
         """A v."""
-        return self._off_diagonal(layout, vectors) + _apply(layout.complement_shapes, self.diagonal, vectors)
+        return self._product(layout, vectors, own_blocks(layout, self.corner))
 
     def _lift(self, layout: Layout, vectors: Array) -> Array:
         """R'v."""
