@@ -56,8 +56,14 @@ def test_estimates_are_within_a_tenth_of_a_standard_error(formula, family):
     assert direct.diagnostics["loglik_error"] == 0 < error < 1
     assert abs(fit.loglik - direct.loglik) < 4 * error
     assert f"Monte Carlo error of {error:.2g}" in str(fit.summary())
-    assert jglmm.fit(formula, data, family, solver="iterative").loglik == fit.loglik
-    assert jglmm.fit(formula, data, family, solver="iterative", seed=1).loglik != fit.loglik
+
+
+def test_the_seed_fixes_the_probes():
+    formula, data = "y ~ x + (1 | g) + (x | h) + (1 | k)", crossed()
+    first, again, other = (
+        jglmm.fit(formula, data, solver="iterative", seed=seed, tol=0.1).loglik for seed in (0, 0, 1)
+    )
+    assert first == again != other
 
 
 def layout(levels, rows, solver="auto"):
