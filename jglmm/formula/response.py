@@ -1,16 +1,15 @@
 """Reads the response, and checks it against what the family admits."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jglmm.core.distribution import Support
 from jglmm.errors import InputError
 from jglmm.formula.evaluate import Scope
 from jglmm.formula.levels import Grouping, refuse_numbers_as_text, warn_of_twins
 from jglmm.formula.syntax import Node
 from jglmm.formula.table import first_row, listing
-
-Support = Literal["real", "positive", "count", "binomial", "unit"]
 
 _PROPORTION_CURE = "Write cbind(successes, failures), or give a proportion with the trials as weights."
 
