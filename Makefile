@@ -3,17 +3,21 @@
 
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$name $(RECENT) 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-exhaustive lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not exhaustive" $(ARGS)
+
+test-exhaustive: $(VENV)/.installed-test
+	$(PYTEST) -m exhaustive $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

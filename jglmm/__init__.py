@@ -1,5 +1,8 @@
 """Linear and generalised linear mixed models on JAX. Only the names below are public."""
 
+import importlib
+from typing import Any
+
 from jglmm import core, datasets
 from jglmm.cache import enable_cache
 from jglmm.core.distribution import Family
@@ -14,6 +17,29 @@ from jglmm.models.result import Fit
 from jglmm.models.simulation import simulate
 
 __version__ = "0.1.0"
+
+# These are imported on first use, which keeps `import jglmm` quick.
+_LAZY = {
+    "Mixture": "jglmm.models.mixtures",
+    "mixture": "jglmm.models.mixtures",
+    "Posterior": "jglmm.models.bayesian",
+    "bayes": "jglmm.models.bayesian",
+    "Selection": "jglmm.models.selection",
+    "select": "jglmm.models.selection",
+    "PLS": "jglmm.models.partial_least_squares",
+    "pls": "jglmm.models.partial_least_squares",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jglmm' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
 
 __all__ = [
     "ConvergenceWarning",

@@ -30,10 +30,11 @@ def load(name: str) -> pd.DataFrame:
 def describe(name: str) -> str:
     """What a data set holds, and the study to cite for it."""
     entry = _entry(name)
+    origin = f"the R package {entry['package']}" if "package" in entry else entry["printed"]
     paragraphs = [
         f"{name}: {entry['title']}",
         entry["description"],
-        f"Source: {entry['source']} Taken from the R package {entry['package']}.",
+        f"Source: {entry['source']} Taken from {origin}.",
     ]
     return "\n\n".join(textwrap.fill(" ".join(text.split()), width=88) for text in paragraphs)
 

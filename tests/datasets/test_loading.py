@@ -23,6 +23,11 @@ LAYOUTS = {
     "bacteria": ((220, 6), {"y": 2, "ap": 2, "hilo": 2, "ID": 50, "trt": 3}),
     "quine": ((146, 5), {"Eth": 2, "Sex": 2, "Age": 4, "Lrn": 2}),
     "Salamanders": ((644, 9), {"site": 23, "mined": 2, "spp": 7}),
+    "bdf": ((2287, 10), {"schoolNR": 131, "sex": 2, "Minority": 2}),
+    "betablocker": ((44, 4), {"Center": 22, "Treatment": 2}),
+    "deaths": ((1096, 1), {}),
+    "fish": ((70, 2), {}),
+    "triplets": ((6, 2), {}),
 }
 
 
