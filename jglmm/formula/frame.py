@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 
 from jglmm.errors import InputError
 from jglmm.formula.coding import Coding, RandomTerm, total_offset
+from jglmm.formula.dot import expand_dots
 from jglmm.formula.evaluate import Scope
 from jglmm.formula.levels import Grouping, check_factor, interact, refuse_numbers_as_text, warn_of_twins
 from jglmm.formula.matrix import Matrix, Predictor, build_matrix
@@ -93,11 +94,14 @@ def build_frame(
 
     `support` is what the family admits ("unit" is the open interval from 0 to 1). With `response=False`
     the left side is only a name, except that `cbind` still supplies the trials. The columns in `extra`
-    join the row mask and are kept in `variables`.
+    join the row mask and are kept in `variables`. A `.` is written out in `coding.formula`.
     """
     if support not in get_args(Support):
         raise InputError(f"support must be one of {get_args(Support)}, not {support!r}.")
     parsed, table = parse_formula(formula), Table(data)
+    if parsed.dots:
+        formula = expand_dots(formula, table.names, [*extra, *table.sources(weights, offset)])
+        parsed = parse_formula(formula)
     left = response_expressions(parsed.response, support, response)
     names, vocabulary = resolve([*left, *parsed.expressions(parsed.random)], table.names, env)
     if shadowed := vocabulary.constants.keys() & {*names, *extra}:
@@ -202,7 +206,8 @@ def _groups(scope: Scope, formula: Formula) -> dict[str, Grouping]:
     factors = {bar.factor: bar.parts for bar in formula.random}
     if any(factors[bar.factor] != bar.parts for bar in formula.random):
         raise InputError("A grouping column has the name of an interaction of others. Rename the column.")
-    parts = {name: scope.labels(formula.nodes[name]) for name in dict.fromkeys(sum(factors.values(), ()))}
+    used = dict.fromkeys(name for names in factors.values() for name in names)
+    parts = {name: scope.labels(formula.nodes[name]) for name in used}
     groups = {factor: interact([parts[name] for name in names], names) for factor, names in factors.items()}
     for factor, grouping in groups.items():
         check_factor(grouping.levels, f"The grouping factor {factor}")

@@ -1,12 +1,14 @@
 """Finds the aliased columns of a model matrix, and a basis that makes the others orthonormal."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 DOUBLE_ROUNDING = 4e-15
 SINGLE_ROUNDING = 6e-8
 _GIVEN_TOLERANCE = 1e-7
 _COMPUTED_TOLERANCE = 1e-11
 _GRAM_CONDITION = 1e8
+_PANEL = 128
 _SERIAL_PRODUCTS = 2**18
 _SERIAL_VALUES = 2**13
 _THREADED_VALUES = 2**21
@@ -57,7 +59,7 @@ def _from_gram(X: np.ndarray, rounding: np.ndarray) -> np.ndarray | None:
     if not ((size > 1e-140) & (size < 1e140)).all():
         return None
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(gram / np.outer(size, size)).T)
+        inverse = _invert_upper(np.linalg.cholesky(gram / np.outer(size, size)).T)
     except np.linalg.LinAlgError:
         return None
     sound = np.vdot(inverse, inverse) < _GRAM_CONDITION and (rounding @ np.abs(inverse) < 1).all()
@@ -87,32 +89,53 @@ def _centred_root(X: np.ndarray, unit: np.ndarray) -> np.ndarray:
 def _orthogonalise(
     root: np.ndarray, given: np.ndarray, rounding: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gram-Schmidt from left to right, passing over the columns that add nothing."""
+    """Gram-Schmidt from left to right, passing over the columns that add nothing.
+
+    Columns go in panels, so that most of the work on a wide matrix is in matrix products.
+    """
     most = min(root.shape)
     spread = np.linalg.norm(root[1:], axis=0)
     noise = rounding * np.linalg.norm(root, axis=0) + 1e-14 * spread
     directions, R, inverse = np.zeros((most, len(root))), np.zeros((most, most)), np.zeros((most, most))
-    aliased = np.ones(root.shape[1], bool)
-    kept: list[int] = []
-    rounded_data = False
-    for j, column in enumerate(root.T):
-        r = len(kept)
-        rest, loadings = column, np.zeros(r)
-        for _ in range(2):
-            shares = directions[:r] @ rest
-            rest, loadings = rest - shares @ directions[:r], loadings + shares
-        length = np.linalg.norm(rest)
-        weights = inverse[:r, :r] @ loadings
-        floor = noise[j] + np.abs(weights) @ noise[kept]
-        if r == most or length <= max(floor, _COMPUTED_TOLERANCE * spread[j]):
-            continue
-        if (given[j] or rounded_data) and length <= _GIVEN_TOLERANCE * spread[j]:
-            # Products with this column inherit its rounding.
-            rounded_data = True
-            continue
-        directions[r] = rest / length
-        R[: r + 1, r], inverse[: r + 1, r] = np.append(loadings, length), np.append(-weights, 1) / length
-        aliased[j] = False
-        kept.append(j)
+    aliased, kept_noise = np.ones(root.shape[1], bool), np.zeros(most)
+    r, rounded_data = 0, False
+    for start in range(0, root.shape[1], _PANEL):
+        if (old := r) == most:
+            break
+        rests, earlier = _project(root[:, start : start + _PANEL].T, directions[:old])
+        partial = earlier @ inverse[:old, :old].T
+        for j, (column, first, known) in enumerate(zip(rests, earlier, partial, strict=True), start):
+            rest, loadings = _project(column, directions[old:r])
+            if old and rest @ rest < 1e-4 * (column @ column):
+                # After such cancellation, what rounding left along the earlier panels is no longer small.
+                rest = _project(rest, directions[:old])[0]
+            length = np.linalg.norm(rest)
+            weights = inverse[:r, old:r] @ loadings
+            weights[:old] += known
+            floor = noise[j] + np.abs(weights) @ kept_noise[:r]
+            if r == most or length <= max(floor, _COMPUTED_TOLERANCE * spread[j]):
+                continue
+            if (given[j] or rounded_data) and length <= _GIVEN_TOLERANCE * spread[j]:
+                # Products with this column inherit its rounding.
+                rounded_data = True
+                continue
+            directions[r], kept_noise[r], aliased[j] = rest / length, noise[j], False
+            R[: r + 1, r] = np.concatenate([first, loadings, [length]])
+            inverse[: r + 1, r] = np.append(-weights, 1) / length
+            r += 1
     # The running inverse is good for the size of the weights, but not to the last digit.
-    return aliased, np.linalg.inv(R[: len(kept), : len(kept)])
+    return aliased, _invert_upper(R[:r, :r])
+
+
+def _project(vectors: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What orthonormal rows leave of a vector or of rows of them, and the loadings; twice, for accuracy."""
+    loadings = vectors @ directions.T
+    rest = vectors - loadings @ directions
+    shares = rest @ directions.T
+    return rest - shares @ directions, loadings + shares
+
+
+def _invert_upper(R: np.ndarray) -> np.ndarray:
+    if len(R) <= _PANEL:
+        return np.linalg.inv(R)
+    return solve_triangular(R, np.eye(len(R)), check_finite=False)

@@ -1,13 +1,17 @@
 """Turns the text of a formula into a tree. Operators bind as they do in R."""
 
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, NoReturn
 
 from jglmm.errors import InputError
 
-MAX_LENGTH = 100_000
+MAX_LENGTH = 1_000_000
 MAX_DEPTH = 60
+MAX_HEIGHT = 200
+
+Span = tuple[int, int]
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 _BINDING = {
@@ -40,6 +44,7 @@ class Node:
 
     `value` is the name of a name or a call, the value of a literal, the operator of a prefix, or the
     operators between the `args` of a chain. A chain is flat, so that a long sum is not a deep tree.
+    `span` is where it stands in the formula, and `height` the number of levels in its tree.
     """
 
     kind: Literal["name", "literal", "call", "list", "parentheses", "prefix", "chain"]
@@ -47,9 +52,30 @@ class Node:
     value: Any = None
     args: tuple["Node", ...] = ()
     keywords: tuple[tuple[str, "Node"], ...] = ()
+    span: Span = (0, 0)
+    height: int = 1
+
+    @property
+    def children(self) -> tuple["Node", ...]:
+        return (*self.args, *(value for _, value in self.keywords))
 
     def calls(self, function: str) -> bool:
         return self.kind == "call" and self.value == function
+
+
+def names_in(nodes: Iterable[Node]) -> Iterator[str]:
+    """Every name in these trees, other than those of functions and keywords."""
+    for node in nodes:
+        yield from [node.value] if node.kind == "name" else names_in(node.children)
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula must spell it."""
+    if not name or "`" in name:
+        raise InputError(f"A formula cannot name the column {name!r}. Rename it, or drop it.")
+    token = _TOKEN.match(name)
+    plain = token and token.lastgroup == "name" and token.group() == name and name not in (".", *_BOOLEANS)
+    return name if plain else f"`{name}`"
 
 
 class _Token(NamedTuple):
@@ -101,6 +127,15 @@ class _Parser:
             self.fail(repr(symbol))
         self.take()
 
+    def node(self, start: int, kind: Any, text: str, value: Any, *parts: Any) -> Node:
+        """The node that reaches from `start` to the last token taken; `parts` are its args and keywords."""
+        args, keywords = (*parts, (), ())[:2]
+        height = 1 + max((child.height for child in (*args, *dict(keywords).values())), default=0)
+        if height > MAX_HEIGHT:
+            raise InputError(f"The formula nests more than {MAX_HEIGHT} operations. Compute a column first.")
+        last = self.tokens[self.at - 1]
+        return Node(kind, text, value, args, keywords, (start, last.position + len(last.text)), height)
+
     def expression(self, floor: int = 0) -> Node:
         """The longest expression whose operators all bind more tightly than `floor`."""
         self.depth += 1
@@ -116,38 +151,39 @@ class _Parser:
                 operators.append(operator)
                 operands.append(operand)
                 text += [":" if operator == ":" else f" {operator} ", operand.text]
-            node = Node("chain", "".join(text), tuple(operators), tuple(operands))
+            node = self.node(node.span[0], "chain", "".join(text), tuple(operators), tuple(operands))
         self.depth -= 1
         return node
 
     def operand(self) -> Node:
-        kind, text, _ = self.next
+        kind, text, start = self.next
         if kind in ("end", "other") or (kind == "symbol" and text not in ("(", "[", *_PREFIX_BINDING)):
             self.fail("a name, a number or '('")
         self.take()
         if kind == "number":
-            return Node("literal", text, int(text) if text.isdigit() and len(text) < 19 else float(text))
+            number = int(text) if text.isdigit() and len(text) < 19 else float(text)
+            return self.node(start, "literal", text, number)
         if kind == "string":
-            return Node("literal", repr(text[1:-1]), text[1:-1])
+            return self.node(start, "literal", repr(text[1:-1]), text[1:-1])
         if kind == "quoted":
-            return Node("name", text[1:-1] if text[1:-1].isidentifier() else text, text[1:-1])
+            return self.node(start, "name", text[1:-1] if text[1:-1].isidentifier() else text, text[1:-1])
         if text in _BOOLEANS:
-            return Node("literal", text, _BOOLEANS[text])
+            return self.node(start, "literal", text, _BOOLEANS[text])
         if text in _PREFIX_BINDING:
             inner = self.expression(_PREFIX_BINDING[text])
-            return Node("prefix", text + inner.text, text, (inner,))
+            return self.node(start, "prefix", text + inner.text, text, (inner,))
         if text == "(":
             inner = self.expression()
             self.expect(")")
-            return Node("parentheses", f"({inner.text})", None, (inner,))
+            return self.node(start, "parentheses", f"({inner.text})", None, (inner,))
         if text == "[":
-            return self.arguments("", "[", "]")
+            return self.arguments(start, "", "[", "]")
         if self.next.text == "(":
             self.take()
-            return self.arguments(text, "(", ")")
-        return Node("name", text, text)
+            return self.arguments(start, text, "(", ")")
+        return self.node(start, "name", text, text)
 
-    def arguments(self, function: str, opening: str, closing: str) -> Node:
+    def arguments(self, start: int, function: str, opening: str, closing: str) -> Node:
         args: list[Node] = []
         keywords: dict[str, Node] = {}
         texts: list[str] = []
@@ -169,5 +205,5 @@ class _Parser:
         self.take()
         text = f"{function}{opening}{', '.join(texts)}{closing}"
         if function in ("", "c"):
-            return Node("list", text, None, tuple(args), tuple(keywords.items()))
-        return Node("call", text, function, tuple(args), tuple(keywords.items()))
+            return self.node(start, "list", text, None, tuple(args), tuple(keywords.items()))
+        return self.node(start, "call", text, function, tuple(args), tuple(keywords.items()))

@@ -81,6 +81,15 @@ class Table:
             return self.column(value)
         return self.vector(np.full(len(self.index), value) if np.isscalar(value) else value, what)
 
+    def sources(self, *arguments: Any) -> list[str]:
+        """The columns that these arguments name, or are: `"w"` and `data["w"]` both give "w"."""
+        found = [value for value in arguments if isinstance(value, str)]
+        for value in arguments:
+            if (name := str(getattr(value, "name", ""))) in self.names:
+                given, own = self.argument(value, f"Column {name!r}"), self.column(name)
+                found += [name] * given.reset_index(drop=True).equals(own.reset_index(drop=True))
+        return found
+
 
 def suggestion(name: str, known: list[str]) -> str:
     """A sentence that offers the nearest of the known names, or lists them."""

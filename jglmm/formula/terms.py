@@ -6,11 +6,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from jglmm.errors import InputError
-from jglmm.formula.syntax import Node, parse_sides
+from jglmm.formula.syntax import Node, Span, parse_sides
 
-MAX_TERMS = 10_000
+MAX_TERMS = 50_000
 MAX_ORDER = 12
-MAX_STEPS = 200_000
+MAX_STEPS = 500_000
 
 Term = tuple[str, ...]
 """The names of the predictors that a term multiplies. The intercept has none."""
@@ -28,13 +28,19 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """An expanded formula. `nodes` holds the expression behind each name in a term."""
+    """An expanded formula. `nodes` holds the expression behind each name in a term.
+
+    Until `expand_dots` has written it out, a `.` counts as one predictor. `dots` says where each stands
+    and whether it is simply added; `subtractions` are those after it that only the table can judge.
+    """
 
     response: Node | None
     fixed: tuple[Term, ...]
     random: tuple[Bar, ...]
     offsets: tuple[Node, ...]
     nodes: Mapping[str, Node]
+    dots: tuple[tuple[Span, bool], ...] = ()
+    subtractions: tuple[tuple[Span, Node], ...] = ()
 
     def predictors(self, bars: Iterable[Bar]) -> list[str]:
         """The names in the fixed terms and to the left of these bars."""
@@ -67,8 +73,9 @@ def _parse_formula(text: str) -> Formula:
         len(t) == 1 and expander.nodes[t[0]].text == response.text for t in fixed
     ):
         raise InputError(f"The response {response.text} is also a predictor. Remove it from the right side.")
-    bars = tuple(expander.bars.values())
-    return Formula(response, fixed, bars, tuple(expander.offsets.values()), expander.nodes)
+    bars, offsets = tuple(expander.bars.values()), tuple(expander.offsets.values())
+    dots, subtractions = tuple(expander.dots), tuple(expander.subtractions)
+    return Formula(response, fixed, bars, offsets, expander.nodes, dots, subtractions)
 
 
 @dataclass
@@ -85,6 +92,8 @@ class _Expander:
     offsets: dict[str, Node] = field(default_factory=dict)
     bars: dict[object, Bar] = field(default_factory=dict)
     factors: _Terms = field(default_factory=dict)
+    dots: list[tuple[Span, bool]] = field(default_factory=list)
+    subtractions: list[tuple[Span, Node]] = field(default_factory=list)
     steps: int = 0
 
     def spend(self, steps: int, terms: int = 0, order: int = 0) -> None:
@@ -112,6 +121,9 @@ class _Expander:
         if node.kind == "literal" and node.text in ("0", "1") and within:
             within.intercept = node.text == "1"
             return {}
+        if node.text == ".":
+            self.dots.append((node.span, within is not None))
+            return {frozenset([self.nodes.setdefault(".", node).value]): (".",)}
         if node.kind == "prefix" and node.value != "!" and within:
             return self.add((node.value,), node.args, within)
         if node.kind == "chain" and node.value[0] in ("+", "-"):
@@ -138,8 +150,6 @@ class _Expander:
             )
         if node.kind not in ("name", "call"):
             raise InputError(f"'{node.text}' is not a term. Arithmetic and comparisons go inside I(...).")
-        if node.text == ".":
-            raise InputError("'.' for all other columns is not supported. Name the predictors.")
         name = node.value if node.kind == "name" else node.text
         if self.nodes.setdefault(name, node).kind != node.kind:
             raise InputError(f"'{name}' is both a column and an expression here. Rename the column.")
@@ -147,7 +157,8 @@ class _Expander:
 
     def add(self, signs: tuple[str, ...], operands: tuple[Node, ...], within: _Sum | None) -> _Terms:
         terms: _Terms = {}
-        for sign, operand in zip(signs, operands, strict=True):
+        dots = len(self.dots)
+        for j, (sign, operand) in enumerate(zip(signs, operands, strict=True)):
             if sign == "+":
                 for key, term in self.expand(operand, within).items():
                     terms.setdefault(key, term)
@@ -155,7 +166,9 @@ class _Expander:
                 within.intercept = operand.text == "0"
             else:
                 removed = [terms.pop(key) for key in self.expand(operand) if key in terms]
-                if not removed:
+                if not removed and j and len(self.dots) > dots:
+                    self.subtractions.append(((operands[j - 1].span[1], operand.span[1]), operand))
+                elif not removed:
                     raise InputError(
                         f"'- {operand.text}' removes nothing: no such term comes before it. "
                         "For a difference, write I(a - b)."
@@ -184,13 +197,13 @@ class _Expander:
         for first in left.values():
             for second in right.values():
                 term = tuple(dict.fromkeys(first + second))
-                self.spend(0, order=len(term))
                 terms.setdefault(frozenset(term), term)
+                self.spend(0, len(terms), len(term))
         return terms
 
     def power(self, node: Node) -> _Terms:
         base, exponent = self.expand(node.args[0]), node.args[1].value
-        if len(base) < 2 or type(exponent) is not int or exponent < 1:
+        if (len(base) < 2 and (".",) not in base.values()) or type(exponent) is not int or exponent < 1:
             raise InputError(
                 f"Outside I(), '^' crosses a sum of terms to a whole order, as in (a + b)^2. "
                 f"For a power, write I({node.text})."
@@ -204,7 +217,9 @@ class _Expander:
         if len(node.args) != 2:
             raise InputError(f"({node.text}) has more than one bar. Write one random term for each factor.")
         terms = self.model(node.args[0], outermost=False)
-        groupings = self.expand(node.args[1])
+        dots, groupings = len(self.dots), self.expand(node.args[1])
+        if len(self.dots) > dots:
+            raise InputError(f"'.' cannot be the grouping factor of ({node.text}). Name the factor.")
         if not terms or not groupings:
             raise InputError(f"({node.text}) has no effects. Remove it, or write (1 | group).")
         self.spend(len(groupings) * sum(2 ** len(term) for term in terms))
