@@ -1,0 +1,78 @@
+"""`jglmm.bayes`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from jglmm.core import families
+from jglmm.core.distribution import Distribution
+from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.formula.frame import build_frame
+from jglmm.formula.terms import parse_formula
+from jglmm.models.bayesian.integration import check_proper, integrate, read_method
+from jglmm.models.bayesian.likelihood import likelihood
+from jglmm.models.bayesian.priors import apply_prior
+from jglmm.models.bayesian.result import Posterior
+
+
+def bayes(
+    formula: str,
+    data: Any,
+    family: str | Distribution = "poisson",
+    *,
+    prior: str | Mapping[str, Any] = "flat",
+    method: str = "quadrature",
+    link: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    dispersion: float | None = None,
+    form: str = "auto",
+    power: float | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    missing: str = "drop",
+    progress: bool | None = None,
+    env: Mapping[str, Any] | None = None,
+) -> Posterior:
+    """The posterior of a generalised linear model without random terms, by numerical integration.
+
+    prior: "flat", "normal" or "conjugate"; or a dict with one of these as its "kind", and parameters.
+        normal: "mean" with "sd" or "cov", over the coefficients. The default is wide, and scaled to the
+        columns. conjugate: pseudo-observations at the rows of "data", with the responses "mean", worth
+        "size" rows. The default is Vachon's recipe for counts and one covariate, and otherwise the pooled
+        mean at the data's own rows. "log_dispersion" is the mean and SD of its normal prior.
+    method: "quadrature" is exact: Naylor-Smith quadrature, or importance sampling beyond five parameters.
+        "laplace" is Tierney and Kadane's expansion. For positive Poisson counts, "normal" treats log y as
+        normal, and "hierarchical" shrinks that estimate toward zero.
+    dispersion: a number at which to hold it. By default it is integrated with the coefficients.
+    form: for "laplace", "exponential" or "standard"; "auto" is the first for up to 2,000 rows.
+    power: for "hierarchical", the exponent of its prior; more shrinks more. The default is 1/2 + 1/n².
+    draws: for "quadrature", use importance sampling with at least so many draws, in any dimension.
+    seed: fixes the draws of importance sampling, which also gives the intervals of the exact posterior.
+
+    The other arguments are those of `fit`. An improper posterior raises `InputError`. An integral that is
+    doubtful gives a `ConvergenceWarning`, and the result is not `converged`.
+    """
+    if not isinstance(formula, str):
+        raise InputError("bayes takes one formula, as text such as 'y ~ x'.")
+    if random := parse_formula(formula).random:
+        raise InputError(
+            f"bayes integrates models without random terms, and this one has a term on {random[0].factor}. "
+            "Make it a fixed factor with prior='normal', or hand jglmm.core.loglik to a sampler, as "
+            "examples/nuts.py does."
+        )
+    if isinstance(family, str) and family.lower().startswith("quasi"):
+        raise InputError(f"The {family} family has no likelihood, so no posterior. For counts, use 'negbin'.")
+    distribution = families.resolve(family, link)
+    frame = build_frame(
+        formula, data, support=distribution.support, weights=weights, offset=offset, missing=missing, env=env
+    )
+    target, read = apply_prior(frame, likelihood(frame, distribution, dispersion), prior)
+    chosen = read_method(
+        frame, target, read, method, form=form, power=power, draws=draws, seed=seed, progress=progress
+    )
+    check_proper(frame, target, read)
+    result = Posterior(frame, target, read, chosen, integrate(frame, target, chosen))
+    for message in result.diagnostics["messages"]:
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
