@@ -1,0 +1,107 @@
+"""One path on one set of rows, with the unpenalised refit of each model on it."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jglmm.core.maximum import Solution
+from jglmm.core.penalised import paths
+from jglmm.core.penalised.candidates import Term, standardise
+from jglmm.core.penalised.descent import Descent
+from jglmm.core.penalised.likelihood import Likelihood
+from jglmm.errors import InputError
+
+PENALTIES = ("adaptive_ridge", "lasso")
+# A standard error this large, of a row's log or logit, means that the likelihood is flat there.
+_UNBOUNDED = 50.0
+
+Subset = tuple[int, ...]
+
+
+class Refit(NamedTuple):
+    """`status` is "ok", "too large", "separated" or "not converged". `loglik` is NaN if there is no
+    maximum, except that a separated model has its supremum if it was sought."""
+
+    status: str
+    loglik: float = math.nan
+    rank: int = 0
+    solution: Solution | None = None
+    predictor: np.ndarray | None = None
+
+
+class Step(NamedTuple):
+    """A λ, the penalised coefficients of the coded columns, the penalised terms in its model, its refit."""
+
+    amount: float
+    coef: np.ndarray
+    subset: Subset
+    refit: Refit
+
+
+class Search:
+    """X has the coded columns in the problem's row order. A model has at most `cap` penalised columns."""
+
+    def __init__(self, likelihood: Likelihood, X: np.ndarray, terms: Sequence[Term], cap: int | None) -> None:
+        problem = likelihood.problem
+        weights = problem.weights if problem.trials is None else problem.weights * problem.trials
+        self.candidates = candidates = standardise(X, weights, terms)
+        rows, free, columns = np.count_nonzero(weights), len(candidates.fixed), len(candidates.X)
+        spare = rows - free
+        self.wide = free + columns > rows
+        if cap is None:
+            cap = max(int(spare / max(math.log(rows), 2)) if self.wide else spare // 2, 1)
+        self.cap, self._screened = cap, max(cap, min(2 * cap, spare // 2))
+        self.likelihood = dataclasses.replace(likelihood, most=free + min(cap, columns))
+        self._refits: dict[Subset, Refit] = {}
+        self._null = self.likelihood.maximise(candidates.fixed)
+        self._flat = self._unbounded(self._null, candidates.fixed)
+        if not self._null.converged:
+            raise InputError(
+                "The model without the penalised terms does not converge, so no path can start from it. "
+                "Fit that model with jglmm.fit to see why."
+            )
+
+    def _unbounded(self, solution: Solution, X: np.ndarray) -> np.ndarray:
+        """The rows whose predictor runs off to infinity."""
+        family = self.likelihood.problem.distribution
+        if family.support not in ("binomial", "count") or family.link in ("identity", "sqrt", "inverse"):
+            return np.zeros(X.shape[1], bool)
+        return (np.einsum("pn,pn->n", solution.vcov @ X, X) > _UNBOUNDED**2) & (self.candidates.weights > 0)
+
+    def _refit(self, subset: Subset) -> Refit:
+        if self.candidates.size(subset) > self.cap:
+            return Refit("too large")
+        if any(r.status == "separated" and set(part) <= set(subset) for part, r in self._refits.items()):
+            return Refit("separated")
+        X = self.candidates.span(subset)
+        solution = self.likelihood.maximise(X)
+        if (self._unbounded(solution, X) & ~self._flat).any():
+            return Refit("separated", float(solution.loglik), len(X))
+        if not solution.converged:
+            return Refit("not converged")
+        return Refit("ok", float(solution.loglik), len(X), solution, solution.beta @ X)
+
+    def refit(self, subset: Subset) -> Refit:
+        """Each model is fitted once."""
+        if subset not in self._refits:
+            self._refits[subset] = self._refit(subset)
+        return self._refits[subset]
+
+    def path(self, penalty: str, lambdas: np.ndarray | None, whole: bool) -> list[Step]:
+        """From the largest λ down. Unless `whole`, a lasso stops once its model is too large."""
+        candidates, descent = self.candidates, Descent(self.likelihood, self.candidates, self._null)
+        if penalty == "lasso":
+            path = paths.lasso(descent, lambdas, math.inf if whole else self.cap)
+        else:
+            path = paths.adaptive_ridge(
+                descent, paths.RIDGE_LAMBDAS if lambdas is None else lambdas, self._screened
+            )
+        steps = []
+        for amount, (fixed, b, converged) in path:
+            coef, subset = candidates.basis @ np.concatenate([fixed, b]), candidates.subset(b)
+            refit = self.refit(subset) if converged else Refit("not converged")
+            steps.append(Step(amount, coef if converged else coef * np.nan, subset, refit))
+        return steps
