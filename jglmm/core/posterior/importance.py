@@ -47,7 +47,8 @@ def _draw(
 
 
 def draws_around(target: Target, mean: np.ndarray, root: np.ndarray, seed: int) -> Points:
-    """One long sequence, which is the most accurate where no error is wanted."""
+    """One long sequence, spread widely: quantiles depend on the tails, and need no error estimate."""
+    root = root * (1 + 0.9 / math.sqrt(target.size))
     return Points.weighted(*_draw(target, mean, root, affordable_draws(target), np.random.default_rng(seed)))
 
 
@@ -104,7 +105,8 @@ def sample(target: Target, mode: Mode, draws: int, seed: int, advance: Callable[
         blended = lower_root(trust * cov + (1 - trust) * root @ root.T)
         if blended is not None:
             centre, root = centre + trust * (mean - centre), blended
-    batches = []
+    # Where a dispersion is free, the coefficients spread as it grows, which no covariance foresees.
+    batches, root = [], root * (1 + 0.3 / math.sqrt(target.size))
     for _ in range(_BATCHES):
         batches.append(_draw(target, centre, root, -(-draws // _BATCHES), generator))
         advance(draws // _BATCHES)

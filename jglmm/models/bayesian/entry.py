@@ -61,9 +61,11 @@ def bayes(
             "Make it a fixed factor with prior='normal', or hand jglmm.core.loglik to a sampler, as "
             "examples/nuts.py does."
         )
-    if isinstance(family, str) and family.lower().startswith("quasi"):
-        raise InputError(f"The {family} family has no likelihood, so no posterior. For counts, use 'negbin'.")
     distribution = families.resolve(family, link)
+    if distribution.quasi:
+        raise InputError(
+            f"The {distribution.name} family has no likelihood, and so no posterior. Choose another."
+        )
     frame = build_frame(
         formula, data, support=distribution.support, weights=weights, offset=offset, missing=missing, env=env
     )
