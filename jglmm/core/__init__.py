@@ -15,14 +15,17 @@ from jglmm.core.functions import (
     simulate,
     varcorr,
 )
+from jglmm.core.mixtures.estimation import MixtureEstimate, estimate_mixture
 
 __all__ = [
     "Design",
     "Estimate",
     "HendersonSolution",
+    "MixtureEstimate",
     "Params",
     "conditional_modes",
     "estimate",
+    "estimate_mixture",
     "henderson",
     "loglik",
     "make_params",

@@ -1,0 +1,181 @@
+"""A mixture's estimate as a pure function of a design and a key."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jglmm.core import covariance, methods
+from jglmm.core.design import Design, Params, kept_columns, require_x64, to_problem
+from jglmm.core.mixtures import integrals, options, results, search
+from jglmm.core.mixtures.likelihood import CONVERGED, FAILED
+from jglmm.core.mixtures.task import Sharing, Task, build_task
+from jglmm.core.problem import Problem
+from jglmm.errors import InputError
+
+_UNLIMITED = 2**40
+
+
+class MixtureEstimate(NamedTuple):
+    """The best start's estimates, with the components on the first axis in order of mean linear predictor.
+
+    se: of `params.beta`; NaN if the information is singular. posterior: (units, components).
+    status: 0 converged, 1 unfinished, 2 duplicate components, 3 an empty one, 4 a collapsed one, 5 failed.
+    """
+
+    proportions: Array
+    params: Params
+    se: Array
+    posterior: Array
+    loglik: Array
+    converged: Array
+    status: Array
+    singular: Array
+    iterations: Array
+
+
+def _sharing(design: Design, shared: Sequence[int | str]) -> Sharing:
+    shared, columns = [shared] if isinstance(shared, str | int) else list(shared), len(design._aliased)
+    present = {"varcorr": bool(design._structure.factors), "dispersion": design._distribution.has_dispersion}
+    for item in shared:
+        if not (present.get(item) if isinstance(item, str) else _is_column(item, columns)):
+            names = "".join(f" or {name!r}" for name, there in present.items() if there)
+            raise InputError(
+                f"Cannot share {item!r}. Give positions among the {columns} columns of X{names}."
+            )
+    own = tuple(column in shared for column in kept_columns(design).tolist())
+    return Sharing(own, "varcorr" in shared, "dispersion" in shared)
+
+
+def _is_column(item: Any, columns: int) -> bool:
+    return isinstance(item, numbers.Integral) and not isinstance(item, bool) and 0 <= int(item) < columns
+
+
+def _group_codes(group: Any, rows: int) -> tuple[np.ndarray, int]:
+    if isinstance(group, jax.core.Tracer):
+        raise InputError("group fixes the structure, so it cannot be traced. Pass a NumPy array.")
+    labels = np.asarray(group)
+    if labels.shape != (rows,) or (labels != labels).any():
+        raise InputError(f"group must be {rows} labels, one a row, with none missing.")
+    levels, codes = np.unique(labels, return_inverse=True)
+    return codes.astype(np.int32), len(levels)
+
+
+def _units(design: Design, problem: Problem, codes: Array | None, units: int) -> tuple[Any, Any, Array]:
+    """Each level's unit, each unit's count, and whether every level lies within one unit."""
+    used = integrals.by_level(problem, problem.weights) > 0
+    if codes is None:
+        return None, used * 1.0 if problem.widths else None, jnp.array(True)
+    codes = design._structure.arrange(codes)
+    sums, rows = integrals.by_level(problem, jnp.stack([codes, jnp.ones_like(codes)]) * 1.0)
+    unit = jnp.rint(sums / jnp.maximum(rows, 1)).astype(np.int32)
+    return unit, jnp.zeros(units).at[unit].max(used * 1.0), (integrals.to_rows(problem, unit) == codes).all()
+
+
+def _search(task: Task, plan: options.Plan, seed: Array, index: Array) -> search.State:
+    def go_on(state: search.State) -> search.State:
+        state = search.advance(task, plan, jnp.asarray(_UNLIMITED), state)
+        if plan.sampler is None:
+            return state
+        return lax.while_loop(
+            lambda s: s.stage == search.SAMPLE, lambda s: search.sample(task, plan, s), state
+        )
+
+    state = search.begin(task, plan, seed, index)
+    return lax.while_loop(lambda s: s.stage != search.DONE, go_on, state) if plan.sampler else go_on(state)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+def _estimate(
+    components: int,
+    starts: int,
+    units: int,
+    sharing: Sharing,
+    linearised: bool,
+    design: Design,
+    plan: options.Plan,
+    codes: Array | None,
+    seed: Array,
+) -> MixtureEstimate:
+    structure, columns = design._structure, kept_columns(design)[sharing.order]
+    problem = to_problem(
+        dataclasses.replace(design, X=design.X[:, columns], _aliased=(False,) * len(columns))
+    )
+    unit, counts, nested = _units(design, problem, codes, units)
+    task = build_task(problem, unit, counts, sharing, components, linearised=linearised)
+    states = jax.vmap(functools.partial(_search, task, options.for_task(plan, linearised), seed))(
+        jnp.arange(starts)
+    )
+    best = jnp.lexsort(search.merit(states.status, states.seen.loglik))[0]
+    state = jax.tree.map(lambda leaf: leaf[best], states)
+    solution = results.conclude(task, state)
+    if linearised:
+        real = build_task(problem, unit, counts, sharing, components)
+        solution = results.reassess(plan.nodes, real, solution, structure.inverse_basis)
+
+    def placed(values: Array) -> Array:
+        return jnp.zeros((components, len(design._aliased))).at[:, columns].set(values[:, : len(columns)])
+
+    theta = jax.vmap(functools.partial(covariance.to_cholesky, structure.user_widths))(solution.root)
+    status = jnp.where(nested & (design.weights >= 0).all(), state.status, FAILED)
+    return MixtureEstimate(
+        solution.proportions,
+        Params(placed(solution.beta), theta, solution.log_dispersion),
+        placed(jnp.sqrt(jnp.einsum("kjkj->kj", solution.vcov))),
+        solution.posterior.T[:units],
+        jnp.where(status == FAILED, jnp.nan, solution.loglik),
+        status == CONVERGED,
+        status,
+        solution.singular,
+        search.iterations(plan, state),
+    )
+
+
+def estimate_mixture(
+    design: Design,
+    key: Array,
+    components: int,
+    *,
+    group: Any = None,
+    method: str = "em",
+    starts: int | None = None,
+    shared: Sequence[int | str] = (),
+    nodes: int | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    proposal: str | None = None,
+) -> MixtureEstimate:
+    """Fit a mixture of `components` copies of the design's model. Nothing is raised on values.
+
+    key: a JAX random key, for the starts and for the stochastic methods.
+    group: a label for each row, not traced. The units are its values in sorted order; by default they are
+        the random factor's levels, or else the rows. A level that spans two units gives the status 5.
+    shared: what the components have in common: positions of columns of X, "varcorr" and "dispersion".
+
+    The other options are those of `jglmm.mixture`. It composes with `jit` and `vmap`, and is not
+    differentiable. Check `converged`.
+    """
+    require_x64()
+    methods.for_design(design, "auto", None, False)
+    structure, components = design._structure, methods.whole_number(components, "components", 1)
+    widths = [sum(factor.widths) for factor in structure.factors]
+    plan = options.resolve(
+        design._distribution, widths, method, nodes, max_iter, tol, chains, draws, proposal
+    )
+    codes, units = None, structure.factors[0].levels if widths else structure.rows
+    if group is not None:
+        codes, units = _group_codes(group, structure.rows)
+    options.check_units(components, units)
+    if not isinstance(key, Array | np.ndarray) or jax.random.key_data(key).ndim != 1:
+        raise InputError("key must be one JAX random key, such as jax.random.key(0). For many use jax.vmap.")
+    seed = jax.random.bits(key, (2,), np.uint32)
+    fixed = components, options.count_starts(starts, method, components), units, _sharing(design, shared)
+    return _estimate(*fixed, method == "gumbel", design, plan, codes, seed)

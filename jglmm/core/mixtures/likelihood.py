@@ -1,0 +1,159 @@
+"""The mixture's log-likelihood and EM's Q function as one objective, and what can go wrong with them."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jglmm.core import modes
+from jglmm.core.mixtures import chains, derivatives, integrals
+from jglmm.core.mixtures.integrals import Centre, Component, Means, Quadrature
+from jglmm.core.mixtures.task import Task
+from jglmm.core.optimiser import Evaluation
+from jglmm.core.problem import Problem
+
+# How a start ends, from best to worst.
+STATUSES = ("converged", "unfinished", "duplicate", "empty", "collapsed", "failed")
+CONVERGED, UNFINISHED, DUPLICATE, EMPTY, COLLAPSED, FAILED = range(len(STATUSES))
+
+# A component has collapsed if its variance is this small a part of the response's.
+_VANISHED = 1e-12
+# So has one that is this much narrower than the widest, with few rows to show for it.
+_NARROW, _FEW_ROWS = 0.02, 6
+# Two components are one if the sum of squares of their units' log density ratios is below this.
+_SAME = 1e-3
+
+
+class Seen(NamedTuple):
+    """What an evaluation leaves behind, by component.
+
+    precision: the mean curvature of a row's log-density in η, for a weight of one.
+    fault: CONVERGED if there is none. twins: whether two components coincide.
+    """
+
+    centre: Centre
+    posterior: Array
+    loglik: Array
+    precision: Array
+    fault: Array
+    twins: Array
+
+
+def integrate(
+    problem: Problem, nodes: int, component: Component, mode: modes.Mode
+) -> tuple[Centre, Quadrature, Array]:
+    """A component's centre, its quadrature and its normaliser."""
+    centre = integrals.find_centre(problem, component, mode)
+    rule = integrals.integrate(problem, component, centre, nodes)
+    return centre, rule, integrals.constants(problem, component)
+
+
+def scales(task: Task, spread: Array) -> Array:
+    """A large move of each entry of x, where `spread` is a large change of η."""
+    logs = 1 + task.problem.distribution.has_dispersion
+    return jnp.full(task.source.shape, spread).at[:, -logs:].set(2.0).ravel()
+
+
+def _posterior(joint: Array) -> tuple[Array, Array]:
+    """From log(π f) by component and unit: the posterior probabilities, and each unit's log-density."""
+    top = joint.max(0)
+    odds = jnp.exp(joint - top)
+    return odds / odds.sum(0), top + jnp.log(odds.sum(0))
+
+
+def _fault(task: Task, spread: Array, sizes: Array, rows: Array, precision: Array) -> Array:
+    """`sizes` and `rows` are the components' expected numbers of units and of rows."""
+    least = jnp.where(task.counts > 0, task.counts, jnp.inf).min().clip(max=1.0)
+    empty = (sizes < 0.5 * least) | (rows < (task.own_columns - 0.5) * least)
+    fault = jnp.where((empty & task.active).any(), EMPTY, CONVERGED)
+    family = task.problem.distribution
+    if not family.has_dispersion or family.support in ("count", "binomial"):
+        return fault
+    widest = jnp.where(task.active, precision, jnp.inf).min()
+    spike = (rows < 2 * task.own_columns + _FEW_ROWS) & (_NARROW * precision > widest)
+    # Under other links the curvature in η also varies with the mean.
+    own_dispersion = (task.source[:, -2] != task.source[0, -2]).any()
+    collapsed = (spike & own_dispersion) | (_VANISHED * precision * spread**2 > 1)
+    return jnp.where((collapsed & task.active & ~empty).any(), COLLAPSED, fault)
+
+
+def _twins(task: Task, densities: Array) -> Array:
+    gaps = (densities[:, None] - densities) ** 2 @ task.counts
+    return ((gaps < _SAME) & np.tri(len(gaps), k=-1, dtype=bool) & task.active[:, None]).any()
+
+
+def _block_diagonal(parts: Array) -> Array:
+    count, size = parts.shape[:2]
+    return (parts[:, :, None] * np.eye(count)[:, None, :, None]).reshape(count * size, -1)
+
+
+def _curvature(task: Task, own: Array, proportions: Array, scores: Array, posterior: Array) -> Array:
+    """The information with the labels known, less the variance of the score over `posterior`."""
+    count, size = scores.shape[:2]
+    logits = task.counts.sum() * (jnp.diag(proportions) - jnp.outer(proportions, proportions))
+    weighted = scores * posterior[:, None]
+    known = jnp.pad(own, ((0, 0), (0, 1), (0, 1))) - (weighted * task.counts) @ scores.mT
+    flat = weighted.reshape(count * size, -1)
+    last = np.eye(size)[-1]
+    return _block_diagonal(known) + (flat * task.counts) @ flat.T + jnp.kron(logits, np.outer(last, last))
+
+
+def evaluate(
+    task: Task,
+    nodes: int,
+    spread: Array,
+    x: Array,
+    mode: modes.Mode,
+    labels: Array,
+    fixed: Array,
+    draws: chains.Draws | None = None,
+) -> Evaluation:
+    """Minus the log-likelihood; if `fixed`, minus Q for the weights `labels` (components, units).
+
+    With `draws`, the value and gradient use them for the random effects; the curvature, which only
+    steers, stays that of quadrature. A degenerate point gets a scale of zero, which ends the search.
+    """
+    problem, table = task.problem, x[task.source]
+    components = jax.vmap(functools.partial(integrals.unpack, problem))(table[:, :-1])
+    centre, rule, normaliser = jax.vmap(functools.partial(integrate, problem, nodes))(components, mode)
+    means: Means = rule.means
+    if draws is not None:
+        means = jax.vmap(functools.partial(chains.average, problem))(components, centre, draws)
+    means = jax.vmap(integrals.with_constants)(means, normaliser)
+    summed = task.to_units(jnp.concatenate([means.loglik[:, None], means.score], axis=1))
+    densities, scores = summed[:, 0], jnp.concatenate([summed[:, 1:], jnp.ones_like(summed[:, :1])], axis=1)
+
+    log_proportions = jax.nn.log_softmax(jnp.where(task.active, table[:, -1], -1e100))[:, None]
+    proportions, joint = jnp.exp(log_proportions[:, 0]), log_proportions + densities
+    posterior, totals = _posterior(joint)
+    weights = jnp.where(fixed, labels, posterior) * task.counts
+    value = -jnp.where(fixed, jnp.vdot(weights, joint), totals @ task.counts)
+
+    shares = task.to_levels(weights)
+    own, precision = jax.vmap(functools.partial(derivatives.information, problem))(rule, normaliser, shares)
+    gradient = (scores @ weights[:, :, None])[..., 0].at[:, -1].add(-task.counts.sum() * proportions)
+    if problem.widths and not problem.distribution.linear:
+        drift = jax.vmap(functools.partial(derivatives.drift, problem))(table[:, :-1], centre, means, shares)
+        gradient = gradient.at[:, :-1].add(drift)
+    curvature = _curvature(task, own, proportions, scores, jnp.where(fixed, 0.0, posterior))
+
+    if draws is not None:
+        totals = _posterior(log_proportions + task.to_units(rule.means.loglik + normaliser[:, 0]))[1]
+    sizes = integrals.by_level(problem, jnp.stack([(problem.weights > 0) * 1.0, problem.weights]))
+    rows, mass = sizes @ shares.T
+    precision /= jnp.maximum(mass, 1e-300)
+    fault = _fault(task, spread, weights.sum(1), rows, precision)
+    # Each column stands for an entry of x, and marks the entries of the table that read it.
+    ties = (task.source.reshape(-1, 1) == np.arange(len(x))) * task.free * 1.0
+    noise = 1e-10 + 1e-14 * (jnp.abs(totals) @ task.counts + jnp.vdot(shares, jnp.abs(normaliser[:, 0])))
+    return Evaluation(
+        value,
+        -gradient.ravel() @ ties,
+        ties.T @ curvature @ ties,
+        scales(task, spread) * (task.free & (fault == CONVERGED)),
+        noise,
+        Seen(centre, posterior, totals @ task.counts, precision, fault, _twins(task, densities)),
+    )

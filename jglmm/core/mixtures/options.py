@@ -1,0 +1,152 @@
+"""The options of a mixture, checked against its model."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jglmm.core import methods
+from jglmm.core.distribution import Distribution
+from jglmm.core.pytree import pytree, static
+from jglmm.errors import InputError
+
+METHODS = ("em", "sem", "saem", "gumbel", "mcem")
+# The draws of each chain, by default: a proposal from the prior is accepted far less often.
+PROPOSALS = {"laplace": 50, "prior": 500}
+# EM steps before Newton's method takes over.
+_EM_STEPS = 5
+_TOLERANCE, _SAMPLING_TOLERANCE = 1e-12, 2e-3
+_MOST_STEPS, _SAMPLING_STEPS = 200, 30
+_MOST_POINTS = 20_000
+
+
+@pytree
+class Sampler:
+    """How `mcem` draws the effects."""
+
+    chains: int = static()
+    draws: int = static()
+    proposal: str = static()
+
+
+@pytree
+class Plan:
+    """What each start does. Only `nodes` and `sampler` shape the compiled program.
+
+    steps: the steps of EM, or of its stochastic version. climbs: the most Newton steps after them.
+    stochastic: whether the estimate comes from those steps, and the climb only judges it.
+    cooling: whether the drawn labels give way to the posterior probabilities, as in SAEM.
+    sampling: whether the steps are MCEM's; only those read `sampler`.
+    tolerance: the climb's goal for the squared Newton decrement, per row.
+    least_gain: MCEM ends once a step gains less log-likelihood than this, per parameter.
+    """
+
+    steps: Any
+    climbs: Any
+    stochastic: Any
+    cooling: Any
+    sampling: Any
+    tolerance: Any
+    least_gain: Any
+    nodes: int = static()
+    sampler: Sampler | None = static()
+    trace_length: int = static()
+
+
+def _nodes(family: Distribution, width: int, nodes: int | None) -> int:
+    """Three nodes integrate a linear model's likelihood, score and information exactly."""
+    if nodes is not None and (family.linear or not width):
+        raise InputError("The likelihood of these components is exact, so it needs no nodes. Leave them out.")
+    default = 1 if not width else 3 if family.linear else {1: 15, 2: 9, 3: 5}.get(width, 3)
+    count = default if nodes is None else methods.whole_number(nodes, "nodes", 3)
+    if count > 100 or count**width > _MOST_POINTS:
+        raise InputError(
+            f"{count} nodes for each of {width} random effects make a grid of {count**width:,} points. The "
+            f"limits are 100 nodes and {_MOST_POINTS:,} points. Use fewer nodes or fewer random effects."
+        )
+    return count
+
+
+def _sampler(method: str, width: int, chains: Any, draws: Any, proposal: Any) -> Sampler | None:
+    if method != "mcem":
+        for name, value in {"chains": chains, "draws": draws, "proposal": proposal}.items():
+            if value is not None:
+                raise InputError(f"{name} applies to method='mcem', not to {method!r}. Leave it out.")
+        return None
+    if not width:
+        raise InputError("method='mcem' samples the random effects, and this model has none. Use 'em'.")
+    proposal = "laplace" if proposal is None else proposal
+    if not isinstance(proposal, str) or proposal not in PROPOSALS:
+        raise InputError(f"proposal must be 'laplace' or 'prior', not {proposal!r}.")
+    return Sampler(
+        8 if chains is None else methods.whole_number(chains, "chains", 1),
+        PROPOSALS[proposal] if draws is None else methods.whole_number(draws, "draws", 1),
+        proposal,
+    )
+
+
+def resolve(
+    family: Distribution,
+    widths: Sequence[int],
+    method: str,
+    nodes: int | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    proposal: str | None = None,
+) -> Plan:
+    """`widths` holds the number of effects a level for each factor."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"A mixture has no method {method!r}. Choose one of: {', '.join(METHODS)}.")
+    if len(widths) > 1:
+        raise InputError(
+            f"A mixture takes random terms on one factor, and this model has them on {len(widths)}. Keep "
+            "those on the mixture's group, or on one factor that is nested in it."
+        )
+    if method == "gumbel" and (family.name, family.link) != ("exponential", "log"):
+        raise InputError(
+            f"method='gumbel' is for the exponential family with the log link, not for {family.name} with "
+            f"the {family.link} link. Use 'em'."
+        )
+    draws_labels, width = method in ("sem", "saem"), sum(widths)
+    if draws_labels and tol is not None:
+        raise InputError(f"method={method!r} always takes max_iter steps, so it has no tol. Leave it out.")
+    sampler = _sampler(method, width, chains, draws, proposal)
+    tol = methods.limits(tol, None, None, _SAMPLING_TOLERANCE if sampler else _TOLERANCE)[0]
+    most = _SAMPLING_STEPS if sampler else _MOST_STEPS
+    most = most if max_iter is None else methods.whole_number(max_iter, "max_iter", 1)
+    stochastic = draws_labels or sampler is not None
+    steps = most if stochastic else min(most, _EM_STEPS)
+    return Plan(
+        steps=np.int64(steps),
+        climbs=np.int64(_MOST_STEPS if stochastic else most - steps),
+        stochastic=np.bool_(stochastic),
+        cooling=np.bool_(method == "saem"),
+        sampling=np.bool_(sampler is not None),
+        tolerance=np.float64(_TOLERANCE if stochastic else tol),
+        least_gain=np.float64(tol),
+        nodes=_nodes(family, width, nodes),
+        sampler=sampler,
+        trace_length=max(256, 1 << most.bit_length()),
+    )
+
+
+def count_starts(starts: int | None, method: str, components: int) -> int:
+    """One component has one partition, so it takes one start."""
+    count = (5 if method == "mcem" else 10) if starts is None else methods.whole_number(starts, "starts", 1)
+    return count if components > 1 else 1
+
+
+def check_units(components: int, units: int) -> None:
+    """Refuse more components than there are units to fill them."""
+    if components > units:
+        raise InputError(
+            f"{components} components cannot be filled from {units} groups or rows. Ask for fewer."
+        )
+
+
+def for_task(plan: Plan, linearised: bool) -> Plan:
+    """The Gumbel working model is linear, so the search needs only three nodes."""
+    return dataclasses.replace(plan, nodes=min(plan.nodes, 3)) if linearised else plan

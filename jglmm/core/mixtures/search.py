@@ -1,0 +1,229 @@
+"""EM and its variants for one start, as a state that a program advances and the host may pause.
+
+A start takes an M-step on its partition, then the steps of its method, and then climbs the likelihood
+by Newton's method. For `em` the climb is the acceleration and ends at the estimate. A stochastic
+method keeps its own estimate, which the climb only judges.
+
+The labels are the missing data. An M-step raises Q with the random effects integrated out.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jglmm.core import laplace, optimiser
+from jglmm.core.mixtures import chains, integrals, likelihood, starts
+from jglmm.core.mixtures.likelihood import CONVERGED, DUPLICATE, FAILED, UNFINISHED, Seen
+from jglmm.core.mixtures.options import Plan
+from jglmm.core.mixtures.task import Task
+from jglmm.core.pytree import select, zeros_like
+
+PARTITION, STEP, SAMPLE, AVERAGE, CLIMB, RETURN, DONE = range(7)
+# For each stage, the most Newton steps and their goal; the climb has its own.
+_NEWTON_STEPS = (30, 4, 0, 0, 0, 0, 0)
+_GOALS = (1e-1, 1e-4, 1.0, 1.0, 1.0, 1.0, 1.0)
+# A stochastic estimate has converged if the climb gains less log-likelihood than this, per parameter.
+_SHORTFALL = 0.1
+
+
+class Visit(NamedTuple):
+    """A point and its log-likelihood."""
+
+    x: Array
+    loglik: Array
+
+
+class State(NamedTuple):
+    """One start.
+
+    labels: its partition. steps, climbs: how many of each it has taken.
+    trace: the log-likelihood after the first M-step, and after each step that leads to the estimate.
+    mean: the sum of SEM's later iterates. best: the stochastic estimate so far.
+    summit: where the climb ended, with the observed `information` there.
+    """
+
+    key: Array
+    spread: Array
+    stage: Array
+    status: Array
+    labels: Array
+    x: Array
+    seen: Seen
+    steps: Array
+    climbs: Array
+    trace: Array
+    mean: Array
+    best: Visit
+    summit: Visit
+    information: Array
+    acceptance: Array
+
+
+def begin(task: Task, plan: Plan, seed: Array, index: Array) -> State:
+    """The start of that number, for the data of a threefry key. All components begin as the pooled model."""
+    problem, size = task.problem, len(task.active)
+    values, units, extra = laplace.begin(problem)
+    residuals = problem.without_offset(extra.mode.eta) - values[: len(problem.X)] @ problem.X
+    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)
+    labels = starts.partition(task, starts.features(task, residuals), key, index)
+    x = jnp.tile(jnp.append(values, 0.0), size) * task.free
+    mode = jax.tree.map(lambda leaf: jnp.tile(leaf, (size, 1)), extra.mode)
+    spread, zero, count = 0.5 * units.predictor, jnp.zeros(()), jnp.zeros((), int)
+    centre = jax.eval_shape(
+        jax.vmap(lambda mode: integrals.find_centre(problem, integrals.unpack(problem, values), mode)), mode
+    )
+    seen = Seen(zeros_like(centre)._replace(mode=mode), labels, zero, jnp.zeros(size), count, zero > 0)
+    nowhere, trace = Visit(x, zero - jnp.inf), jnp.full(plan.trace_length, jnp.nan, float)
+    return State(
+        jax.random.key_data(key), spread, count + PARTITION, count + UNFINISHED, labels, x, seen, count,
+        count, trace, 0 * x, nowhere, nowhere, jnp.zeros((len(x), len(x))), zero + jnp.nan,
+    )  # fmt: skip
+
+
+def _key(state: State) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.steps + 1)
+
+
+def _minimise(
+    task: Task, plan: Plan, state: State, x: Array, goal: Array, most: Array, record: Array, *objective: Any
+) -> optimiser.Result:
+    """Its extra is what was seen, the trace, and the place there for the next value, if they are recorded."""
+
+    def evaluate(x: Array, extra: tuple[Seen, Array, Array], _: Array) -> optimiser.Evaluation:
+        seen, trace, place = extra
+        at = likelihood.evaluate(task, plan.nodes, state.spread, x, seen.centre.mode, *objective)
+        trace = jnp.where(record & (jnp.arange(len(trace)) == place), at.extra.loglik, trace)
+        return at._replace(extra=(at.extra, trace, place + 1))
+
+    least = task.problem.distribution.least_dispersion
+    lower = jnp.full(task.source.shape, -jnp.inf).at[:, -2].set(math.log(least) if least else -jnp.inf)
+    place = jnp.maximum(jnp.isfinite(state.trace).sum() - (state.stage == CLIMB), 0)
+    return optimiser.minimise(evaluate, x, (state.seen, state.trace, place), lower.ravel(), goal, most)
+
+
+def _fault(result: optimiser.Result) -> Array:
+    valid = jnp.isfinite(result.evaluation.value + result.decrement)
+    return jnp.where(valid, result.evaluation.extra[0].fault, FAILED)
+
+
+def _labels(plan: Plan, state: State) -> Array:
+    """The weights of an M-step: the posterior probabilities, labels drawn from them, or a blend.
+
+    SAEM draws for the first quarter of its steps, is EM for the last, and cools evenly between them.
+    """
+    posterior = state.seen.posterior
+    chance = jax.random.uniform(_key(state), posterior.shape[1:])
+    reached = jnp.cumsum(posterior, axis=0)
+    drawn = (chance * reached[-1] >= reached).sum(0) == jnp.arange(len(posterior))[:, None]
+    heat = jnp.where(plan.cooling, jnp.clip(1.5 - 2 * (state.steps + 1) / plan.steps, 0, 1), plan.stochastic)
+    return jnp.where(state.stage == PARTITION, state.labels, heat * drawn + (1 - heat) * posterior)
+
+
+def _after_steps(plan: Plan) -> Array:
+    return jnp.where(plan.stochastic & ~plan.cooling, AVERAGE, CLIMB)
+
+
+def _move(task: Task, plan: Plan, burst: Array, state: State) -> State:
+    """One M-step, one evaluation, or up to `burst` steps of the climb."""
+    partition, step, average, climb, back = (
+        state.stage == stage for stage in (PARTITION, STEP, AVERAGE, CLIMB, RETURN)
+    )
+    later = plan.steps - plan.steps // 2
+    x = jnp.where(average, state.mean / later, state.x)
+    x = jnp.where(back | (climb & plan.stochastic & (state.climbs == 0)), state.best.x, x)
+    allowed = jnp.minimum(plan.climbs - state.climbs, burst)
+    most = jnp.where(climb, allowed, jnp.array(_NEWTON_STEPS)[state.stage])
+    goal = jnp.where(climb, plan.tolerance * task.problem.rows, jnp.array(_GOALS)[state.stage])
+    record = climb & ~plan.stochastic
+    result = _minimise(task, plan, state, x, goal, most, record, _labels(plan, state), partition | step)
+    (seen, trace, _), fault = result.evaluation.extra, _fault(result)
+
+    # Drawn labels that spoil a component are rejected, and so is a mean of iterates that does.
+    rejected = (fault != CONVERGED) & plan.stochastic & (step | average)
+    x, seen = select(rejected, (state.x, state.seen), (result.x + climb * result.move, seen))
+    steps, climbs = state.steps + step, state.climbs + climb * result.iterations
+    trace = jnp.where((partition | step) & (jnp.arange(len(trace)) == steps), seen.loglik, trace)
+    counted = step & (steps > plan.steps - later)
+    better = ((counted | average) & (seen.loglik > state.best.loglik)) | (step & plan.cooling)
+    summit, information = select(
+        climb, (Visit(x, seen.loglik), result.evaluation.curvature), (state.summit, state.information)
+    )
+
+    paused = ~result.converged & (result.iterations == burst) & (climbs < plan.climbs)
+    shortfall = summit.loglik - state.best.loglik
+    short = plan.stochastic & (shortfall > _SHORTFALL * task.free.sum())
+    settled = result.converged & ~short & (~plan.sampling | (state.status == CONVERGED))
+    verdict = jnp.where(seen.twins, DUPLICATE, jnp.where(settled, CONVERGED, UNFINISHED))
+    broken = (fault != CONVERGED) & ~rejected
+    status = jnp.where(broken, fault, jnp.where(climb & ~paused, verdict, state.status))
+    stage = jnp.select(
+        [broken | back, partition, step & (steps < plan.steps), step, average | paused, plan.stochastic],
+        [DONE, jnp.where(plan.sampling, SAMPLE, STEP), STEP, _after_steps(plan), CLIMB, RETURN],
+        DONE,
+    )
+    return state._replace(
+        stage=stage, status=status, x=x, seen=seen, steps=steps, climbs=climbs, trace=trace,
+        mean=state.mean + counted * x, best=select(better, Visit(x, seen.loglik), state.best),
+        summit=summit, information=information,
+    )  # fmt: skip
+
+
+def advance(task: Task, plan: Plan, burst: Array, state: State) -> State:
+    """Go on until the start is done or needs `sample`, or until about `burst` Newton steps are spent."""
+
+    def going(carry: tuple[State, Array]) -> Array:
+        return (carry[0].stage != DONE) & (carry[0].stage != SAMPLE) & (carry[1] < burst)
+
+    def move(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, spent = carry
+        return _move(task, plan, burst, state), spent + jnp.where(state.stage == CLIMB, burst // 2, 5)
+
+    return lax.while_loop(going, move, (state, jnp.zeros((), int)))[0]
+
+
+def sample(task: Task, plan: Plan, state: State) -> State:
+    """One step of MCEM, if the start is at that stage: draw the effects, and maximise the bound that
+    they give over all parameters. The labels are summed out exactly."""
+    assert plan.sampler is not None
+    problem, sampling = task.problem, state.stage == SAMPLE
+    components = jax.vmap(functools.partial(integrals.unpack, problem))(state.x[task.source][:, :-1])
+    keys = jax.random.split(_key(state), len(task.active))
+    draws = jax.vmap(functools.partial(chains.sample, problem, plan.sampler))(
+        keys, components, state.seen.centre
+    )
+    least, never = plan.least_gain * task.free.sum(), jnp.array(False)
+    result = _minimise(
+        task, plan, state, state.x, 0.1 * least, 12 * sampling, never, state.labels, never, draws
+    )
+    seen, fault, steps = result.evaluation.extra[0], _fault(result), state.steps + 1
+
+    # Half the squared length of the step, in standard errors, is what it gained.
+    move = result.x - state.x
+    settled = result.converged & (0.5 * move @ result.evaluation.curvature @ move < least)
+    shares = task.to_levels(seen.posterior * task.counts) * (integrals.by_level(problem, problem.weights) > 0)
+    moved = state._replace(
+        stage=jnp.select([fault != CONVERGED, settled | (steps >= plan.steps)], [DONE, CLIMB], SAMPLE),
+        status=jnp.select([fault != CONVERGED, settled], [fault, CONVERGED], UNFINISHED),
+        x=result.x,
+        seen=seen,
+        steps=steps,
+        trace=state.trace.at[steps].set(seen.loglik),
+        best=Visit(result.x, seen.loglik),
+        acceptance=jnp.vdot(shares, draws.acceptance) / shares.sum(),
+    )
+    return select(sampling, moved, state)
+
+
+def merit(status: Any, loglik: Any) -> Any:
+    """A rank for the starts of one task: sound ones by likelihood, and then the others by their status.
+    One that converged beats an unfinished one that is hardly better. Returns the keys of a lexical sort."""
+    return -loglik - 0.01 * (status == CONVERGED), status * (status > UNFINISHED)
+
+
+def iterations(plan: Plan, state: State) -> Any:
+    """The steps that led to the estimate."""
+    return state.steps + ~plan.stochastic * state.climbs

@@ -1,0 +1,132 @@
+"""`jglmm.mixture`."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jglmm.core import methods
+from jglmm.core.distribution import Distribution
+from jglmm.core.mixtures import options
+from jglmm.core.mixtures.search import merit
+from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.formula.levels import warn_of_twins
+from jglmm.formula.model import build_model, check_estimable
+from jglmm.formula.terms import parse_formula
+from jglmm.models.mixtures.estimates import messages
+from jglmm.models.mixtures.result import Mixture
+from jglmm.models.mixtures.searching import fit_each
+from jglmm.models.mixtures.setting import Setting, read_sharing
+from jglmm.models.progress import progress_bar
+
+
+def _numbers(components: Any, criterion: Any) -> list[int]:
+    several = isinstance(components, Iterable) and not isinstance(components, str) and np.ndim(components)
+    given = components if several or isinstance(components, set) else [components]
+    numbers = sorted({methods.whole_number(count, "components", 1) for count in given})
+    if not numbers:
+        raise InputError("components is empty. Give a number, or a range such as range(1, 5).")
+    if criterion is not None and (not isinstance(criterion, str) or criterion not in ("bic", "icl")):
+        raise InputError(f"criterion must be 'bic' or 'icl', not {criterion!r}.")
+    if criterion is not None and given is not components:
+        raise InputError("criterion chooses among numbers of components. Give a range, or leave it out.")
+    return numbers
+
+
+def _check_units(setting: Setting, most: int) -> None:
+    model, units = setting.model, setting.units
+    if setting.group is not None and setting.group != setting.factor:
+        warn_of_twins(units.levels, setting.group)
+    options.check_units(most, len(units.levels))
+    if setting.frequencies is not None and setting.method in ("sem", "saem"):
+        raise InputError(
+            f"method={setting.method!r} draws one label for each row, and these weights make a row stand for "
+            "several. Repeat the rows, or use method='em'."
+        )
+    if most > 1 and setting.n_params(most) > setting.sample_size and model.frame.trials is None:
+        raise InputError(
+            f"{most} components have {setting.n_params(most)} parameters, for {model.rows} rows. Use fewer "
+            "components, or share more parameters."
+        )
+
+
+def mixture(
+    formula: str,
+    data: Any,
+    family: str | Distribution = "gaussian",
+    *,
+    components: int | Iterable[int] = 2,
+    group: str | None = None,
+    method: str = "em",
+    starts: int | None = None,
+    seed: int = 0,
+    shared: str | Iterable[str] | None = None,
+    criterion: str | None = None,
+    link: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    nodes: int | None = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    proposal: str | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    progress: bool | None = None,
+    env: Mapping[str, Any] | None = None,
+) -> Mixture:
+    """Fit a finite mixture whose components are GLMs, or mixed models with random terms on one factor.
+
+    components: their number, or a range of numbers among which `criterion` chooses: "bic" (the default)
+        or "icl".
+    group: the column whose groups each belong to one component. By default it is the random terms' factor;
+        without random terms each row is its own group. The random terms' levels must lie within groups.
+    method: "em", finished by Newton's method; "sem" or "saem", which draw the labels; "mcem", which draws
+        the random effects; or "gumbel", a linearisation of the exponential family.
+    starts: the number of starts, of which the best is kept: 10, or 5 for "mcem". The first two come from
+        k-means. `seed` fixes the others, and all draws.
+    shared: what the components have in common: names of fixed terms or columns, "varcorr", "dispersion".
+    nodes: quadrature nodes a dimension for a GLMM; at least 3.
+    chains, draws, proposal: for "mcem", the chains for each level and component (8), the draws of each, and
+        whether they are proposed from the "laplace" approximation (50 draws) or the "prior" (500).
+    max_iter: the most steps: 200, or 30 for "mcem". "sem" and "saem" take them all.
+    tol: the goal for the squared Newton decrement per row (1e-12); for "mcem", for the gain of a step in
+        log-likelihood per parameter (0.002).
+
+    The other arguments are those of `fit`. If no start ends at a maximum with distinct components, none
+    empty or collapsed, there is a `ConvergenceWarning` and the result is not `converged`.
+    """
+    numbers, seed = _numbers(components, criterion), methods.whole_number(seed, "seed", 0)
+    if seed >= 2**64:
+        raise InputError("seed must be below 2**64.")
+    if not isinstance(formula, str):
+        raise InputError(f"A mixture takes one formula, as text, not a {type(formula).__name__}.")
+    if group is not None and not isinstance(group, str):
+        raise InputError(f"group must be the name of a column, not a {type(group).__name__}.")
+    factors = [bar.factor for bar in parse_formula(formula).random]
+    model = build_model(
+        formula, data, family, link=link, weights=weights, offset=offset, missing=missing, env=env,
+        extra=[] if group is None or group in factors else [group],
+    )  # fmt: skip
+    plan = options.resolve(
+        model.distribution, model.widths, method, nodes, max_iter, tol, chains, draws, proposal
+    )
+    check_estimable(model)
+    group = next(iter(model.frame.groups), None) if group is None else group
+    setting = Setting(model, group, read_sharing(model, shared), method, plan.nodes)
+    _check_units(setting, numbers[-1])
+
+    tries = [options.count_starts(starts, method, count) for count in numbers]
+    with progress_bar(progress, sum(tries), "Fitting") as advance:
+        found = fit_each(setting, plan, numbers, tries, seed, advance)
+    scores = np.array([each.icl(setting) if criterion == "icl" else each.bic(setting) for each in found])
+    best = np.lexsort(merit(np.array([each.status for each in found]), -scores))[0]
+    candidates = {
+        count: (each, tuple(messages(setting, plan, each)))
+        for count, each in zip(numbers, found, strict=True)
+    }
+    result = Mixture(setting, candidates, numbers[best], (criterion or "bic") if len(numbers) > 1 else None)
+    for message in result.diagnostics["messages"]:
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
