@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jglmm.core import covariance, methods
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_problem
-from jglmm.core.mixtures import integrals, options, results, search
+from jglmm.core.mixtures import options, results, search, tiling
 from jglmm.core.mixtures.likelihood import CONVERGED, FAILED
 from jglmm.core.mixtures.task import Sharing, Task, build_task
 from jglmm.core.problem import Problem
@@ -67,28 +67,51 @@ def _group_codes(group: Any, rows: int) -> tuple[np.ndarray, int]:
     return codes.astype(np.int32), len(levels)
 
 
+def _tiles(design: Design, codes: np.ndarray | None, units: int) -> tiling.Tiles | None:
+    """Tiles need the rows' levels, so a design that is traced keeps its own layout."""
+    structure = design._structure
+    if not structure.factors:
+        return None if codes is None else tiling.plan_tiles(structure.layout, codes, codes >= 0, units, False)
+    if isinstance(structure.layout.level, jax.core.Tracer):
+        return None
+    level = np.tile(np.asarray(structure.layout.level), structure.layout.tile)
+    return tiling.plan_tiles(
+        structure.layout, level, np.asarray(structure.real), structure.factors[0].levels, False
+    )
+
+
 def _units(design: Design, problem: Problem, codes: Array | None, units: int) -> tuple[Any, Any, Array]:
     """Each level's unit, each unit's count, and whether every level lies within one unit."""
-    used = integrals.by_level(problem, problem.weights) > 0
+    used = (tiling.by_level(problem, problem.weights) > 0) * 1.0
     if codes is None:
-        return None, used * 1.0 if problem.widths else None, jnp.array(True)
+        return None, used if problem.widths else None, jnp.array(True)
+    if not problem.widths:
+        return None, jnp.zeros(units).at[codes].max(used), jnp.array(True)
     codes = design._structure.arrange(codes)
-    sums, rows = integrals.by_level(problem, jnp.stack([codes, jnp.ones_like(codes)]) * 1.0)
-    unit = jnp.rint(sums / jnp.maximum(rows, 1)).astype(np.int32)
-    return unit, jnp.zeros(units).at[unit].max(used * 1.0), (integrals.to_rows(problem, unit) == codes).all()
+    sums, rows = tiling.by_level(problem, jnp.stack([codes, jnp.ones_like(codes)]).astype(float))
+    unit = jnp.rint(sums / rows).astype(np.int32)
+    return unit, jnp.zeros(units).at[unit].max(used), (tiling.to_rows(problem, unit) == codes).all()
 
 
-def _search(task: Task, plan: options.Plan, seed: Array, index: Array) -> search.State:
-    def go_on(state: search.State) -> search.State:
-        state = search.advance(task, plan, jnp.asarray(_UNLIMITED), state)
-        if plan.sampler is None:
-            return state
-        return lax.while_loop(
-            lambda s: s.stage == search.SAMPLE, lambda s: search.sample(task, plan, s), state
+def _search(task: Task, plans: options.Plan, seed: Array, index: Array) -> search.State:
+    """`plans` has its passes on the first axis."""
+
+    def follow(state: search.State, plan: options.Plan) -> tuple[search.State, search.State]:
+        def go_on(state: search.State) -> search.State:
+            state = search.advance(task, plan, jnp.asarray(_UNLIMITED), state)
+            if plan.sampler is None:
+                return state
+            return lax.while_loop(
+                lambda s: s.stage == search.SAMPLE, functools.partial(search.sample, task, plan), state
+            )
+
+        state = (
+            lax.while_loop(lambda s: s.stage != search.DONE, go_on, state) if plan.sampler else go_on(state)
         )
+        return search.resume(state), state
 
-    state = search.begin(task, plan, seed, index)
-    return lax.while_loop(lambda s: s.stage != search.DONE, go_on, state) if plan.sampler else go_on(state)
+    states = lax.scan(follow, search.begin(task, plans, seed, index), plans)[1]
+    return jax.tree.map(lambda leaf: leaf[-1], states)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
@@ -100,7 +123,9 @@ def _estimate(
     linearised: bool,
     design: Design,
     plan: options.Plan,
+    passes: options.Plan,
     codes: Array | None,
+    tiles: tiling.Tiles | None,
     seed: Array,
 ) -> MixtureEstimate:
     structure, columns = design._structure, kept_columns(design)[sharing.order]
@@ -108,16 +133,15 @@ def _estimate(
         dataclasses.replace(design, X=design.X[:, columns], _aliased=(False,) * len(columns))
     )
     unit, counts, nested = _units(design, problem, codes, units)
+    problem = problem if tiles is None else tiling.retile(problem, tiles)
     task = build_task(problem, unit, counts, sharing, components, linearised=linearised)
-    states = jax.vmap(functools.partial(_search, task, options.for_task(plan, linearised), seed))(
-        jnp.arange(starts)
-    )
+    states = jax.vmap(functools.partial(_search, task, passes, seed))(jnp.arange(starts))
     best = jnp.lexsort(search.merit(states.status, states.seen.loglik))[0]
     state = jax.tree.map(lambda leaf: leaf[best], states)
     solution = results.conclude(task, state)
     if linearised:
         real = build_task(problem, unit, counts, sharing, components)
-        solution = results.reassess(plan.nodes, real, solution, structure.inverse_basis)
+        solution = results.reassess(plan.grid, real, solution, structure.inverse_basis)
 
     def placed(values: Array) -> Array:
         return jnp.zeros((components, len(design._aliased))).at[:, columns].set(values[:, : len(columns)])
@@ -165,6 +189,11 @@ def estimate_mixture(
     """
     require_x64()
     methods.for_design(design, "auto", None, False)
+    if design._residuals is not None or design._structure.layout.known:
+        raise InputError(
+            "A mixture's components have one response, one dispersion, and independent rows and levels. Make "
+            "the design without dispersion=, correlation= and covariance=."
+        )
     structure, components = design._structure, methods.whole_number(components, "components", 1)
     widths = [sum(factor.widths) for factor in structure.factors]
     plan = options.resolve(
@@ -177,5 +206,7 @@ def estimate_mixture(
     if not isinstance(key, Array | np.ndarray) or jax.random.key_data(key).ndim != 1:
         raise InputError("key must be one JAX random key, such as jax.random.key(0). For many use jax.vmap.")
     seed = jax.random.bits(key, (2,), np.uint32)
-    fixed = components, options.count_starts(starts, method, components), units, _sharing(design, shared)
-    return _estimate(*fixed, method == "gumbel", design, plan, codes, seed)
+    starts, linearised = options.count_starts(starts, method, components), method == "gumbel"
+    passes = jax.tree.map(lambda *leaves: np.stack(leaves), *options.passes(plan, starts, linearised))
+    fixed = components, starts, units, _sharing(design, shared), linearised
+    return _estimate(*fixed, design, plan, passes, codes, _tiles(design, codes, units), seed)

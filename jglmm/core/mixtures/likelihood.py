@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jglmm.core import modes
-from jglmm.core.mixtures import chains, derivatives, integrals
-from jglmm.core.mixtures.integrals import Centre, Component, Means, Quadrature
+from jglmm.core.mixtures import centres, chains, derivatives, integrals
+from jglmm.core.mixtures.centres import Centre, Component
+from jglmm.core.mixtures.integrals import Grid, Moments
 from jglmm.core.mixtures.task import Task
+from jglmm.core.mixtures.tiling import by_level
 from jglmm.core.optimiser import Evaluation
 from jglmm.core.problem import Problem
 
@@ -30,11 +31,12 @@ _SAME = 1e-3
 class Seen(NamedTuple):
     """What an evaluation leaves behind, by component.
 
+    modes: m, as (components, effects, levels).
     precision: the mean curvature of a row's log-density in η, for a weight of one.
     fault: CONVERGED if there is none. twins: whether two components coincide.
     """
 
-    centre: Centre
+    modes: Array
     posterior: Array
     loglik: Array
     precision: Array
@@ -43,12 +45,17 @@ class Seen(NamedTuple):
 
 
 def integrate(
-    problem: Problem, nodes: int, component: Component, mode: modes.Mode
-) -> tuple[Centre, Quadrature, Array]:
-    """A component's centre, its quadrature and its normaliser."""
-    centre = integrals.find_centre(problem, component, mode)
-    rule = integrals.integrate(problem, component, centre, nodes)
-    return centre, rule, integrals.constants(problem, component)
+    problem: Problem, grid: Grid, component: Component, start: Array
+) -> tuple[Centre, Moments, tuple[Array, ...]]:
+    """A component's centre, its moments and its normaliser."""
+    centre = centres.find_centre(problem, component, start)
+    moments = integrals.integrate(problem, component, centre, grid)
+    return centre, moments, integrals.constants(problem, component)
+
+
+def components_at(task: Task, x: Array) -> Component:
+    """The components, stacked."""
+    return jax.vmap(functools.partial(centres.unpack, task.problem))(x[task.source][:, :-1])
 
 
 def scales(task: Task, spread: Array) -> Array:
@@ -101,12 +108,13 @@ def _curvature(task: Task, own: Array, proportions: Array, scores: Array, poster
     return _block_diagonal(known) + (flat * task.counts) @ flat.T + jnp.kron(logits, np.outer(last, last))
 
 
+@jax.jit
 def evaluate(
     task: Task,
-    nodes: int,
+    grid: Grid,
     spread: Array,
     x: Array,
-    mode: modes.Mode,
+    modes: Array,
     labels: Array,
     fixed: Array,
     draws: chains.Draws | None = None,
@@ -117,9 +125,9 @@ def evaluate(
     steers, stays that of quadrature. A degenerate point gets a scale of zero, which ends the search.
     """
     problem, table = task.problem, x[task.source]
-    components = jax.vmap(functools.partial(integrals.unpack, problem))(table[:, :-1])
-    centre, rule, normaliser = jax.vmap(functools.partial(integrate, problem, nodes))(components, mode)
-    means: Means = rule.means
+    components = components_at(task, x)
+    centre, moments, normaliser = jax.vmap(functools.partial(integrate, problem, grid))(components, modes)
+    means = moments.means
     if draws is not None:
         means = jax.vmap(functools.partial(chains.average, problem))(components, centre, draws)
     means = jax.vmap(integrals.with_constants)(means, normaliser)
@@ -133,7 +141,9 @@ def evaluate(
     value = -jnp.where(fixed, jnp.vdot(weights, joint), totals @ task.counts)
 
     shares = task.to_levels(weights)
-    own, precision = jax.vmap(functools.partial(derivatives.information, problem))(rule, normaliser, shares)
+    own, precision = jax.vmap(functools.partial(derivatives.information, problem))(
+        centre, moments, normaliser, shares
+    )
     gradient = (scores @ weights[:, :, None])[..., 0].at[:, -1].add(-task.counts.sum() * proportions)
     if problem.widths and not problem.distribution.linear:
         drift = jax.vmap(functools.partial(derivatives.drift, problem))(table[:, :-1], centre, means, shares)
@@ -141,19 +151,19 @@ def evaluate(
     curvature = _curvature(task, own, proportions, scores, jnp.where(fixed, 0.0, posterior))
 
     if draws is not None:
-        totals = _posterior(log_proportions + task.to_units(rule.means.loglik + normaliser[:, 0]))[1]
-    sizes = integrals.by_level(problem, jnp.stack([(problem.weights > 0) * 1.0, problem.weights]))
+        totals = _posterior(log_proportions + task.to_units(moments.means.loglik + normaliser[0]))[1]
+    sizes = by_level(problem, jnp.stack([(problem.weights > 0) * 1.0, problem.weights]))
     rows, mass = sizes @ shares.T
     precision /= jnp.maximum(mass, 1e-300)
     fault = _fault(task, spread, weights.sum(1), rows, precision)
     # Each column stands for an entry of x, and marks the entries of the table that read it.
     ties = (task.source.reshape(-1, 1) == np.arange(len(x))) * task.free * 1.0
-    noise = 1e-10 + 1e-14 * (jnp.abs(totals) @ task.counts + jnp.vdot(shares, jnp.abs(normaliser[:, 0])))
+    noise = 1e-10 + 1e-14 * (jnp.abs(totals) @ task.counts + jnp.vdot(shares, jnp.abs(normaliser[0])))
     return Evaluation(
         value,
         -gradient.ravel() @ ties,
         ties.T @ curvature @ ties,
         scales(task, spread) * (task.free & (fault == CONVERGED)),
         noise,
-        Seen(centre, posterior, totals @ task.counts, precision, fault, _twins(task, densities)),
+        Seen(centre.location, posterior, totals @ task.counts, precision, fault, _twins(task, densities)),
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jglmm.core import methods
 from jglmm.core.distribution import Distribution
+from jglmm.core.mixtures.integrals import Grid, make_grid
 from jglmm.core.pytree import pytree, static
 from jglmm.errors import InputError
 
@@ -17,8 +18,9 @@ PROPOSALS = {"laplace": 50, "prior": 500}
 # EM steps before Newton's method takes over.
 _EM_STEPS = 5
 _TOLERANCE, _SAMPLING_TOLERANCE = 1e-12, 2e-3
+_ROUGH = np.float64(1e-7)
 _MOST_STEPS, _SAMPLING_STEPS = 200, 30
-_MOST_POINTS = 20_000
+_MOST_POINTS = 100_000
 
 
 @pytree
@@ -32,7 +34,7 @@ class Sampler:
 
 @pytree
 class Plan:
-    """What each start does. Only `nodes` and `sampler` shape the compiled program.
+    """What each start does. Only `sampler` and the sizes of arrays shape the compiled program.
 
     steps: the steps of EM, or of its stochastic version. climbs: the most Newton steps after them.
     stochastic: whether the estimate comes from those steps, and the climb only judges it.
@@ -49,12 +51,12 @@ class Plan:
     sampling: Any
     tolerance: Any
     least_gain: Any
-    nodes: int = static()
+    grid: Grid
     sampler: Sampler | None = static()
     trace_length: int = static()
 
 
-def _nodes(family: Distribution, width: int, nodes: int | None) -> int:
+def count_nodes(family: Distribution, width: int, nodes: int | None) -> int:
     """Three nodes integrate a linear model's likelihood, score and information exactly."""
     if nodes is not None and (family.linear or not width):
         raise InputError("The likelihood of these components is exact, so it needs no nodes. Leave them out.")
@@ -66,6 +68,11 @@ def _nodes(family: Distribution, width: int, nodes: int | None) -> int:
             f"limits are 100 nodes and {_MOST_POINTS:,} points. Use fewer nodes or fewer random effects."
         )
     return count
+
+
+def padded_grid(nodes: int, width: int) -> Grid:
+    """Small grids all have one size, so they share a program."""
+    return make_grid(nodes, width, max(nodes**width, 128) if width else 1)
 
 
 def _sampler(method: str, width: int, chains: Any, draws: Any, proposal: Any) -> Sampler | None:
@@ -105,6 +112,8 @@ def resolve(
             f"A mixture takes random terms on one factor, and this model has them on {len(widths)}. Keep "
             "those on the mixture's group, or on one factor that is nested in it."
         )
+    if family.quasi:
+        raise InputError(f"A mixture needs a likelihood, and {family.name} has none. Choose another family.")
     if method == "gumbel" and (family.name, family.link) != ("exponential", "log"):
         raise InputError(
             f"method='gumbel' is for the exponential family with the log link, not for {family.name} with "
@@ -127,7 +136,7 @@ def resolve(
         sampling=np.bool_(sampler is not None),
         tolerance=np.float64(_TOLERANCE if stochastic else tol),
         least_gain=np.float64(tol),
-        nodes=_nodes(family, width, nodes),
+        grid=padded_grid(count_nodes(family, width, nodes), width),
         sampler=sampler,
         trace_length=max(256, 1 << most.bit_length()),
     )
@@ -147,6 +156,18 @@ def check_units(components: int, units: int) -> None:
         )
 
 
-def for_task(plan: Plan, linearised: bool) -> Plan:
-    """The Gumbel working model is linear, so the search needs only three nodes."""
-    return dataclasses.replace(plan, nodes=min(plan.nodes, 3)) if linearised else plan
+def with_three_nodes(plan: Plan) -> Plan:
+    """The same plan, for the same program, on a grid that is exact for a linear model."""
+    size, width = plan.grid.points.shape
+    return dataclasses.replace(plan, grid=make_grid(3, width, size))
+
+
+def passes(plan: Plan, starts: int, linearised: bool) -> list[Plan]:
+    """The plans that a start follows in turn. Several starts of `em` first find their maxima roughly, on
+    three nodes, and then climb on the full grid."""
+    rough = with_three_nodes(plan)
+    if linearised:
+        return [rough]
+    if plan.stochastic or starts == 1 or rough.grid.count == plan.grid.count:
+        return [plan]
+    return [dataclasses.replace(rough, climbs=plan.climbs // 2, tolerance=max(plan.tolerance, _ROUGH)), plan]

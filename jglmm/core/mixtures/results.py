@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jglmm.core import blocks, covariance, laplace
-from jglmm.core.mixtures import integrals, likelihood
-from jglmm.core.mixtures.integrals import Component
+from jglmm.core import blocks, covariance
+from jglmm.core.mixtures import likelihood
+from jglmm.core.mixtures.centres import Component, first_modes, unpack
+from jglmm.core.mixtures.integrals import Grid
 from jglmm.core.mixtures.likelihood import COLLAPSED, UNFINISHED
 from jglmm.core.mixtures.search import State
 from jglmm.core.mixtures.task import Task
+from jglmm.core.mixtures.tiling import by_level, to_rows
 from jglmm.core.problem import Problem
 
 # A parameter with less information than this, in its own scale, is held: its estimate is infinite.
@@ -49,7 +51,7 @@ def _natural(task: Task, x: Array) -> Array:
     problem, table = task.problem, x[task.source]
 
     def own(values: Array) -> Array:
-        beta, root, log_dispersion = integrals.unpack(problem, values)
+        beta, root, log_dispersion = unpack(problem, values)
         root = problem.z_basis @ root
         entries = (root @ root.T)[covariance.triangle(problem.widths)]
         return jnp.concatenate([problem.x_basis @ beta, entries, jnp.exp(log_dispersion)])
@@ -74,7 +76,7 @@ def _covariance(task: Task, state: State) -> Array:
 def _snap(problem: Problem, root: Array, precision: Array) -> tuple[Array, Array]:
     if not problem.widths:
         return root, jnp.array(False)
-    levels = (integrals.by_level(problem, problem.weights) > 0).sum()
+    levels = (by_level(problem, problem.weights) > 0).sum()
     unit = jnp.sqrt(levels / (precision * problem.weights.sum() + 1e-300))
     return covariance.snap(problem.widths, root @ root.T, jnp.full(len(root), unit))
 
@@ -82,16 +84,12 @@ def _snap(problem: Problem, root: Array, precision: Array) -> tuple[Array, Array
 def conclude(task: Task, state: State) -> Solution:
     """A collapsed start has no log-likelihood, since it was on its way to infinity."""
     problem, seen = task.problem, state.seen
-    beta, root, log_dispersion = jax.vmap(functools.partial(integrals.unpack, problem))(
-        state.x[task.source][:, :-1]
-    )
+    beta, root, log_dispersion = likelihood.components_at(task, state.x)
     natural = _natural(task, state.x)
     snapped, singular = jax.vmap(functools.partial(_snap, problem))(root, seen.precision)
-    effects = problem.z_basis @ root @ seen.centre.location
+    effects = problem.z_basis @ root @ seen.modes
     # Components with the same mean are ordered by dispersion, and then by the variance of their effects.
-    level = beta @ (
-        problem.X @ (integrals.to_rows(problem, task.to_levels(task.counts)) * (problem.weights > 0))
-    )
+    level = beta @ (problem.X @ (to_rows(problem, task.to_levels(task.counts)) * (problem.weights > 0)))
     keys = ((root**2).sum((1, 2)), log_dispersion.sum(1), jnp.where(task.active, level, jnp.inf))
     order = jnp.lexsort(keys)
     parts = (
@@ -102,24 +100,22 @@ def conclude(task: Task, state: State) -> Solution:
     return Solution(*(part[order] for part in parts), loglik, _covariance(task, state)[order][:, :, order])
 
 
-def densities(nodes: int, problem: Problem, components: Component) -> tuple[Array, Array]:
+def densities(grid: Grid, problem: Problem, components: Component) -> tuple[Array, Array]:
     """For given components: each level's log-likelihood, and its modes in the user's units."""
 
     def one(component: Component) -> tuple[Array, Array]:
-        centre, rule, normaliser = likelihood.integrate(
-            problem, nodes, component, laplace.first_mode(problem)
-        )
-        return rule.means.loglik + normaliser[0], problem.z_basis @ component.root @ centre.location
+        centre, moments, normaliser = likelihood.integrate(problem, grid, component, first_modes(problem))
+        return moments.means.loglik + normaliser[0], problem.z_basis @ component.root @ centre.location
 
     return jax.vmap(one)(components)
 
 
-def reassess(nodes: int, task: Task, solution: Solution, inverse_basis: Array) -> Solution:
+def reassess(grid: Grid, task: Task, solution: Solution, inverse_basis: Array) -> Solution:
     """Give the solution of a working model the likelihood, posterior and modes of the real `task`."""
     components = Component(
         solution.working_beta, inverse_basis @ solution.root, solution.log_dispersion[:, :0]
     )
-    loglik, effects = densities(nodes, task.problem, components)
+    loglik, effects = densities(grid, task.problem, components)
     joint = jnp.log(solution.proportions)[:, None] + task.to_units(loglik)
     kept = np.delete(np.arange(solution.vcov.shape[1]), -2)
     return solution._replace(

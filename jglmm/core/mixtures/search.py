@@ -16,11 +16,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import laplace, optimiser
-from jglmm.core.mixtures import chains, integrals, likelihood, starts
+from jglmm.core.mixtures import chains, likelihood, starts
+from jglmm.core.mixtures.centres import find_centre, first_modes
 from jglmm.core.mixtures.likelihood import CONVERGED, DUPLICATE, FAILED, UNFINISHED, Seen
 from jglmm.core.mixtures.options import Plan
 from jglmm.core.mixtures.task import Task
-from jglmm.core.pytree import select, zeros_like
+from jglmm.core.mixtures.tiling import by_level
+from jglmm.core.pytree import select
 
 PARTITION, STEP, SAMPLE, AVERAGE, CLIMB, RETURN, DONE = range(7)
 # For each stage, the most Newton steps and their goal; the climb has its own.
@@ -71,12 +73,8 @@ def begin(task: Task, plan: Plan, seed: Array, index: Array) -> State:
     key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)
     labels = starts.partition(task, starts.features(task, residuals), key, index)
     x = jnp.tile(jnp.append(values, 0.0), size) * task.free
-    mode = jax.tree.map(lambda leaf: jnp.tile(leaf, (size, 1)), extra.mode)
     spread, zero, count = 0.5 * units.predictor, jnp.zeros(()), jnp.zeros((), int)
-    centre = jax.eval_shape(
-        jax.vmap(lambda mode: integrals.find_centre(problem, integrals.unpack(problem, values), mode)), mode
-    )
-    seen = Seen(zeros_like(centre)._replace(mode=mode), labels, zero, jnp.zeros(size), count, zero > 0)
+    seen = Seen(jnp.stack([first_modes(problem)] * size), labels, zero, jnp.zeros(size), count, zero > 0)
     nowhere, trace = Visit(x, zero - jnp.inf), jnp.full(plan.trace_length, jnp.nan, float)
     return State(
         jax.random.key_data(key), spread, count + PARTITION, count + UNFINISHED, labels, x, seen, count,
@@ -95,7 +93,7 @@ def _minimise(
 
     def evaluate(x: Array, extra: tuple[Seen, Array, Array], _: Array) -> optimiser.Evaluation:
         seen, trace, place = extra
-        at = likelihood.evaluate(task, plan.nodes, state.spread, x, seen.centre.mode, *objective)
+        at = likelihood.evaluate(task, plan.grid, state.spread, x, seen.modes, *objective)
         trace = jnp.where(record & (jnp.arange(len(trace)) == place), at.extra.loglik, trace)
         return at._replace(extra=(at.extra, trace, place + 1))
 
@@ -185,16 +183,22 @@ def advance(task: Task, plan: Plan, burst: Array, state: State) -> State:
     return lax.while_loop(going, move, (state, jnp.zeros((), int)))[0]
 
 
+def resume(state: State) -> State:
+    """Send a finished start that is sound back to the climb, with a new trace. NumPy arrays stay so."""
+    sound = state.status <= DUPLICATE
+    trace = state.trace + math.nan
+    return state._replace(stage=state.stage + sound * (CLIMB - state.stage), trace=trace)
+
+
 def sample(task: Task, plan: Plan, state: State) -> State:
     """One step of MCEM, if the start is at that stage: draw the effects, and maximise the bound that
     they give over all parameters. The labels are summed out exactly."""
     assert plan.sampler is not None
     problem, sampling = task.problem, state.stage == SAMPLE
-    components = jax.vmap(functools.partial(integrals.unpack, problem))(state.x[task.source][:, :-1])
+    components = likelihood.components_at(task, state.x)
+    centres = jax.vmap(functools.partial(find_centre, problem))(components, state.seen.modes)
     keys = jax.random.split(_key(state), len(task.active))
-    draws = jax.vmap(functools.partial(chains.sample, problem, plan.sampler))(
-        keys, components, state.seen.centre
-    )
+    draws = jax.vmap(functools.partial(chains.sample, problem, plan.sampler))(keys, components, centres)
     least, never = plan.least_gain * task.free.sum(), jnp.array(False)
     result = _minimise(
         task, plan, state, state.x, 0.1 * least, 12 * sampling, never, state.labels, never, draws
@@ -204,7 +208,7 @@ def sample(task: Task, plan: Plan, state: State) -> State:
     # Half the squared length of the step, in standard errors, is what it gained.
     move = result.x - state.x
     settled = result.converged & (0.5 * move @ result.evaluation.curvature @ move < least)
-    shares = task.to_levels(seen.posterior * task.counts) * (integrals.by_level(problem, problem.weights) > 0)
+    shares = task.to_levels(seen.posterior * task.counts) * (by_level(problem, problem.weights) > 0)
     moved = state._replace(
         stage=jnp.select([fault != CONVERGED, settled | (steps >= plan.steps)], [DONE, CLIMB], SAMPLE),
         status=jnp.select([fault != CONVERGED, settled], [fault, CONVERGED], UNFINISHED),

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core.mixtures.integrals import by_level
 from jglmm.core.mixtures.task import Task
+from jglmm.core.mixtures.tiling import by_level
 
 _LLOYD_STEPS = 12
 # The share of each unit that is spread over all components, so that none starts empty or separated.

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from jglmm.core.mixtures.integrals import Component
+from jglmm.core.mixtures.centres import Component
+from jglmm.core.mixtures.options import padded_grid
 from jglmm.core.mixtures.results import densities
 from jglmm.core.programs import run
 from jglmm.errors import InputError
@@ -122,13 +123,13 @@ def classify(mixture: "Mixture", data: Any, *, weights: Any = None, offset: Any 
     beta = np.array([setting.model.frame.whitened_coefficients(coef) for coef in estimates.coef])
     log_dispersion = np.log(estimates.dispersion)[:, None][:, : problem.distribution.has_dispersion]
     components = Component(beta, structure.inverse_basis @ estimates.root, log_dispersion)
-    logs = run(densities, problem, components, fixed=(setting.nodes,))[0]
+    logs = run(densities, padded_grid(setting.nodes, len(problem.Z)), problem, components)[0]
     if setting.factor is None:
         # A link may give a component a mean that the family cannot have, which rules that component out.
-        logs = np.where(np.isnan(logs), -np.inf, logs)[:, : setting.model.rows]
+        logs = np.where(np.isnan(logs), -np.inf, logs)
     units = setting.units.levels
     if unit is not None:
-        logs = np.array([np.bincount(unit[: len(own)], own, len(units)) for own in logs])
+        logs = np.array([np.bincount(unit, own) for own in logs])
     joint = logs[:, : len(units)].T + np.log(estimates.proportions)
     totals = logsumexp(joint, axis=1)
     if not np.isfinite(totals).all():

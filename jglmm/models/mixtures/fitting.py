@@ -114,7 +114,8 @@ def mixture(
     )
     check_estimable(model)
     group = next(iter(model.frame.groups), None) if group is None else group
-    setting = Setting(model, group, read_sharing(model, shared), method, plan.nodes)
+    nodes = options.count_nodes(model.distribution, sum(model.widths), nodes)
+    setting = Setting(model, group, read_sharing(model, shared), method, nodes)
     _check_units(setting, numbers[-1])
 
     tries = [options.count_starts(starts, method, count) for count in numbers]

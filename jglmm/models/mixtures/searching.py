@@ -9,10 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jglmm.core import covariance
 from jglmm.core.mixtures import options, results, search
 from jglmm.core.mixtures.likelihood import COLLAPSED
-from jglmm.core.mixtures.options import Plan
+from jglmm.core.mixtures.options import Plan, Sampler
 from jglmm.core.mixtures.search import DONE, SAMPLE, State
 from jglmm.core.mixtures.task import Task, build_task
 from jglmm.core.programs import run
@@ -24,9 +23,9 @@ from jglmm.models.mixtures.setting import Setting
 # Starts that run side by side wait for the slowest, and should fit a cache together.
 _MOST_LANES, _BATCH_BYTES = 5, 2**24
 # About the bytes that a program works through in a second, and the fewest Newton steps it is given.
-_BURST_BYTES, _LEAST_BURST = 2**32, 15
+_BURST_BYTES, _LEAST_BURST = 2**33, 15
 # Up to this many bytes an evaluation, spare components cost less than a program for each number of them.
-_PAD_BELOW = 2**23
+_PAD_BELOW = 2**22
 
 
 def _begin(task: Task, plan: Plan, seed: jax.Array, indices: jax.Array) -> State:
@@ -41,51 +40,59 @@ def _sample(task: Task, plan: Plan, states: State) -> State:
     return jax.vmap(functools.partial(search.sample, task, plan))(states)
 
 
-def _bytes(task: Task, plan: Plan) -> int:
+def _bytes(task: Task, sampler: Sampler | None = None) -> int:
     """A rough size of the arrays that one start holds at a time."""
-    problem, size = task.problem, len(task.active)
-    (columns, rows), width = problem.X.shape, len(problem.Z)
-    by_node = 2 * (columns + width + covariance.count(problem.widths)) + 8
-    values = size * rows * plan.nodes**width * by_node + 8 * len(task.free) ** 2
-    if plan.sampler is not None:
-        drawn = plan.sampler.draws * problem.layout.shapes[0].levels * (2 * width + 4)
-        values += size * plan.sampler.chains * (drawn + rows * by_node)
-    return 8 * values
+    problem, (size, parameters) = task.problem, task.source.shape
+    rows, width, levels = len(problem.y), len(problem.Z), len(task.counts if task.unit is None else task.unit)
+    values = rows * (len(problem.X) + 4 * (width + 2) ** 2) + levels * parameters * (
+        4 + 3 * parameters * bool(width)
+    )
+    if sampler is not None:
+        values += sampler.chains * (sampler.draws * levels * (4 * width + 6) + 4 * rows)
+    return 8 * (size * values + 8 * len(task.free) ** 2)
 
 
-def _finish(task: Task, plan: Plan, seed: np.ndarray, indices: np.ndarray, count: int) -> State:
+def _finish(task: Task, plans: Sequence[Plan], seed: np.ndarray, indices: np.ndarray, count: int) -> State:
     """Run a batch, of which the first `count` starts are wanted."""
-    plain = dataclasses.replace(plan, sampler=None)
-    burst = np.int64(max(_BURST_BYTES // (len(indices) * _bytes(task, plain)), _LEAST_BURST))
-    states = run(_begin, task, plain, seed, indices)
-    states = states._replace(stage=np.where(np.arange(len(indices)) < count, states.stage, DONE))
-    while (states.stage != DONE).any():
-        if (states.stage == SAMPLE).any():
-            states = run(_sample, task, plan, states)
-        else:
-            states = run(_advance, task, plain, burst, states)
+    states = run(_begin, task, dataclasses.replace(plans[0], sampler=None), seed, indices)
+    for plan in plans:
+        states = states if plan is plans[0] else search.resume(states)
+        states = states._replace(stage=np.where(np.arange(len(indices)) < count, states.stage, DONE))
+        work = len(indices) * _bytes(task) * (plan.grid.count + 4)
+        burst = np.int64(max(_BURST_BYTES // work, _LEAST_BURST))
+        while (states.stage != DONE).any():
+            if (states.stage == SAMPLE).any():
+                states = run(_sample, task, plan, states)
+            else:
+                states = run(_advance, task, dataclasses.replace(plan, sampler=None), burst, states)
     return states
 
 
-def _search(
-    task: Task, plan: Plan, seed: np.ndarray, starts: int, most: int, advance: Callable[[int], object]
-) -> tuple[State, tuple[np.ndarray, ...], int]:
-    """The best start's state, each start's outcome, and the best one's number."""
-    if (size := _bytes(task, plan)) > memory_bytes():
+def _lanes(task: Task, plan: Plan, starts: int) -> int:
+    """How many starts run side by side."""
+    if (size := _bytes(task, plan.sampler)) > memory_bytes():
         raise InputError(
             f"This mixture would need about {size / 2**30:,.1f} GB, more than the memory here. Use fewer "
-            "components, random effects, nodes or draws."
+            "components, terms or draws."
         )
-    lanes = max(
-        min(_MOST_LANES, most, _BATCH_BYTES // _bytes(task, dataclasses.replace(plan, sampler=None))), 1
-    )
-    lanes = max(min(lanes, memory_bytes() // (4 * size)), 1)
-    loglik, status, iterations = np.zeros(starts), np.zeros(starts, int), np.zeros(starts, int)
+    return max(min(_MOST_LANES, starts, _BATCH_BYTES // _bytes(task), memory_bytes() // (4 * size)), 1)
+
+
+def _search(
+    task: Task,
+    plans: Sequence[Plan],
+    seed: np.ndarray,
+    starts: int,
+    lanes: int,
+    advance: Callable[[int], object],
+) -> tuple[State, tuple[np.ndarray, ...], int]:
+    """The best start's state, each start's outcome, and the best one's number."""
+    loglik, status, iterations = np.zeros(starts), np.zeros(starts, np.int64), np.zeros(starts, np.int64)
     kept: Any = None
     for first in range(0, starts, lanes):
         count = min(lanes, starts - first)
-        states, at = _finish(task, plan, seed, first + np.arange(lanes), count), slice(first, first + count)
-        status[at], iterations[at] = states.status[:count], search.iterations(plan, states)[:count]
+        states, at = _finish(task, plans, seed, first + np.arange(lanes), count), slice(first, first + count)
+        status[at], iterations[at] = states.status[:count], search.iterations(plans[0], states)[:count]
         loglik[at] = np.where(status[at] >= COLLAPSED, math.nan, states.seen.loglik[:count])
         best = int(np.lexsort(search.merit(status[: at.stop], loglik[: at.stop]))[0])
         if best >= first:
@@ -103,18 +110,20 @@ def fit_each(
     advance: Callable[[int], object],
 ) -> list[Estimates]:
     """A fit for each number of components, from that many `starts`; `advance` hears of finished starts."""
-    structure, *parts = setting.lay_out()
-    build = functools.partial(build_task, *parts, setting.sharing)  # type: ignore[call-arg]
+    structure, problem, unit, counts = setting.lay_out()
+    build = functools.partial(build_task, problem, unit, counts, setting.sharing)
     linearised, key = setting.method == "gumbel", np.array(divmod(seed, 2**32), np.uint32)
-    working = options.for_task(plan, linearised)
-    size = max(numbers) if _bytes(build(max(numbers)), working) < _PAD_BELOW else None
+    size = max(numbers) if _bytes(build(max(numbers))) < _PAD_BELOW else None
     found = []
     for count, tries in zip(numbers, starts, strict=True):
         task = build(count, size=size, linearised=linearised)
-        state, outcomes, best = _search(task, working, key, tries, max(starts) if size else tries, advance)
+        lanes = _lanes(task, plan, max(starts) if size else tries)
+        plans = options.passes(plan, tries, linearised)
+        state, outcomes, best = _search(task, plans, key, tries, lanes, advance)
         solution = run(results.conclude, task, state)
         if linearised:
-            real = build(count, size=size)
-            solution = run(results.reassess, real, solution, structure.inverse_basis, fixed=(plan.nodes,))
+            solution = run(
+                results.reassess, plan.grid, build(count, size=size), solution, structure.inverse_basis
+            )
         found.append(from_solution(setting, count, solution, state, outcomes, best))
     return found

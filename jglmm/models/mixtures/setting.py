@@ -11,6 +11,7 @@ import pandas as pd
 
 from jglmm.core import covariance
 from jglmm.core.mixtures.task import Sharing
+from jglmm.core.mixtures.tiling import plan_tiles, retile
 from jglmm.core.problem import Problem
 from jglmm.core.solvers.ordering import bucket, extend
 from jglmm.core.structure import Structure
@@ -125,7 +126,7 @@ class Setting:
 
     def lay_out(self) -> tuple[Structure, Problem, np.ndarray | None, np.ndarray | None]:
         """The structure, and the first arguments of `build_task`, padded."""
-        structure = self.model.lay_out(padded=True)
+        structure = self.model.lay_out(padded=self.group is None, tiled=False)
         problem = self.model.problem(structure)
         if any(self.sharing.columns):
             # A rotation of the whitened columns gives those that the new order would have given.
@@ -133,11 +134,10 @@ class Setting:
             problem = dataclasses.replace(problem, X=rotation.T @ problem.X, x_basis=np.linalg.inv(triangle))
         if self.group is None:
             return structure, problem, None, None
-        count, unit = len(self.units.levels), None
-        if self.factor is None:
-            unit = extend(self.units.codes, len(problem.y), self.units.codes[0])
-        elif self.factor != self.group:
-            unit = unit_of_levels(self.factor, self.model.frame.groups[self.factor], self.group, self.units)
-            unit = extend(unit, structure.layout.shapes[0].levels)
-        size = structure.layout.shapes[0].levels if unit is None else bucket(count, 64)
-        return structure, problem, unit, (np.arange(size) < count) * 1.0
+        levels = self.units if self.factor is None else self.model.frame.groups[self.factor]
+        tiles = plan_tiles(structure.layout, levels.codes, structure.real, len(levels.levels), padded=True)
+        count, size, unit = len(self.units.levels), int(tiles.layout.level[-1]) + 1, None
+        if self.factor is not None and self.factor != self.group:
+            unit = extend(unit_of_levels(self.factor, levels, self.group, self.units), size, count)
+            size = bucket(count + 1, 32)
+        return structure, retile(problem, tiles), unit, (np.arange(size) < count) * 1.0

@@ -10,9 +10,9 @@ import numpy as np
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.likelihood import STATUSES
 from jglmm.core.mixtures.task import Sharing
-from jglmm.models import loading
 from jglmm.models.mixtures.estimates import Estimates
 from jglmm.models.mixtures.setting import Setting
+from jglmm.models.stored_models import checked_array, read_model
 from jglmm.report import storage
 from jglmm.report.columns import Stored
 
@@ -63,11 +63,11 @@ def _read(setting: Setting, stored: Stored) -> Estimates:
         "trace": (len(stored["trace"]),),
         "start_loglik": (starts,),
     }
-    fields: dict[str, Any] = {name: loading._array(stored[name], *shape) for name, shape in shapes.items()}
+    fields: dict[str, Any] = {name: checked_array(stored[name], *shape) for name, shape in shapes.items()}
     return Estimates(
-        singular=loading._array(stored["singular"], count, dtype=bool),
+        singular=checked_array(stored["singular"], count, dtype=bool),
         start_status=np.array([STATUSES.index(status) for status in stored["start_status"]]),
-        start_iterations=loading._array(stored["start_iterations"], starts, dtype=np.int64),
+        start_iterations=checked_array(stored["start_iterations"], starts, dtype=np.int64),
         best_start=range(starts).index(stored["best_start"]),
         **fields,
         **{name: float(stored[name]) for name in _NUMBERS},
@@ -78,7 +78,7 @@ def from_tree(tree: Stored, env: Mapping[str, Any] | None, family: Any) -> "Mixt
     """The mixture that `save` wrote."""
     from jglmm.models.mixtures.result import Mixture  # That class has `save` as a method.
 
-    model, own = loading.read_model(tree, env, family), tree["mixture"]
+    model, own = read_model(tree, env, family), tree["mixture"]
     shared = own["shared"]
     sharing = Sharing(
         tuple(map(bool, shared["columns"])), bool(shared["varcorr"]), bool(shared["dispersion"])
