@@ -10,6 +10,7 @@ import pandas as pd
 
 from jglmm.errors import InputError
 from jglmm.formula.evaluate import Scope
+from jglmm.formula.labels import warn_of_near_misses
 from jglmm.formula.levels import Grouping, match_groups, positions
 from jglmm.formula.matrix import Predictor, build_matrix
 from jglmm.formula.storage import levels_from_json, levels_to_json
@@ -17,7 +18,7 @@ from jglmm.formula.syntax import Node
 from jglmm.formula.table import Table, listing, missing_rows, suggestion
 from jglmm.formula.terms import Bar, Term, parse_formula, term_name
 from jglmm.formula.transforms import State
-from jglmm.formula.vocabulary import Vocabulary, resolve
+from jglmm.formula.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +108,8 @@ class Coding:
             terms.append(RandomTerm(bar.factor, self.random_columns[j], Z, bar.independent))
             codes[bar.factor] = np.full(len(complete), -1, np.int32)
             if grouped and complete.any():
-                parts = [scope.labels(formula.nodes[part]) for part in bar.parts]
-                codes[bar.factor][complete] = match_groups(self.group_levels[bar.factor], parts)
+                parts = {part: scope.labels(formula.nodes[part]) for part in bar.parts}
+                codes[bar.factor][complete] = _match(self.group_levels[bar.factor], parts)
         total = None
         if formula.offsets or given is not None:
             total = np.full(len(complete), np.nan)
@@ -141,8 +142,7 @@ class Coding:
         return None if offset is False else table.argument(offset, "The offset")
 
     def _columns_of(self, nodes: Iterable[Node]) -> list[str]:
-        # Only the names of the functions matter here, so they need not have been supplied again.
-        return resolve(nodes, (), self.vocabulary.constants | dict.fromkeys(self.function_names, id))[0]
+        return self.vocabulary.columns(nodes, self.function_names)
 
     def _scope(self, table: Table, nodes: list[Node], offset: pd.Series | None) -> tuple[Scope, np.ndarray]:
         if lacking := [name for name in self.function_names if name not in self.vocabulary.functions]:
@@ -225,7 +225,17 @@ def total_offset(scope: Scope, nodes: Iterable[Node], given: pd.Series | None) -
     parts = [scope.numbers(node) for node in nodes]
     if given is not None:
         parts.append(scope.series_numbers(given, "The offset"))
-    return np.sum(parts, axis=0) if parts else None
+    with np.errstate(over="ignore", invalid="ignore"):
+        return scope.check_finite(np.sum(parts, axis=0), "The sum of the offsets") if parts else None
+
+
+def _match(levels: pd.Index, parts: Mapping[str, Grouping]) -> np.ndarray:
+    codes = match_groups(levels, list(parts.values()))
+    if (codes < 0).any():
+        fitted = levels.levels if isinstance(levels, pd.MultiIndex) and len(parts) > 1 else [levels]
+        for old, (name, new) in zip(fitted, parts.items(), strict=True):
+            warn_of_near_misses(old, new.levels[positions(old, new.levels) < 0], name)
+    return codes
 
 
 def _matrix(

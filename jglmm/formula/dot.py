@@ -1,10 +1,33 @@
 """Writes out the `.` that stands for a table's other columns, so that no later table can change it."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from jglmm.errors import InputError
+from jglmm.formula.labels import warn
 from jglmm.formula.syntax import MAX_LENGTH, names_in, quoted
-from jglmm.formula.terms import MAX_TERMS, parse_formula
+from jglmm.formula.table import Table, listing
+from jglmm.formula.terms import MAX_TERMS, Formula, parse_formula
+
+_ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+
+
+def read_formula(text: str, table: Table, env: Any = None, arguments: Iterable[Any] = ()) -> Formula:
+    """The formula as it applies to a table. `arguments` are columns with another role, or their names."""
+    env = env if isinstance(env, Mapping) else {}
+    # A column called Q does not hide the function Q().
+    formula = parse_formula(text, lambda word: word in env or (word != "Q" and table.has(word)))
+    if not formula.dots:
+        return formula
+    reserved = table.sources(*arguments)
+    sides = [*formula.nodes.values(), *formula.offsets, *([formula.response] if formula.response else [])]
+    spelt = {table.find(name): name for name in [*reserved, *names_in(sides)]}
+    formula = parse_formula(expand_dots(formula.text, [spelt.get(n, n) for n in table.names], reserved))
+    unnamed = [n for n in formula.predictors(formula.random) if _ROW_NUMBERS.fullmatch(n) and n not in spelt]
+    if unnamed:
+        warn(f"'.' includes {listing(unnamed)}, which may be the row numbers of a file. Drop or rename it.")
+    return formula
 
 
 def expand_dots(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> str:
@@ -13,12 +36,12 @@ def expand_dots(text: str, columns: Iterable[str], reserved: Iterable[str] = ())
     The response, the grouping factors, the offsets and the `reserved` columns have one.
     """
     formula = parse_formula(text)
+    text = formula.text
     if not formula.dots:
         return text
     roles = [formula.nodes[part] for bar in formula.random for part in bar.parts]
     roles += [*formula.offsets, *([formula.response] if formula.response else [])]
     taken = {*reserved, *names_in(roles)}
-    columns = list(columns)
     others = [quoted(name) for name in columns if name not in taken]
     if not others:
         raise InputError("The data has no other column for '.' to stand for. Write 1 in its place.")
@@ -30,8 +53,7 @@ def expand_dots(text: str, columns: Iterable[str], reserved: Iterable[str] = ())
         )
     edits = [(span, total if added else f"({total})") for span, added in formula.dots]
     # In `. - g + (1 | g)` the subtraction has nothing left to do.
-    absent = taken.intersection(columns)
-    edits += [(span, "") for span, node in formula.subtractions if absent.issuperset(names_in([node]))]
+    edits += [(span, "") for span, node in formula.subtractions if taken.issuperset(names_in([node]))]
     pieces, done = [], 0
     for (start, end), replacement in sorted(edits):
         if start >= done:

@@ -9,23 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
-from jglmm.formula.contrasts import level_position
-from jglmm.formula.levels import Grouping, find_levels, positions, refuse_numbers_as_text
+from jglmm.formula import factors
+from jglmm.formula.levels import Grouping, find_levels
+from jglmm.formula.memory import check_size
 from jglmm.formula.syntax import COMPARISONS, Node
-from jglmm.formula.table import as_numbers, first_row, listing
-from jglmm.formula.transforms import TRANSFORMS, Basis, State, numbered
-from jglmm.formula.vocabulary import CHOICES, ELEMENTWISE, FACTORS, Vocabulary
+from jglmm.formula.table import as_numbers, first_row
+from jglmm.formula.transforms import Basis, State, flag, numbered
+from jglmm.formula.values import Value, among, floats, operate, unpacked
+from jglmm.formula.vocabulary import CHOICES, ELEMENTWISE, FACTORS, TRANSFORMS, Vocabulary
 
-Value = np.ndarray | Basis | Grouping | str
-"""Numbers (float64 or bool; one, or one a row), several columns, labels, or one piece of text."""
-
-_OPERATORS: dict[str, Any] = (
-    {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "**": np.power}
-    | {"%": np.mod, "%%": np.mod, "//": np.floor_divide, "%/%": np.floor_divide}
-    | {"&": np.logical_and, "&&": np.logical_and, "|": np.logical_or, "||": np.logical_or}
-    | {"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal}
-    | {">": np.greater, ">=": np.greater_equal}
-)
+MAX_BASIS_COLUMNS = 20_000
 
 
 @contextmanager
@@ -36,8 +29,15 @@ def blaming(name: str) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except (ValueError, TypeError, IndexError, ArithmeticError) as error:
+    except (ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise InputError(f"Cannot compute {name}: {str(error).rstrip('.')}. Check its arguments.") from error
+
+
+def _bare(node: Node) -> Node:
+    """The expression inside any parentheses and `I()`."""
+    while node.kind == "parentheses" or (node.calls("I") and len(node.args) == len(node.children) == 1):
+        node = node.args[0]
+    return node
 
 
 @dataclass
@@ -49,6 +49,7 @@ class Scope:
     vocabulary: Vocabulary
     states: dict[str, State] = field(default_factory=dict)
     fitting: bool = True
+    basis_columns: int = 0
 
     def variable(self, node: Node) -> np.ndarray | Basis | Grouping:
         """The finite value of a whole predictor or response, for each row."""
@@ -62,13 +63,15 @@ class Scope:
 
     def numbers(self, node: Node) -> np.ndarray:
         """As `variable`, for one numeric column; a constant is repeated."""
-        values = _floats(self._guarded(node), node.text)
+        values = floats(self._guarded(node), node.text)
         return self.check_finite(np.broadcast_to(values, len(self.index)), node.text)
 
     def labels(self, node: Node) -> Grouping:
         """As `variable`, taking each distinct value as a level."""
         if self._is_column(node):
             return find_levels(self.columns[node.value], node.text)
+        if self._is_column(bare := _bare(node)) and self.columns[bare.value].dtype.kind in "iu":
+            return self.labels(bare)
         value = self.variable(node)
         if isinstance(value, Basis):
             raise InputError(f"{node.text} has several columns, so it cannot be a factor.")
@@ -80,8 +83,8 @@ class Scope:
     def series_numbers(self, series: pd.Series, name: str) -> np.ndarray:
         """A finite float64 copy of weights or an offset."""
         values = as_numbers(series)
-        floats = _floats(find_levels(series, name) if values is None else values, name)
-        return self.check_finite(floats.copy(), name)
+        values = floats(find_levels(series, name) if values is None else values, name)
+        return self.check_finite(values.copy(), name)
 
     def check_finite(self, values: np.ndarray, name: str) -> np.ndarray:
         if not (finite := np.isfinite(values)).all():
@@ -93,8 +96,7 @@ class Scope:
 
     def is_plain_column(self, node: Node) -> bool:
         """Whether this is a column that the user has not declared to be a factor."""
-        while node.kind == "parentheses" or (node.calls("I") and node.args):
-            node = node.args[0]
+        node = _bare(node)
         return self._is_column(node) and not isinstance(self.columns[node.value].dtype, pd.CategoricalDtype)
 
     def _is_column(self, node: Node) -> bool:
@@ -121,11 +123,13 @@ class Scope:
             return self._value(node.args[0])
         if node.kind == "prefix":
             values = self._floats(node.args[0])
-            return np.asarray(values == 0 if node.value == "!" else -values if node.value == "-" else values)
+            if node.value == "!":
+                return operate("==", values, np.zeros(()), (node.text, "0"))
+            return np.asarray(-values if node.value == "-" else values)
         return self._call(node) if node.kind == "call" else self._chain(node)
 
     def _floats(self, node: Node) -> np.ndarray:
-        return _floats(self._value(node), node.text)
+        return floats(self._value(node), node.text)
 
     def _chain(self, node: Node) -> Value:
         if ":" in node.value:
@@ -136,16 +140,9 @@ class Scope:
         for operator, operand in zip(node.value, node.args[1:], strict=True):
             if operator == "%in%":
                 wanted = self.vocabulary.option(operand)
-                left = _among(left, wanted if isinstance(wanted, list) else [wanted], name)
-                continue
-            right = self._value(operand)
-            if operator in COMPARISONS and (isinstance(left, Grouping) or isinstance(right, Grouping)):
-                left = _compare_labels(operator, left, right)
+                left = among(left, wanted if isinstance(wanted, list) else [wanted], name)
             else:
-                first, second = _floats(left, name), _floats(right, operand.text)
-                left = np.asarray(_OPERATORS[operator](first, second))
-                if left.dtype == bool and (unknown := np.isnan(first) | np.isnan(second)).any():
-                    left = np.where(unknown, np.nan, left)
+                left = operate(operator, left, self._value(operand), (name, operand.text))
         return left
 
     def _call(self, node: Node) -> Value:
@@ -158,10 +155,10 @@ class Scope:
         if name in FACTORS and args:
             return self._factor(node)
         if name in TRANSFORMS and args:
-            x = self.check_finite(np.broadcast_to(self._floats(args[0]), len(self.index)), args[0].text)
-            state = self.states.setdefault(node.text, {}) if self.fitting else dict(self.states[node.text])
+            return self._transform(node)
+        if name == "interaction":
             options = {key: self.vocabulary.option(value) for key, value in node.keywords}
-            return TRANSFORMS[name](state, x, *map(self.vocabulary.option, args[1:]), **options)
+            return factors.interaction(list(map(self.labels, args)), **options)
         if node.keywords or len(args) != (3 if name in CHOICES else 1):
             raise ValueError(f"{name}() has the wrong number of unnamed arguments")
         if name == "I":
@@ -169,33 +166,44 @@ class Scope:
         test, yes, no = self._floats(args[0]), self._value(args[1]), self._value(args[2])
         self.check_finite(np.broadcast_to(test, len(self.index)), args[0].text)
         if isinstance(yes, str | Grouping) and isinstance(no, str | Grouping):
-            return self._result(np.where(test, _unpacked(yes), _unpacked(no)), node.text)
-        return np.where(test, _floats(yes, args[1].text), _floats(no, args[2].text))
+            return self._result(np.where(test, unpacked(yes), unpacked(no)), node.text)
+        return np.where(test, floats(yes, args[1].text), floats(no, args[2].text))
+
+    def _transform(self, node: Node) -> Value:
+        column, *others = node.args
+        x = self.check_finite(np.broadcast_to(self._floats(column), len(self.index)), column.text)
+        options = {key: self.vocabulary.option(value) for key, value in node.keywords}
+        value = TRANSFORMS[node.value](self._state(node), x, *map(self.vocabulary.option, others), **options)
+        if isinstance(value, Basis):
+            self.basis_columns += len(value.columns)
+            check_size(
+                len(x), self.basis_columns, "The splines and polynomials", "Use fewer or smaller ones."
+            )
+            if self.basis_columns > MAX_BASIS_COLUMNS:
+                raise ValueError(f"splines and polynomials may have {MAX_BASIS_COLUMNS:,} columns in all")
+        return value
+
+    def _state(self, node: Node) -> State:
+        return self.states.setdefault(node.text, {}) if self.fitting else dict(self.states[node.text])
 
     def _factor(self, node: Node) -> Grouping:
-        names = {"C": ("contrasts", "levels"), "relevel": ("ref",)}.get(node.value, ("levels",))
-        options = dict(zip(names, node.args[1:], strict=False))
-        options |= {"contrasts" if key == "contr" else key: value for key, value in node.keywords}
-        if set(options) - set(names) or len(options) != len(node.args) - 1 + len(node.keywords):
-            raise ValueError(f"{node.value}() takes a column and then {' and '.join(names)}")
+        names = factors.OPTIONS[node.value]
+        given = dict(zip(names, node.args[1:], strict=False))
+        given |= {"contrasts" if key == "contr" else key: value for key, value in node.keywords}
+        if set(given) - set(names) or len(given) != len(node.children) - 1:
+            raise ValueError(f"{node.value}() takes a column and then {' and '.join(names) or 'nothing'}")
+        options = {key: self.vocabulary.option(value) for key, value in given.items() if key != "contrasts"}
+        flag(options.pop("ordered", False), "ordered")
         found = self.labels(node.args[0])
-        if not self.fitting or not options.keys() & {"ref", "levels"}:
-            return found
-        if "ref" in options:
-            rank = np.ones(len(found.levels))
-            rank[level_position(found.levels, self.vocabulary.option(options["ref"]))] = 0
-        else:
-            rank = positions(pd.Index(self.vocabulary.option(options["levels"])).unique(), found.levels)
-            if (rank < 0).any():
-                raise ValueError(f"its levels leave out {listing(found.levels[rank < 0].tolist())}")
-        order = np.argsort(rank, kind="stable")
-        return Grouping(np.argsort(order).astype(np.int32)[found.codes], found.levels[order])
+        if "labels" in options:
+            return factors.relabel(self._state(node), found, **options)
+        return factors.reorder(found, options) if self.fitting else found
 
     def _call_user(self, node: Node) -> Value:
         def argument(arg: Node) -> Any:
             if arg.kind in ("literal", "list") or (arg.kind == "name" and not self._is_column(arg)):
                 return self.vocabulary.option(arg)
-            return _unpacked(self._value(arg))
+            return unpacked(self._value(arg))
 
         args, named = list(map(argument, node.args)), {key: argument(arg) for key, arg in node.keywords}
         try:
@@ -215,42 +223,3 @@ class Scope:
             raise ValueError(f"it has no value in {first_row(self.index, missing)}")
         values = as_numbers(series)
         return find_levels(series, name) if values is None else values
-
-
-def _unpacked(value: Value) -> Any:
-    """A value as plain NumPy data that the receiver may change."""
-    if isinstance(value, Grouping):
-        return value.levels.to_numpy()[value.codes]
-    if isinstance(value, Basis):
-        return np.column_stack(value.columns)
-    return value if isinstance(value, str) else value.copy()[()]
-
-
-def _floats(value: Value, name: str) -> np.ndarray:
-    if isinstance(value, np.ndarray):
-        return value.astype(np.float64, copy=False)
-    if isinstance(value, Basis):
-        raise InputError(f"{name} has several columns, where one is needed. Make it a term of its own.")
-    if isinstance(value, Grouping) and value.levels.dtype.kind in "OU":
-        refuse_numbers_as_text(value.levels, name, "")
-    held = repr(value) if isinstance(value, str) else listing(value.levels.tolist(), 3)
-    raise InputError(f"{name} must be numeric here, but holds the labels {held}. Convert it to numbers.")
-
-
-def _among(value: Value, wanted: list[Any], name: str) -> np.ndarray:
-    if isinstance(value, Grouping):
-        return (positions(pd.Index(wanted).unique(), value.levels) >= 0)[value.codes]
-    return np.isin(_floats(value, name), np.asarray(wanted, np.float64))
-
-
-def _compare_labels(operator: str, left: Value, right: Value) -> np.ndarray:
-    labels, other = (left, right) if isinstance(left, Grouping) else (right, left)
-    assert isinstance(labels, Grouping)
-    if operator in ("==", "!=") and np.ndim(constant := _unpacked(other)) == 0:
-        return _among(labels, [constant], "") == (operator == "==")
-    if operator not in ("==", "!=") and labels.levels.inferred_type not in ("datetime64", "date"):
-        raise ValueError("labels can only be compared with ==, != and %in%")
-    first, second = _unpacked(left), _unpacked(right)
-    if labels.levels.inferred_type in ("datetime64", "date"):
-        first, second = pd.to_datetime(first), pd.to_datetime(second)
-    return np.asarray(_OPERATORS[operator](first, second), bool)

@@ -11,16 +11,18 @@ from scipy.linalg import solve_triangular
 
 from jglmm.errors import InputError
 from jglmm.formula.coding import Coding, RandomTerm, total_offset
-from jglmm.formula.dot import expand_dots
+from jglmm.formula.dot import read_formula
 from jglmm.formula.evaluate import Scope
-from jglmm.formula.levels import Grouping, check_factor, interact, refuse_numbers_as_text, warn_of_twins
+from jglmm.formula.labels import refuse_numbers_as_text, warn_of_labels
+from jglmm.formula.levels import Grouping, check_factor, interact
 from jglmm.formula.matrix import Matrix, Predictor, build_matrix
+from jglmm.formula.memory import check_size
 from jglmm.formula.rank import DOUBLE_ROUNDING, SINGLE_ROUNDING, find_rank
 from jglmm.formula.response import Support, read_counts, read_response, response_expressions
 from jglmm.formula.rows import Rows
-from jglmm.formula.syntax import Node
+from jglmm.formula.syntax import Node, check_text
 from jglmm.formula.table import Table, first_row
-from jglmm.formula.terms import Formula, parse_formula, term_name
+from jglmm.formula.terms import Formula, term_name
 from jglmm.formula.vocabulary import Vocabulary, resolve
 
 # A level for every row is a saturated model of a small table, but an identifier in a large one.
@@ -98,10 +100,9 @@ def build_frame(
     """
     if support not in get_args(Support):
         raise InputError(f"support must be one of {get_args(Support)}, not {support!r}.")
-    parsed, table = parse_formula(formula), Table(data)
-    if parsed.dots:
-        formula = expand_dots(formula, table.names, [*extra, *table.sources(weights, offset)])
-        parsed = parse_formula(formula)
+    check_text(formula)
+    table = Table(data)
+    parsed = read_formula(formula, table, env, [*extra, weights, offset])
     left = response_expressions(parsed.response, support, response)
     names, vocabulary = resolve([*left, *parsed.expressions(parsed.random)], table.names, env)
     if shadowed := vocabulary.constants.keys() & {*names, *extra}:
@@ -118,9 +119,9 @@ def build_frame(
     scope = Scope(rows.columns, rows.index, vocabulary)
     given_weights = None if rows.weights is None else scope.series_numbers(rows.weights, "The weight")
     outcome = read_response(scope, left, support, given_weights, response)
-    predictors = {
-        name: _predictor(scope, name, parsed.nodes[name]) for name in parsed.predictors(parsed.random)
-    }
+    used = parsed.predictors(parsed.random)
+    check_size(len(rows.index), len(used), "The predictors", "Use fewer predictors or rows.")
+    predictors = {name: _predictor(scope, name, parsed.nodes[name]) for name in used}
     groups = _groups(scope, parsed)
     fixed = build_matrix(parsed.fixed, predictors, len(rows.index), "The fixed effects' matrix")
     terms = _random_terms(parsed, predictors, groups)
@@ -130,7 +131,7 @@ def build_frame(
         raise InputError(f"The values of {name} are too close to zero to compute with. Rescale it.")
     total = total_offset(scope, parsed.offsets, rows.offset)
     coding = Coding(
-        formula=formula,
+        formula=parsed.text,
         columns=fixed.columns,
         term_columns=fixed.term_columns,
         random_columns=tuple(term.columns for term in terms),
@@ -198,7 +199,7 @@ def _predictor(scope: Scope, name: str, node: Node) -> Predictor:
             f"The predictor {name} has a level for each of the {len(value.codes):,} rows, and would take as "
             f"many columns. Remove it, or make it a grouping factor: (1 | {node.text})."
         )
-    warn_of_twins(value.levels, name)
+    warn_of_labels(value.levels, name)
     return Predictor(name, value, scope.vocabulary.contrast(node))
 
 
@@ -212,7 +213,7 @@ def _groups(scope: Scope, formula: Formula) -> dict[str, Grouping]:
     for factor, grouping in groups.items():
         check_factor(grouping.levels, f"The grouping factor {factor}")
     for name, part in parts.items():
-        warn_of_twins(part.levels, name)
+        warn_of_labels(part.levels, name)
     return groups
 
 

@@ -1,23 +1,15 @@
 """Finds the levels of a factor, checks them, and matches new labels to them."""
 
-import datetime as dt
-import inspect
-import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jglmm.errors import DataWarning, InputError
+from jglmm.errors import InputError
+from jglmm.formula.labels import spelling, warn_of_labels
 from jglmm.formula.table import listing
-
-_NUMBER = re.compile(r"[-+−]?[$€£]?(?:\d[\d.,' \xa0]*|[.,]\d+)(?:[eE][-+]?\d+)?%?")
-_BLANKS = frozenset(("", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"))
-_MANY_NUMBERS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +35,14 @@ def find_levels(series: pd.Series, name: str) -> Grouping:
     try:
         codes, found = series.factorize()
         codes, levels = _sorted(codes, pd.Index(found))
+        if levels.dtype == object or isinstance(levels.dtype, pd.ArrowDtype | pd.BooleanDtype):
+            levels = pd.Index(levels.tolist(), tupleize_cols=False)
     except (TypeError, NotImplementedError) as error:
         raise InputError(f"The values of {name} cannot be levels ({error}). Convert them to text.") from None
+    except UnicodeError as error:
+        raise InputError(f"{name} holds broken text ({error}). Read the file in its own encoding.") from None
     if levels.dtype.kind == "f" and np.isinf(levels).any():
         raise InputError(f"{name} has an infinite value. Correct it, or mark it as missing.")
-    if levels.dtype == object or isinstance(levels.dtype, pd.ArrowDtype | pd.BooleanDtype):
-        levels = pd.Index(levels.tolist(), tupleize_cols=False)
     return Grouping(codes, levels)
 
 
@@ -100,10 +94,17 @@ def combinations(levels: Any, codes: Any, names: Any = None) -> pd.MultiIndex:
 
 def positions(levels: pd.Index, labels: pd.Index) -> np.ndarray:
     """Where each label is among the levels, or -1. 308, 308.0 and "308" are the same label."""
-    found = levels.get_indexer(labels)
+    kinds = {levels.dtype.kind, labels.dtype.kind}
+    if getattr(levels, "is_overlapping", False) or (len(kinds) == 2 and kinds <= set("iuf")):
+        # pandas would refuse the one, and compare the other as floats, which merges large identifiers.
+        found = levels.astype(object).get_indexer(labels.astype(object))
+    elif "M" in kinds and "date" in (levels.inferred_type, labels.inferred_type) and len(kinds) == 2:
+        found = np.full(len(labels), -1)
+    else:
+        found = levels.get_indexer(labels)
     if (found < 0).any() and (levels.dtype != labels.dtype or levels.inferred_type != labels.inferred_type):
-        by_text = {_spelling(level): position for position, level in enumerate(levels.to_numpy())}
-        found[found < 0] = [by_text.get(_spelling(label), -1) for label in labels.to_numpy()[found < 0]]
+        by_text = {spelling(level): position for position, level in enumerate(levels.to_numpy())}
+        found[found < 0] = [by_text.get(spelling(label), -1) for label in labels.to_numpy()[found < 0]]
     return found.astype(np.int32)
 
 
@@ -116,32 +117,6 @@ def match_groups(levels: pd.Index, parts: Sequence[Grouping]) -> np.ndarray:
     return levels.get_indexer(combinations(levels.levels, codes)).astype(np.int32)
 
 
-def _spelling(label: Any) -> str:
-    if isinstance(label, dt.date | np.datetime64):
-        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
-    if isinstance(label, float | np.floating | bool | np.bool_) and float(label).is_integer():
-        return str(int(label))
-    return str(label)
-
-
-def refuse_numbers_as_text(levels: pd.Index, name: str, cure: str) -> None:
-    """Raises if these labels look like a column of numbers that was read as text.
-
-    A few whole numbers among real labels, such as "0", "1", "2", "3+", are a factor.
-    """
-    labels = levels.to_numpy().tolist()
-    texts = [str(label).strip() for label in labels[:: max(1, len(labels) // 1000)]]
-    numbers = [text for text in texts if _NUMBER.fullmatch(text)]
-    others = [text for text in texts if text.lower() not in _BLANKS and not _NUMBER.fullmatch(text)]
-    measured = len(numbers) >= _MANY_NUMBERS or not all(text.isdigit() for text in numbers)
-    if numbers and (not others or (len(numbers) > len(others) and measured)):
-        clean = re.compile(r"-?\d+(\.\d+)?")
-        odd = next((label for label in labels if not clean.fullmatch(str(label))), labels[0])
-        raise InputError(
-            f"{name} holds numbers as text, such as {odd!r}. Convert it with pandas.to_numeric{cure}."
-        )
-
-
 def check_factor(levels: pd.Index, what: str) -> None:
     """Refuses a single level."""
     if len(levels) < 2:
@@ -151,29 +126,4 @@ def check_factor(levels: pd.Index, what: str) -> None:
         )
 
 
-def warn_of_twins(levels: pd.Index, name: str) -> None:
-    """Warns of levels that differ only by case, by outer spaces, or as 1 from "1"."""
-    if levels.dtype.kind not in "OU":
-        return
-    labels = levels.to_numpy().tolist()
-    folded = [str(label).strip().casefold() for label in labels]
-    if len(set(folded)) == len(folded):
-        return
-    alike: dict[str, list[Any]] = {}
-    for key, label in zip(folded, labels, strict=True):
-        alike.setdefault(key, []).append(label)
-    twins = [tuple(group) for group in alike.values() if len(group) > 1]
-    warnings.warn(
-        f"{name} has levels that differ only by case, outer spaces or type: {listing(twins)}. They are "
-        "kept apart; if they are meant to be one, give them one spelling.",
-        DataWarning,
-        stacklevel=_frames_in_package(),
-    )
-
-
-def _frames_in_package() -> int:
-    """The `stacklevel` at which a warning from the calling function points at the user's code."""
-    package, frame, count = str(Path(__file__).parents[1]), inspect.currentframe(), 0
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, count = frame.f_back, count + 1
-    return count
+warn_of_twins = warn_of_labels

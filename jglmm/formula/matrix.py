@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from jglmm.formula.levels import Grouping
 from jglmm.formula.memory import check_size
 from jglmm.formula.terms import Term, term_name
 from jglmm.formula.transforms import Basis
+
+MAX_COLUMNS = 100_000
 
 _Block = tuple[tuple[str, bool], ...]
 """The predictors of a product, each with whether it is reduced by one column."""
@@ -67,19 +69,11 @@ def build_matrix(
 ) -> Matrix:
     """`what` names the matrix in errors; `blocks` is how many cross-products of it a fit will hold."""
     layout = _layout(terms, {name for name, predictor in predictors.items() if predictor.spans_intercept})
-    widths = {
-        term: sum(math.prod(predictors[name].width(reduced) for name, reduced in block) for block in products)
-        for term, products in layout.items()
-    }
-    widest = max(widths, key=widths.__getitem__, default=())
-    cure = (
-        f"The widest term is {term_name(widest)}. If it is an identifier, make it a grouping factor, "
-        f"(1 | {term_name(widest)}); if it is a measurement, convert it to numbers."
-    )
-    check_size(rows, sum(widths.values()), what, cure, blocks)
-
+    _check_width(layout, lambda name, reduced: predictors[name].width(reduced), rows, what, blocks)
     used = dict.fromkeys(part for products in layout.values() for block in products for part in block)
     coded = {(name, reduced): predictors[name].columns(reduced) for name, reduced in used}
+    if any(predictors[name].contrast for name, _ in used):
+        _check_width(layout, lambda *part: len(coded[part]), rows, what, blocks)
     names: list[str] = []
     factors: list[list[np.ndarray]] = []
     term_columns = {}
@@ -94,10 +88,29 @@ def build_matrix(
     if len(set(names)) < len(names):
         twice = next(name for name, after in itertools.pairwise(sorted(names)) if name == after)
         raise InputError(f"{what} would have two columns named {twice!r}. Rename a column or a level.")
+    if len(term_columns) < len(layout):
+        raise InputError(f"{what} would have two terms of one name. Rename the column that is called so.")
     values = np.empty((rows, len(names)), order="F")
     for name, column, parts in zip(names, values.T, factors, strict=True):
         _multiply(parts, column, name)
     return Matrix(values, tuple(names), term_columns)
+
+
+def _check_width(
+    layout: Mapping[Term, list[_Block]], width: Callable[[str, bool], int], rows: int, what: str, blocks: int
+) -> None:
+    widths = {
+        term: sum(math.prod(itertools.starmap(width, block)) for block in products)
+        for term, products in layout.items()
+    }
+    widest, total = term_name(max(widths, key=widths.__getitem__, default=())), sum(widths.values())
+    cure = (
+        f"The widest term is {widest}. If it is an identifier, make it a grouping factor, "
+        f"(1 | {widest}); if it is a measurement, convert it to numbers."
+    )
+    check_size(rows, total, what, cure, blocks)
+    if total > MAX_COLUMNS:
+        raise InputError(f"{what} would have {total:,} columns; the limit is {MAX_COLUMNS:,}. {cure}")
 
 
 def _multiply(parts: list[np.ndarray], out: np.ndarray, name: str) -> None:

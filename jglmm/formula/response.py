@@ -7,7 +7,8 @@ import numpy as np
 from jglmm.core.distribution import Support
 from jglmm.errors import InputError
 from jglmm.formula.evaluate import Scope
-from jglmm.formula.levels import Grouping, refuse_numbers_as_text, warn_of_twins
+from jglmm.formula.labels import refuse_numbers_as_text, warn_of_labels
+from jglmm.formula.levels import Grouping
 from jglmm.formula.syntax import Node
 from jglmm.formula.table import first_row, listing
 
@@ -89,7 +90,7 @@ def _values(scope: Scope, node: Node, support: Support, name: str) -> tuple[np.n
     if levels.dtype.kind in "OU" and scope.is_plain_column(node):
         cure = f", or write factor({node.text}) if these are labels" if two_labels else ""
         refuse_numbers_as_text(levels, name, cure)
-    warn_of_twins(levels, name)
+    warn_of_labels(levels, name)
     if two_labels:
         return value.codes.astype(np.float64), levels.tolist()[1]
     if len(levels) == 1:
@@ -103,7 +104,8 @@ def _values(scope: Scope, node: Node, support: Support, name: str) -> tuple[np.n
 def _binomial(scope: Scope, share: np.ndarray, weights: np.ndarray | None, name: str) -> Response:
     binary = (share == 0) | (share == 1)
     if not binary.all():
-        _require(scope, (share >= 0) & (share <= 1), share, name, f"It must be in [0, 1]. {_PROPORTION_CURE}")
+        cure = f"It must be in [0, 1]. {_PROPORTION_CURE} If it codes two outcomes, put it in factor()."
+        _require(scope, (share >= 0) & (share <= 1), share, name, cure)
     if weights is None:
         _require(scope, binary, share, name, f"A proportion needs its trials. {_PROPORTION_CURE}")
     if weights is None or (binary.all() and not _is_whole(weights).all()):

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Literal, NamedTuple, NoReturn
 
 from jglmm.errors import InputError
 
 MAX_LENGTH = 1_000_000
+MAX_TOKENS = 200_000
 MAX_DEPTH = 60
 MAX_HEIGHT = 200
 
@@ -26,9 +28,10 @@ _BINDING = {
 }
 _PREFIX_BINDING = {"!": 3, "+": 9, "-": 9}
 _BOOLEANS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
+NAME_CHARACTER = r"(?:[A-Za-z0-9_.]|[^\x00-\x7f\s])"
 _TOKEN = re.compile(
-    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    |(?P<name>(?:[A-Za-z0-9_.]|[^\x00-\x7f\s])+)
+    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    |(?P<name>{NAME_CHARACTER}+)
     |(?P<quoted>`[^`]+`)
     |(?P<string>"[^"]*"|'[^']*')
     |(?P<symbol>%in%|%/%|%%|\|\||&&|\*\*|//|[=!<>]=|[-+*/:^%|&!<>=~(),\[\]])
@@ -84,10 +87,16 @@ class _Token(NamedTuple):
     position: int
 
 
-def parse_sides(text: str) -> tuple[Node | None, Node]:
-    """The trees to the left (None if there is nothing) and to the right of the `~`."""
+def check_text(text: str) -> None:
+    if not isinstance(text, str):
+        raise InputError(f"The formula must be text, like 'y ~ x + (1 | group)', not {type(text).__name__}.")
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+
+
+def parse_sides(text: str) -> tuple[Node | None, Node]:
+    """The trees to the left (None if there is nothing) and to the right of the `~`."""
+    check_text(text)
     if "~" not in text:
         raise InputError(f"The formula {text[:80]!r} has no '~'. Write it like 'y ~ x + (1 | group)'.")
     parser = _Parser(text)
@@ -103,7 +112,10 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
         found = (_Token(str(m.lastgroup), m.group(), m.start()) for m in _TOKEN.finditer(text))
-        self.tokens = [token for token in found if token.kind != "space"] + [_Token("end", "", len(text))]
+        self.tokens = list(islice((token for token in found if token.kind != "space"), MAX_TOKENS + 1))
+        if len(self.tokens) > MAX_TOKENS:
+            raise InputError(f"The formula has more than {MAX_TOKENS:,} names, numbers and symbols.")
+        self.tokens.append(_Token("end", "", len(text)))
         self.at = 0
         self.depth = 0
 
@@ -120,6 +132,8 @@ class _Parser:
         found = "the end" if kind == "end" else repr(text[:40])
         before = self.text[max(0, position - 40) : position]
         hint = " A column name with spaces or symbols goes in `backticks`." if kind != "end" else ""
+        if text == "$":
+            hint = " Name a column without its table: x, not data$x."
         raise InputError(f"Cannot read the formula after {before!r}: expected {wanted}, found {found}.{hint}")
 
     def expect(self, symbol: str) -> None:

@@ -1,99 +1,159 @@
-"""Reads columns of any supported kind of table as pandas Series, and finds the missing rows."""
+"""Finds the columns of any supported kind of table, and reads their values and their gaps."""
 
 import difflib
+import numbers
+import os
+import sys
 from collections.abc import Mapping, Sized
+from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
+from jglmm.formula.columns import is_labelled, to_series
+from jglmm.formula.spellings import visible
 
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 class Table:
-    """A pandas, Polars or Arrow table or a dict of columns. Only the columns asked for are converted."""
+    """A pandas, Polars or Arrow table or a dict of columns. Only the columns asked for are converted.
+
+    `names` maps each column's name as text to its key in the table.
+    """
 
     def __init__(self, data: Any) -> None:
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
         self._labelled = isinstance(data, pd.DataFrame)
         if isinstance(data, pd.DataFrame):
-            keys, self.index = data.columns.tolist(), data.index
+            keys, index = data.columns.tolist(), data.index
         elif isinstance(data, Mapping):
-            sized = [v for v in data.values() if pd.api.types.is_list_like(v) and isinstance(v, Sized)]
-            indexes = [column.index for column in sized if isinstance(column, pd.Series)]
+            columns = list(data.values())
+            if all(isinstance(column, Mapping) for column in columns):
+                columns = [pd.Series(column) for column in columns[:1]]
+            indexes = [column.index for column in columns if isinstance(column, pd.Series)]
             keys, self._labelled = list(data), bool(indexes)
-            self.index = indexes[0] if indexes else pd.RangeIndex(max(map(len, sized), default=0))
+            lengths = map(len, filter(_is_sequence, columns))
+            index = indexes[0] if indexes else pd.RangeIndex(max(lengths, default=1))
         else:
-            import narwhals
-
-            try:
-                data = narwhals.from_native(data, eager_only=True)
-            except TypeError:
-                raise InputError(
-                    "data must be a pandas, Polars or Arrow table or a dict of columns, not "
-                    f"{type(data).__name__}. Collect a lazy table first."
-                ) from None
-            keys, self.index = data.columns, pd.RangeIndex(len(data))
-        self._data = data
+            data, keys = _foreign(data)
+            index = pd.RangeIndex(len(data))
+        self._data, self._keys, self.index = data, keys, index.copy()
         self.names = {str(key): key for key in keys}
+        self._places: dict[str, list[int]] = {}
+        for place, key in enumerate(keys):
+            self._places.setdefault(str(key), []).append(place)
+
+    @cached_property
+    def _lookalikes(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name, key in self.names.items():
+            # Under several rows of headers, a column such as ("id", "") has one name.
+            parts = [part for part in key if part != ""] if isinstance(key, tuple) else [name]
+            found.setdefault(visible(str(parts[0]) if len(parts) == 1 else name), []).append(name)
+        return found
+
+    def find(self, name: str) -> str | None:
+        """The one of `names` that is this name, or else the only one that looks the same."""
+        alike = [name] if name in self.names else self._lookalikes.get(visible(name), [])
+        return alike[0] if len(alike) == 1 else None
+
+    def has(self, name: str) -> bool:
+        return self.find(name) is not None or list(self.index.names).count(name) == 1
 
     def column(self, name: str) -> pd.Series:
-        """The column, safe from later changes to the user's table."""
-        if name not in self.names:
-            raise InputError(f"The data has no column {name!r}.{suggestion(name, list(self.names))}")
-        values = self._data[self.names[name]]
-        if isinstance(self._data, Mapping):
-            return self.vector(values, f"Column {name!r}")
-        if not isinstance(self._data, pd.DataFrame):
-            return _plain(_from_narwhals(values))
-        if isinstance(values, pd.DataFrame):
-            raise InputError(f"The data has {values.shape[1]} columns named {name!r}. Rename all but one.")
-        return _plain(values if _COPY_ON_WRITE else values.copy())
+        """The column, or else the level of the index, safe from later changes to the user's table."""
+        if not self.has(name):
+            raise InputError(f"The data has no column {name!r}.{self._advice(name)}")
+        if (found := self.find(name)) is None:
+            return self.vector(self.index.get_level_values(name), f"Column {name!r}")
+        place, *others = self._places[found]
+        if others:
+            raise InputError(f"The data has {len(others) + 1} columns named {name!r}. Rename all but one.")
+        if isinstance(self._data, pd.DataFrame):
+            # By label is quicker, but only text is sure to be taken for a label.
+            key = self._keys[place]
+            return to_series(self._data[key] if isinstance(key, str) else self._data.iloc[:, place])
+        return self.vector(self._data[self._keys[place]], f"Column {name!r}")
+
+    def _advice(self, name: str) -> str:
+        advice = suggestion(name, list(self.names))
+        if any(isinstance(key, tuple) for key in self._keys):
+            return f"{advice} Its columns have several rows of names; flatten them to one."
+        if len(self.names) < 3 and any(name in key and set(key) & set(";,\t|") for key in self.names):
+            return f"{advice} The file seems to have been read with the wrong separator."
+        if 2 * sum(key.startswith("Unnamed: ") for key in self.names) >= len(self.names) > 0:
+            return f"{advice} The file seems to have a title above its header; skip those rows."
+        return advice
 
     def vector(self, values: Any, what: str) -> pd.Series:
-        """A column that is given apart from a table, matched to the rows by position."""
-        if isinstance(values, pd.Series):
-            if self._labelled and not values.index.equals(self.index):
-                raise InputError(
-                    f"{what} is a Series whose index differs from the data's. Reindex it, or pass "
-                    "its .to_numpy() to match rows by position."
-                )
-        elif type(values).__module__.startswith(("polars", "pyarrow")):
-            values = _from_native_column(values)
-        elif getattr(values, "shape", None) == (len(self.index), 1):
-            values = np.asanyarray(values)[:, 0]
+        """A column that is given apart from a table, matched to the rows by position.
+
+        A single value stands for every row.
+        """
         try:
-            # Whole numbers beside None would become floats, which merges identifiers above 2**53.
-            gapped = isinstance(values, list | tuple) and any(value is None for value in values)
-            series = pd.Series(values, dtype=object if gapped else None, copy=True)
-        except (TypeError, ValueError) as error:
+            if pd.api.types.is_scalar(values) or getattr(values, "shape", None) == ():
+                series = to_series([np.asarray(values)[()] if hasattr(values, "shape") else values])
+                series = series.repeat(len(self.index))
+            else:
+                series = to_series(values)
+        except (TypeError, ValueError, NotImplementedError) as error:
             raise InputError(f"{what} must be a flat sequence with one value a row: {error}") from None
+        if self._labelled and is_labelled(values) and not series.index.equals(self.index):
+            raise InputError(
+                f"{what} is a {type(values).__name__} whose index differs from the data's. Reindex it, or "
+                "pass its values as an array to match rows by position."
+            )
+        if isinstance(values, Mapping) and not series.index.equals(self.index):
+            raise InputError(f"{what} is a dict whose keys are not the rows' numbers. Pass an array.")
         if len(series) != len(self.index):
             raise InputError(f"{what} has {len(series):,} values, but the data has {len(self.index):,} rows.")
         series.index = self.index
-        return _plain(series)
+        return series
 
     def argument(self, value: Any, what: str) -> pd.Series:
         """`weights` or `offset`: a column's name, one number, or a number for each row."""
-        if isinstance(value, str):
-            return self.column(value)
-        return self.vector(np.full(len(self.index), value) if np.isscalar(value) else value, what)
+        return self.column(value) if isinstance(value, str) else self.vector(value, what)
 
     def sources(self, *arguments: Any) -> list[str]:
         """The columns that these arguments name, or are: `"w"` and `data["w"]` both give "w"."""
         found = [value for value in arguments if isinstance(value, str)]
         for value in arguments:
-            if (name := str(getattr(value, "name", ""))) in self.names:
-                given, own = self.argument(value, f"Column {name!r}"), self.column(name)
-                found += [name] * given.reset_index(drop=True).equals(own.reset_index(drop=True))
+            if (key := getattr(value, "name", None)) is not None and (name := str(key)) in self.names:
+                found += [name] * self.vector(value, f"Column {name!r}").equals(self.column(name))
         return found
+
+
+def _is_sequence(values: Any) -> bool:
+    return pd.api.types.is_list_like(values) and isinstance(values, Sized)
+
+
+def _foreign(data: Any) -> tuple[Any, list[str]]:
+    """A Polars or Arrow table, collected if it is lazy, and the names of its columns."""
+    arrow = sys.modules.get("pyarrow")
+    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
+        return data, data.column_names
+    import narwhals
+
+    found = narwhals.from_native(data, pass_through=True)
+    if isinstance(found, narwhals.LazyFrame):
+        found = found.collect()
+    if not isinstance(found, narwhals.DataFrame):
+        cure = "Read the file first" if isinstance(data, str | os.PathLike) else "Convert it"
+        raise InputError(
+            "data must be a pandas, Polars or Arrow table or a dict of columns, not "
+            f"{type(data).__name__}. {cure}, for instance with pandas."
+        )
+    return found.to_native(), found.columns
 
 
 def suggestion(name: str, known: list[str]) -> str:
     """A sentence that offers the nearest of the known names, or lists them."""
-    folded = {other.strip().casefold(): other for other in known}
+    folded = {visible(other).strip().casefold(): other for other in known}
     nearest = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
     if nearest:
         return f" Did you mean {folded[nearest[0]]!r}?"
@@ -115,7 +175,7 @@ def missing_rows(series: pd.Series) -> np.ndarray | None:
     """The mask of missing values, or None if there are none."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
         return None
-    mask = np.asarray(pd.isna(series.array))
+    mask = np.isnan(series.to_numpy()) if series.dtype == np.float64 else np.asarray(pd.isna(series.array))
     return mask if mask.any() else None
 
 
@@ -125,47 +185,12 @@ def as_numbers(series: pd.Series) -> np.ndarray | None:
     if isinstance(series.dtype, pd.CategoricalDtype | pd.StringDtype):
         return None
     if kind == "O":
-        held = pd.api.types.infer_dtype(series.to_numpy(object))
+        held = pd.api.types.infer_dtype(objects := series.to_numpy(object))
+        if held.startswith("mixed") or held == "unknown-array":
+            real = (issubclass(own, numbers.Real | Decimal | np.bool_) for own in set(map(type, objects)))
+            held = "floating" if all(real) else held
         kind = "f" if held in _NUMBER_OBJECTS else "b" if held == "boolean" else "O"
     try:
         return series.to_numpy(bool if kind == "b" else np.float64) if kind in "biuf" else None
     except OverflowError:
         raise InputError(f"Column {series.name!r} has a number too large for a float. Rescale it.") from None
-
-
-def _plain(series: pd.Series) -> pd.Series:
-    """Leaves one way to say 'categorical', and one way for a float to be missing."""
-    dtype = series.dtype
-    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        return _from_native_column(series.array.__arrow_array__()).set_axis(series.index)  # type: ignore[attr-defined]
-    if not isinstance(dtype, np.dtype) and dtype.kind == "f":
-        floats = series.to_numpy(getattr(dtype, "numpy_dtype", np.float64), na_value=np.nan)
-        return pd.Series(floats, index=series.index)
-    return series
-
-
-def _from_native_column(values: Any) -> pd.Series:
-    import narwhals
-
-    if type(values).__module__.startswith("pyarrow"):
-        return values.to_pandas(integer_object_nulls=True)
-    return _from_narwhals(narwhals.from_native(values, series_only=True))
-
-
-def _from_narwhals(column: Any) -> pd.Series:
-    """Converts a narwhals Series without needing pyarrow for Polars."""
-    import narwhals
-
-    if column.implementation.is_pyarrow():
-        return _from_native_column(column.to_native())
-    if column.dtype.is_integer() and column.null_count():
-        # Going through floats would merge identifiers above 2**53.
-        return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy()))
-    if column.dtype.is_nested():
-        return pd.Series(column.to_list(), dtype=object)
-    if isinstance(column.dtype, narwhals.Enum | narwhals.Categorical):
-        order = getattr(column.dtype, "categories", None)
-        return pd.Series(pd.Categorical(column.to_numpy(), categories=order))
-    series = pd.Series(column.to_numpy(), copy=True)
-    zone = getattr(column.dtype, "time_zone", None)
-    return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series

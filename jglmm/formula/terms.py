@@ -1,15 +1,17 @@
 """Expands the tree of a formula into fixed terms, random terms and offsets."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
 from jglmm.errors import InputError
-from jglmm.formula.syntax import Node, Span, parse_sides
+from jglmm.formula.spellings import respell
+from jglmm.formula.syntax import Node, Span, check_text, parse_sides
 
 MAX_TERMS = 50_000
 MAX_ORDER = 12
+MAX_BARS = 1_000
 MAX_STEPS = 500_000
 
 Term = tuple[str, ...]
@@ -28,12 +30,13 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """An expanded formula. `nodes` holds the expression behind each name in a term.
+    """An expanded formula. `text` is in plain notation; `nodes` has the expression behind each name.
 
     Until `expand_dots` has written it out, a `.` counts as one predictor. `dots` says where each stands
     and whether it is simply added; `subtractions` are those after it that only the table can judge.
     """
 
+    text: str
     response: Node | None
     fixed: tuple[Term, ...]
     random: tuple[Bar, ...]
@@ -58,13 +61,23 @@ def term_name(term: Term) -> str:
     return ":".join(term) if term else "Intercept"
 
 
-def parse_formula(text: str) -> Formula:
-    if not isinstance(text, str):
-        raise InputError(f"The formula must be text, like 'y ~ x + (1 | group)', not {type(text).__name__}.")
-    return _parse_formula(text)
+def parse_formula(text: str, is_name: Callable[[str], bool] | None = None) -> Formula:
+    """`is_name` tells a name from a word with a typographic operator in it (see `respell`).
+
+    Without it, every word is a name unless the formula cannot be read that way.
+    """
+    check_text(text)
+    if is_name is not None:
+        return _parse_formula(respell(text, is_name))
+    try:
+        return _parse_formula(text)
+    except InputError:
+        if (plain := respell(text, lambda _: False)) == text:
+            raise
+    return _parse_formula(plain)
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=32)
 def _parse_formula(text: str) -> Formula:
     response, right = parse_sides(text)
     expander = _Expander()
@@ -75,7 +88,7 @@ def _parse_formula(text: str) -> Formula:
         raise InputError(f"The response {response.text} is also a predictor. Remove it from the right side.")
     bars, offsets = tuple(expander.bars.values()), tuple(expander.offsets.values())
     dots, subtractions = tuple(expander.dots), tuple(expander.subtractions)
-    return Formula(response, fixed, bars, offsets, expander.nodes, dots, subtractions)
+    return Formula(text, response, fixed, bars, offsets, expander.nodes, dots, subtractions)
 
 
 @dataclass
@@ -149,7 +162,8 @@ class _Expander:
                 "fixed terms, as in y ~ x + (1 | group)."
             )
         if node.kind not in ("name", "call"):
-            raise InputError(f"'{node.text}' is not a term. Arithmetic and comparisons go inside I(...).")
+            cure = f", and a column of that name in backticks: `{node.text}`" * (node.kind == "literal")
+            raise InputError(f"'{node.text}' is not a term. Arithmetic and comparisons go inside I(){cure}.")
         name = node.value if node.kind == "name" else node.text
         if self.nodes.setdefault(name, node).kind != node.kind:
             raise InputError(f"'{name}' is both a column and an expression here. Rename the column.")
@@ -227,6 +241,8 @@ class _Expander:
         for key, spelling in groupings.items():
             parts = self.factors.setdefault(key, spelling)
             self.bars.setdefault((key, terms, independent), Bar(term_name(parts), parts, terms, independent))
+        if len(self.bars) > MAX_BARS:
+            raise InputError(f"The formula expands to more than {MAX_BARS:,} random terms. Use fewer.")
 
 
 def _all_in_one(terms: _Terms) -> _Terms:

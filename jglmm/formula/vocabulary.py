@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from jglmm.errors import InputError
+from jglmm.formula import factors, transforms
 from jglmm.formula.contrasts import CONTRASTS, Contrast, make_contrast
 from jglmm.formula.syntax import Node
 from jglmm.formula.table import suggestion
-from jglmm.formula.transforms import TRANSFORMS
+
+MAX_RANGE = 1000
 
 _NUMPY_NAMES = (
     *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "cbrt", "square", "abs", "sign"),
@@ -19,7 +21,7 @@ _NUMPY_NAMES = (
     *("floor", "ceil", "trunc", "power", "minimum", "maximum"),
 )
 _R_NAMES = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "asinh": "arcsinh", "atanh": "arctanh"}
-_R_NAMES |= {"ceiling": "ceil", "pmin": "minimum", "pmax": "maximum"}
+_R_NAMES |= {"ceiling": "ceil", "pmin": "minimum", "pmax": "maximum", "as.integer": "trunc"}
 
 
 def _ufunc(name: str) -> Callable[..., Any]:
@@ -28,24 +30,42 @@ def _ufunc(name: str) -> Callable[..., Any]:
     return (lambda x: function(x)) if function.nin == 1 else (lambda x, y: function(x, y))
 
 
+def _round(x: np.ndarray, digits: Any = 0) -> np.ndarray:
+    if np.ndim(digits) or not abs(digits) <= 308:
+        raise ValueError("digits must be one number from -308 to 308")
+    return np.round(x, int(digits))
+
+
 _OTHERS: dict[tuple[str, ...], Callable[..., Any]] = {
-    ("round", "np.round"): lambda x, digits=0: np.round(x, int(digits)),
+    ("round", "np.round"): _round,
     ("clip", "np.clip"): lambda x, low, high: np.clip(x, low, high),
     ("logit", "qlogis"): lambda x: np.log(x) - np.log1p(-x),
     ("expit", "plogis"): lambda x: 1 / (1 + np.exp(-x)),
     ("log",): lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
-    ("as.numeric",): lambda x: x,
+    ("as.numeric", "as.double"): lambda x: x,
 }
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{prefix + name: _ufunc(name) for name in _NUMPY_NAMES for prefix in ("", "np.")},
     **{alias: _ufunc(name) for alias, name in _R_NAMES.items()},
     **{name: function for names, function in _OTHERS.items() for name in names},
 }
-FACTORS = ("C", "factor", "as.factor", "relevel")
+TRANSFORMS = {**transforms.TRANSFORMS, "cut": factors.cut}
+FACTORS = tuple(factors.OPTIONS)
 CHOICES = ("ifelse", "np.where")
-_BUILT_IN = ("I", *FACTORS, *TRANSFORMS, *CHOICES, *ELEMENTWISE)
+_BUILT_IN = ("I", "interaction", *FACTORS, *TRANSFORMS, *CHOICES, *ELEMENTWISE)
 _CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "np.e": math.e}
-_OPTION_WORDS = {"T": True, "F": False, "None": None, "NULL": None}
+_OPTION_WORDS = {"T": True, "F": False, "None": None, "NULL": None, "Inf": math.inf, "np.inf": math.inf}
+_ELSEWHERE = {
+    ("s", "te", "cr", "rcs"): "For a smooth term, use ns(x, df=4) or bs(x, df=4).",
+    ("Error",): "Write Error(g) as the random term (1 | g).",
+    ("dummy",): "Write dummy(f, 'a') as I(f == 'a').",
+    ("trials",): "Write y | trials(n) as cbind(y, n - y).",
+    ("us", "diag"): "Write (x | g) for correlated effects, and (x || g) for independent ones.",
+    ("is.na", "np.isnan"): "Rows with a missing value are dropped first, so compute a column beforehand.",
+    ("offset",): "An offset is added to the fixed terms.",
+    ("cbind",): "cbind(successes, failures) must be the whole left side.",
+}
+_ADVICE = {name: f" {advice}" for names, advice in _ELSEWHERE.items() for name in names}
 
 
 @dataclass(frozen=True)
@@ -61,8 +81,15 @@ class Vocabulary:
             return node.value
         if node.kind == "name" and node.value in (known := _OPTION_WORDS | self.constants):
             return known[node.value]
-        if node.kind == "list" and not node.keywords:
+        if node.kind == "parentheses" or (node.kind == "list" and _is_one_range(node)):
+            return self.option(node.args[0])
+        if node.kind == "list" and not node.keywords and not any(map(_is_range, node.args)):
             return [self.option(item) for item in node.args]
+        if _is_range(node):
+            first, last = map(self.option, node.args)
+            if type(first) is type(last) is int and abs(last - first) < MAX_RANGE:
+                return list(range(first, last + 1) if first <= last else range(first, last - 1, -1))
+            raise InputError(f"The range {node.text} must span at most {MAX_RANGE:,} whole numbers.")
         if (
             node.kind == "prefix"
             and node.value == "-"
@@ -70,6 +97,11 @@ class Vocabulary:
         ):
             return -n
         raise InputError(f"'{node.text}' must be a constant here: a number, text, a list, or a name in env.")
+
+    def columns(self, nodes: Iterable[Node], function_names: Iterable[str]) -> list[str]:
+        """The columns that fitted expressions read. The user's functions are needed by name only."""
+        env = self.constants | dict.fromkeys(function_names, id)
+        return resolve(nodes, _CONSTANTS.keys() - self.constants.keys(), env)[0]
 
     def contrast(self, node: Node) -> Contrast | None:
         """The contrast that a predictor asks for, as in `C(x, contr.sum)`."""
@@ -79,12 +111,22 @@ class Vocabulary:
         choice = node.args[1] if len(node.args) > 1 else named.get("contrasts", named.get("contr"))
         if choice is None:
             return None
-        if choice.kind in ("name", "call") and choice.value in CONTRASTS:
+        if choice.kind in ("name", "call", "literal") and choice.value in CONTRASTS:
             options = {key: self.option(value) for key, value in choice.keywords}
             return make_contrast(CONTRASTS[choice.value], *map(self.option, choice.args), **options)
         if choice.kind == "list" or choice.text in self.constants:
             return make_contrast("custom", self.option(choice))
+        if choice.kind == "name" and f"contr.{choice.value}" in CONTRASTS:
+            return make_contrast(choice.value)
         raise InputError(f"'{choice.text}' is not a contrast.{suggestion(choice.text, list(CONTRASTS))}")
+
+
+def _is_range(node: Node) -> bool:
+    return node.kind == "chain" and node.value == (":",)
+
+
+def _is_one_range(node: Node) -> bool:
+    return len(node.args) == 1 and not node.keywords and _is_range(node.args[0])
 
 
 def resolve(
@@ -102,8 +144,7 @@ def resolve(
     vocabulary = Vocabulary()
 
     def visit(node: Node, is_data: bool) -> None:
-        children = [*node.args, *(value for _, value in node.keywords)]
-        only_first_is_data = False
+        data_arguments = len(node.children)
         if node.kind == "name":
             is_column = is_data and node.value in columns
             if not is_column and node.value in known and not callable(known[node.value]):
@@ -114,14 +155,17 @@ def resolve(
             vocabulary.functions[node.value] = known[node.value]
         elif node.kind == "call":
             if node.value not in _BUILT_IN and (is_data or node.value not in CONTRASTS):
+                advice = _ADVICE.get(node.value) or suggestion(node.value, list(_BUILT_IN))
                 raise InputError(
-                    f"The formula calls {node.value}(), which is not allowed there."
-                    f"{suggestion(node.value, list(_BUILT_IN))} Pass a function of your own as "
-                    f"env={{{node.value!r}: function}}."
+                    f"The formula calls {node.value}(), which is not allowed there.{advice} Pass a function "
+                    f"of your own as env={{{node.value!r}: function}}."
                 )
-            only_first_is_data = node.value in TRANSFORMS or node.value in FACTORS
-        for position, child in enumerate(children):
-            visit(child, is_data and not (only_first_is_data and position > 0))
+            if node.value in TRANSFORMS or node.value in FACTORS:
+                data_arguments = 1
+            elif node.value == "interaction":
+                data_arguments = len(node.args)
+        for position, child in enumerate(node.children):
+            visit(child, is_data and position < data_arguments)
 
     for node in nodes:
         visit(node, True)

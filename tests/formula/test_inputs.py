@@ -206,7 +206,6 @@ def test_zero_weights_remove_levels_and_bad_values(data):
         (lambda d: d.assign(x=d.x + 1j), {}, "complex"),
         (lambda d: d.assign(g=[[j] for j in d.g]), {}, "cannot be levels"),
         (lambda d: d.to_numpy(), {}, "not ndarray"),
-        (lambda d: pl.from_pandas(d).lazy(), {}, "Collect"),
         (lambda d: {**d.to_dict("list"), "x": [1, 2]}, {}, "'x' has 2 values"),
         (lambda d: {**d, "x": d.x[::-1]}, {}, "index differs"),
     ],

@@ -215,12 +215,6 @@ def test_env_supplies_functions_and_constants(data):
         ("y ~ (1 | poly(x, 2))", "cannot be a factor"),
         ("cbind(k, h) ~ x", "needs a binomial family"),
         (None, "must be text"),
-        pytest.param("y ~ " + "x + " * 300_000 + "x", "characters", id="long"),
-        pytest.param("y ~ " + "(" * 5000 + "x" + ")" * 5000, "nests", id="parentheses"),
-        pytest.param("y ~ " + "-" * 5000 + "x", "nests", id="signs"),
-        pytest.param("y ~ I(x" + "^x" * 5000 + ")", "nests", id="powers"),
-        pytest.param("y ~ " + "*".join(f"v{j}" for j in range(40)), "expands", id="product"),
-        pytest.param("y ~ (" + "+".join(f"v{j}" for j in range(60)) + ")^9", "expands", id="crossing"),
     ],
 )
 def test_what_is_not_understood_is_refused(formula, message, data):
@@ -243,48 +237,3 @@ def test_long_sums_are_fine():
     names = [f"v{j}" for j in range(1500)]
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 1501)), columns=["y", *names])
     assert frame("y ~ " + " + ".join(names), table).columns == ("Intercept", *names)
-
-
-LEAVES = st.sampled_from(
-    [
-        *"xzkabgh012",
-        "1e999",
-        "-1",
-        "0.5",
-        "'p'",
-        "TRUE",
-        "NULL",
-        "pi",
-        "contr.sum",
-        "contr.poly",
-        "[]",
-        "c(1, 2)",
-    ]
-)
-FUNCTIONS = "I log exp poly bs scale center C factor relevel offset ifelse round mean cbind c contr.custom"
-OPERATORS = ["+", "+", "-", "*", "/", ":", "^", "|", "||", "%in%", "==", "<", "&", "%%"]
-KEYWORDS = st.sampled_from(["", "", "", "df=", "knots=", "levels=", "ref=", "center=", "degree="])
-EXPRESSIONS = st.recursive(
-    LEAVES,
-    lambda inner: st.one_of(
-        st.builds("{} {} {}".format, inner, st.sampled_from(OPERATORS), inner),
-        st.builds("({})".format, inner),
-        st.builds("({} | {})".format, inner, inner),
-        st.builds("{}({})".format, st.sampled_from(FUNCTIONS.split()), inner),
-        st.builds("{}({}, {}{})".format, st.sampled_from(FUNCTIONS.split()), inner, KEYWORDS, inner),
-    ),
-    max_leaves=5,
-)
-
-
-@pytest.mark.filterwarnings("error")
-@settings(shares_data, max_examples=600)
-@given(EXPRESSIONS | EXPRESSIONS.map("I({})".format) | st.text("xag01~+-*/:^|()`'\",=[]%. \n\0é") | st.text())
-def test_any_text_gives_a_model_or_an_input_error(data, right):
-    try:
-        found = frame(f"y ~ {right}", data)
-    except InputError:
-        return
-    assert found.X.shape == (len(data), len(found.columns))
-    assert np.isfinite(found.X).all()
-    assert_allclose(found.coding.encode(data, factors=found.groups).X, found.X)

@@ -4,6 +4,8 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jglmm
 from jglmm.datasets import load
@@ -63,6 +65,49 @@ def test_units_and_origins_only_rescale_a_generalised_fit(scale, origin):
 def test_the_order_of_rows_and_the_labels_of_levels_do_not_matter(sleep):
     other = sleep.iloc[::-1].assign(Subject=lambda d: [f"s{-int(label) % 97}" for label in d.Subject])
     assert_same_fit(jglmm.fit(SLOPES, other), jglmm.fit(SLOPES, sleep))
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "family", "x", "group"),
+    [("sleepstudy", SLOPES, "gaussian", "Days", "Subject"), ("epil", COUNTS, "poisson", "lbase", "subject")],
+)
+@settings(max_examples=8)
+@given(st.integers(0, 2**32 - 1), st.floats(-12, 12), st.sampled_from([-1, 1]), st.floats(-1e4, 1e4))
+def test_order_labels_units_and_origins_together(name, formula, family, x, group, seed, power, sign, origin):
+    data, rng, scale = load(name), np.random.default_rng(seed), sign * 10**power
+    labels = np.char.add("id", rng.permutation(100).astype(str))[pd.factorize(data[group])[0]]
+    moved = data.assign(**{x: (data[x] + origin) * scale, group: labels}).sample(frac=1, random_state=seed)
+    fit, other = (jglmm.fit(formula, table, family, reml=False) for table in (data, moved))
+    assert other.loglik == pytest.approx(fit.loglik, abs=1e-6)
+    assert other.coef[x] * scale == pytest.approx(fit.coef[x], rel=1e-5)
+    assert other.se[x] * abs(scale) == pytest.approx(fit.se[x], rel=1e-4)
+    pd.testing.assert_series_equal(
+        other.predict(moved).sort_index(), fit.fitted, check_names=False, rtol=1e-4
+    )
+
+
+def test_the_users_arrays_and_the_fit_do_not_affect_each_other(sleep):
+    arrays = {name: np.array(column, float) for name, column in sleep.items()}
+    arrays |= {"w": 1 + arrays["Days"]}
+    data = pd.DataFrame(arrays, copy=False)
+    original = data.copy()
+    fit, other = (jglmm.fit(SLOPES, d, weights=d.w.to_numpy()) for d in (data, original))
+    predicted = fit.predict(data)
+    pd.testing.assert_frame_equal(pd.DataFrame(arrays), original)
+    pd.testing.assert_frame_equal(data, original)
+    for array in arrays.values():
+        array[:] = 1
+    data.index.name = "renamed"
+    assert_same_fit(fit, other)
+    pd.testing.assert_series_equal(fit.residuals(), other.residuals())
+    pd.testing.assert_series_equal(fit.predict(original), predicted)
+
+
+def test_a_fit_with_a_dot_is_saved_written_out(sleep, tmp_path):
+    jglmm.fit("Reaction ~ . + (Days | Subject)", sleep).save(tmp_path / "fit")
+    fit, other = jglmm.load(tmp_path / "fit"), jglmm.fit(SLOPES, sleep)
+    assert fit.formula == SLOPES
+    pd.testing.assert_series_equal(fit.predict(sleep.assign(later=1.0)), other.predict(sleep))
 
 
 def test_missing_values_drop_their_rows(sleep):
