@@ -6,6 +6,7 @@ from typing import Any
 
 from jglmm.errors import InputError
 from jglmm.formula.labels import warn
+from jglmm.formula.spellings import visible
 from jglmm.formula.syntax import MAX_LENGTH, names_in, quoted
 from jglmm.formula.table import Table, listing
 from jglmm.formula.terms import MAX_TERMS, Formula, parse_formula
@@ -41,8 +42,8 @@ def expand_dots(text: str, columns: Iterable[str], reserved: Iterable[str] = ())
         return text
     roles = [formula.nodes[part] for bar in formula.random for part in bar.parts]
     roles += [*formula.offsets, *([formula.response] if formula.response else [])]
-    taken = {*reserved, *names_in(roles)}
-    others = [quoted(name) for name in columns if name not in taken]
+    taken = set(map(visible, [*reserved, *names_in(roles)]))
+    others = [quoted(name) for name in columns if visible(name) not in taken]
     if not others:
         raise InputError("The data has no other column for '.' to stand for. Write 1 in its place.")
     total = " + ".join(others)
@@ -53,7 +54,8 @@ def expand_dots(text: str, columns: Iterable[str], reserved: Iterable[str] = ())
         )
     edits = [(span, total if added else f"({total})") for span, added in formula.dots]
     # In `. - g + (1 | g)` the subtraction has nothing left to do.
-    edits += [(span, "") for span, node in formula.subtractions if taken.issuperset(names_in([node]))]
+    for span, node in formula.subtractions:
+        edits += [(span, "")] * taken.issuperset(map(visible, names_in([node])))
     pieces, done = [], 0
     for (start, end), replacement in sorted(edits):
         if start >= done:
