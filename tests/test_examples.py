@@ -74,3 +74,16 @@ def test_power_curve():
     spread = np.sqrt((pilot.varcorr["Subject"].loc["Days", "Days"] + pilot.dispersion / 82.5) / subjects)
     exact = stats.nct.sf(stats.norm.isf(0.025), subjects - 1, 3 / spread)
     assert curve["power"].to_numpy() == pytest.approx(exact, abs=0.05)
+
+
+@pytest.mark.exhaustive
+def test_counts():
+    found = run("counts")
+    triplets, fish = found["estimates"]["triplets"], found["estimates"]["fish"]
+    assert triplets.loc["genpoisson"].tolist() == pytest.approx([4.25981, -0.20872], abs=5e-6)
+    assert fish.loc["Naylor-Smith"].tolist() == pytest.approx([2.13876, 0.20542], abs=5e-6)
+    assert all((factors > 5).all() for factors in found["evidence"].values())
+    # The last rows of the thesis's tables 4.1.2 and 4.1.3.
+    assert found["paths"]["fish"].loc[30].tolist() == pytest.approx(
+        [1.784, 0.377, 4.499, 0.066, 26.958], 5e-3
+    )

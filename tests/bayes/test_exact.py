@@ -196,16 +196,18 @@ def test_other_families_equal_brute_force(name):
     free, X = name in ("gamma", "negbin", "genpoisson", "beta"), columns(SMALL, "x")
 
     def loglik(x):
-        return log_density(np.asarray(y), inverse_link(x[:, :2] @ X.T), np.exp(x[:, 2:])).sum(1)
+        return 3 * log_density(np.asarray(y), inverse_link(x[:, :2] @ X.T), np.exp(x[:, 2:])).sum(1)
 
     start = [3.0 if name == "sqrt" else 0.5, 0.3, 0.5][: 2 + free]
-    grid = Grid(with_normal_prior(loglik, np.array([3, 3, 0.7])[: 2 + free]), start, reach=17, step=0.62)
+    grid = Grid(with_normal_prior(loglik, np.array([3, 3, 0.7])[: 2 + free]), start, reach=12, step=0.6)
     prior = {"kind": "normal", "sd": 3.0} | ({"log_dispersion": (0, 0.7)} if free else {})
     formula = "cbind(y, 5 - y) ~ x" if family == "binomial" else "y ~ x"
     fitted, fitted_sd = grid.moments(inverse_link(grid.x[:, :2] @ X.T))
-    # The expansion's error is of order 1/n², for ten rows.
-    for method, error in (("quadrature", 2e-4), ("laplace", 0.05)):
-        found = jglmm.bayes(formula, SMALL.assign(y=y), family, prior=prior, method=method, **options)
+    # The expansion's error is of order 1/n², for ten rows of weight 3.
+    for method, error in (("quadrature", 2e-5), ("laplace", 0.03)):
+        found = jglmm.bayes(
+            formula, SMALL.assign(y=y, w=3), family, weights="w", prior=prior, method=method, **options
+        )
         assert np.abs((found.mean - grid.mean[:2]) / grid.sd[:2]).max() < error
         assert found.sd.to_numpy() == pytest.approx(grid.sd[:2], rel=error)
         assert found.log_marginal_likelihood == pytest.approx(grid.log_integral, abs=error)

@@ -1,0 +1,181 @@
+"""`fit.influence`: how far each row or group moves the estimates."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula.levels import Grouping, find_levels
+from jglmm.formula.model import Model
+from jglmm.formula.table import suggestion
+from jglmm.inference import deletion
+from jglmm.inference.estimates import over_all_columns
+from jglmm.inference.information import parameter_values, variance_parameters
+from jglmm.inference.reference import check_estimates
+from jglmm.inference.robust import on_rows_used
+from jglmm.models.fits import warn_of_failures
+from jglmm.models.many_responses import Responses
+from jglmm.models.outliers import refits
+from jglmm.report import outlier_plots
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+# One Newton step falls short beyond about this many standard errors.
+_LONGEST_STEP = 1.0
+
+
+class Influence:
+    """The result of `Fit.influence`. Its tables have a row for each row or group, and a column for each
+    parameter, labelled as in `confint`."""
+
+    def __init__(
+        self, fit: "Fit", labels: pd.Index, deleted: np.ndarray, refitted: np.ndarray,
+        slopes: np.ndarray | None,
+    ) -> None:  # fmt: skip
+        self._fit, self._labels, self._deleted, self._refitted, self._slopes = (
+            fit,
+            labels,
+            deleted,
+            refitted,
+            slopes,
+        )
+
+    def __repr__(self) -> str:
+        distance = self.cooks_distance.to_numpy()
+        table = self.deleted.assign(cooks_distance=distance).iloc[
+            np.argsort(-np.nan_to_num(distance, nan=np.inf))[:5]
+        ]
+        return f"The changes on deletion, for the {len(table)} most influential of {len(distance):,}\n{table}"
+
+    @property
+    def deleted(self) -> pd.DataFrame:
+        """The estimate without the row or group, less the estimate with it; NaN where the rest of the data
+        do not give one."""
+        return refits.as_table(self._fit._model, self._deleted, self._labels)
+
+    @property
+    def refitted(self) -> pd.Series:
+        """Whether `deleted` comes from a refit, and not from one Newton step."""
+        return pd.Series(self._refitted, self._labels.copy(), name="refitted", copy=True)
+
+    @property
+    def per_response(self) -> pd.DataFrame:
+        """The exact derivative of each estimate in the row's response, or in all of a group's at once."""
+        if self._slopes is None:
+            raise InputError(
+                f"There is no derivative here: {deletion.obstacle(self._fit)}. Use fit.outlier_path."
+            )
+        return refits.as_table(self._fit._model, self._slopes, self._labels)
+
+    @property
+    def cooks_distance(self) -> pd.Series:
+        """d'V⁻¹d / p, for the change d of the p coefficients on deletion and their covariance V."""
+        frame = self._fit._model.frame
+        kept, unit = ~frame.aliased, np.linalg.inv(frame.basis)
+        changes = self._deleted[:, : len(kept)][:, kept] @ unit.T
+        precision = np.linalg.inv(unit @ self._fit._estimates.vcov[np.ix_(kept, kept)] @ unit.T)
+        distance = (changes @ precision * changes).sum(axis=1) / (kept.sum() or np.nan)
+        return pd.Series(distance, self._labels.copy(), name="cooks_distance")
+
+    def plot(self, parameter: str | None = None, *, ax: Any = None) -> Any:
+        """Cook's distance, or one parameter's change on deletion; returns the matplotlib axes."""
+        if parameter is None:
+            return outlier_plots.spikes(self.cooks_distance, "Cook's distance", ax)
+        table = self.deleted
+        if not isinstance(parameter, str) or parameter not in table:
+            raise InputError(
+                f"The model has no parameter {parameter!r}.{suggestion(str(parameter), [*table])}"
+            )
+        return outlier_plots.spikes(table[parameter], f"Change of {parameter} on deletion", ax)
+
+
+def _grouping(model: Model, by: Any) -> Grouping:
+    frame = model.frame
+    if not isinstance(by, str):
+        return find_levels(on_rows_used(frame, by), "by")
+    if all(by in part.frame.groups for part in model.parts):
+        # A known covariance may name levels that have no rows.
+        used, codes = np.unique(frame.groups[by].codes, return_inverse=True)
+        return Grouping(codes.astype(np.int32), frame.groups[by].levels[used])
+    if by in frame.source_columns:
+        return find_levels(frame.source_columns[by], by)
+    raise InputError(
+        f"The model reads no column {by!r} for all its rows.{suggestion(by, [*frame.groups])} For another "
+        "column of the data, pass its values."
+    )
+
+
+def _coefficients(model: Model, changes: deletion.Changes) -> np.ndarray:
+    return over_all_columns(model, changes.beta @ model.frame.basis.T)
+
+
+def _slopes(fit: "Fit", changes: deletion.Changes) -> np.ndarray:
+    """The parameters' derivatives, from those of β, the root and δ. An SD of zero stays zero."""
+    model, root = fit._model, fit._estimates.root
+    half, sd = changes.root @ root.T, np.linalg.norm(root, axis=1)
+    sd = np.where(sd > 0, sd, np.inf)
+    growth, columns = np.diagonal(half, 0, 1, 2) / sd**2, [_coefficients(model, changes)]
+    values = parameter_values(model, root, fit._estimates.delta)
+    for value, (_, kind, i, j) in zip(values, variance_parameters(model), strict=True):
+        if kind == "sd":
+            columns.append(value * growth[:, i])
+        elif kind == "cor":
+            columns.append(
+                (half[:, i, j] + half[:, j, i]) / (sd[i] * sd[j]) - value * (growth[:, i] + growth[:, j])
+            )
+        else:
+            columns.append({"sigma": value / 2, "dispersion": value, "log": 1.0}[kind] * changes.delta[:, i])
+    return np.column_stack(columns)
+
+
+def influence(
+    fit: "Fit", by: Any = None, *, refit: bool | None = None, progress: bool | None = None
+) -> Influence:
+    """Each row's or group's influence on all estimates: on deletion, and as a derivative in the response.
+
+    by: the name of a grouping factor or of another column in the model, or a label for each row.
+    refit: by default a deletion is one Newton step from the fit, and only those are refitted that move the
+        estimates by more than a standard error or have no step, as groups that share effects have none.
+        True refits all, and serves any model and method; False refits none.
+    """
+    if refit is not None and not isinstance(refit, bool | np.bool_):
+        raise InputError(f"refit must be True, False or None, not {refit!r}.")
+    check_estimates(fit)
+    model, at = fit._model, fit._estimates
+    grouping = None if by is None else _grouping(model, by)
+    codes, labels = (
+        (np.arange(model.rows), model.frame.index) if grouping is None else (grouping.codes, grouping.levels)
+    )
+    if len(labels) < 2:
+        raise InputError("All rows are in one group, so nothing is left without it. Group them more finely.")
+    obstacle = deletion.obstacle(fit)
+    if obstacle and not refit:
+        raise InputError(
+            f"There are no derivatives here: {obstacle}. Pass refit=True for {len(labels):,} refits."
+        )
+    if refit is not None and not refit and grouping is not None and not deletion.independent(fit, codes):
+        raise InputError(
+            "These groups share random effects, so their deletion needs refits. Leave refit out."
+        )
+
+    before = refits.all_values(model, at.beta, at.root, at.delta)
+    after, slopes, chosen = np.full((len(labels), len(before)), np.nan), None, np.ones(len(labels), bool)
+    if not obstacle:
+        steps = deletion.newton_steps(fit, None if grouping is None else codes)
+        moved, slopes = steps.deletion, _slopes(fit, steps.per_response)
+        after = refits.all_values(
+            model, at.beta + _coefficients(model, moved), at.root + moved.root, at.delta + moved.delta
+        )
+        chosen = ~(steps.length <= _LONGEST_STEP) if refit is None else chosen & refit
+    if len(units := np.flatnonzero(chosen)):
+        observed = refits.left_side(model)
+
+        def read(positions: np.ndarray) -> np.ndarray:
+            return np.where(codes == units[positions, None], np.nan, observed)
+
+        fits = refits.refit(fit, Responses(read, labels[units], gaps=True), progress)
+        warn_of_failures(fits, "each is the fit without a row or group")
+        after[units] = refits.all_values(model, fits._outcome.beta, fits._outcome.root, fits._outcome.delta)
+    return Influence(fit, labels, after - before, chosen, slopes)

@@ -1,0 +1,125 @@
+"""`fit.outlier_path`: the estimates as one response is multiplied by K."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula.model import Model
+from jglmm.inference.deletion import divisors
+from jglmm.inference.reference import check_estimates
+from jglmm.models.fits import Fits, warn_of_failures
+from jglmm.models.many_responses import Responses
+from jglmm.models.outliers.refits import all_values, as_table, left_side, refit
+from jglmm.report import outlier_plots
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+_FACTORS = (*range(1, 11), 15, 20, 30)
+
+
+class OutlierPath:
+    """The result of `Fit.outlier_path`. Its tables have a row for each factor K.
+
+    row: the label of the row. fits: the refits, as `fit_many` returns them.
+    """
+
+    def __init__(self, fit: "Fit", row: Any, response: np.ndarray, fits: Fits) -> None:
+        self._fit, self._response, self.row, self.fits = fit, response, row, fits
+
+    def __repr__(self) -> str:
+        return f"The estimates as the response of row {self.row!r} is multiplied by K\n{self.estimates}"
+
+    @property
+    def response(self) -> pd.Series:
+        """The value that the row's response was given."""
+        return pd.Series(self._response, self.fits._labels.copy(), name="response", copy=True)
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """All parameters, labelled as in `confint`; NaN where a refit failed."""
+        model, found = self._fit._model, self.fits._outcome
+        return as_table(model, all_values(model, found.beta, found.root, found.delta), self.fits._labels)
+
+    def plot(self, parameters: Any = None, *, ax: Any = None) -> Any:
+        """Each estimate against K, a panel a parameter; returns the matplotlib axes.
+
+        parameters: as in `confint`. A coefficient has a band of two standard errors of the original fit.
+        """
+        return outlier_plots.path(self._fit, self.estimates, self.row, parameters, ax)
+
+
+def _position(index: pd.Index, row: Any) -> int:
+    try:
+        places = np.atleast_1d(np.arange(len(index))[index.get_loc(row)])
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        raise InputError(
+            f"The fit uses no row labelled {row!r}. Give one label from fit.fitted.index, such as "
+            f"{index[:1].tolist()[0]!r}."
+        ) from None
+    if len(places) > 1:
+        raise InputError(
+            f"{len(places)} rows have the label {row!r}. Give a full label, or make the index unique."
+        )
+    return int(places[0])
+
+
+def _factors(factors: Any) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.array(_FACTORS if factors is None else factors, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise InputError(f"factors must be a list of finite numbers, such as [1, 2, 5, 10], not {factors!r}.")
+    return values
+
+
+def _multiplied(model: Model, position: int, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row's new responses, with counts rounded, and which of them its family admits."""
+    frame = model.frame
+    assert frame.y is not None
+    part = model.parts[sum(position >= at.stop for at in model.row_spans)]
+    support = part.distribution.support
+    values = frame.y[position] * factors
+    if support in ("count", "binomial"):
+        values = np.floor(values + 0.5)
+        most = frame.trials[position] if support == "binomial" and frame.trials is not None else np.inf
+        admitted = (values >= 0) & (values <= most)
+    else:
+        admitted = (support == "real") | ((values > 0) & (values < (1 if support == "unit" else np.inf)))
+    return values / divisors(model)[position], admitted
+
+
+def outlier_path(fit: "Fit", row: Any, factors: Any = None, *, progress: bool | None = None) -> OutlierPath:
+    """Refit with the response of one row multiplied by each factor K, in one batch and by the same method.
+
+    row: a label of `fitted.index`.
+    factors: by default 1 to 10, 15, 20 and 30, as far as the family admits the product. A count, or a
+        number of successes, is rounded to the nearest whole number.
+    """
+    check_estimates(fit)
+    model, observed = fit._model, left_side(fit._model)
+    position, chosen = _position(model.frame.index, row), _factors(factors)
+    if observed[position] == 0:
+        raise InputError(f"The response of row {row!r} is 0, which no factor changes. See fit.influence().")
+    values, admitted = _multiplied(model, position, chosen)
+    if not admitted.all() and (factors is not None or admitted.sum() < 2):
+        raise InputError(
+            f"The factor {chosen[~admitted][0]:g} takes the response of row {row!r} to "
+            f"{values[~admitted][0]:g}, which its family does not admit. Give factors that keep it in range."
+        )
+    values, chosen = values[admitted], chosen[admitted]
+
+    def read(positions: np.ndarray) -> np.ndarray:
+        responses = np.tile(observed, (len(positions), 1))
+        responses[:, position] = values[positions]
+        return responses
+
+    labels = pd.Index(
+        chosen if (chosen % 1).any() or np.abs(chosen).max() > 2**53 else chosen.astype(int), name="K"
+    )
+    fits = refit(fit, Responses(read, labels, gaps=False), progress)
+    warn_of_failures(fits, "`fits.status` says which")
+    return OutlierPath(fit, row, values, fits)

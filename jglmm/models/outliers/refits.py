@@ -1,0 +1,41 @@
+"""A fit's model on altered responses, and all parameters as one table."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.devices import replicate_mesh
+from jglmm.formula.model import Model
+from jglmm.inference.deletion import divisors
+from jglmm.inference.information import parameter_values
+from jglmm.inference.selection import all_parameters
+from jglmm.models.fits import Fits
+from jglmm.models.many_responses import Responses
+from jglmm.models.options import settings_like
+from jglmm.models.replicates import fit_responses
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+def left_side(model: Model) -> np.ndarray:
+    """The response as the formula gives it, so a share where the trials are weights."""
+    assert model.frame.y is not None
+    return model.frame.y / divisors(model)
+
+
+def refit(fit: "Fit", responses: Responses, progress: bool | None) -> Fits:
+    """One batch, by the fit's own method."""
+    options = settings_like(fit._model, fit._method)
+    return fit_responses(fit._model, *options, responses, replicate_mesh(None), progress=progress)
+
+
+def all_values(model: Model, beta: np.ndarray, root: np.ndarray, delta: np.ndarray) -> np.ndarray:
+    """The parameters in the order of `confint`, on a last axis."""
+    return np.concatenate([beta, parameter_values(model, root, delta)], axis=-1)
+
+
+def as_table(model: Model, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """A fresh, labelled copy of `all_values`."""
+    return pd.DataFrame(values, index.copy(), [each.label for each in all_parameters(model)], copy=True)
