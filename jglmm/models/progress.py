@@ -63,3 +63,20 @@ def stopwatch(progress: bool | None, label: str) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
+
+
+@contextlib.contextmanager
+def counter(progress: bool | None, label: str, unit: str) -> Iterator[Callable[[int, str], object]]:
+    """For a fit of unknown length: gives a function to call with each amount of work, and a remark."""
+    if not _shown(progress):
+        yield lambda amount, remark: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, unit=f" {unit}", delay=0.0 if progress else _LONG_FIT, leave=bool(progress)) as bar:
+
+        def advance(amount: int, remark: str) -> None:
+            bar.set_postfix_str(remark, refresh=False)
+            bar.update(amount)
+
+        yield advance

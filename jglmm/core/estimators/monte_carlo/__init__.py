@@ -1,0 +1,1 @@
+"""The parts of Monte Carlo EM and of its stochastic approximation; `estimators.sampled` drives them."""

@@ -1,0 +1,100 @@
+"""From the last state to a solution in the user's units."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import block_diag
+
+from jglmm.core import covariance, laplace, maximum
+from jglmm.core.estimators.monte_carlo import approximation, ascent, tallies
+from jglmm.core.estimators.monte_carlo.iteration import Plan, State
+from jglmm.core.maximum import Solution
+from jglmm.core.problem import Problem
+from jglmm.core.solvers.layout import spans
+
+# An SD is zero if it is within so many Monte Carlo errors of zero; but never beyond so many standard errors.
+_ERRORS, _FARTHEST = 3.0, 0.15
+
+
+def user_parameters(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+    """The coefficients, a root of the covariance, and δ."""
+    theta, point = laplace.unpack(problem, x)
+    root = problem.z_basis @ approximation.symmetric_root(problem, theta)
+    return problem.x_basis @ point.beta, root, problem.user_delta(point.log_dispersion)
+
+
+def _on_boundary(problem: Problem, plan: Plan, state: State) -> Array:
+    """x, without the principal SDs that cannot be told from zero. The noise keeps steps from reaching it."""
+    if not problem.widths:
+        return state.x
+    at = slice(len(problem.X), len(state.x) - problem.dispersions)
+    root = approximation.symmetric_root(problem, state.x[at])
+    axes = block_diag(*(
+        sequential_vmap(lambda term: jnp.linalg.eigh(term)[1])(root[own, own]) if width > 1 else jnp.ones((1, 1))
+        for width, own in zip(problem.widths, spans(problem.widths), strict=True)
+    ))  # fmt: skip
+    slopes = jnp.einsum("ia,tij,ja->at", axes, covariance.symmetric_generators(problem.widths), axes)
+    error, se = (
+        jnp.sqrt(jnp.abs(((slopes @ matrix[at, at]) * slopes).sum(1)))
+        for matrix in (state.ascent.errors, state.ascent.covariance)
+    )
+    sd = slopes @ state.x[at]
+    zero = state.converged & (jnp.abs(sd) <= jnp.minimum(_ERRORS * error + plan.tol * se, _FARTHEST * se))
+    return state.x.at[at].set(
+        ((axes * jnp.where(zero, 0.0, sd)) @ axes.T)[covariance.triangle(problem.widths)]
+    )
+
+
+def _user_triangle(problem: Problem) -> tuple[Array, Array]:
+    """The rows and columns of the terms' triangles in the user's covariance, whose factors may be in
+    another order. Each factor's block of `z_basis` is upper triangular, which shows where it lies."""
+    count = len(problem.Z)
+    last = jnp.where(problem.z_basis != 0, jnp.arange(count)[:, None], -count).max(0, initial=-count)
+    shifts = [
+        jnp.full(at.stop - at.start, (last - np.arange(count))[at].max()) for at in problem.layout.columns
+    ]
+    place = jnp.concatenate([jnp.zeros(0, int), *shifts]) + np.arange(count)
+    rows, columns = (place[index] for index in covariance.triangle(problem.widths))
+    order = jnp.argsort(rows * count + columns)
+    return rows[order], columns[order]
+
+
+def finish(problem: Problem, plan: Plan, state: State) -> Solution:
+    """The estimates, with Louis's covariance and the sampler's figures."""
+    x, columns, counted = _on_boundary(problem, plan, state), len(problem.X), state.batch.tallies
+    (theta, point), found = laplace.unpack(problem, x), approximation.find_modes(problem, x, state.mode)
+    inverse = maximum.inverse_hessian(
+        problem, x, state.pool.information, ascent.scales(problem, state.units, x)
+    )
+    inverse = jnp.where(jnp.isfinite(inverse.sum()), inverse, state.ascent.covariance)
+    triangle = _user_triangle(problem)
+
+    def reported(x: Array) -> Array:
+        beta, root, delta = user_parameters(problem, x)
+        return jnp.concatenate([beta, (root @ root.T)[triangle], delta])
+
+    jacobian = jax.jacfwd(reported)(x)
+    vcov = jacobian @ inverse @ jacobian.T
+    errors = jnp.sqrt(jnp.abs(((jacobian @ state.ascent.errors) * jacobian).sum(1)))
+    levels, error = tallies.bridge(counted, state.level)
+    error = jnp.where(jnp.isfinite(error), jnp.hypot(error, state.pool.error), jnp.nan)
+    loglik = jnp.where(jnp.isfinite(error), state.pool.value + levels.sum(), jnp.nan)
+    root, singular = maximum.user_root(problem, theta, state.units.effects, jnp.ones(()))
+    converged = state.converged & jnp.isfinite(found.penalised + vcov.sum())
+    details = {
+        "acceptance_rate": counted.accepted / counted.sweeps,
+        "r_hat": tallies.r_hat(counted),
+        "draws": state.pooled * plan.chains if problem.widths else jnp.zeros((), int),
+        "monte_carlo_error": state.ascent.error,
+        "impossible_rate": counted.impossible / counted.sweeps,
+        "coef_error": errors[:columns],
+        "variance_error": errors[columns:],
+        "variance_vcov": vcov[columns:, columns:],
+    }
+    return Solution(
+        problem.x_basis @ point.beta, vcov[:columns, :columns], root,
+        maximum.typical_dispersion(problem, point.log_dispersion), found.mode.effects, loglik, error, converged,
+        singular, state.iterations, state.ascent.decrement, problem.user_delta(point.log_dispersion), details,
+    )  # fmt: skip
