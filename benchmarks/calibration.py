@@ -3,10 +3,12 @@
 import argparse
 import dataclasses
 import math
+import operator
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -49,8 +51,8 @@ def fit_each(formula: str, responses: np.ndarray, reml: bool) -> Iterator[jglmm.
     """Fit all responses as one batch, and give each replicate as a `Fit`; None if it failed."""
     fits = jglmm.fit_many(formula, design(), responses, reml=reml)
     model = fits._model
-    for y, *found in zip(responses, *fits._outcome, strict=True):
-        own = dict(zip(fits._outcome._fields, found, strict=True))
+    for index, y in enumerate(responses):
+        own = jax.tree.map(operator.itemgetter(index), fits._outcome)._asdict()
         estimates = Estimates(**own, modes={}, error=0.0, decrement=0.0, solver="one factor")
         single = dataclasses.replace(model, frame=dataclasses.replace(model.frame, y=y))
         yield jglmm.Fit(single, fits._method, estimates, []) if estimates.converged else None

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jglmm.core import covariance, functions
+from jglmm.core import covariance, estimators, functions
 from jglmm.core.design import Design, Params
-from jglmm.core.maximum import Settings, maximise
+from jglmm.core.maximum import Settings, Solution
 from jglmm.core.problem import Problem
 
 # Bytes of working memory for one chunk on one device. A CPU is fastest when they fit its cache.
@@ -36,14 +36,21 @@ class Outcome(NamedTuple):
     converged: Any
     singular: Any
     iterations: Any
+    delta: Any
+    details: Any
+
+
+def outcome(solution: Solution) -> Outcome:
+    """Of the details, single numbers are kept."""
+    details = {name: value for name, value in solution.details.items() if not value.ndim}
+    return Outcome(*(getattr(solution, name) for name in Outcome._fields))._replace(details=details)
 
 
 def fit_replicate(shared: tuple[Problem, Settings], replicate: tuple[Array, Array | None]) -> Outcome:
     """Fit a response in working order; it has weights of its own only if it lacks some rows."""
     (problem, settings), (y, weights) = shared, replicate
     problem = dataclasses.replace(problem, y=y, weights=problem.weights if weights is None else weights)
-    solution = maximise(problem, settings)
-    return Outcome(*(getattr(solution, name) for name in Outcome._fields))
+    return outcome(estimators.solve(problem, settings))
 
 
 def draw_replicate(shared: tuple[Array, Params, Design], index: Array) -> Array:
@@ -54,9 +61,10 @@ def draw_replicate(shared: tuple[Array, Params, Design], index: Array) -> Array:
         return functions.simulate(key, params, design)
 
 
-def fit_bytes(problem: Problem, nodes: int) -> int:
+def fit_bytes(problem: Problem, settings: Settings) -> int:
     """A rough size of the arrays that one replicate's fit holds at a time."""
     layout, (columns, rows), effects = problem.layout, problem.X.shape, len(problem.Z)
+    nodes = settings.nodes
     sides = columns + covariance.count(problem.widths) + 1
     by_row = columns + effects**2 + (4 if problem.distribution.linear else 24 + 8 * min(nodes**effects, 64))
     # The factor has about an entry for each index of the layout and each pair of effects.
@@ -66,6 +74,9 @@ def fit_bytes(problem: Problem, nodes: int) -> int:
         factor += (
             layout.complement_size**2 if probes is None else (probes.size // layout.complement_size) * rows
         )
+    by_row += 0 if problem.residuals is None else 6 * (columns + effects + problem.dispersions)
+    if settings.estimator in estimators.SAMPLED:
+        by_row += estimators.module(settings.estimator).numbers_a_row(settings)
     return 8 * (rows * by_row + 6 * (layout.size * (sides + effects) + factor + sides**2))
 
 

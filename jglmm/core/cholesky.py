@@ -42,6 +42,12 @@ def factor(matrix: Array) -> Factored:
     return Factored(matrix, _library(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False), constant))
 
 
+def lower(matrix: Array) -> Array:
+    """L with LL' = matrix, outside differentiation."""
+    root = factor(matrix).root
+    return lax.stop_gradient(matrix) @ root.T if len(root) <= _SMALL else root
+
+
 def _solve_lower(lower: Array, rows: Array) -> Array:
     return cho_solve((lower, True), rows.T).T
 

@@ -133,7 +133,7 @@ def snap(widths: Widths, covariance: Array, unit: Array) -> tuple[Array, Array]:
 
 def from_cholesky(widths: Widths, theta: Array) -> Array:
     """The lower triangular factor whose entries are the user's θ."""
-    return jnp.zeros((sum(widths), sum(widths))).at[triangle(widths)].set(theta)
+    return jnp.zeros((sum(widths), sum(widths))).at[triangle(widths)].set(jnp.asarray(theta)[: count(widths)])
 
 
 def to_cholesky(widths: Widths, root: Array) -> Array:

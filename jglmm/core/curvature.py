@@ -59,18 +59,18 @@ def moments(
 
     summed, derivative, factor = jax.linearize(precision, covariance, has_aux=True)
     effects, duals = solvers.solve(layout, factor, loads)
-    parts = solvers.split(layout.shapes, duals)
+    parts, related = solvers.split(layout.shapes, duals), solvers.relate(layout, duals)
 
     def along(direction: Array) -> tuple[Array, Array]:
         moves = jax.vmap(lambda dual: solvers.mix(layout, direction[None], dual)[0])(duals)
         answers = solvers.split(layout.shapes, solvers.solve(layout, factor, 0 * moves, -moves)[1])
         products = -jnp.tensordot(directions, derivative(direction), 2)
-        return _sandwich(directions, layout.columns, answers, parts), products
+        return _sandwich(directions, layout.columns, answers, related), products
 
     second, products = lax.map(along, directions)
     return Moments(
         weighted_gram(C, weights) - loads @ effects.T,
-        _sandwich(directions, layout.columns, parts, parts),
+        _sandwich(directions, layout.columns, parts, related),
         second,
         jnp.tensordot(directions, summed, 2),
         products,

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jglmm.core import cholesky, covariance, families
 from jglmm.core.distribution import Distribution
-from jglmm.core.problem import Point, Problem
+from jglmm.core.problem import Point, Problem, Residuals
 from jglmm.core.pytree import pytree, static
 from jglmm.core.structure import RandomFactor, Structure, build_structure
 from jglmm.errors import InputError
@@ -25,8 +25,10 @@ class Params(NamedTuple):
 
     beta: the coefficients, in the order and units of `fit.coef`; zero for an aliased column.
     theta: for each factor and each of its terms, the lower triangle of L, row by row, where LL' is
-        the term's covariance. For a single effect that is its SD, up to sign.
-    log_dispersion: one entry, the log of `fit.dispersion`; empty if the family has none.
+        the term's covariance. For a single effect that is its SD, up to sign. With correlated residuals, the
+        correlation's parameter follows.
+    log_dispersion: one entry, the log of `fit.dispersion`; or the coefficients of a dispersion formula,
+        without aliased ones; empty if the dispersion is known.
     """
 
     beta: Any
@@ -92,6 +94,17 @@ class Design:
     _structure: Structure
     _distribution: Distribution = static()
     _aliased: tuple[bool, ...] = static()
+    _residuals: Residuals | None = None
+
+    @property
+    def _dispersions(self) -> int:
+        if self._residuals is None or self._residuals.D is None:
+            return int(self._distribution.has_dispersion)
+        return self._residuals.D.shape[-2]
+
+    @property
+    def _correlated(self) -> bool:
+        return self._residuals is not None and self._residuals.correlation is not None
 
     def replace(
         self,
@@ -203,14 +216,14 @@ def to_problem(design: Design, whiten: bool = True) -> Problem:
     )
     return Problem(
         y, X, structure.Z, weights * structure.real, offset, trials, basis, structure.basis, structure.layout,
-        design._distribution, structure.widths,
+        design._distribution, structure.widths, residuals=design._residuals,
     )  # fmt: skip
 
 
 def working_root(params: Params, design: Design) -> Array:
     """A root of the covariance of the working effects, after checking the shapes of `params`."""
     widths = design._structure.user_widths
-    sizes = (len(design._aliased), covariance.count(widths), int(design._distribution.has_dispersion))
+    sizes = (len(design._aliased), covariance.count(widths) + design._correlated, design._dispersions)
     for name, size in zip(Params._fields, sizes, strict=True):
         if (shape := jnp.shape(getattr(params, name))) != (size,):
             raise InputError(
@@ -222,6 +235,17 @@ def working_root(params: Params, design: Design) -> Array:
 def to_point(params: Params, design: Design) -> Point:
     """The parameters for the problem with X as it is."""
     root = working_root(params, design)
+    gamma, residuals = jnp.asarray(params.log_dispersion), design._residuals
+    if residuals is not None and residuals.D is not None and len(gamma):
+        gamma = residuals.inverse_basis @ gamma
+    kappa = jnp.asarray(params.theta)[covariance.count(design._structure.user_widths) :]
     return Point(
-        jnp.asarray(params.beta)[kept_columns(design)], root @ root.T, jnp.asarray(params.log_dispersion)
+        jnp.asarray(params.beta)[kept_columns(design)], root @ root.T, jnp.concatenate([gamma, kappa])
     )
+
+
+def to_params(design: Design, beta: Array, root: Array, delta: Array) -> Params:
+    """From the coefficients that are not aliased, a root of the covariance, and δ, in the user's units."""
+    theta, count = covariance.to_cholesky(design._structure.user_widths, root), design._dispersions
+    beta = jnp.zeros(len(design._aliased)).at[kept_columns(design)].set(beta)
+    return Params(beta, jnp.concatenate([theta, delta[count:]]), delta[:count])

@@ -65,6 +65,11 @@ def place(mesh: Mesh, tree: Any, split: bool = False) -> Any:
     return _put(mesh, tree, _SPLIT if split else _WHOLE)
 
 
+def place_by_rows(mesh: Mesh, array: Any) -> Any:
+    """Put a host array on the devices, split along its last axis. None stays None."""
+    return _put(mesh, array, PartitionSpec(*[None] * (np.ndim(array) - 1), _AXIS))
+
+
 def _gather(results: Any) -> Any:
     """All devices' results, packed so that the hosts exchange a single message."""
     flat, unravel = ravel_pytree(results)

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -45,6 +45,22 @@ class Distribution:
     def restricted(self) -> bool:
         """Whether some values of η give a mean that the family cannot have."""
         return _NARROWNESS.index(self.transform.reach) < _NARROWNESS.index(_MEANS[self.support])
+
+    @property
+    def quasi(self) -> bool:
+        """Whether there is only a mean and a variance, and so no likelihood."""
+        return False
+
+    @property
+    def steep(self) -> Any:
+        """Whether η is on a logarithmic scale, where a change of a few units is a vast one."""
+        return self.link not in ("identity", "inverse", "sqrt")
+
+    def possible(self, mean: Array) -> Array:
+        """Whether the family can have each mean."""
+        if not self.restricted:
+            return jnp.ones(mean.shape, bool)
+        return (mean > 0) & ((mean < 1) | (self.support in ("count", "positive")))
 
     def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Array | None) -> Array:
         raise NotImplementedError

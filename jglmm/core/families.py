@@ -209,6 +209,36 @@ class Beta(Distribution):
         return jnp.maximum((weights @ (mean * (1 - mean))) / (weights @ (y - mean) ** 2), 1.0)
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Quasi(Distribution):
+    """The mean and φ times the variance of a `base` family. The kernel is Wedderburn's quasi-likelihood."""
+
+    base: type[Distribution] = dataclasses.field(repr=False)
+
+    @property
+    def quasi(self) -> bool:
+        return True
+
+    @property
+    def _base(self) -> Distribution:
+        return self.base(name=self.name, link=self.link, support=self.support)
+
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Array | None) -> Array:
+        return self._base.kernel(y, eta, dispersion, trials) / dispersion
+
+    def normaliser(self, y: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
+        return jnp.full_like(y, jnp.nan)
+
+    def variance(self, mean: Array, dispersion: Array) -> Array:
+        return dispersion * self._base.variance(mean, dispersion)
+
+    def draw(self, key: Array, mean: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
+        raise InputError(
+            f"The {self.name} family has a mean and a variance but no distribution, so it cannot be "
+            "simulated. Use negbin or genpoisson for counts, or a random intercept for each row."
+        )
+
+
 FAMILIES: dict[str, Distribution] = {
     family.name: family
     for family in (
@@ -223,8 +253,14 @@ FAMILIES: dict[str, Distribution] = {
             name="genpoisson", link="log", support="count", has_dispersion=True, least_dispersion=0.5
         ),
         Beta(name="beta", link="logit", support="unit", has_dispersion=True),
+        Quasi(name="quasipoisson", link="log", support="count", has_dispersion=True, base=Poisson),
+        Quasi(name="quasibinomial", link="logit", support="binomial", has_dispersion=True, base=Binomial),
     )
 }
+
+
+# What a family without a dispersion becomes when it is given one.
+FREED = {"poisson": "quasipoisson", "binomial": "quasibinomial", "exponential": "gamma"}
 
 
 def resolve(family: str | Distribution, link: str | None = None) -> Distribution:

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jglmm.core import blocks, cholesky, covariance, gaussian, laplace, methods, modes, solvers
+from jglmm.core import blocks, cholesky, covariance, gaussian, laplace, methods, modes, solvers, structured
+from jglmm.core.correlation import make_filter
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_point, to_problem, working_root
 from jglmm.core.problem import Point, Problem, weighted_gram
 from jglmm.core.solvers.layout import spans
+from jglmm.core.stack import Stack
 from jglmm.errors import InputError
 
 
@@ -27,7 +29,7 @@ class HendersonSolution(NamedTuple):
 
 def _condition(problem: Problem, point: Point, nodes: int = 1) -> tuple[Array, Array]:
     if problem.distribution.linear:
-        return gaussian.condition(problem, point)
+        return (gaussian if problem.profiled else structured).condition(problem, point)
     return laplace.condition(problem, point, nodes)
 
 
@@ -43,7 +45,12 @@ def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int |
     or adaptive quadrature with `method="agq"`.
     """
     require_x64()
-    return _loglik(params, design, methods.for_design(design, method, nodes, reml=False).nodes)
+    traits = methods.design_traits(design)
+    methods.check_likelihood(traits)
+    chosen = methods.resolve(traits, method, nodes, reml=False)
+    if chosen.estimator != "likelihood":
+        raise InputError(f"method={method!r} is a way to estimate, and no likelihood. Use 'auto' or 'agq'.")
+    return _loglik(params, design, chosen.nodes)
 
 
 @jax.jit
@@ -62,8 +69,13 @@ def conditional_modes(params: Params, design: Design) -> dict[str, Array]:
 @jax.jit
 def _henderson(params: Params, design: Design) -> HendersonSolution:
     raw, problem, point = to_problem(design, whiten=False), to_problem(design), to_point(params, design)
+    if raw.distribution.linear and not raw.profiled:
+        raw, problem = (structured.decorrelate(own, point.log_dispersion)[0] for own in (raw, problem))
+        point = point._replace(log_dispersion=jnp.zeros(1))
     effects = _condition(raw, point)[1]
-    score, weights = modes.slopes(raw, point.dispersion, modes.predictor(raw, point.beta, effects))
+    score, weights = modes.slopes(
+        raw, raw.dispersion(point.log_dispersion), modes.predictor(raw, point.beta, effects)
+    )
     loads = solvers.project(problem.layout, problem.Z, problem.X, weights)
     absorbed = solvers.solve(problem.layout, modes.factorise(problem, point, weights), loads)[0]
     vcov = cholesky.inverse(cholesky.factor(weighted_gram(problem.X, weights) - loads @ absorbed.T))
@@ -88,21 +100,38 @@ def henderson(params: Params, design: Design) -> HendersonSolution:
 
 @jax.jit
 def _simulate(key: Array, params: Params, design: Design) -> Array:
-    structure, family = design._structure, design._distribution
+    structure = design._structure
     layout, root = structure.layout, working_root(params, design)
     *keys, last = jax.random.split(key, len(structure.factors) + 1)
     parts: list[Any] = [None] * len(keys)
     for factor, at, own in zip(structure.factors, structure.user_columns, keys, strict=True):
         standard = jax.random.normal(own, (at.stop - at.start, factor.levels))
         parts[factor.position] = (root[layout.columns[factor.position], at] @ standard)[None]
-    eta = structure.restore(solvers.expand(layout, structure.Z, solvers.join(parts, 1))[0])
-    point = to_point(params, design)
+    eta = structure.restore(
+        solvers.expand(layout, structure.Z, solvers.prior_effects(layout, solvers.join(parts, 1)))[0]
+    )
+    point, problem = to_point(params, design), to_problem(design, whiten=False)
+    dispersion = problem.dispersion(point.log_dispersion)
+    dispersion = structure.restore(dispersion) if dispersion.ndim else dispersion
+    if isinstance(family := problem.family, Stack):
+        family = family.on_rows(structure.restore(family.member))
     mean = family.transform.mean(eta + design.X[:, kept_columns(design)] @ point.beta + design.offset)
     proportion = family.support == "binomial" and design.trials is None
     trials = design.weights if proportion else design.trials
-    y = family.draw(last, mean, point.dispersion, trials, design.weights).astype(float)
+    if problem.correlation is not None:
+        if not family.linear:
+            raise InputError(
+                f"Correlated residuals of the {family.name} family have no distribution to draw from. "
+                "Simulate a model with random terms only."
+            )
+        noise = structure.arrange(jax.random.normal(last, mean.shape))
+        noise = make_filter(problem.correlation, problem.weights > 0, point.log_dispersion[-1]).colour(noise)
+        return mean + structure.restore(noise) * jnp.sqrt(
+            dispersion / jnp.where(design.weights > 0, design.weights, 1.0)
+        )
+    y = family.draw(last, mean, dispersion, trials, design.weights).astype(float)
     if family.restricted:
-        y = jnp.where((mean > 0) & ((mean < 1) | (family.support in ("count", "positive"))), y, jnp.nan)
+        y = jnp.where(family.possible(mean), y, jnp.nan)
     return y / jnp.where(trials > 0, trials, 1.0) if proportion else y
 
 
@@ -130,12 +159,14 @@ def make_params(
     beta: ArrayLike,
     varcorr: Mapping[str, ArrayLike] | None = None,
     dispersion: ArrayLike | None = None,
+    correlation: ArrayLike | None = None,
 ) -> Params:
     """Parameters from coefficients, `{factor: covariance}` and a dispersion; the inverse of `varcorr`.
 
     A number stands for that variance for each effect, which is 1 for a factor that is left out. The
     matrices must be positive semi-definite, and their entries between independent terms are not read.
-    The dispersion is 1 unless given.
+    The dispersion is 1 unless given; where the design lets it differ by row, give one for each row, as
+    `fit.dispersion` does. The residuals' correlation is 0 unless given.
     """
     require_x64()
     structure, varcorr = design._structure, varcorr or {}
@@ -153,12 +184,28 @@ def make_params(
         matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
         for at, width in zip(spans(factor.widths), factor.widths, strict=True):
             theta.append(blocks.semidefinite_root(matrix[at, at])[0][np.tril_indices(width)])
-    family = design._distribution
-    if dispersion is not None and not family.has_dispersion:
-        raise InputError(f"The {family.name} family has no dispersion. Leave it out.")
-    log_dispersion = jnp.log(
-        jnp.full(int(family.has_dispersion), 1.0 if dispersion is None else dispersion, float)
-    )
+    problem = to_problem(design, whiten=False) if design._residuals is not None else None
+    if dispersion is not None and not design._dispersions:
+        raise InputError(
+            f"The {design._distribution.name} family of this design has no dispersion to set. Leave it out."
+        )
+    logs = jnp.log(jnp.asarray(1.0 if dispersion is None else dispersion, float))
+    if logs.shape not in ((), (structure.rows,) if problem is not None else (1,)):
+        raise InputError("dispersion must be a number or, under a dispersion formula, one for each row.")
+    if problem is None:
+        log_dispersion = jnp.full(design._dispersions, logs)
+    else:
+        logs = structure.arrange(logs) if logs.ndim else logs
+        logs -= jnp.log(problem.dispersion(jnp.zeros(design._dispersions)))
+        log_dispersion = problem.user_delta(
+            problem.dispersion_columns @ (structure.real * logs) / structure.rows
+        )
+    if problem is not None and problem.correlation is not None:
+        theta.append(
+            problem.correlation.kappa(jnp.asarray(0.0 if correlation is None else correlation, float))[None]
+        )
+    elif correlation is not None:
+        raise InputError("The residuals of this design are independent. Leave correlation out.")
     params = Params(jnp.asarray(beta, float), jnp.concatenate(theta), log_dispersion)
     working_root(params, design)
     return params

@@ -43,7 +43,8 @@ class Profile(NamedTuple):
     error: Array
 
 
-def _log_weights(weights: Array) -> Array:
+def log_weights(weights: Array) -> Array:
+    """The sum of the logarithms of the weights that are not zero."""
     return jnp.log(jnp.where(weights > 0, weights, 1.0)).sum()
 
 
@@ -64,7 +65,15 @@ def reduce(problem: Problem) -> CrossProducts:
         squares,
         centre,
         problem.rows,
-        _log_weights(weights),
+        log_weights(weights),
+    )
+
+
+def blank_profile(problem: Problem) -> Profile:
+    """Zeros in the shapes of a `Profile`."""
+    columns, zero = len(problem.X), jnp.zeros(())
+    return Profile(
+        jnp.zeros(columns), jnp.zeros((columns, columns)), zero, jnp.zeros(problem.layout.size), zero
     )
 
 
@@ -72,11 +81,8 @@ def begin(problem: Problem, reduced: CrossProducts) -> tuple[Array, Array, Profi
     """The first θ, each effect's unit, and a blank `Profile`."""
     information = solvers.diagonal(problem.layout, reduced.gram)
     found = start.moments(problem, information, reduced.loads[-1], reduced.squares[-1, -1])
-    columns, zero = len(problem.X), jnp.zeros(())
-    blank = Profile(
-        jnp.zeros(columns), jnp.zeros((columns, columns)), zero, jnp.zeros(problem.layout.size), zero
-    )
-    return start.first_theta(problem, found.variances / found.residual, found.unit), found.unit, blank
+    theta = start.first_theta(problem, found.variances / found.residual, found.unit)
+    return theta, found.unit, blank_profile(problem)
 
 
 def evaluate(
@@ -97,9 +103,10 @@ def evaluate(
     freedom = reduced.rows - reml * problem.used.sum()
     dispersion = sum_of_squares / freedom
 
-    basis = jnp.log(jnp.where(problem.used, jnp.diagonal(problem.x_basis) ** 2, 1.0)).sum()
     determinants = (
-        inverse.log_determinant - reduced.log_weights + reml * (cholesky.log_determinant(fixed) - basis)
+        inverse.log_determinant
+        - reduced.log_weights
+        + reml * (cholesky.log_determinant(fixed) - problem.log_volume)
     )
     value = 0.5 * (determinants + freedom * (1 + jnp.log(2 * math.pi * dispersion)))
 
@@ -121,7 +128,9 @@ def evaluate(
         reduced.centre + beta, dispersion * vcov, dispersion, residual @ effects, 0.5 * inverse.error
     )
     scale = covariance.scales(widths, relative, unit)
-    return Evaluation(value, gradient, information + bend, scale, noise + profile.error, profile)
+    return Evaluation(
+        value, gradient, information + bend, scale, noise + profile.error + layout.rounding, profile
+    )
 
 
 def condition(problem: Problem, point: Point) -> tuple[Array, Array]:
@@ -132,7 +141,7 @@ def condition(problem: Problem, point: Point) -> tuple[Array, Array]:
     load = solvers.project(layout, problem.Z, residual[None], weights)
     effects = solvers.solve(layout, solvers.factorise(layout, gram, relative), load)[0]
     squares = (weights * residual) @ residual - jnp.vdot(load, effects)
-    determinants = solvers.log_determinant(layout, gram, relative) - _log_weights(weights)
+    determinants = solvers.log_determinant(layout, gram, relative) - log_weights(weights)
     return -0.5 * (
         determinants + problem.rows * jnp.log(2 * math.pi * dispersion) + squares / dispersion
     ), effects[0]

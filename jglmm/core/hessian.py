@@ -21,7 +21,8 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
     """
     layout, X, Z, eta = problem.layout, problem.X, problem.Z, mode.eta
     theta, point = laplace.unpack(problem, x)
-    size, dispersed = len(x), len(point.log_dispersion)
+    size, dispersed, D = len(x), problem.dispersions, problem.dispersion_columns
+    logs, last = jnp.log(problem.dispersion(point.log_dispersion)), slice(size - dispersed, None)
     around = (len(X), dispersed)
     effects, duals, leverage, bend = sensitivity
     expanded = solvers.expand(layout, Z, effects)
@@ -31,7 +32,7 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
     )
 
     def rows(log_dispersion: Array, eta: Array) -> tuple[Array, Array]:
-        dispersion = jnp.exp(log_dispersion.sum())
+        dispersion = jnp.exp(log_dispersion)
         score, weights = modes.slopes(problem, dispersion, eta)
         return absorbed * score + 0.5 * leverage * weights - modes.kernel(problem, dispersion, eta), weights
 
@@ -40,13 +41,11 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
 
     def in_dispersion(log_dispersion: Array) -> tuple[Array, Array]:
         terms, weights = along(lambda d: rows(d, eta), log_dispersion)
-        return terms.sum() - along(
-            lambda d: laplace.normaliser(problem, jnp.exp(d[0])), log_dispersion
-        ), weights
+        return terms - along(lambda d: laplace.row_normalisers(problem, jnp.exp(d)), log_dispersion), weights
 
-    weights, skew = rows(point.log_dispersion, eta)[1], in_eta(point.log_dispersion, eta)[1]
-    curvature = along(lambda eta: in_eta(point.log_dispersion, eta)[0], eta)
-    of_weights = in_dispersion(point.log_dispersion)[1] if dispersed else None
+    weights, skew = rows(logs, eta)[1], in_eta(logs, eta)[1]
+    curvature = along(lambda eta: in_eta(logs, eta)[0], eta)
+    of_weights = in_dispersion(logs)[1] if dispersed else None
 
     def inverse(weights: Array, matrix: Array) -> tuple[Array, Array]:
         found = solvers.invert(layout, modes.factorise(problem, point._replace(covariance=matrix), weights))
@@ -59,13 +58,15 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
 
     def fill(index: Array, matrix: Array) -> Array:
         index = jnp.where(index < columns, index, index - columns + len(X))
-        change = skew * moved[index] + (0.0 if of_weights is None else (index == size - 1) * of_weights)
+        change = skew * moved[index]
+        if of_weights is not None:
+            change += of_weights * ((jnp.arange(size)[last] == index) @ D)
         of_leverage, of_precision = change_inverse(change, by_theta[index])
         row = moved @ (curvature * moved[index] + 0.5 * skew * of_leverage) + 0.5 * jnp.tensordot(
             by_theta, of_precision
         )
         if of_weights is not None:
-            row = row.at[-1].add(0.5 * of_weights @ of_leverage)
+            row = row.at[last].add(D @ (0.5 * of_weights * of_leverage))
         if change_correction is not None:
             row += change_correction((jnp.arange(size) == index).astype(float))
         return matrix.at[index].add(row)
@@ -74,9 +75,9 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
     matrix = (effects[:-1] + solvers.mix(layout, by_theta, 2 * duals[-1] - mode.duals)) @ duals[:-1].T
     matrix += jnp.pad(bend, around) + laplace.padding(problem, size)
     if dispersed:
-        mixed = moved @ along(lambda d: in_eta(d, eta)[0], point.log_dispersion)
-        second = along(lambda d: in_dispersion(d)[0], point.log_dispersion)
-        matrix = matrix.at[-1].add(2 * mixed).at[-1, -1].add(second)
+        mixed = (D * along(lambda d: in_eta(d, eta)[0], logs)) @ moved.T
+        second = (D * along(lambda d: in_dispersion(d)[0], logs)) @ D.T
+        matrix = matrix.at[last].add(2 * mixed).at[last, last].add(second)
     columns = problem.used.sum()
     matrix = lax.fori_loop(0, size - len(X) + columns, fill, matrix)
     return 0.5 * (matrix + matrix.T)
@@ -85,7 +86,9 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
 def gradient_and_hessian(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array, Array]:
     """The gradient and the exact Hessian, given only the mode at x."""
     point = laplace.unpack(problem, x)[1]
-    factor = modes.factorise(problem, point, modes.slopes(problem, point.dispersion, mode.eta)[1])
+    factor = modes.factorise(
+        problem, point, modes.slopes(problem, problem.dispersion(point.log_dispersion), mode.eta)[1]
+    )
     slope = laplace.differentiate(problem, x, mode, factor, curvature=True)
     total = slope.gradient + laplace.correction(problem, x, mode, nodes)[1] if nodes > 1 else slope.gradient
     return total, second_derivatives(problem, nodes, x, mode, slope.sensitivity)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core import laplace, modes, solvers
+from jglmm.core import laplace, modes, solvers, structured
 from jglmm.core.hessian import gradient_and_hessian
-from jglmm.core.problem import Point, Problem, weighted_gram
+from jglmm.core.problem import Point, Problem, Residuals, weighted_gram
 
 
 def _mode(problem: Problem, point: Point, eta: Array) -> modes.Mode:
@@ -23,14 +23,6 @@ def hessian(nodes: int, problem: Problem, x: Array, eta: Array) -> Array:
     return gradient_and_hessian(problem, nodes, x, _mode(problem, laplace.unpack(problem, x)[1], eta))[1]
 
 
-class _RowPoint(Point):
-    """A point with a dispersion for each row."""
-
-    @property
-    def dispersion(self) -> Array:
-        return jnp.exp(self.log_dispersion)
-
-
 def row_scores(nodes: int, problem: Problem, x: Array, eta: Array) -> tuple[Array, Array, Array]:
     """The derivatives of the marginal log-likelihood in each row's offset, Z and log dispersion.
 
@@ -41,13 +33,15 @@ def row_scores(nodes: int, problem: Problem, x: Array, eta: Array) -> tuple[Arra
     mode, zeros = lax.stop_gradient(_mode(problem, point, eta)), jnp.zeros_like(eta)
 
     def loglik(offset: Array, Z: Array, log_dispersion: Array) -> Array:
-        moved = dataclasses.replace(problem, offset=offset, Z=Z)
-        return laplace.condition(moved, _RowPoint(point.beta, point.covariance, log_dispersion), nodes, mode)[
-            0
-        ]
+        by_row = dataclasses.replace(
+            problem.residuals or Residuals(), D=zeros[None][:0], known=log_dispersion
+        )
+        return laplace.condition(
+            dataclasses.replace(problem, offset=offset, Z=Z, residuals=by_row), point, nodes, mode
+        )[0]
 
     return jax.grad(loglik, (0, 1, 2))(
-        problem.with_offset(zeros), problem.Z, zeros + point.log_dispersion.sum()
+        problem.with_offset(zeros), problem.Z, zeros + jnp.log(problem.dispersion(point.log_dispersion))
     )
 
 
@@ -64,15 +58,27 @@ class Smoother(NamedTuple):
     shared: Array
 
 
-def smoother(problem: Problem, covariance: Array, dispersion: Array, eta: Array) -> Smoother:
+def working_model(problem: Problem, delta: Array, eta: Array) -> Problem:
+    """X, Z, the layout and the weights of the linear model at the predictor `eta`, with independent rows."""
+    if problem.correlation is not None:
+        return structured.decorrelate(problem, delta)[0]
+    return dataclasses.replace(problem, weights=modes.slopes(problem, problem.dispersion(delta), eta)[1])
+
+
+def smoother(given: Problem, covariance: Array, delta: Array, eta: Array) -> Smoother:
     """For the working linear model at the fitted predictor `eta`."""
-    layout, weights = problem.layout, modes.slopes(problem, dispersion, eta)[1]
+    problem, dispersion = working_model(given, delta, eta), given.dispersion(delta)
+    layout, weights = problem.layout, problem.weights
+    if given.correlation is None:
+        loglik = modes.kernel(given, dispersion, eta).sum() + laplace.normaliser(given, dispersion)
+    else:
+        white, log_determinant = structured.decorrelate(dataclasses.replace(given, offset=eta), delta)
+        loglik = -0.5 * (white.y @ white.y + log_determinant + given.rows * jnp.log(2 * jnp.pi))
     factor = solvers.factorise(layout, solvers.assemble(layout, problem.Z, weights), covariance)
     loads = solvers.project(layout, problem.Z, problem.X, weights)
     effects, duals = solvers.solve(layout, factor, loads)
-    constants = problem.distribution.normaliser(problem.y, dispersion, problem.trials, problem.weights)
     return Smoother(
-        (modes.kernel(problem, dispersion, eta) + constants).sum(),
+        loglik,
         jnp.vdot(solvers.invert(layout, factor).precision, covariance),
         weighted_gram(problem.X, weights) - loads @ effects.T,
         duals @ effects.T,

@@ -1,10 +1,11 @@
 """Laplace's approximation of a generalised model, with its exact gradient.
 
 The objective is -Σ log f(y | η) + a'b/2 + log det(Λ'Z'WZΛ + I)/2 at the modes, with W the observed
-curvature. The optimiser's vector x holds β, θ and the log dispersion. `nodes` above one adds the
-quadrature's correction.
+curvature. The optimiser's vector x holds β, θ and the coefficients of the log dispersion. `nodes` above
+one adds the quadrature's correction.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jglmm.core import covariance, modes, quadrature, solvers, start
 from jglmm.core.modes import Mode
 from jglmm.core.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
+from jglmm.core.stack import Stack
 
 _ROUNDING = 4e-15
 # The optimiser's scale for the log dispersion.
@@ -62,13 +64,20 @@ def unpack(problem: Problem, x: Array) -> tuple[Array, Point]:
 
 def first_mode(problem: Problem) -> Mode:
     """A start for the modes that depends on the responses alone."""
-    family = problem.distribution
+    family = problem.family
     eta = family.transform.predictor(family.first_mean(problem.y, problem.trials, problem.weights))
     return Mode(eta, jnp.zeros(problem.layout.size), jnp.zeros(problem.layout.size))
 
 
-def begin(problem: Problem) -> tuple[Array, Units, Extra]:
-    """Starting values, from the linear model for the responses on the link's scale."""
+class _Guess(NamedTuple):
+    beta: Array
+    variances: Array
+    dispersion: Array
+    units: Units
+
+
+def _guess(problem: Problem) -> _Guess:
+    """From the linear model for the responses on the link's scale."""
     family, layout, mode = problem.distribution, problem.layout, first_mode(problem)
     prior = problem.weights if problem.trials is None else problem.weights * problem.trials
 
@@ -106,23 +115,64 @@ def begin(problem: Problem) -> tuple[Array, Units, Extra]:
     load = solvers.project(layout, problem.Z, residual[None], weights)[0]
     squares = weights @ residual**2
     found = start.moments(problem, diagonal, load, squares)
-    log_dispersion, unit = jnp.zeros(0), found.unit
+    dispersion, unit = jnp.ones(()), found.unit
     if family.has_dispersion:
         # The dispersion is judged on residuals shrunk to the share that the effects leave unexplained.
         share = jnp.sqrt(found.residual * problem.rows / squares)
         dispersion = family.first_dispersion(problem.y, mode.eta + share * (eta - mode.eta), problem.weights)
-        log_dispersion = jnp.log(dispersion)[None]
         unit *= jnp.sqrt(weights.sum() / information(mode.eta, dispersion).sum())
     spread = jnp.sqrt(jnp.maximum(squares, 0.0 if family.has_dispersion else problem.rows) / weights.sum())
-    x = jnp.concatenate([beta, start.first_theta(problem, found.variances, unit), log_dispersion])
+    return _Guess(beta, found.variances, dispersion, Units(2 * spread, unit))
+
+
+def _guess_by_response(problem: Problem, stack: Stack) -> _Guess:
+    """Each response guesses for its own rows, columns of X and effects."""
+    guesses = []
+    for index, part in enumerate(stack.parts):
+        own = stack.member == index
+        weights, trials = problem.weights * own, problem.trials if part.support == "binomial" else None
+        columns, effects = problem.X**2 @ weights > 0, problem.Z**2 @ weights > 0
+        alone = dataclasses.replace(
+            problem,
+            y=stack.harmless(part, own, problem.y),
+            weights=weights,
+            trials=trials,
+            distribution=part,
+            offset=jnp.where(own, problem.with_offset(0.0), 0.5),
+            x_basis=problem.x_basis * columns,
+            residuals=None,
+        )
+        places = _Guess(columns, effects, own, Units(columns, effects))
+        guesses.append(jax.tree.map(lambda at, values: jnp.where(at, values, 0.0), places, _guess(alone)))
+    total = jax.tree.map(lambda *values: sum(values), *guesses)
+    return total._replace(units=jax.tree.map(lambda unit: jnp.where(unit > 0, unit, 1.0), total.units))
+
+
+def begin(problem: Problem) -> tuple[Array, Units, Extra]:
+    """The first x, the units, and a first `Extra`."""
+    family, layout, mode = problem.family, problem.layout, first_mode(problem)
+    beta, variances, dispersion, units = (
+        _guess_by_response(problem, family) if isinstance(family, Stack) else _guess(problem)
+    )
+    if problem.residuals is None:
+        log_dispersion = jnp.full(problem.dispersions, jnp.log(dispersion))
+    else:
+        known = problem.dispersion(jnp.zeros(problem.dispersions))
+        log_dispersion = problem.on_dispersion_columns(jnp.log(dispersion / known))
+    x = jnp.concatenate([beta, start.first_theta(problem, variances, units.effects), log_dispersion])
     responses, bend = jnp.zeros((len(x) + 1, layout.size)), jnp.zeros((covariance.count(problem.widths),) * 2)
-    blank = Sensitivity(responses, responses, jnp.zeros_like(eta), bend)
-    return x, Units(2 * spread, unit), Extra(mode, jnp.zeros(()), blank)
+    blank = Sensitivity(responses, responses, jnp.zeros_like(mode.eta), bend)
+    return x, units, Extra(mode, jnp.zeros(()), blank)
+
+
+def row_normalisers(problem: Problem, dispersion: Array) -> Array:
+    """Each row's part of `normaliser`."""
+    return problem.family.normaliser(problem.y, dispersion, problem.trials, problem.weights)
 
 
 def normaliser(problem: Problem, dispersion: Array) -> Array:
     """The part of the log-likelihood that does not depend on η."""
-    return problem.distribution.normaliser(problem.y, dispersion, problem.trials, problem.weights).sum()
+    return row_normalisers(problem, dispersion).sum()
 
 
 def along(function: Callable[[Array], Any], at: Array) -> Any:
@@ -131,12 +181,12 @@ def along(function: Callable[[Array], Any], at: Array) -> Any:
 
 
 def _dispersion_slopes(problem: Problem, log_dispersion: Array, eta: Array) -> tuple[Array, Array, Array]:
-    """The derivatives in the log dispersion of the log-density's sum, the scores and the weights."""
+    """The derivatives of each row's log-density, score and weight in its own log dispersion."""
 
     def parts(log_dispersion: Array) -> tuple[Array, ...]:
-        dispersion = jnp.exp(log_dispersion[0])
-        total = modes.kernel(problem, dispersion, eta).sum() + normaliser(problem, dispersion)
-        return total, *modes.slopes(problem, dispersion, eta)
+        dispersion = jnp.exp(log_dispersion)
+        density = modes.kernel(problem, dispersion, eta) + row_normalisers(problem, dispersion)
+        return density, *modes.slopes(problem, dispersion, eta)
 
     return along(parts, log_dispersion)
 
@@ -159,17 +209,18 @@ def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor
     """
     layout, X, Z = problem.layout, problem.X, problem.Z
     theta, point = unpack(problem, x)
+    dispersion = problem.dispersion(point.log_dispersion)
     (score, weights), (_, skew) = jax.jvp(
-        lambda eta: modes.slopes(problem, point.dispersion, eta), (mode.eta,), (jnp.ones_like(mode.eta),)
+        lambda eta: modes.slopes(problem, dispersion, eta), (mode.eta,), (jnp.ones_like(mode.eta),)
     )
     inverse = solvers.invert(layout, factor)
     leverage = solvers.leverage(layout, Z, inverse.selected)
     pull = 0.5 * leverage * skew
-    dispersed = len(point.log_dispersion)
+    D, dispersed, logs = problem.dispersion_columns, problem.dispersions, jnp.log(dispersion)
     if dispersed:
-        of_density, of_score, of_weights = _dispersion_slopes(problem, point.log_dispersion, mode.eta)
+        of_density, of_score, of_weights = _dispersion_slopes(problem, logs, mode.eta)
     if curvature:
-        rows = jnp.concatenate([-weights * X, *([of_score[None]] if dispersed else []), pull[None]])
+        rows = jnp.concatenate([-weights * X, *([D * of_score] if dispersed else []), pull[None]])
         moves = solvers.mix(
             layout, covariance.derivatives(problem.widths, theta, problem.generators), mode.duals
         )
@@ -185,15 +236,17 @@ def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor
     by_theta, bend = covariance.pull_back(problem.widths, theta, slope, problem.generators)
     gradient = [X @ (pull - weights * absorbed - score), by_theta]
     if dispersed:
-        gradient.append((0.5 * leverage @ of_weights + absorbed @ of_score - of_density)[None])
+        gradient.append(D @ (0.5 * leverage * of_weights + absorbed * of_score - of_density))
     information = None
     if curvature:
         direct = _around_theta(-rows[:-1] @ X.T, len(X), len(theta))
         information = jnp.pad(direct, ((0, 0), (0, len(x) - len(X)))) + padding(problem, len(x))
         information -= (load @ effects.T + mean @ duals.T)[:-1, :-1]
         if dispersed:
-            second = along(lambda d: _dispersion_slopes(problem, d, mode.eta)[0], point.log_dispersion)
-            information = information.at[:, -1].set(information[-1]).at[-1, -1].add(-2 * second)
+            second = along(lambda d: _dispersion_slopes(problem, d, mode.eta)[0], logs)
+            last = slice(-dispersed, None)
+            information = information.at[:, last].set(information[last].T)
+            information = information.at[last, last].add(-2 * (D * second) @ D.T)
         half = np.where(np.arange(len(x)) < len(X), 1.0, 0.5**0.5)
         information = np.outer(half, half) * information + jnp.pad(bend, (len(X), dispersed))
     return _Slope(
@@ -230,7 +283,7 @@ def evaluate(
     slope = differentiate(problem, x, found.mode, found.factor, curvature=True)
     # The factor is one Newton step old; the pull brings its determinant up to date.
     determinant = 0.5 * slope.inverse.log_determinant + slope.pull @ found.move
-    constant = normaliser(problem, point.dispersion)
+    constant = normaliser(problem, problem.dispersion(point.log_dispersion))
     value, gradient = determinant - found.penalised - constant, slope.gradient
     if nodes > 1:
         added, its_gradient = correction(problem, x, found.mode, nodes)
@@ -243,6 +296,7 @@ def evaluate(
     )
     error = 0.5 * slope.inverse.error
     noise = _ROUNDING * (jnp.abs(found.penalised) + jnp.abs(constant) + problem.rows) + accuracy + error
+    noise += problem.layout.rounding
     assert slope.curvature is not None
     return Evaluation(
         value, gradient, slope.curvature, scale, noise, Extra(found.mode, error, slope.sensitivity)
@@ -253,7 +307,9 @@ def gradient(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array,
     """The gradient and the mode, both differentiable in x and the data, given the mode at x."""
     point = unpack(problem, x)[1]
     tracked = modes.track(problem, point, mode)
-    factor = modes.factorise(problem, point, modes.slopes(problem, point.dispersion, tracked.eta)[1])
+    factor = modes.factorise(
+        problem, point, modes.slopes(problem, problem.dispersion(point.log_dispersion), tracked.eta)[1]
+    )
     total = differentiate(problem, x, tracked, factor, curvature=False).gradient
     return total + correction(problem, x, mode, nodes)[1] if nodes > 1 else total, tracked
 
@@ -265,7 +321,7 @@ def condition(problem: Problem, point: Point, nodes: int, mode: Mode | None = No
         frozen = lax.stop_gradient((problem, point))
         found = modes.find(*frozen, first_mode(frozen[0]), jnp.asarray(1e-14))
         mode, reached = found.mode, jnp.isfinite(found.penalised)
-    mode, dispersion = modes.track(problem, point, mode), point.dispersion
+    mode, dispersion = modes.track(problem, point, mode), problem.dispersion(point.log_dispersion)
     gram = solvers.assemble(problem.layout, problem.Z, modes.slopes(problem, dispersion, mode.eta)[1])
     penalty = mode.duals @ mode.effects + solvers.log_determinant(problem.layout, gram, point.covariance)
     value = (

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core import cholesky, covariance, gaussian, laplace, optimiser
+from jglmm.core import cholesky, covariance, gaussian, laplace, optimiser, structured
 from jglmm.core.hessian import second_derivatives
 from jglmm.core.problem import Point, Problem
 from jglmm.core.pytree import pytree, static
@@ -15,10 +15,12 @@ from jglmm.core.pytree import pytree, static
 
 @pytree
 class Settings:
-    """How to fit. Only `nodes`, `optimizer` and whether there is a start change the program.
+    """How to fit. Only the static fields and whether there is a start change the program.
 
     tol: the goal for the squared Newton decrement, per row.
     start: a point in the problem's units, whose NaN entries are found as usual.
+    seed: of a random method.
+    estimator: "likelihood", or the name of another method; `options` are that method's own.
     """
 
     reml: Any
@@ -27,13 +29,19 @@ class Settings:
     start: Point | None = None
     nodes: int = static(default=1)
     optimizer: Any = static(default=None)
+    seed: Any = None
+    estimator: str = static(default="likelihood")
+    options: tuple[tuple[str, Any], ...] = static(default=())
 
 
 class Solution(NamedTuple):
     """A fit in the user's units, except that `effects` are still whitened and in working order.
 
     root: a root of the effects' covariance, with exact zeros on the boundary.
+    dispersion: the geometric mean, if it differs by row.
     error: the Monte Carlo error of `loglik`.
+    delta: the coefficients of the log dispersion, then the correlation's unconstrained parameter.
+    details: what an estimator has to add, by name.
     """
 
     beta: Array
@@ -47,6 +55,8 @@ class Solution(NamedTuple):
     singular: Array
     iterations: Array
     decrement: Array
+    delta: Array
+    details: dict[str, Array]
 
 
 class Search(NamedTuple):
@@ -57,19 +67,20 @@ class Search(NamedTuple):
 
 
 def lower_bounds(problem: Problem, size: int) -> Array:
-    """Only a dispersion can have one; it comes last."""
-    least = problem.distribution.least_dispersion
+    """Only a family's single dispersion can have one; it comes last."""
+    least = problem.distribution.least_dispersion if problem.residuals is None else 0.0
     bounds = jnp.full(size, -jnp.inf)
     return bounds.at[-1].set(math.log(least)) if least else bounds
 
 
 def _given_start(problem: Problem, start: Point, x: Array, dispersion: Array) -> Array:
-    if problem.distribution.linear:
+    if problem.profiled:
         dispersion = jnp.where(jnp.isnan(start.dispersion), dispersion, start.dispersion)
         given = covariance.to_theta(problem.widths, start.covariance / dispersion)
     else:
+        beta = [] if problem.distribution.linear else [start.beta]
         given = jnp.concatenate(
-            [start.beta, covariance.to_theta(problem.widths, start.covariance), start.log_dispersion]
+            [*beta, covariance.to_theta(problem.widths, start.covariance), start.log_dispersion]
         )
     return jnp.where(jnp.isnan(given), x, given)
 
@@ -83,11 +94,14 @@ def _frame(problem: Problem, unit: Array, x: Array, scale: Array) -> Array:
 def search(problem: Problem, settings: Settings) -> Search:
     """Run the optimiser on the model's objective."""
     extra: Any
-    if problem.distribution.linear:
+    if problem.profiled:
         reduced = gaussian.reduce(problem)
         x, unit, extra = gaussian.begin(problem, reduced)
         objective = functools.partial(gaussian.evaluate, problem, reduced, settings.reml, unit)
         rough_dispersion = reduced.squares[-1, -1] / reduced.rows
+    elif problem.distribution.linear:
+        (x, unit, extra), rough_dispersion = structured.begin(problem), jnp.ones(())
+        objective = functools.partial(structured.evaluate, problem, settings.reml, unit)
     else:
         x, units, extra = laplace.begin(problem)
         objective = functools.partial(laplace.evaluate, problem, settings.nodes, units)
@@ -104,8 +118,11 @@ def search(problem: Problem, settings: Settings) -> Search:
     result = optimiser.minimise(
         objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent, frame
     )
-    if problem.distribution.linear:
-        # Residuals that are only rounding errors, of y or of the cross-products, have no real maximum.
+    # Residuals that are only rounding errors, of y or of the cross-products, have no real maximum.
+    if problem.distribution.linear and not problem.profiled and problem.dispersions:
+        weights = problem.weights / problem.dispersion(structured.split(problem, result.x)[1])
+        result = result._replace(converged=result.converged & (1e-27 * weights @ problem.y**2 < rows))
+    if problem.profiled:
         floor = 1e-28 * (problem.weights * problem.y) @ problem.y + 1e-12 * reduced.squares[-1, -1]
         real = result.evaluation.extra.dispersion * rows > floor
         result = result._replace(converged=result.converged & real)
@@ -115,7 +132,15 @@ def search(problem: Problem, settings: Settings) -> Search:
 def user_root(problem: Problem, theta: Array, unit: Array, dispersion: Array) -> tuple[Array, Array]:
     """A root of the covariance in the user's units, and whether it is singular."""
     root, singular = covariance.snap(problem.widths, covariance.from_theta(problem.widths, theta), unit)
-    return problem.z_basis @ root * (jnp.sqrt(dispersion) if problem.distribution.linear else 1.0), singular
+    return problem.z_basis @ root * (jnp.sqrt(dispersion) if problem.profiled else 1.0), singular
+
+
+def typical_dispersion(problem: Problem, delta: Array) -> Array:
+    """The dispersion, or the geometric mean of those of the rows."""
+    dispersion = problem.dispersion(delta)
+    return (
+        jnp.exp((problem.weights > 0) @ jnp.log(dispersion) / problem.rows) if dispersion.ndim else dispersion
+    )
 
 
 def inverse_hessian(problem: Problem, x: Array, hessian: Array, scale: Array) -> Array:
@@ -146,7 +171,8 @@ def maximise(problem: Problem, settings: Settings) -> Solution:
     at, converged, decrement = result.evaluation, result.converged, result.decrement
     if problem.distribution.linear:
         beta, vcov, dispersion, effects, error = at.extra
-        theta = result.x + result.move
+        theta, delta = structured.split(problem, result.x + result.move)
+        delta = jnp.log(dispersion)[None] if problem.profiled else delta
     else:
         hessian = second_derivatives(problem, settings.nodes, result.x, at.extra.mode, at.extra.sensitivity)
         inverse = inverse_hessian(problem, result.x, hessian, at.scale)
@@ -155,12 +181,13 @@ def maximise(problem: Problem, settings: Settings) -> Solution:
         converged &= decrement <= jnp.maximum(1e3 * settings.tol * problem.rows, 1e-4)
         x = result.x + jnp.where(converged & (jnp.abs(move) < 1e-2 * at.scale).all(), move, 0.0)
         theta, point = laplace.unpack(problem, jnp.maximum(x, lower_bounds(problem, len(x))))
-        beta, dispersion, effects, error = point.beta, point.dispersion, at.extra.mode.effects, at.extra.error
+        beta, delta, effects, error = point.beta, point.log_dispersion, at.extra.mode.effects, at.extra.error
         vcov = inverse[: len(beta), : len(beta)]
+    dispersion = typical_dispersion(problem, delta)
     root, singular = user_root(problem, theta, unit, dispersion)
     basis = problem.x_basis
     converged &= jnp.isfinite(vcov.sum() + at.value)
     return Solution(
         basis @ beta, basis @ vcov @ basis.T, root, dispersion, effects, -at.value, error,
-        converged, singular, result.iterations, decrement,
+        converged, singular, result.iterations, decrement, problem.user_delta(delta), {},
     )  # fmt: skip

@@ -39,7 +39,7 @@ class Found(NamedTuple):
 
 def kernel(problem: Problem, dispersion: Array, eta: Array) -> Array:
     """Each row's weighted kernel."""
-    return problem.weights * problem.distribution.kernel(problem.y, eta, dispersion, problem.trials)
+    return problem.weights * problem.family.kernel(problem.y, eta, dispersion, problem.trials)
 
 
 @jax.jit
@@ -84,7 +84,7 @@ def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
     Where negative weights leave the system indefinite, a step is taken with their absolute values.
     The search ends only on a step with the true weights.
     """
-    layout, Z, dispersion = problem.layout, problem.Z, point.dispersion
+    layout, Z, dispersion = problem.layout, problem.Z, problem.dispersion(point.log_dispersion)
 
     def penalised(mode: Mode) -> Array:
         return kernel(problem, dispersion, mode.eta).sum() - 0.5 * mode.duals @ mode.effects
@@ -114,9 +114,9 @@ def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
             return definite & (worse | ~jnp.isfinite(value)) & (length > 0.5**_MAX_HALVINGS)
 
         longest = jnp.array(1.0)
-        if problem.distribution.link not in ("identity", "inverse", "sqrt"):
+        if (steep := problem.family.steep) is not False:
             # With no value to compare with, a long step on a log scale could overshoot past recovery.
-            limit = (_FIRST_REACH + search.steps) / jnp.abs(step.eta).max()
+            limit = (_FIRST_REACH + search.steps) / jnp.abs(step.eta * steep).max()
             longest = jnp.where(jnp.isfinite(before) | ~definite, 1.0, jnp.minimum(limit, 1.0))
         trial = (2 * longest, jnp.array(jnp.nan))
         length, value = lax.while_loop(too_long, lambda t: (t[0] / 2, penalised(moved(t[0] / 2))), trial)
@@ -139,7 +139,9 @@ def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
 
 def _residual(inputs: tuple[Problem, Point], solution: tuple[Array, Array]) -> tuple[Array, Array]:
     (problem, point), (effects, duals) = inputs, solution
-    score = slopes(problem, point.dispersion, predictor(problem, point.beta, effects))[0]
+    score = slopes(
+        problem, problem.dispersion(point.log_dispersion), predictor(problem, point.beta, effects)
+    )[0]
     load = solvers.project(problem.layout, problem.Z, score[None]) - duals
     return load, _prior_gap(problem, point, effects, duals)
 
@@ -148,7 +150,9 @@ def _respond(
     inputs: tuple[Problem, Point], solution: tuple[Array, Array], change: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     problem, point = inputs
-    weights = slopes(problem, point.dispersion, predictor(problem, point.beta, solution[0]))[1]
+    weights = slopes(
+        problem, problem.dispersion(point.log_dispersion), predictor(problem, point.beta, solution[0])
+    )[1]
     effects, duals = solvers.solve(problem.layout, factorise(problem, point, weights), *change)
     return effects[0], duals[0]
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core import covariance, gaussian, laplace, optimiser, solvers
+from jglmm.core import covariance, gaussian, laplace, optimiser, solvers, structured
 from jglmm.core.optimiser import Evaluation
 from jglmm.core.problem import Problem
 
@@ -21,7 +21,7 @@ _ROUNDING = 2e-15
 
 class Prepared(NamedTuple):
     """What all points of a model share: its units, its cross-products if it is linear, and a first
-    `extra` for its objective. A linear model's `units.effects` are relative to σ."""
+    `extra` for its objective. Where Σ is relative to σ², so are `units.effects`."""
 
     units: laplace.Units
     reduced: gaussian.CrossProducts | None
@@ -53,6 +53,11 @@ def prepare(problem: Problem) -> Prepared:
     if not problem.distribution.linear:
         _, units, extra = laplace.begin(problem)
         return Prepared(units, None, extra)
+    if not problem.profiled:
+        x, unit, _ = structured.begin(problem)
+        weights = problem.weights / problem.dispersion(structured.split(problem, x)[1])
+        spread = jnp.sqrt(problem.rows / jnp.where(problem.used, problem.X**2 @ weights, 1.0))
+        return Prepared(laplace.Units(4 * spread, unit), None, ())
     reduced = gaussian.reduce(problem)
     spread = jnp.sqrt(reduced.squares[-1, -1] / problem.weights.sum())
     return Prepared(laplace.Units(2 * spread, gaussian.begin(problem, reduced)[1]), reduced, ())
@@ -91,7 +96,7 @@ def _linear(problem: Problem, reduced: gaussian.CrossProducts, x: Array, *_: Any
 
     size = jnp.abs(determinants) + 10 * reduced.rows + residual @ reduced.squares @ residual / dispersion
     curvature = information / dispersion + jnp.pad(bend, (columns, 1))
-    noise = _ROUNDING * size + 0.5 * inverse.error
+    noise = _ROUNDING * size + 0.5 * inverse.error + layout.rounding
     return Evaluation(0.5 * (determinants + misfit), gradient, curvature, jnp.ones_like(x), noise, ())
 
 
@@ -100,8 +105,10 @@ def minimise_on(
 ) -> Minimum:
     """Search a slice from its origin, and for the modes from `prepared.extra`."""
     objective: optimiser.Objective
-    if prepared.reduced is None:
+    if not problem.distribution.linear:
         objective = functools.partial(laplace.evaluate, problem, nodes, prepared.units)
+    elif prepared.reduced is None:
+        objective = functools.partial(structured.evaluate_with_beta, problem)
     else:
         objective = functools.partial(_linear, problem, prepared.reduced)
     directions, size = on.directions, len(on.origin)

@@ -35,7 +35,7 @@ def _grid(nodes: int, width: int, rows: int) -> tuple[NDArray[np.float64], NDArr
 
 def correction(problem: Problem, point: Point, mode: modes.Mode, nodes: int) -> Array:
     """The log-likelihood by quadrature less Laplace's; `mode` must come from `modes.track`."""
-    layout, dispersion, eta = problem.layout, point.dispersion, mode.eta
+    layout, dispersion, eta = problem.layout, problem.dispersion(point.log_dispersion), mode.eta
     score, weights = modes.slopes(problem, dispersion, eta)
     root = modes.factorise(problem, point, weights).chain[0].root
     reach = blocks.matmul(solvers.spread_to_rows(layout, root), problem.Z[:, None])[:, 0]

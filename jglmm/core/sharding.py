@@ -8,25 +8,12 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jglmm.core.devices import place
+from jglmm.core.devices import place, place_by_rows
 from jglmm.core.maximum import Settings, Solution, maximise
 from jglmm.core.problem import Problem
-from jglmm.core.programs import engine_settings, run
-
-
-def _by_rows(mesh: Mesh, tree: Any) -> Any:
-    """Put host arrays on the devices, split along their last axis."""
-
-    def put(array: np.ndarray) -> jax.Array:
-        sharding = NamedSharding(mesh, PartitionSpec(*[None] * (array.ndim - 1), *mesh.axis_names))
-        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
-
-    with engine_settings():
-        return jax.tree.map(put, tree)
 
 
 def distribute(mesh: Mesh, problem: Problem) -> Problem:
@@ -34,7 +21,7 @@ def distribute(mesh: Mesh, problem: Problem) -> Problem:
 
     def split(part: Any, *names: str) -> Any:
         return part and dataclasses.replace(
-            part, **{name: _by_rows(mesh, getattr(part, name)) for name in names}
+            part, **{name: place_by_rows(mesh, getattr(part, name)) for name in names}
         )
 
     complement = split(problem.layout.complement, "column", "entry", "place")
@@ -43,10 +30,6 @@ def distribute(mesh: Mesh, problem: Problem) -> Problem:
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else place(mesh, leaf), problem)
 
 
-def _maximise_for_all(mesh: Mesh, problem: Problem, settings: Settings) -> Solution:
-    return lax.with_sharding_constraint(maximise(problem, settings), NamedSharding(mesh, PartitionSpec()))
-
-
 def maximise_on(mesh: Mesh, problem: Problem, settings: Settings) -> Solution:
-    """`maximise` across the mesh; every process gets the whole solution on its host."""
-    return run(_maximise_for_all, distribute(mesh, problem), place(mesh, settings), fixed=(mesh,))
+    """`maximise` across the mesh; every process gets the whole solution."""
+    return lax.with_sharding_constraint(maximise(problem, settings), NamedSharding(mesh, PartitionSpec()))

@@ -1,5 +1,6 @@
 """The random part of a design, whitened and laid out on the host."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,12 +22,15 @@ _DEPENDENT = 1e-11
 
 
 class RandomFactor(NamedTuple):
-    """A factor's level for each row, and a (rows, k) matrix for each of its correlated terms."""
+    """A factor's level for each row, and a (rows, k) matrix for each of its correlated terms.
+    `known` and `dense` are those of `solvers.Grouping`."""
 
     name: str
     codes: NDArray[np.int32]
     levels: int
     terms: Sequence[Floats]
+    known: solvers.Known | None = None
+    dense: bool = False
 
 
 class FactorInfo(NamedTuple):
@@ -102,6 +106,22 @@ class Structure:
             return values[..., : self.rows]
         return jnp.zeros((*values.shape[:-1], self.rows)).at[..., self.source].add(values * self.real)
 
+    def positions(self) -> NDArray[np.int32]:
+        """The working row of each of the user's rows, on the host."""
+        counted = np.flatnonzero(self.real).astype(np.int32)
+        return counted if self.source is None else counted[np.argsort(self.source[counted])]
+
+    def rescaled(self, sizes: Floats) -> "Structure":
+        """With working effects in units of `sizes`, which has one for each of the user's effects. Effects
+        of different sizes must have no row in common."""
+        working = sizes[np.abs(self.basis).argmax(axis=0)] if len(sizes) else sizes
+        return dataclasses.replace(
+            self,
+            Z=self.Z * working[:, None],
+            basis=self.basis * working,
+            inverse_basis=self.inverse_basis / working[:, None],
+        )
+
     def by_factor(self, effects: Any) -> dict[str, Any]:
         """A vector of working effects as one (levels, k) array a factor, in the user's units."""
         parts = solvers.split(self.layout.shapes, effects)
@@ -134,7 +154,10 @@ def _whiten(Z: Floats, real: Floats, rows: int) -> tuple[Floats, Floats]:
 def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options: Any) -> Structure:
     """Plan the elimination and whiten each term; the options are those of `solvers.plan`."""
     widths = [tuple(term.shape[1] for term in factor.terms) for factor in factors]
-    groupings = [solvers.Grouping(f.codes, f.levels, sum(w)) for f, w in zip(factors, widths, strict=True)]
+    groupings = [
+        solvers.Grouping(f.codes, f.levels, sum(w), f.known, f.dense)
+        for f, w in zip(factors, widths, strict=True)
+    ]
     plan = solvers.plan(groupings, rows, **layout_options)
     user = spans([grouping.width for grouping in groupings])
     size = sum(grouping.width for grouping in groupings)

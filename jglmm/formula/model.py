@@ -1,6 +1,7 @@
 """A coded table with its family: the bridge from the formula layer to the engine."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +11,16 @@ import numpy as np
 from jglmm.core import families
 from jglmm.core.design import Design, check_solver
 from jglmm.core.distribution import Distribution
-from jglmm.core.problem import Problem
+from jglmm.core.methods import Traits
+from jglmm.core.problem import Problem, Residuals
+from jglmm.core.solvers import Known
+from jglmm.core.solvers.layout import spans
 from jglmm.core.structure import RandomFactor, Structure, aligned, build_structure
 from jglmm.errors import InputError
+from jglmm.formula import dispersion as dispersions
 from jglmm.formula.frame import Frame, build_frame
+from jglmm.formula.relations import read_relations
+from jglmm.formula.series import Series, parse_correlation, read_series
 from jglmm.formula.terms import parse_formula
 
 # Up to this many rows, spare columns of X cost less than a program for each number of columns.
@@ -23,12 +30,83 @@ _CHUNK = 4096
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Everything that defines a likelihood. `seed` fixes the iterative solver's probes."""
+    """Everything that defines a likelihood. `seed` fixes the iterative solver's probes and a sampler.
+
+    dispersion: a known value, the frame of a formula, or None for the family's own.
+    series: the correlation of the residuals. known: the covariance among the levels of some factors.
+    """
 
     frame: Frame
     distribution: Distribution
     solver: str = "auto"
     seed: int = 0
+    dispersion: Frame | float | None = None
+    series: Series | None = None
+    known: Mapping[str, Known] = field(default_factory=dict)
+
+    @property
+    def parts(self) -> tuple["Model", ...]:
+        """The model of each response."""
+        return (self,)
+
+    @property
+    def row_spans(self) -> list[slice]:
+        """Each response's rows."""
+        return spans([part.rows for part in self.parts])
+
+    def suited_to(self, y: np.ndarray) -> "Model":
+        """The same model, in working units that suit responses like y."""
+        return self
+
+    @cached_property
+    def log_dispersion(self) -> dispersions.LogDispersion | None:
+        """The model of the dispersion, unless it is the family's own."""
+        return None if self.dispersion is None else dispersions.log_dispersion(self.dispersion, self.rows)
+
+    @property
+    def dispersion_names(self) -> list[str]:
+        """The coefficients of the log dispersion."""
+        own = self.log_dispersion
+        return ["Intercept"] * self.distribution.has_dispersion if own is None else list(own.names)
+
+    @property
+    def dispersions(self) -> int:
+        return len(self.dispersion_names)
+
+    @property
+    def delta_basis(self) -> np.ndarray:
+        """The user's δ is this times the engine's."""
+        basis = np.eye(self.delta_size)
+        if self.log_dispersion is not None:
+            basis[: self.dispersions, : self.dispersions] = self.log_dispersion.basis
+        return basis
+
+    @property
+    def delta_size(self) -> int:
+        """The number of parameters of the residuals: those of the dispersion, then the correlation."""
+        return self.dispersions + (self.series is not None)
+
+    @property
+    def structured(self) -> bool:
+        """Whether the residuals are anything but independent with the family's own dispersion."""
+        return self.log_dispersion is not None or self.series is not None
+
+    @property
+    def traits(self) -> Traits:
+        kind: Any = "own" if self.log_dispersion is None else "formula" if self.dispersions else "known"
+        return Traits(
+            self.distribution, self.widths, self.rows, kind, self.series is not None, bool(self.known)
+        )
+
+    def dispersion_at(self, delta: np.ndarray) -> Any:
+        """The dispersion for δ in the user's units: a number, or one for each row."""
+        gamma = delta[: self.dispersions]
+        return np.exp(gamma.sum()) if self.log_dispersion is None else self.log_dispersion.at(gamma)
+
+    def working_delta(self, delta: np.ndarray) -> np.ndarray:
+        """δ in the engine's units, from the user's."""
+        gamma = np.linalg.solve(self.delta_basis, np.nan_to_num(delta))
+        return np.where(np.isnan(delta), np.nan, gamma)
 
     @property
     def rows(self) -> int:
@@ -54,7 +132,10 @@ class Model:
         for name, grouping in self.frame.groups.items():
             own = [term for term in self.frame.terms if term.factor == name]
             terms = [Z for t in own for Z in (np.hsplit(t.Z, t.Z.shape[1]) if t.independent else [t.Z])]
-            factors.append(RandomFactor(name, grouping.codes, len(grouping.levels), terms))
+            crossed = self.series is not None and not self.series.within(grouping.codes)
+            factors.append(
+                RandomFactor(name, grouping.codes, len(grouping.levels), terms, self.known.get(name), crossed)
+            )
         return factors
 
     @property
@@ -68,6 +149,18 @@ class Model:
         response = parse_formula(self.frame.coding.formula).response
         return self.frame.trials is not None and not (response is not None and response.calls("cbind"))
 
+    @cached_property
+    def shares(self) -> np.ndarray | None:
+        """What divides the design's y to give the user's response, if anything."""
+        return self.design.trials if self.proportions else None
+
+    def level_variances(self, factor: str, codes: np.ndarray) -> Any:
+        """What multiplies Σ for each of these levels. A new one, coded -1, is like the average level."""
+        if factor not in self.known:
+            return 1.0
+        own = np.diag(self.known[factor].matrix)
+        return np.append(own, own.mean())[codes]
+
     def lay_out(self, **options: Any) -> Structure:
         """The structure of the random effects; the options are those of `solvers.plan`."""
         options = {"solver": self.solver, "tiled": not self.distribution.linear, "seed": self.seed, **options}
@@ -76,6 +169,18 @@ class Model:
     def padded_columns(self, count: int) -> int:
         """`count` with the spare columns that let small models with other fixed effects share a program."""
         return max(8, count + -count % 8) if self.rows <= _PAD_COLUMNS_BELOW else count
+
+    def residuals(self, structure: Structure) -> Residuals | None:
+        """The structure of the residuals, in working order."""
+        if not self.structured:
+            return None
+        crossed, own = any(factor.dense for factor in self.factors), self.log_dispersion
+        correlation = None if self.series is None else self.series.arranged(structure, crossed)
+        if own is None:
+            return Residuals(correlation=correlation)
+        known = structure.arrange(own.known) if np.ndim(own.known) else own.known
+        D = structure.arrange(own.basis.T @ own.X.T)
+        return Residuals(D, own.basis, np.linalg.inv(own.basis), known, correlation)
 
     def problem(self, structure: Structure, padded: bool = False) -> Problem:
         """The engine's input, in NumPy arrays. A model without a response gets zeros for it."""
@@ -103,7 +208,7 @@ class Model:
         )
         return Problem(
             y, X, structure.Z, weights, structure.arrange(frame.offset), trials, basis, structure.basis,
-            structure.layout, self.distribution, structure.widths,
+            structure.layout, self.distribution, structure.widths, residuals=self.residuals(structure),
         )  # fmt: skip
 
     @cached_property
@@ -116,8 +221,33 @@ class Model:
             y, weights, trials = y / trials, trials, None
         offset = 0 * ones if frame.offset is None else frame.offset
         y, X, weights, offset, trials = jax.tree.map(np.array, (y, frame.X, weights, offset, trials))
-        aliased = tuple(frame.aliased.tolist())
-        return Design(y, X, weights, offset, trials, self.lay_out(), self.distribution, aliased)
+        aliased, structure = tuple(frame.aliased.tolist()), self.lay_out()
+        return Design(
+            y, X, weights, offset, trials, structure, self.distribution, aliased, self.residuals(structure)
+        )
+
+
+def _check_series(model: Model) -> None:
+    """Compound symmetry is a random intercept whose variance may be negative."""
+    series = model.series
+    for factor in model.factors if series is not None and series.kind == "cs" else ():
+        assert series is not None
+        if factor.dense:
+            raise InputError(
+                f"With {series.text}, each group must lie within one level of {factor.name}. Write a random "
+                "intercept for the group instead; it is the same model if the correlation is positive."
+            )
+        alike = (
+            model.frame.weights is None
+            and not isinstance(model.dispersion, Frame)
+            and model.distribution.linear
+        )
+        same = factor.known is None and factor.levels == series.codes.max() + 1
+        if alike and same and model.dispersions and "Intercept" in model.effect_names[factor.name]:
+            raise InputError(
+                f"{series.text} and the random intercept of {factor.name} describe the same correlation, so "
+                "the data cannot tell them apart. Keep one of them."
+            )
 
 
 def build_model(
@@ -128,32 +258,72 @@ def build_model(
     link: str | None = None,
     solver: str = "auto",
     seed: int = 0,
+    dispersion: Any = None,
+    correlation: Any = None,
+    covariance: Any = None,
+    linearised: bool = False,
     **frame_options: Any,
 ) -> Model:
-    """Code a table for a formula and a family; the other options are those of `build_frame`."""
-    distribution = families.resolve(family, link)
-    check_solver(solver)
-    frame = build_frame(formula, data, support=distribution.support, **frame_options)
-    model = Model(frame, distribution, solver, seed)
-    if solver == "iterative" and len(frame.groups) < 2:
+    """Code a table for a formula and a family; the other options are those of `build_frame`.
+
+    linearised: whether the method needs no likelihood, so that any family may be given a dispersion.
+    """
+    env = frame_options.get("env")
+    extra = [*frame_options.pop("extra", ()), *dispersions.dispersion_columns(dispersion, data, env)]
+    if correlation is not None:
+        time, groups = parse_correlation(correlation)
+        extra += groups if time is None else [time, *groups]
+    distribution = dispersions.family_with(families.resolve(family, link), dispersion, linearised)
+    frame = build_frame(formula, data, support=distribution.support, extra=extra, **frame_options)
+    frame, known = read_relations(frame, covariance)
+    series = None if correlation is None else read_series(correlation, frame)
+    model = Model(
+        frame,
+        distribution,
+        solver,
+        seed,
+        dispersions.read_dispersion(dispersion, frame, distribution, env),
+        series,
+        known,
+    )
+    _check_series(model)
+    check_solvable(model)
+    return model
+
+
+def check_solvable(model: Model) -> None:
+    """Refuse a solver that does not serve the model."""
+    check_solver(model.solver)
+    if model.solver != "iterative":
+        return
+    if len(model.frame.groups) < 2:
         raise InputError(
             "solver='iterative' is for models with two or more grouping factors; with fewer, the direct "
             "solver is exact and linear in the data. Leave `solver` out."
         )
-    return model
+    if any(factor.known or factor.dense for factor in model.factors):
+        raise InputError(
+            "solver='iterative' serves neither a known covariance nor a factor that changes within a series "
+            "of correlated rows. Leave `solver` out."
+        )
 
 
 def check_estimable(model: Model) -> None:
     """Refuse a model whose residual variance the data cannot show."""
+    for part in model.parts:
+        _check_estimable(part)
+
+
+def _check_estimable(model: Model) -> None:
     frame, family = model.frame, model.distribution
-    if family.has_dispersion and model.rows <= len(frame.basis):
+    if model.dispersions and model.rows <= len(frame.basis):
         raise InputError(
             f"The model has {len(frame.basis)} coefficients for {model.rows} rows, which leaves nothing to "
             "estimate the dispersion from. Remove terms, or add data."
         )
-    for term in frame.terms if family.linear else ():
-        constant = "Intercept" in term.columns
-        if constant and len(frame.groups[term.factor].levels) == model.rows:
+    for term in frame.terms if family.linear and model.dispersions else ():
+        constant = "Intercept" in term.columns and term.factor not in model.known
+        if constant and np.bincount(frame.groups[term.factor].codes).max() == 1:
             raise InputError(
                 f"The grouping factor {term.factor} has as many levels as there are rows ({model.rows}), so "
                 "its variance cannot be told from the residual variance. Remove the term, or group "

@@ -1,10 +1,14 @@
 """What is wrong with a fit, if anything."""
 
+from importlib import import_module
+
 import numpy as np
 
+from jglmm.core.estimators import LINEARISED, SAMPLED
 from jglmm.core.methods import Method
 from jglmm.formula.model import Model
-from jglmm.inference.estimates import Estimates, covariances
+from jglmm.formula.stacked import StackedModel
+from jglmm.inference.estimates import Estimates, covariances, of_response
 
 # A standard error this large on the scale of a log or a logit means that the likelihood is flat there.
 _UNBOUNDED = 50.0
@@ -65,14 +69,34 @@ def _saturated_factors(model: Model, estimates: Estimates) -> list[str]:
     matrices, saturated = covariances(model, estimates.root), []
     for factor in model.factors:
         Z = np.hstack(factor.terms) if len(factor.terms) > 1 else factor.terms[0]
-        if np.vdot(matrices[factor.name], np.einsum("ni,nj->ij", Z, Z)) > _SATURATED**2 * model.rows:
+        sizes = model.level_variances(factor.name, factor.codes[:, None])
+        if np.vdot(matrices[factor.name], np.einsum("ni,nj->ij", Z * sizes, Z)) > _SATURATED**2 * model.rows:
             saturated.append(factor.name)
     return saturated
 
 
 def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
     """The warnings that a fit deserves."""
-    found = [] if estimates.converged else [_failure_message(model, estimates, max_iter)]
+    if method.name in (*LINEARISED, *SAMPLED):
+        own = import_module(f"jglmm.inference.{'linearised' if method.name in LINEARISED else 'sampled'}")
+        found = own.messages(model, method, estimates, max_iter)
+    else:
+        found = [] if estimates.converged else [_failure_message(model, estimates, max_iter)]
+    if not isinstance(model, StackedModel):
+        return found + _doubts(model, method, estimates)
+    for index, (name, part) in enumerate(zip(model.names, model.parts, strict=True)):
+        found += [f"{name}: {doubt}" for doubt in _doubts(part, method, of_response(model, estimates, index))]
+    return found
+
+
+def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
+    """What may be wrong with one response's estimates, converged or not."""
+    found, least = [], model.distribution.least_dispersion
+    if least and np.min(model.dispersion_at(estimates.delta)) < least * (1 - 1e-9):
+        found.append(
+            f"The dispersion falls below {least:g} in some rows, where the {model.distribution.name} "
+            "probabilities no longer sum to one. Simplify the dispersion, or use another family."
+        )
     if terms := separated_terms(model, estimates):
         found.append(_separation_message(terms))
     binary = model.distribution.support == "binomial" and method.name == "laplace"

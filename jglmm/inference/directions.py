@@ -1,6 +1,6 @@
 """Coordinates for the covariance of the effects around its estimate, and inverses of information."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,13 +31,15 @@ class Directions(NamedTuple):
     floor: np.ndarray
 
 
-def directions(structure: Structure, user_root: np.ndarray, total_weight: float) -> Directions:
-    """`user_root` has a column of exact zeros for each dimension that Σ lacks."""
+def directions(structure: Structure, user_root: np.ndarray, total_weight: Any) -> Directions:
+    """`user_root` has a column of exact zeros for each dimension that Σ lacks. `total_weight` is
+    the information of all rows about an effect: a number, or one for each working effect."""
     working = structure.inverse_basis @ user_root
     size = len(working)
     root, null, floor = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     for factor in structure.factors:
-        floor[structure.layout.columns[factor.position]] = factor.levels / total_weight
+        floor[structure.layout.columns[factor.position]] = factor.levels
+    floor /= total_weight
     changes, rates = [], []
     for at in spans(structure.widths):
         own, deviations = np.linalg.svd(working[at])[:2]

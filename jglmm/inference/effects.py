@@ -3,16 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jglmm.core import modes, solvers
-from jglmm.core.problem import Point, Problem
+from jglmm.core import solvers
+from jglmm.core.problem import Problem
 from jglmm.core.programs import run
-from jglmm.core.structure import RandomFactor, build_structure
+from jglmm.core.structure import build_structure
 from jglmm.formula.model import Model
-from jglmm.inference.estimates import Estimates
+from jglmm.inference.working import independent, row_weights, working_problem
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -21,23 +20,25 @@ if TYPE_CHECKING:
 _PASS = 65_536
 
 
-def _variances(problem: Problem, covariance: Array, dispersion: Array, eta: Array) -> tuple[Array, ...]:
-    point = Point(jnp.zeros(0), covariance, jnp.log(dispersion)[None])
-    factor = modes.factorise(problem, point, modes.slopes(problem, dispersion, eta)[1])
-    return solvers.invert(problem.layout, factor).variances
+def _factorise(problem: Problem, covariance: Array) -> solvers.Factor:
+    layout = problem.layout
+    return solvers.factorise(layout, solvers.assemble(layout, problem.Z, problem.weights), covariance)
 
 
-def conditional_covariances(model: Model, estimates: Estimates, eta: np.ndarray) -> dict[str, np.ndarray]:
+def _variances(problem: Problem, kappa: Array, covariance: Array) -> tuple[Array, ...]:
+    return solvers.invert(problem.layout, _factorise(independent(problem, kappa), covariance)).variances
+
+
+def conditional_covariances(fit: "Fit") -> dict[str, np.ndarray]:
     """For each factor, (levels, k, k): the covariance of a level's effects given the data and the
-    parameters. `eta` is the fitted linear predictor."""
+    parameters."""
+    model, estimates = fit._model, fit._estimates
     if not model.effect_names:
         return {}
     structure = model.lay_out(padded=True)
     root = structure.inverse_basis @ estimates.root
-    problem = model.problem(structure, padded=True)
-    working = run(
-        _variances, problem, root @ root.T, np.float64(estimates.dispersion), structure.arrange(eta)
-    )
+    arguments = working_problem(fit, structure, np.zeros((0, model.rows)), row_weights(fit))
+    working = run(_variances, *arguments, root @ root.T)
     result = {}
     for factor, at in zip(structure.factors, structure.user_columns, strict=True):
         basis = structure.basis[at, structure.layout.columns[factor.position]] * estimates.root[at].any(
@@ -47,33 +48,22 @@ def conditional_covariances(model: Model, estimates: Estimates, eta: np.ndarray)
     return result
 
 
-def _curvatures(problem: Problem, dispersion: Array, eta: Array) -> Array:
-    return modes.slopes(problem, dispersion, eta)[1]
-
-
-def _curvature_weights(fit: "Fit") -> np.ndarray:
-    """W at the modes, in the order of the fitted rows."""
-    model, frame = fit._model, fit._model.frame
-    if model.distribution.linear:
-        return (np.ones(model.rows) if frame.weights is None else frame.weights) / fit.dispersion
-    structure = build_structure([], model.rows, padded=True)
-    problem = model.problem(structure, padded=True)
-    return run(_curvatures, problem, np.float64(fit.dispersion), structure.arrange(fit._eta))[: model.rows]
-
-
-def _absorb(
-    layout: solvers.Layout, Z: Array, X: Array, weights: Array, covariance: Array
-) -> tuple[Array, Array]:
-    factor = solvers.factorise(layout, solvers.assemble(layout, Z, weights), covariance)
-    absorbed = solvers.solve(layout, factor, solvers.project(layout, Z, X, weights))[0]
+def _absorb(problem: Problem, kappa: Array, covariance: Array) -> tuple[Array, Array]:
+    layout, white = problem.layout, independent(problem, kappa)
+    factor = _factorise(white, covariance)
+    absorbed = solvers.solve(layout, factor, solvers.project(white.layout, white.Z, white.X, white.weights))[
+        0
+    ]
     selected = solvers.invert(layout, factor).selected
-    return solvers.leverage(layout, Z, selected), solvers.expand(layout, Z, absorbed)
+    return solvers.leverage(layout, problem.Z, selected), solvers.expand(layout, problem.Z, absorbed)
 
 
 def _stand_ins(model: Model, codes: Mapping[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
     """Fitted levels for the places where a row has none, chosen so that nested factors stay nested."""
     groups = model.frame.groups
-    example = {name: np.unique(group.codes, return_index=True)[1] for name, group in groups.items()}
+    example = {name: np.zeros(len(group.levels), int) for name, group in groups.items()}
+    for name, group in groups.items():
+        example[name][group.codes] = np.arange(model.rows)
     finest_first = sorted(groups, key=lambda name: -len(groups[name].levels))
 
     def within(child: str, parent: str) -> bool:
@@ -101,7 +91,7 @@ def row_uncertainty(
     into the pattern that the solver inverts on.
     """
     model, frame, count = fit._model, fit._model.frame, len(next(iter(codes.values())))
-    weights, levels = _curvature_weights(fit), _stand_ins(model, codes, count)
+    weights, levels = row_weights(fit), _stand_ins(model, codes, count)
     kept, step = np.flatnonzero(~frame.aliased), max(_PASS, model.rows)
     for start in range(0, count, step):
         at = slice(start, min(start + step, count))
@@ -112,19 +102,14 @@ def row_uncertainty(
                 below = np.where(codes[name][at, None] >= 0, Z[name][at], 0.0)
             parts = np.hsplit(below, np.cumsum([term.shape[1] for term in factor.terms])[:-1])
             terms = [np.vstack(pair) for pair in zip(factor.terms, parts, strict=True)]
-            factors.append(
-                RandomFactor(name, np.append(factor.codes, levels[name][at]), factor.levels, terms)
-            )
+            factors.append(factor._replace(codes=np.append(factor.codes, levels[name][at]), terms=terms))
         structure = build_structure(
             factors, model.rows + added, solver=model.solver, seed=model.seed, padded=True
         )
         X = np.zeros((model.padded_columns(len(kept)), model.rows + added))
         X[: len(kept), : model.rows] = frame.X.T[kept]
         root = structure.inverse_basis @ fit._estimates.root
-        own, absorbed = run(
-            _absorb, structure.layout, structure.Z, structure.arrange(X),
-            structure.real * structure.arrange(np.pad(weights, (0, added))), root @ root.T,
-        )  # fmt: skip
+        own, absorbed = run(_absorb, *working_problem(fit, structure, X, weights), root @ root.T)
         # Without tiles, the working order of the rows is the given one.
         new = slice(model.rows, model.rows + added)
         yield at, np.maximum(own[new], 0), absorbed[: len(kept), new].T

@@ -1,13 +1,15 @@
 """The numbers that a fit found, in the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jglmm.core.maximum import Solution
+from jglmm.core.solvers.layout import spans
 from jglmm.core.structure import Structure
 from jglmm.formula.model import Model
+from jglmm.formula.stacked import StackedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +19,8 @@ class Estimates:
     beta, vcov: over all coded columns, NaN for the aliased ones.
     root: F with FF' the covariance of the effects, a factor after another as in `Model.effect_names`.
     modes: for each factor, (levels, effects).
-    error: the Monte Carlo error of `loglik`; zero unless the solver is iterative.
+    error: the Monte Carlo error of `loglik`; zero unless the solver or the method is random.
+    dispersion, delta, details: as in `Solution`. A detail named row_... has the user's rows on its last axis.
     """
 
     beta: np.ndarray
@@ -32,6 +35,8 @@ class Estimates:
     iterations: int
     decrement: float
     solver: str
+    delta: np.ndarray
+    details: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def over_all_columns(model: Model, values: Any, axes: int = 1) -> np.ndarray:
@@ -47,7 +52,7 @@ def solver_name(structure: Structure) -> str:
     """The solver that the design's structure led to."""
     layout = structure.layout
     if layout.complement is not None:
-        return "iterative" if layout.iterative else "crossed"
+        return "iterative" if layout.iterative else "crossed" if layout.stages else "dense"
     return ("none", "one factor", "nested")[min(len(layout.stages), 2)]
 
 
@@ -69,7 +74,31 @@ def from_solution(model: Model, structure: Structure, solution: Solution) -> Est
         iterations=int(solution.iterations),
         decrement=float(solution.decrement),
         solver=solver_name(structure),
+        delta=np.asarray(solution.delta),
+        details={
+            name: value[..., structure.positions()] if name.startswith("row_") else np.asarray(value)
+            for name, value in solution.details.items()
+        },
     )
+
+
+def of_response(model: StackedModel, estimates: Estimates, index: int) -> Estimates:
+    """The share of one response. Its `root` keeps the columns of all effects."""
+    part, name = model.parts[index], model.names[index]
+    columns = spans([len(own.frame.columns) for own in model.parts])[index]
+    delta = estimates.delta[spans([own.dispersions for own in model.parts])[index]]
+    modes = {
+        factor: estimates.modes[factor][
+            :, [model.effect_names[factor].index(f"{name}:{effect}") for effect in effects]
+        ]
+        for factor, effects in part.effect_names.items()
+    }
+    with np.errstate(all="ignore"):
+        dispersion = float(np.exp(np.log(part.dispersion_at(delta)).mean()))
+    return replace(
+        estimates, beta=estimates.beta[columns], vcov=estimates.vcov[columns, columns], modes=modes,
+        root=estimates.root[model.effect_places[index]], dispersion=dispersion, delta=delta, details={},
+    )  # fmt: skip
 
 
 def covariances(model: Model, root: np.ndarray) -> dict[str, np.ndarray]:

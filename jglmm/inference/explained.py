@@ -39,11 +39,10 @@ def _on_link_scale(family: Distribution, mean: Array, dispersion: Array) -> Arra
 def _residual_variance(fit: "Fit") -> float:
     """The variance of one observation, or one trial, on the scale of the link."""
     frame, family = fit._model.frame, fit._model.distribution
+    precisions = frame.weights if family.name == "gaussian" and frame.weights is not None else 1.0
+    dispersion = float(np.mean(fit._dispersion / precisions))
     if family.support == "binomial" and family.link in _LATENT:
-        return _LATENT[family.link]
-    dispersion = fit.dispersion
-    if family.name == "gaussian" and frame.weights is not None:
-        dispersion *= (1 / frame.weights).mean()
+        return dispersion * _LATENT[family.link]
     if family.linear:
         return dispersion
     assert frame.y is not None
@@ -59,10 +58,11 @@ def _random_variances(fit: "Fit") -> tuple[dict[str, float], float]:
     rows, residual, variances = fitted_rows(model, model.effect_names), _residual_variance(fit), {}
     for factor, matrix in covariances(model, fit._estimates.root).items():
         Z = random_matrix(rows, factor)
-        variances[factor] = float(np.vdot(Z @ matrix, Z)) / model.rows
+        sizes = model.level_variances(factor, rows.codes[factor][:, None])
+        variances[factor] = float(np.vdot(Z @ matrix, Z * sizes)) / model.rows
         # A binomial row of several trials is a group of them.
         single = model.frame.trials is None or (model.frame.trials == 1).all()
-        if single and len(model.frame.groups[factor].levels) == model.rows:
+        if single and factor not in model.known and np.bincount(rows.codes[factor]).max() == 1:
             residual, variances[factor] = residual + variances[factor], 0.0
     return variances, residual
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jglmm.core.links import HOST_MEANS
 from jglmm.errors import DataWarning, InputError
-from jglmm.formula import NewRows
+from jglmm.formula import Frame, NewRows
 from jglmm.formula.model import Model
 from jglmm.formula.table import Table, as_numbers, first_row, missing_rows
 from jglmm.inference import effects, generalised, host_families, prediction, predictive
@@ -90,11 +90,30 @@ def _undetermined(model: Model, rows: NewRows) -> np.ndarray:
     return marked
 
 
+def _in_whole(fit: "Fit", rows: NewRows) -> tuple["Fit", NewRows]:
+    """For one of several responses, the joint fit and the rows in its terms."""
+    if fit._whole is None:
+        return fit, rows
+    whole, index = fit._whole
+    return whole, prediction.among_responses(whole._model, index, rows)
+
+
+def _new_dispersion(fit: "Fit", data: Any) -> Any:
+    """The dispersion of the rows to predict."""
+    formula = fit._model.dispersion
+    if data is None or not isinstance(formula, Frame):
+        return fit._dispersion
+    rows = formula.coding.encode(data, factors=())
+    logs = rows.X[:, ~formula.aliased] @ fit._estimates.delta[: fit._model.dispersions]
+    return np.exp(logs if rows.offset is None else logs + rows.offset)
+
+
 def _predictor_variance(fit: "Fit", rows: NewRows, use_modes: bool) -> np.ndarray:
     """The variance of the error of η: z'Cz + d'Vd, with d = x - X'WZCz and V the covariance of β.
 
     This is the quadratic form of (x, z) in the inverse of Henderson's matrix. New groups add z'Σz.
     """
+    fit, rows = _in_whole(fit, rows)
     model, kept = fit._model, ~fit._model.frame.aliased
     X, vcov, variance = rows.X[:, kept], fit._estimates.vcov[np.ix_(kept, kept)], np.zeros(len(rows.index))
     if use_modes:
@@ -118,19 +137,31 @@ def _averaged_se(
 ) -> np.ndarray:
     """The error of a population mean, by the delta method in β and Σ together.
 
-    `between` is z'Σz and `own` is x'Vx. By Stein's lemma the slope in `between` needs only dμ/dη.
+    `between` is z'Σz and `own` is x'Vx. By Stein's lemma the slope in `between` needs only dμ/dη. A
+    method without the likelihood's Hessian takes Σ as known.
     """
-    model, slope, spread = fit._model, host_families.SLOPES[fit.link], np.sqrt(between)
+    slope, spread = host_families.SLOPES[fit.link], np.sqrt(between)
     in_eta, in_between = np.zeros((2, len(eta)))
     with np.errstate(over="ignore"):
         for z, weight in prediction.normal_rule(spread):
             value = weight * slope(eta + spread * z)
             in_eta += value
             in_between += value * z / np.where(spread > 0, 2 * spread, np.inf)
-    found = generalised.observed_information(fit)
+    if not fit._method.maximises:
+        return np.abs(in_eta) * np.sqrt(own)
+    fit, rows = _in_whole(fit, rows)
+    model, found = fit._model, generalised.observed_information(fit)
     changes, covariance = found.changes, found.inverted.covariance
     cross = -model.frame.basis @ found.regression @ covariance
-    Z = np.hstack([prediction.random_matrix(rows, factor) for factor in model.effect_names])
+    Z = np.hstack(
+        [
+            prediction.random_matrix(rows, factor)
+            * np.sqrt(model.level_variances(factor, rows.codes[factor][:, None]))
+            if factor in rows.codes
+            else np.zeros((len(eta), len(names)))
+            for factor, names in model.effect_names.items()
+        ]
+    )
     moves = np.column_stack([in_between * np.einsum("nk,nk->n", Z @ change, Z) for change in changes])
     pull = 2 * in_eta[:, None] * (rows.X[:, ~model.frame.aliased] @ cross) + moves @ covariance
     return np.sqrt(in_eta**2 * own + np.einsum("nm,nm->n", pull, moves))
@@ -140,7 +171,7 @@ def _multiplier(fit: "Fit", level: float) -> float:
     """The normal quantile, or Student's for a linear model without random terms. Its df are those of
     `coef_table`: n - p by REML, which is exact, and n by ML."""
     model, df = fit._model, np.inf
-    if model.distribution.linear and not model.effect_names:
+    if model.distribution.linear and not model.effect_names and model.dispersions:
         df = model.rows - fit.reml * len(model.frame.basis)
     return float(t_limit(1 - level, np.array(df)))
 
@@ -197,10 +228,14 @@ def predict(
     se = np.sqrt(variance)
     if interval == "prediction" and not family.linear:
         spread, sizes = np.sqrt(variance + between), _sizes(model, data, rows, *size_option)
-        se, lower, upper = predictive.new_response(family, fit.dispersion, level, eta, spread, sizes)
+        se, lower, upper = predictive.new_response(
+            family, _new_dispersion(fit, data), level, eta, spread, sizes
+        )
     elif scale == "link" or family.linear:
         if interval == "prediction":
-            se = np.sqrt(variance + between + fit.dispersion / _sizes(model, data, rows, *size_option))
+            se = np.sqrt(
+                variance + between + _new_dispersion(fit, data) / _sizes(model, data, rows, *size_option)
+            )
         lower, upper = eta - multiplier * se, eta + multiplier * se
     elif fit.link != "identity" and (between > 0).any():
         se, centre = (

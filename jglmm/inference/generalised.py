@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Information(NamedTuple):
-    """The coordinates t are the `Directions`, then the log dispersion if there is one; β is whitened.
+    """The coordinates t are the `Directions`, then the engine's δ; β is whitened.
 
     changes: (m, K, K), the derivatives in t of the covariance of the user's effects.
     inverted: the inverse information of t, with β profiled out and the boundary held.
@@ -37,7 +37,7 @@ def _at_estimates(fit: "Fit", program: Any) -> tuple[Structure, Directions, np.n
     x = [
         frame.whitened_coefficients(fit._estimates.beta, len(problem.X)),
         local.root[covariance.triangle(problem.widths)],
-        np.full(int(model.distribution.has_dispersion), np.log(fit.dispersion)),
+        model.working_delta(fit._estimates.delta),
     ]
     result = run(program, problem, np.concatenate(x), structure.arrange(fit._eta), fixed=(fit._method.nodes,))
     return structure, local, np.asarray(problem.X), result
@@ -48,14 +48,15 @@ def observed_information(fit: "Fit") -> Information:
     """From the exact Hessian of the likelihood that was maximised."""
     family = fit._model.distribution
     structure, local, X, hessian = _at_estimates(fit, influence.hessian)
-    extra, columns = int(family.has_dispersion), len(fit._model.frame.basis)
+    extra, columns = fit._model.dispersions, len(fit._model.frame.basis)
     moves = np.eye(len(local.free) + extra)
     down, across = covariance.triangle(structure.widths)
     moves[: len(down), : len(down)] = local.of_root[:, down, across]
     fixed, mixed = hessian[:columns, :columns], hessian[:columns, len(X) :] @ moves.T
     regression = np.linalg.solve(fixed, mixed)
     profiled = moves @ hessian[len(X) :, len(X) :] @ moves.T - mixed.T @ regression
-    free = np.append(local.free, np.full(extra, fit.dispersion > family.least_dispersion * (1 + 1e-9)))
+    inside = fit._model.structured or fit._estimates.dispersion > family.least_dispersion * (1 + 1e-9)
+    free = np.append(local.free, np.full(extra, inside))
     changes = np.pad(structure.basis @ local.of_covariance @ structure.basis.T, [(0, extra), (0, 0), (0, 0)])
     return Information(changes, invert(profiled, free), fixed, regression)
 
@@ -73,6 +74,10 @@ def cluster_influence(fit: "Fit", codes: np.ndarray) -> np.ndarray:
     # A change dS of the root acts on the effects, and so on Z, as the map I + dS S⁺.
     inverse_root = np.linalg.inv(local.root + local.null) - local.null
     of_rest = [total((change @ inverse_root @ by_effect * structure.Z).sum(0)) for change in local.of_root]
-    of_rest += [total(by_dispersion)] * fit._model.distribution.has_dispersion
+    residuals = fit._model.residuals(structure)
+    of_rest += [
+        total(by_dispersion * column)
+        for column in ([1.0] * fit._model.dispersions if residuals is None else residuals.D)
+    ]
     efficient = np.reshape(of_rest, (-1, count)) - found.regression.T @ of_beta
     return np.linalg.solve(found.fixed, of_beta) - found.regression @ found.inverted.covariance @ efficient

@@ -70,7 +70,7 @@ def has_cumulative(family: Distribution) -> bool:
     return family.name in _CUMULATIVE
 
 
-def cumulative(family: Distribution, y: Any, mean: Any, dispersion: float, size: Any) -> np.ndarray:
+def cumulative(family: Distribution, y: Any, mean: Any, dispersion: Any, size: Any) -> np.ndarray:
     """P(Y ≤ y); a binomial y counts successes."""
     with np.errstate(over="ignore"):
         values = _CUMULATIVE[family.name](y, mean, dispersion, size)
@@ -94,13 +94,14 @@ def _draw(family: Distribution, seed: Any, mean: Any, dispersion: Any, size: Any
 
 
 def draw(
-    family: Distribution, generator: np.random.Generator, mean: np.ndarray, dispersion: float, size: Any
+    family: Distribution, generator: np.random.Generator, mean: np.ndarray, dispersion: Any, size: Any
 ) -> np.ndarray:
     """A response for each mean; a binomial one counts successes."""
     means, sizes = mean.ravel(), np.broadcast_to(size, mean.shape).ravel()
-    values = np.empty(mean.size)
+    values, dispersions = np.empty(mean.size), np.broadcast_to(dispersion, mean.shape).ravel()
     for start in range(0, mean.size, BLOCK):
         at, seed = slice(start, start + BLOCK), generator.integers(2**63)
-        block = np.resize(means[at], BLOCK), np.float64(dispersion), np.resize(sizes[at], BLOCK)
+        own = np.resize(dispersions[at], BLOCK) if np.ndim(dispersion) else np.float64(dispersion)
+        block = np.resize(means[at], BLOCK), own, np.resize(sizes[at], BLOCK)
         values[at] = run(_draw, seed, *block, fixed=(family,))[: len(means[at])]
     return values.reshape(mean.shape)

@@ -1,13 +1,15 @@
 """The covariance of the variance parameters, from the exact observed information."""
 
 import itertools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jglmm.core import covariance
+from jglmm.errors import InputError
 from jglmm.formula.model import Model
+from jglmm.inference.directions import Inverted
 from jglmm.inference.generalised import observed_information
 from jglmm.inference.linear import sensitivity
 from jglmm.inference.memo import once_a_fit
@@ -17,8 +19,9 @@ if TYPE_CHECKING:
 
 
 class Parameter(NamedTuple):
-    """`kind` is "sd", "cor", "sigma" or "dispersion". The first two have a place in the covariance of
-    all effects, which is `Estimates.root` times its transpose."""
+    """`kind` is "sd" or "cor", with a place in the covariance of all effects, which is `Estimates.root`
+    times its transpose. Or `row` is a place in δ, and the kind is "sigma", "dispersion", "log" for a
+    coefficient of the log dispersion, or "rho" for the residuals' correlation."""
 
     label: str
     kind: str
@@ -27,18 +30,33 @@ class Parameter(NamedTuple):
 
 
 def variance_parameters(model: Model) -> list[Parameter]:
-    """The SDs, then the correlations within each term, then σ or the family's dispersion."""
+    """The SDs, then the correlations within each term, then the parameters of the residuals."""
     effects = [(name, factor) for factor, names in model.effect_names.items() for name in names]
     related = covariance.same_term(model.term_widths)
     found = [Parameter(f"sd({name} | {factor})", "sd", i, i) for i, (name, factor) in enumerate(effects)]
     for (j, (first, factor)), (i, (second, _)) in itertools.combinations(enumerate(effects), 2):
         if related[i, j]:
             found.append(Parameter(f"cor({first}, {second} | {factor})", "cor", i, j))
-    last = "sigma" if model.distribution.name == "gaussian" else "dispersion"
-    return found + [Parameter(last, last)] * model.distribution.has_dispersion
+    last = []
+    for part in model.parts:
+        prefix = "" if part is model else f"{part.frame.response_name}:"
+        if part.log_dispersion is None:
+            kind = "sigma" if part.distribution.name == "gaussian" else "dispersion"
+            last += [(prefix + kind, kind)] * part.dispersions
+        else:
+            last += [(f"{prefix}log_dispersion({name})", "log") for name in part.dispersion_names]
+    last += [("correlation", "rho")] * (model.series is not None)
+    return found + [Parameter(label, kind, index) for index, (label, kind) in enumerate(last)]
 
 
-def parameter_values(model: Model, root: np.ndarray, dispersion: float | np.ndarray) -> np.ndarray:
+def from_delta(model: Model, kind: str, value: Any) -> Any:
+    """A parameter of the residuals, from its entry of δ."""
+    if kind == "rho" and model.series is not None:
+        return model.series.rho(value)
+    return value if kind == "log" else np.exp(value / 2 if kind == "sigma" else value)
+
+
+def parameter_values(model: Model, root: np.ndarray, delta: np.ndarray) -> np.ndarray:
     """The values of `variance_parameters` on a last axis; the leading axes of a batch are kept.
 
     The correlation with an effect of no variance is NaN.
@@ -51,8 +69,28 @@ def parameter_values(model: Model, root: np.ndarray, dispersion: float | np.ndar
             with np.errstate(invalid="ignore"):
                 values[..., index] = np.clip(matrix[..., i, j] / (sd[..., i] * sd[..., j]), -1, 1)
         else:
-            values[..., index] = sd[..., i] if kind == "sd" else dispersion ** (0.5 if kind == "sigma" else 1)
+            values[..., index] = sd[..., i] if kind == "sd" else from_delta(model, kind, delta[..., i])
     return values
+
+
+def _coordinates(fit: "Fit") -> tuple[np.ndarray, np.ndarray, Inverted]:
+    """For coordinates that end with those of δ: the derivatives of the effects' covariance in all of them and
+    of δ in the last, and their inverse information."""
+    model = fit._model
+    if fit._method.maximises and model.distribution.linear:
+        return sensitivity(fit).changes, model.delta_basis, sensitivity(fit).observed
+    if fit._method.maximises:
+        return observed_information(fit).changes, model.delta_basis, observed_information(fit).inverted
+    # The method's own covariance of each term's lower triangle, row by row, and then of δ.
+    if (given := fit._estimates.details.get("variance_vcov")) is None:
+        raise InputError(
+            f"A fit by {fit.method} has no standard errors for its variances. Use "
+            "confint(method='bootstrap')."
+        )
+    changes = np.pad(
+        covariance.symmetric_generators(model.term_widths), ((0, model.delta_size), (0, 0), (0, 0))
+    )
+    return changes, np.eye(model.delta_size), Inverted(given, np.zeros((len(given), 0)))
 
 
 @once_a_fit
@@ -62,23 +100,24 @@ def parameter_covariance(fit: "Fit") -> np.ndarray:
     A singular fit is held on its boundary. A parameter that is on it, or that the data do not
     determine, has a row and a column of NaN.
     """
-    model, root = fit._model, fit._estimates.root
+    model, root, delta = fit._model, fit._estimates.root, fit._estimates.delta
     parameters = variance_parameters(model)
     if not parameters or not fit.converged:
         return np.full((len(parameters), len(parameters)), np.nan)
-    if model.distribution.linear:
-        changes, inverted = sensitivity(fit).changes, sensitivity(fit).observed
-    else:
-        changes, inverted = observed_information(fit).changes, observed_information(fit).inverted
-    values, variances = parameter_values(model, root, fit.dispersion), (root**2).sum(axis=1)
+    changes, basis, inverted = _coordinates(fit)
+    values, variances = parameter_values(model, root, delta), (root**2).sum(axis=1)
     variances = np.where(variances > 0, variances, np.nan)
     growth = 0.5 * np.diagonal(changes, 0, 1, 2) / variances
     jacobian = np.zeros((len(parameters), len(changes)))
     for row, value, (_, kind, i, j) in zip(jacobian, values, parameters, strict=True):
         if kind == "sd":
             row[:] = value * growth[:, i]
+        elif kind == "rho" and model.series is not None:
+            row[-1] = model.series.slope(delta[-1])
         elif kind != "cor":
-            row[-1] = value * (0.5 if kind == "sigma" else 1)
+            row[len(row) - len(delta) :] = {"sigma": value / 2, "dispersion": value, "log": 1.0}[
+                kind
+            ] * basis[i]
         elif abs(value) < 1 - 1e-12:
             row[:] = changes[:, i, j] / np.sqrt(variances[i] * variances[j])
             row -= value * (growth[:, i] + growth[:, j])
@@ -88,7 +127,7 @@ def parameter_covariance(fit: "Fit") -> np.ndarray:
 
 
 def varcorr_se(fit: "Fit") -> pd.DataFrame:
-    """The SDs and correlations of the effects, and σ or the dispersion, as `estimate` and `se`.
+    """The SDs and correlations of the effects, and the residuals' parameters, as `estimate` and `se`.
 
     The errors come from the exact Hessian of the fitted likelihood, restricted or not. That of a
     parameter on its boundary, or of one that the data do not determine, is NaN. These estimates are
@@ -96,7 +135,7 @@ def varcorr_se(fit: "Fit") -> pd.DataFrame:
     """
     model = fit._model
     columns = {
-        "estimate": parameter_values(model, fit._estimates.root, fit.dispersion),
+        "estimate": parameter_values(model, fit._estimates.root, fit._estimates.delta),
         "se": np.sqrt(np.diag(parameter_covariance(fit))),
     }
     return pd.DataFrame(columns, [parameter.label for parameter in variance_parameters(model)])

@@ -23,6 +23,8 @@ _SIDES = np.array([-1.0, 1.0])
 def _wald_variance(kind: str, estimate: float, reach: float, least_dispersion: float) -> np.ndarray:
     """The interval ± `reach`, taken to the scale of the log or of Fisher's z. On a boundary there is no
     standard error, so the boundary is one limit and the other is NaN."""
+    if kind == "log":
+        return estimate + _SIDES * reach
     least = {"cor": -1.0, "dispersion": least_dispersion}.get(kind, 0.0)
     if np.isclose(estimate, least, rtol=1e-9, atol=0):
         return np.array([least, np.nan])
@@ -46,7 +48,12 @@ def _wald(fit: "Fit", chosen: list[Parameter], level: float, ddf: str | None) ->
         others, least = all_parameters(fit._model)[len(fit.coef) :], fit._model.distribution.least_dispersion
         normal = float(t_limit(tail, np.array(np.inf)))
         for parameter, (estimate, se) in zip(others, fit.varcorr_se().to_numpy(), strict=True):
-            limits[parameter] = _wald_variance(parameter.kind, estimate, normal * se, least)
+            if parameter.kind == "rho" and (series := fit._model.series) is not None:
+                kappa = fit._estimates.delta[-1]
+                with np.errstate(over="ignore"):
+                    limits[parameter] = series.rho(kappa + _SIDES * normal * se / series.slope(kappa))
+            else:
+                limits[parameter] = _wald_variance(parameter.kind, estimate, normal * se, least)
     return np.array([limits[parameter] for parameter in chosen])
 
 
@@ -64,7 +71,7 @@ def _percentiles(fit: "Fit", chosen: list[Parameter], level: float, **options: A
     if not good.any():
         return np.full((len(chosen), 2), np.nan)
     known = all_parameters(fit._model)
-    draws = np.hstack([outcome.beta, parameter_values(fit._model, outcome.root, outcome.dispersion)])
+    draws = np.hstack([outcome.beta, parameter_values(fit._model, outcome.root, outcome.delta)])
     draws = draws[good][:, [known.index(parameter) for parameter in chosen]]
     # Where an SD is zero any correlation fits as well as another, so such a replicate counts in both tails.
     undefined = np.isnan(draws) & np.array([parameter.kind == "cor" for parameter in chosen], bool)

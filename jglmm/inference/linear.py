@@ -4,18 +4,22 @@ The coordinates t are linear: V(t) = σ²(V + Σ tᵢVᵢ). The last Vᵢ is V i
 residual variance and costs nothing. With Φ = (X'V⁻¹X)⁻¹ and P = V⁻¹ - V⁻¹XΦX'V⁻¹, the expected
 information of REML is tr(PVᵢPVⱼ)/2 and the observed one is y'PVᵢPVⱼPy/σ² less that. For ML, V⁻¹ takes
 the place of P in the trace.
+
+Where the residuals have a structure, the last coordinates are their own parameters δ, and the derivatives
+come from differentiating the likelihood's gradient.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jglmm.core import covariance, curvature
+from jglmm.core import covariance, curvature, structured
 from jglmm.core.programs import run
 from jglmm.core.structure import Structure
 from jglmm.inference.directions import Directions, Inverted, directions, invert
 from jglmm.inference.memo import once_a_fit
 from jglmm.inference.prediction import fitted_rows, linear_predictor, random_matrix
+from jglmm.inference.working import row_weights
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -33,15 +37,50 @@ class Sensitivity(NamedTuple):
     vcov, slopes: σ²Φ, and its derivatives as (m, p, p).
     observed, expected: the inverses of the observed information, with the boundary held, and of the
         expected information of REML.
-    adjusted: Kenward and Roger's covariance of β.
+    adjusted: Kenward and Roger's covariance of β. It and `expected` are None for structured residuals.
     """
 
     changes: np.ndarray
     vcov: np.ndarray
     slopes: np.ndarray
     observed: Inverted
-    expected: Inverted
-    adjusted: np.ndarray
+    expected: Inverted | None
+    adjusted: np.ndarray | None
+
+
+def _inside(local: Directions) -> np.ndarray:
+    matrix = local.root @ local.root
+    return matrix + _INSIDE * local.null * (local.floor + np.diag(matrix)) @ local.null
+
+
+def _bend(local: Directions, gradient: np.ndarray) -> np.ndarray:
+    """The curvature that the boundary adds: it is curved, and the likelihood still slopes across it."""
+    across = np.where(local.free, 0.0, gradient) / (local.of_covariance**2).sum((1, 2))
+    slope = np.tensordot(across, local.of_covariance, 1)
+    return 2 * np.tensordot(slope @ local.of_root, local.of_root, ([1, 2], [1, 2]))
+
+
+def _structured(fit: "Fit") -> Sensitivity:
+    model, delta, rank = (
+        fit._model,
+        fit._model.working_delta(fit._estimates.delta),
+        len(fit._model.frame.basis),
+    )
+    structure = model.lay_out(padded=True)
+    information = structure.Z**2 @ (structure.real * structure.arrange(row_weights(fit)))
+    local = directions(structure, fit._estimates.root, np.where(information > 0, information, 1.0))
+    count = len(local.free)
+    of_matrix = np.pad(local.of_covariance, ((0, len(delta)), (0, 0), (0, 0)))
+    (slope, _, vcov), (in_matrix, in_delta, slopes) = run(
+        structured.sensitivities, model.problem(structure, padded=True), np.float64(fit.reml), _inside(local),
+        delta, of_matrix, np.eye(len(of_matrix))[:, count:],
+    )  # fmt: skip
+    observed = np.hstack([np.tensordot(in_matrix, local.of_covariance, ([1, 2], [1, 2])), in_delta])
+    observed[:count, :count] += _bend(local, np.tensordot(local.of_covariance, slope, 2))
+    free = np.append(local.free, np.ones(len(delta), bool))
+    slopes = np.where(free[:, None, None], slopes[:, :rank, :rank], 0.0)
+    changes = structure.basis @ of_matrix @ structure.basis.T
+    return Sensitivity(changes, vcov[:rank, :rank], slopes, invert(observed, free), None, None)
 
 
 def _moments(fit: "Fit", structure: Structure, local: Directions) -> curvature.Moments:
@@ -51,16 +90,15 @@ def _moments(fit: "Fit", structure: Structure, local: Directions) -> curvature.M
     residual = (frame.y - linear_predictor(model, fit._estimates.beta, {}, rows)) / fit.sigma
     C, relative = np.vstack([frame.whitened_columns(), residual]), local.root @ local.root
     weights = np.ones(model.rows) if frame.weights is None else frame.weights
-    if len(frame.groups) < 2:
+    if len(frame.groups) < 2 and not model.known:
         codes, Z = np.zeros(model.rows, int), np.zeros((0, model.rows))
         for factor in frame.groups:
             codes, Z = rows.codes[factor], structure.basis.T @ random_matrix(rows, factor).T
         return curvature.independent_moments(codes, Z, C, weights, relative, local.of_covariance)
-    relative += _INSIDE * local.null * (local.floor + np.diag(relative)) @ local.null
     spare = np.zeros((model.padded_columns(len(C)) - len(C), model.rows))
     found = run(
         curvature.moments, structure.layout, structure.Z, structure.arrange(np.vstack([C, spare])),
-        structure.real * structure.arrange(weights), relative, local.of_covariance,
+        structure.real * structure.arrange(weights), _inside(local), local.of_covariance,
     )  # fmt: skip
     return curvature.Moments(*(part[..., : len(C), : len(C)] for part in found[:3]), *found[3:])
 
@@ -78,6 +116,8 @@ def _with_scale(found: curvature.Moments, rows: int) -> curvature.Moments:
 def sensitivity(fit: "Fit") -> Sensitivity:
     """All that the tests of a linear fit need, from one pass over the rows."""
     model, root = fit._model, fit._estimates.root
+    if model.structured:
+        return _structured(fit)
     structure, weights = model.lay_out(padded=True), model.frame.weights
     local = directions(structure, root / fit.sigma, model.rows if weights is None else weights.sum())
     squares, first, second, traces, products = _with_scale(_moments(fit, structure, local), model.rows)
@@ -94,11 +134,8 @@ def sensitivity(fit: "Fit") -> Sensitivity:
     observed = second @ residual @ residual - mixed @ vcov @ mixed.T
     observed -= 0.5 * products + fit.reml * restriction
 
-    # The boundary is curved, and the likelihood still slopes across it.
     gradient = 0.5 * (traces - fit.reml * np.trace(relative, 0, 1, 2) - first @ residual @ residual)[:-1]
-    across = np.where(local.free, 0.0, gradient) / (local.of_covariance**2).sum((1, 2))
-    slope = np.tensordot(across, local.of_covariance, 1)
-    observed[:-1, :-1] += 2 * np.tensordot(slope @ local.of_root, local.of_root, ([1, 2], [1, 2]))
+    observed[:-1, :-1] += _bend(local, gradient)
 
     # Probes cannot estimate a trace across the boundary, so the iterative solver holds it here too.
     expected = invert(0.5 * products + restriction, free | (not structure.layout.iterative))
@@ -120,7 +157,11 @@ def is_quick(fit: "Fit") -> bool:
     model, solver = fit._model, fit._estimates.solver
     sizes = sorted(modes.size for modes in fit._estimates.modes.values())
     count, width, columns = covariance.count(model.term_widths), sum(model.widths), len(model.frame.basis) + 1
-    dense = 4 * sum(sizes[:-1]) ** 3 if solver == "crossed" else 0
+    forced = model.known or any(factor.dense for factor in model.factors)
+    dense = 4 * sum(sizes if forced else sizes[:-1]) ** 3 if solver in ("crossed", "dense") else 0
     by_direction = dense + (count + width * sum(sizes)) * columns**2
     by_row = columns**2 + 100 * width * (width + columns)
+    if model.structured:
+        count += model.delta_size
+        by_row *= count
     return solver != "iterative" and count * by_direction + model.rows * by_row < _QUICK

@@ -11,6 +11,8 @@ from scipy import linalg, sparse
 
 from jglmm.core.distribution import Distribution
 from jglmm.core.solvers.layout import spans
+from jglmm.core.structure import RandomFactor
+from jglmm.formula.dispersion import constant_dispersion
 from jglmm.formula.model import Model
 
 # The share of a vector's length, or of a matrix's sum of squares, that rounding may leave unexplained.
@@ -38,11 +40,11 @@ def fixed_within(small: Model, large: Model) -> bool:
     return bool((np.linalg.norm(left, axis=0) <= _LEFT * sizes).all())
 
 
-def _terms(model: Model) -> list[_Term]:
+def _terms(factors: list[RandomFactor]) -> list[_Term]:
     def whitened(Z: np.ndarray) -> np.ndarray:
         return linalg.orth(Z / np.maximum(np.linalg.norm(Z, axis=0), 1e-300), 1e-11) * np.sqrt(len(Z))
 
-    terms = [_Term(f.codes, f.levels, whitened(Z)) for f in model.factors for Z in f.terms]
+    terms = [_Term(f.codes, f.levels, whitened(Z)) for f in factors for Z in f.terms]
     return [term for term in terms if term.Z.size]
 
 
@@ -57,7 +59,7 @@ def _overlap(a: _Term, b: _Term) -> np.ndarray:
     return np.tensordot(sums, sums, (0, 0)).transpose(0, 2, 1, 3).reshape(a.Z.shape[1] ** 2, -1)
 
 
-def _lost_ranks(small: Model, large: Model) -> list[int] | None:
+def _lost_ranks(small: list[RandomFactor], large: list[RandomFactor]) -> list[int] | None:
     """For each random term of `large`, the rank that its covariance lacks when it reproduces a typical
     covariance of `small`; None if it cannot."""
     inner, outer = _terms(small), _terms(large)
@@ -92,11 +94,49 @@ def _family_edges(small: Distribution, large: Distribution) -> list[int] | None:
     return None
 
 
+def _lost_among_related(small: Model, large: Model) -> list[int] | None:
+    """`_lost_ranks`, where a factor with a known covariance can stand only for itself with the same one."""
+    for name, known in small.known.items():
+        if name not in large.known or not np.array_equal(known.matrix, large.known[name].matrix):
+            return None
+    found = []
+    for name in (None, *large.known):
+        inner, outer = (
+            [f for f in m.factors if (f.name if f.known else None) == name] for m in (small, large)
+        )
+        if (lost := _lost_ranks(inner, outer)) is None:
+            return None
+        found += lost
+    return found
+
+
+def _dispersion_within(small: Model, large: Model) -> bool:
+    """Whether every pattern of the log dispersion that `small` can have, `large` can have too."""
+    if small.log_dispersion is None and large.log_dispersion is None:
+        return True
+    own, other = (m.log_dispersion or constant_dispersion(m.distribution, m.rows) for m in (small, large))
+    left = np.column_stack([own.X @ own.basis, np.broadcast_to(own.known - other.known, small.rows)])
+    whitened = other.X @ other.basis
+    return bool(np.abs(left - whitened @ (whitened.T @ left) / small.rows).max() < 1e-6)
+
+
+def _series_edges(small: Model, large: Model) -> list[int] | None:
+    own, other = small.series, large.series
+    if own is None:
+        return [1] * (other is not None and other.kind == "continuous")
+    same = other is not None and np.array_equal(own.link, other.link) and np.array_equal(own.time, other.time)
+    return [] if same else None
+
+
 def boundaries(small: Model, large: Model) -> list[int] | None:
     """None unless `small` is nested in `large`, which has the same rows. Else, for each random term or
     dispersion of `large` that `small` puts on its boundary, how many of its variances are then zero."""
     of_family = _family_edges(small.distribution, large.distribution)
-    if of_family is None or not fixed_within(small, large):
+    of_series = _series_edges(small, large)
+    if of_family is None or of_series is None or not fixed_within(small, large):
         return None
-    of_terms = _lost_ranks(small, large)
-    return None if of_terms is None else [lost for lost in of_family + of_terms if lost]
+    # A Poisson is the limit of a negative binomial with one free dispersion.
+    if not _dispersion_within(small, large) or (of_family and large.structured):
+        return None
+    of_terms = _lost_among_related(small, large)
+    return None if of_terms is None else [lost for lost in of_family + of_series + of_terms if lost]

@@ -1,14 +1,17 @@
 """Linear predictors and means, for the fitted rows and for new ones."""
 
+import dataclasses
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from jglmm.core.links import HOST_MEANS
+from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
-from jglmm.formula import NewRows
+from jglmm.formula import NewRows, RandomTerm
 from jglmm.formula.model import Model
+from jglmm.formula.stacked import StackedModel
 from jglmm.formula.table import suggestion
 
 
@@ -18,6 +21,22 @@ def fitted_rows(model: Model, factors: Collection[str]) -> NewRows:
     terms = tuple(term for term in frame.terms if term.factor in factors)
     codes = {name: frame.groups[name].codes for name in factors}
     return NewRows(frame.X, terms, codes, frame.offset, np.ones(model.rows, bool), frame.index)
+
+
+def among_responses(model: StackedModel, index: int, rows: NewRows) -> NewRows:
+    """Rows of one response, with the columns and effects of all."""
+    name, count = model.names[index], len(rows.index)
+    X = np.zeros((count, len(model.frame.columns)))
+    X[:, spans([len(part.frame.columns) for part in model.parts])[index]] = rows.X
+    terms = []
+    for factor in rows.codes:
+        names = model.effect_names[factor]
+        Z = np.zeros((count, len(names)))
+        Z[:, [names.index(f"{name}:{own}") for own in model.parts[index].effect_names[factor]]] = (
+            random_matrix(rows, factor)
+        )
+        terms.append(RandomTerm(factor, tuple(names), Z, False))
+    return dataclasses.replace(rows, X=X, terms=tuple(terms))
 
 
 def random_matrix(rows: NewRows, factor: str) -> np.ndarray:
@@ -45,6 +64,7 @@ def effects_variance(model: Model, root: np.ndarray, rows: NewRows, only_new: bo
     for factor, own in zip(model.effect_names, roots, strict=False):
         if factor in rows.codes:
             squares = np.square(random_matrix(rows, factor) @ own).sum(axis=1)
+            squares *= model.level_variances(factor, rows.codes[factor])
             variance += squares * (rows.codes[factor] < 0) if only_new else squares
     return variance
 

@@ -18,7 +18,7 @@ def _variance(family: Distribution, mean: Any, dispersion: Any, size: np.ndarray
 
 
 def _deviation(
-    family: Distribution, dispersion: float, eta: np.ndarray, spread: np.ndarray, size: np.ndarray
+    family: Distribution, dispersion: Any, eta: np.ndarray, spread: np.ndarray, size: np.ndarray
 ) -> np.ndarray:
     """The SD of the new response. Under the inverse link it has none, and the link is linearised."""
     centre = host_families.possible_mean(family, eta)
@@ -34,7 +34,7 @@ def _deviation(
 
 def _mixed_cumulative(
     family: Distribution,
-    dispersion: float,
+    dispersion: Any,
     y: np.ndarray,
     eta: np.ndarray,
     spread: np.ndarray,
@@ -79,7 +79,7 @@ def _response_at(family: Distribution, u: np.ndarray, centre: np.ndarray, unit: 
 
 def _quantile(
     family: Distribution,
-    dispersion: float,
+    dispersion: Any,
     share: float,
     eta: np.ndarray,
     spread: np.ndarray,
@@ -89,7 +89,7 @@ def _quantile(
     from scipy.optimize import elementwise
 
     def excess(u: np.ndarray, *rows: np.ndarray) -> np.ndarray:
-        centre, unit, eta, spread, size = rows
+        centre, unit, dispersion, eta, spread, size = rows
         y = _response_at(family, u, centre, unit, size)
         found = _mixed_cumulative(family, dispersion, y, eta, spread, size)
         # On the normal scale the function is nearly straight, so few steps find its root.
@@ -101,7 +101,7 @@ def _quantile(
         np.minimum(centre, 1 / spread) if family.link == "inverse" and family.support != "real" else centre
     )
     unit = np.sqrt(_variance(family, centre, dispersion, size))
-    rows = centre, unit, eta, spread, size
+    rows = centre, unit, dispersion, eta, spread, size
     bracket = elementwise.bracket_root(excess, -0.5, 0.5, args=rows, maxiter=11)
     root = elementwise.find_root(
         excess, bracket.bracket, args=rows, tolerances={"xatol": 1e-11, "fatol": 1e-10}
@@ -115,7 +115,7 @@ def _quantile(
 
 
 def _sampled(
-    family: Distribution, dispersion: float, tail: float, eta: float, spread: float
+    family: Distribution, dispersion: Any, tail: float, eta: float, spread: float
 ) -> tuple[float, float, float]:
     """The SD and limits from one block of draws, stratified in η. Every row has the same seed, so its
     result does not depend on the others."""
@@ -127,7 +127,7 @@ def _sampled(
 
 def new_response(
     family: Distribution,
-    dispersion: float,
+    dispersion: Any,
     level: float,
     eta: np.ndarray,
     spread: np.ndarray,
@@ -137,7 +137,7 @@ def new_response(
 
     `size` holds trials or Gaussian precisions. A binomial response is a proportion of its trials.
     """
-    rows, tail = np.column_stack([eta, spread, size]), (1 - level) / 2
+    rows, tail = np.column_stack([np.broadcast_to(dispersion, eta.shape), eta, spread, size]), (1 - level) / 2
     complete = np.isfinite(rows).all(axis=1)
     distinct, place = np.unique(rows[complete], axis=0, return_inverse=True)
     found = np.empty((len(distinct), 3))
@@ -145,13 +145,11 @@ def new_response(
         for start in range(0, len(distinct), _ROWS):
             part = distinct[start : start + _ROWS].T
             with np.errstate(all="ignore"):
-                limits = [_quantile(family, dispersion, share, *part) for share in (tail, 1 - tail)]
-                found[start : start + _ROWS] = np.column_stack(
-                    [_deviation(family, dispersion, *part), *limits]
-                )
+                limits = [_quantile(family, part[0], share, *part[1:]) for share in (tail, 1 - tail)]
+                found[start : start + _ROWS] = np.column_stack([_deviation(family, *part), *limits])
     else:
-        for position, (centre, deviation, _) in enumerate(distinct):
-            found[position] = _sampled(family, dispersion, tail, centre, deviation)
+        for position, (own, centre, deviation, _) in enumerate(distinct):
+            found[position] = _sampled(family, own, tail, centre, deviation)
     result = np.full((3, len(rows)), np.nan)
     result[:, complete] = found[place.ravel()].T
     return result

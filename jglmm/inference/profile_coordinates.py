@@ -6,7 +6,7 @@ vector x of `core.profile`. Only the held effects leave the whitened basis, whic
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,24 +135,7 @@ class Coefficient(Path):
         return np.pad(self._along, (0, len(x) - len(self._along)))
 
 
-class _Entry(Path):
-    """Holds one entry of x."""
-
-    _first: int
-
-    def hold(self, x: np.ndarray, t: float) -> Slice:
-        on = self._free(np.where(self.tangent(x), t, x))
-        on.directions[:, self._first], on.lower[self._first] = 0, -np.inf
-        return on
-
-    def coordinate(self, x: np.ndarray) -> float:
-        return float(x[self._first])
-
-    def tangent(self, x: np.ndarray) -> np.ndarray:
-        return np.eye(len(x))[self._first]
-
-
-class Spread(_Entry):
+class Spread(Path):
     """Holds the SD of one effect."""
 
     edges = (0.0, math.inf)
@@ -168,21 +151,42 @@ class Spread(_Entry):
         if 0.25 * t < x[self._first] < 4 * t:
             x = x.copy()
             x[self._column] *= t / x[self._first]
-        return super().hold(x, t)
+        on = self._free(np.where(self.tangent(x), t, x))
+        on.directions[:, self._first], on.lower[self._first] = 0, -np.inf
+        return on
+
+    def coordinate(self, x: np.ndarray) -> float:
+        return float(x[self._first])
+
+    def tangent(self, x: np.ndarray) -> np.ndarray:
+        return np.eye(len(x))[self._first]
 
     def to_user(self, t: Any) -> Any:
         return self._length * t
 
 
-class Dispersion(_Entry):
-    """Holds the log dispersion; the user sees the dispersion to some `power`."""
+class Dispersion(Path):
+    """Holds `row @ δ`, which the user sees through a `transform`."""
 
-    def __init__(self, space: Space, power: float) -> None:
+    def __init__(self, space: Space, row: np.ndarray, transform: Callable[[Any], Any]) -> None:
         super().__init__(space)
-        self._first, self._power, self.edges = -1, power, (space.floor, math.inf)
+        self._row, self._transform, self.edges = row, transform, (space.floor, math.inf)
+        self._across = np.linalg.qr(row[:, None], mode="complete")[0] * (np.arange(len(row)) > 0)
+
+    def hold(self, x: np.ndarray, t: float) -> Slice:
+        on, last = self._free(x + (t - self.coordinate(x)) * self.tangent(x)), slice(self._theta.stop, None)
+        on.directions[last, last] @= self._across
+        on.lower[last] = -np.inf
+        return on
+
+    def coordinate(self, x: np.ndarray) -> float:
+        return float(self._row @ x[self._theta.stop :])
+
+    def tangent(self, x: np.ndarray) -> np.ndarray:
+        return np.pad(self._row / (self._row @ self._row), (self._theta.stop, 0))
 
     def to_user(self, t: Any) -> Any:
-        return np.exp(self._power * t)
+        return self._transform(t)
 
 
 class Correlation(Path):

@@ -1,6 +1,7 @@
 """Profiles of the ML deviance in each parameter of a fit."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from statistics import NormalDist
@@ -12,9 +13,9 @@ import pandas as pd
 
 from jglmm.core import profile
 from jglmm.core.programs import engine_settings, launch, run
-from jglmm.errors import ConvergenceWarning
+from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.inference import signed_root
-from jglmm.inference.information import Parameter
+from jglmm.inference.information import Parameter, from_delta
 from jglmm.inference.profile_coordinates import (
     Coefficient,
     Correlation,
@@ -40,7 +41,12 @@ class Profiler:
 
     def __init__(self, fit: "Fit") -> None:
         model, estimates, family = fit._model, fit._estimates, fit._model.distribution
-        structure = model.lay_out(padded=True)
+        if not fit._method.maximises:
+            raise InputError(
+                f"A fit by {fit.method} has no likelihood to profile. Use confint(method='bootstrap'), or "
+                "refit with method='auto'."
+            )
+        self._model, structure = model, model.lay_out(padded=True)
         problem = model.problem(structure, padded=True)
         self._nodes, self._goal = fit._method.nodes, np.float64(max(1e-9, 1e-12 * model.rows))
         self._effects, self._kept = structure.basis, np.cumsum(~model.frame.aliased) - 1
@@ -53,11 +59,13 @@ class Profiler:
         self._space = Space(
             structure.widths,
             units.predictor * self._coefficients.any(axis=1),
-            units.effects * (math.sqrt(estimates.dispersion) if family.linear else 1.0),
-            math.log(family.least_dispersion) if family.least_dispersion else -math.inf,
+            units.effects * (math.sqrt(estimates.dispersion) if problem.profiled else 1.0),
+            math.log(family.least_dispersion)
+            if family.least_dispersion and not model.structured
+            else -math.inf,
         )
         beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
-        log_dispersion = np.full(int(family.has_dispersion), np.log(estimates.dispersion))
+        log_dispersion = model.working_delta(estimates.delta)
         place, free = Place(beta, structure.inverse_basis @ estimates.root, log_dispersion), Path(self._space)
         self._best = self._minimise(free, 0.0, free.encode(place), self._prepared.extra)
         self._place = free.decode(self._best.x)
@@ -93,8 +101,9 @@ class Profiler:
             return Coefficient(
                 self._space, self._coefficients[self._kept[parameter.row]], self._best.curvature
             )
-        if parameter.kind in ("sigma", "dispersion"):
-            return Dispersion(self._space, 0.5 if parameter.kind == "sigma" else 1.0)
+        if parameter.kind not in ("sd", "cor"):
+            to_user = functools.partial(from_delta, self._model, parameter.kind)
+            return Dispersion(self._space, self._model.delta_basis[parameter.row], to_user)
         effects = [self._effects[index] for index in sorted({parameter.row, parameter.column})]
         if not all(effect.any() for effect in effects):
             raise ProfileError("the effect's column adds nothing to the others of its term")

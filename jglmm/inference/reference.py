@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import special
 
+from jglmm.core.solvers.layout import spans
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.inference.linear import sensitivity
 
@@ -127,21 +128,42 @@ def check_estimates(fit: "Fit", stacklevel: int = 3) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
+def _of_response(fit: "Fit", whole: Reference) -> Reference:
+    """The share of one response, whose own whitened columns have a mean square of 1 on its rows alone."""
+    assert fit._whole is not None
+    stacked, index = fit._whole[0]._model, fit._whole[1]
+    at, square = (
+        spans([len(part.frame.basis) for part in stacked.parts])[index],
+        stacked.rows / fit._model.rows,
+    )
+    return whole._replace(
+        beta=whole.beta[at] * square**0.5, root=_root(square * whole.root[at] @ whole.root[at].T),
+        plain=square * whole.plain[at, at], slopes=square * whole.slopes[:, at, at],
+    )  # fmt: skip
+
+
 def reference(fit: "Fit", ddf: str) -> Reference:
     """The user's choice of `ddf`, checked. A generalised fit has only the normal reference."""
     if not isinstance(ddf, str) or ddf not in DDF:
         raise InputError(f"Unknown ddf {ddf!r}. Choose one of: {', '.join(DDF)}.")
-    frame, linear = fit._model.frame, fit._model.distribution.linear
+    if fit._whole is not None:
+        return _of_response(fit, reference(fit._whole[0], ddf))
+    frame, linear = fit._model.frame, fit._model.distribution.linear and fit._method.maximises
     if ddf == "kenward_roger" and not (linear and fit.reml):
         cure = "Refit with reml=True" if linear else "Leave ddf out for the normal reference"
         raise InputError(f"ddf='kenward_roger' is for linear models fitted by REML. {cure}.")
+    if ddf == "kenward_roger" and fit._model.structured:
+        raise InputError(
+            "ddf='kenward_roger' is for one response with independent residuals of one unknown variance. "
+            "Leave ddf out for Satterthwaite's."
+        )
     check_estimates(fit, stacklevel=4)
     kept = ~frame.aliased
     beta = frame.whitened_coefficients(fit._estimates.beta)
-    if ddf == "normal" or not linear:
+    if ddf == "normal" or not linear or not (fit._model.delta_size or fit._model.factors):
         root = np.linalg.solve(frame.basis, _root(fit._estimates.vcov[np.ix_(kept, kept)]))
         return Reference("normal", beta, root, root @ root.T, np.zeros((0, *root.shape)), np.zeros((0, 0)))
     found = sensitivity(fit)
-    if ddf == "satterthwaite":
+    if found.adjusted is None or found.expected is None or ddf == "satterthwaite":
         return Reference(ddf, beta, _root(found.vcov), found.vcov, found.slopes, found.observed.covariance)
     return Reference(ddf, beta, _root(found.adjusted), found.vcov, found.slopes, found.expected.covariance)

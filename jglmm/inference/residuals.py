@@ -20,16 +20,16 @@ if TYPE_CHECKING:
 KINDS = ("response", "pearson", "deviance", "quantile")
 _REPLICATES = 1000
 # Here the dispersion multiplies the variance, and residuals are left in its units.
-SCALE_FAMILIES = ("gaussian", "gamma")
+SCALE_FAMILIES = ("gaussian", "gamma", "quasipoisson", "quasibinomial")
 
 
-def _half_deviance(name: str, y: np.ndarray, mean: np.ndarray, dispersion: float) -> np.ndarray:
+def _half_deviance(name: str, y: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
     match name:
         case "gaussian":
             return 0.5 * (y - mean) ** 2
-        case "binomial":
+        case "binomial" | "quasibinomial":
             return xlogy(y, y) - xlogy(y, mean) + xlogy(1 - y, 1 - y) - xlogy(1 - y, 1 - mean)
-        case "poisson":
+        case "poisson" | "quasipoisson":
             return xlogy(y, y / mean) - (y - mean)
         case "gamma" | "exponential":
             return (y - mean) / mean - np.log(y / mean)
@@ -49,7 +49,7 @@ def _classical(model: Model, mean: Any, dispersion: Any, kind: str) -> np.ndarra
         half = _half_deviance(family.name, y, mean, dispersion)
         return np.sign(y - mean) * np.sqrt(2 * weights * np.maximum(half, 0))
     with engine_settings():
-        variance = family.variance(mean, np.float64(1.0 if family.name in SCALE_FAMILIES else dispersion))  # type: ignore[arg-type]
+        variance = family.variance(mean, np.asarray(1.0 if family.name in SCALE_FAMILIES else dispersion))  # type: ignore[arg-type]
     if variance is None:
         raise InputError(
             f"Pearson residuals need the variance of {family.name!r}: Family(..., variance_function=)."
@@ -69,7 +69,9 @@ def _new_predictors(fit: "Fit", generator: np.random.Generator, count: int) -> n
     eta = np.tile(linear_predictor(model, fit._estimates.beta, {}, rows), (count, 1))
     for (factor, grouping), root in zip(model.frame.groups.items(), roots, strict=False):
         effects = generator.standard_normal((count, len(grouping.levels), root.shape[1])) @ root.T
-        eta += np.einsum("rnk,nk->rn", effects[:, grouping.codes], random_matrix(rows, factor))
+        # Each row is ranked alone, so only the levels' own variances matter.
+        Z = random_matrix(rows, factor) * np.sqrt(model.level_variances(factor, grouping.codes[:, None]))
+        eta += np.einsum("rnk,nk->rn", effects[:, grouping.codes], Z)
     return eta
 
 
@@ -84,7 +86,7 @@ def _simulated_share(
         count = min(step, replicates - start)
         eta = _new_predictors(fit, generator, count) if new_effects else np.tile(fit._eta, (count, 1))
         drawn = host_families.draw(
-            family, generator, host_families.possible_mean(family, eta), fit.dispersion, size
+            family, generator, host_families.possible_mean(family, eta), fit._dispersion, size
         )
         below += np.where(np.isnan(drawn), np.nan, drawn < y).sum(axis=0)
         tied += (drawn == y).sum(axis=0)
@@ -103,7 +105,7 @@ def _quantile(fit: "Fit", n: int | None, seed: int | None, random: Any) -> np.nd
     if n is None and not marginal and host_families.has_cumulative(family):
         given = (
             host_families.possible_mean(family, fit._eta),
-            fit.dispersion,
+            fit._dispersion,
             host_families.fitted_sizes(model),
         )
         high = host_families.cumulative(family, y, *given)
@@ -112,6 +114,13 @@ def _quantile(fit: "Fit", n: int | None, seed: int | None, random: Any) -> np.nd
         replicates = _REPLICATES if n is None else whole_number(n, "n", 1)
         low, high = _simulated_share(fit, generator, replicates, marginal)
     return ndtri(np.clip(low + generator.random(model.rows) * (high - low), 2**-53, 1 - 2**-53))
+
+
+def scaled_residuals(fit: "Fit") -> np.ndarray:
+    """Pearson residuals in units of their SD."""
+    with np.errstate(all="ignore"):
+        pearson = _classical(fit._model, HOST_MEANS[fit.link](fit._eta), fit._dispersion, "pearson")
+        return pearson / np.sqrt(fit._dispersion if fit.family in SCALE_FAMILIES else 1)
 
 
 def residuals(
@@ -139,5 +148,5 @@ def residuals(
             f"random, n and seed apply to quantile residuals, not to {kind} ones. Leave them out."
         )
     else:
-        values = _classical(fit._model, HOST_MEANS[fit.link](fit._eta), fit.dispersion, kind)
+        values = _classical(fit._model, HOST_MEANS[fit.link](fit._eta), fit._dispersion, kind)
     return pd.Series(values, fit._model.frame.index.copy(), name="residual")

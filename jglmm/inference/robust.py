@@ -5,19 +5,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jglmm.core.estimators import SAMPLED
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame
-from jglmm.formula.levels import find_levels
+from jglmm.formula.levels import Grouping, find_levels
+from jglmm.formula.model import Model
 from jglmm.formula.table import Table, first_row, listing, missing_rows, suggestion
 from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.generalised import cluster_influence
 from jglmm.inference.reference import check_estimates, reference
+from jglmm.inference.working import row_scores
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
 
 
-def _on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
+def on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
     """Labels for the rows used, from those or from labels for all rows of the user's table."""
     used, total = len(frame.index), frame.table_rows
     if not hasattr(cluster, "__len__") or np.shape(cluster) not in ((used,), (total,)):
@@ -38,9 +41,10 @@ def _on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
     return labels
 
 
-def _cluster_codes(frame: Frame, cluster: Any) -> np.ndarray:
+def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
+    frame = model.frame
     if not isinstance(cluster, str):
-        codes = find_levels(_on_rows_used(frame, cluster), "cluster").codes
+        codes = find_levels(on_rows_used(frame, cluster), "cluster").codes
     elif cluster in frame.groups:
         codes = frame.groups[cluster].codes
     elif cluster in frame.source_columns:
@@ -52,7 +56,12 @@ def _cluster_codes(frame: Frame, cluster: Any) -> np.ndarray:
         )
     if codes.max() == 0:
         raise InputError("All rows are in one cluster. A robust covariance needs many.")
-    for factor, grouping in frame.groups.items():
+    groupings = dict(frame.groups)
+    if model.series is not None:
+        groupings[model.series.text] = Grouping(
+            model.series.codes, pd.RangeIndex(1, model.series.codes.max() + 2)
+        )
+    for factor, grouping in groupings.items():
         home = np.zeros(len(grouping.levels), int)
         home[grouping.codes] = codes
         if len(split := grouping.codes[home[grouping.codes] != codes]):
@@ -72,17 +81,27 @@ def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
     kind: "CR0" is the plain sandwich; "CR1" is G / (G - 1) times that, for G clusters. Both are too
         small when the clusters are few.
 
-    A linear model's sandwich is that of GLS. A generalised model's uses the scores and the Hessian of
-    the marginal likelihood in all parameters.
+    A linear or linearised model's sandwich is that of GLS. A generalised model's uses the scores and the
+    Hessian of the marginal likelihood in all parameters.
     """
     if not isinstance(kind, str) or kind not in ("CR0", "CR1"):
         raise InputError(f"kind must be 'CR0' or 'CR1', not {kind!r}.")
     model, frame = fit._model, fit._model.frame
-    codes = _cluster_codes(frame, cluster)
+    if fit.method in SAMPLED:
+        raise InputError(f"A fit by {fit.method} has no scores by row. Refit with method='agq' or 'laplace'.")
+    codes = _cluster_codes(model, cluster)
+    for factor, known in model.known.items():
+        seen, first = np.unique(frame.groups[factor].codes, return_index=True)
+        between = np.abs(known.matrix[np.ix_(seen, seen)]) * (codes[first][:, None] != codes[first])
+        if between.max() > 1e-8 * np.diag(known.matrix).mean():
+            raise InputError(
+                f"The covariance of {factor} relates levels in different clusters, so these are not "
+                "independent under the model. Use clusters that hold whole families."
+            )
+    codes = np.unique(codes, return_inverse=True)[1]
     count = int(codes.max()) + 1
-    if model.distribution.linear:
-        # V⁻¹ times the marginal residuals is W times the conditional ones, over σ².
-        scores = (frame.y - fit._eta) * (1.0 if frame.weights is None else frame.weights) / fit.dispersion
+    if model.distribution.linear or not fit._method.maximises:
+        scores = row_scores(fit)
         sums = [np.bincount(codes, column * scores) for column in frame.whitened_columns()]
         influence = reference(fit, "normal").plain @ np.reshape(sums, (-1, count))
     else:

@@ -1,19 +1,19 @@
 """`jglmm.fit_many` and `fit.bootstrap`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jglmm.core.devices import replicate_mesh
-from jglmm.core.distribution import Distribution
 from jglmm.errors import InputError
-from jglmm.formula.model import Model, build_model
+from jglmm.formula.formulas import build_models, is_list, response_names
+from jglmm.formula.model import Model
 from jglmm.formula.table import Table
 from jglmm.formula.terms import parse_formula
 from jglmm.models.fits import Fits, warn_of_failures
-from jglmm.models.many_responses import as_matrix, given_responses, model_without_response
-from jglmm.models.options import read_settings, settings_like
+from jglmm.models.many_responses import as_matrix, as_stacked, given_responses, model_without_response
+from jglmm.models.options import is_linearised, read_settings, settings_like
 from jglmm.models.replicates import fit_responses
 from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
 
@@ -21,34 +21,41 @@ if TYPE_CHECKING:
     from jglmm.models.result import Fit
 
 
-def _model_for(formula: str, data: Any, family: Any, rows: int, **options: Any) -> Model:
+def _model_for(formula: Any, data: Any, family: Any, rows: int, **options: Any) -> Model:
     """The model for responses of `rows` values, which may be those of a fit that dropped some."""
-    left = parse_formula(formula).response
-    if left is not None and left.kind != "name" and not left.calls("cbind"):
-        raise InputError(
-            f"The left side {left.text} would not be applied to the responses. Transform them yourself, "
-            "and write a plain name to the left of the '~'."
-        )
-    model = model_without_response(formula, data, family, **options)
-    if rows < model.rows and model.frame.response_name in (table := Table(data)).names:
-        known = table.column(str(model.frame.response_name)).notna().to_numpy()
-        if np.count_nonzero(known if model.frame.rows is None else known[model.frame.rows]) == rows:
-            return build_model(formula, data, family, **options)
-    return model
+    for left in (parse_formula(text).response for text in (formula if is_list(formula) else [formula])):
+        if left is not None and left.kind != "name" and not left.calls("cbind"):
+            raise InputError(
+                f"The left side {left.text} would not be applied to the responses. Transform them yourself, "
+                "and write a plain name to the left of the '~'."
+            )
+    model = build_models(formula, data, family, model_without_response, **options)
+    if rows >= model.rows:
+        return model
+    table, observed = Table(data), 0
+    for frame in (part.frame for part in model.parts):
+        if frame.response_name not in table.names:
+            return model
+        known = table.column(str(frame.response_name)).notna().to_numpy()
+        observed += np.count_nonzero(known if frame.rows is None else known[frame.rows])
+    return build_models(formula, data, family, **options) if observed == rows else model
 
 
 def fit_many(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     responses: Any,
-    family: str | Distribution = "gaussian",
+    family: Any = "gaussian",
     *,
-    link: str | None = None,
+    link: Any = None,
     method: str = "auto",
     reml: bool | None = None,
     nodes: int | None = None,
     weights: Any = None,
     offset: Any = None,
+    dispersion: Any = None,
+    correlation: str | None = None,
+    covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
     missing: str = "drop",
     start: Any = None,
@@ -56,6 +63,9 @@ def fit_many(
     tol: float | None = None,
     seed: int = 0,
     optimizer: Any = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    proposal: str | None = None,
     env: Mapping[str, Any] | None = None,
     devices: Any = None,
     progress: bool | None = None,
@@ -65,20 +75,26 @@ def fit_many(
     responses: an array (replicates, rows), or a table with one response a column. Each has a value for
         every row of `data`, or for every row that `fit` uses. A missing value drops that row for that
         response alone. Binomial responses are successes if the left side is `cbind`, which then gives
-        the trials; otherwise they are 0 and 1, or shares of the trials in `weights`.
+        the trials; otherwise they are 0 and 1, or shares of the trials in `weights`. For a list of
+        formulas a replicate holds one response after another; an array (replicates, responses, rows) or
+        a dict from each response to its array does too.
     devices: the JAX devices to share the replicates among; by default all.
     progress: whether to show a bar; by default on long work in a terminal or notebook.
 
     The other arguments are those of `fit`, and the response need not be in `data`. A replicate that
     fails changes no other: `Fits.status` says why, and the batch gives one `ConvergenceWarning`.
     """
+    if is_list(formula):
+        responses = as_stacked(responses, response_names(formula))
     values, labels = as_matrix(responses, data)
     model = _model_for(
         formula, data, family, values.shape[1], link=link, solver=solver, seed=seed, weights=weights,
-        offset=offset, missing=missing, env=env,
+        offset=offset, missing=missing, env=env, dispersion=dispersion, correlation=correlation,
+        covariance=covariance, linearised=is_linearised(method),
     )  # fmt: skip
+    sampling = {"chains": chains, "draws": draws, "proposal": proposal}
     fits = fit_responses(
-        model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer),
+        model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling),
         given_responses(model, values, labels, missing), replicate_mesh(devices), start=start,
         progress=progress,
     )  # fmt: skip

@@ -11,6 +11,7 @@ from jglmm.core.batching import Outcome
 from jglmm.core.methods import Method
 from jglmm.errors import ConvergenceWarning
 from jglmm.formula.model import Model
+from jglmm.formula.stacked import StackedModel
 from jglmm.formula.table import listing
 from jglmm.inference.estimates import covariances
 
@@ -90,9 +91,31 @@ class Fits:
         return {factor: list(names) for factor, names in self._model.effect_names.items()}
 
     @property
-    def dispersion(self) -> pd.Series:
-        """As `Fit.dispersion`."""
-        return self._series(self._outcome.dispersion, "dispersion")
+    def dispersion(self) -> Any:
+        """As `Fit.dispersion`, with a column a response if there are several. Under a dispersion formula
+        it is the geometric mean over the rows."""
+        model = self._model
+        if not isinstance(model, StackedModel):
+            return self._series(self._outcome.dispersion, "dispersion")
+        own, columns = model.log_dispersion, {}
+        for name, at in zip(model.names, model.row_spans, strict=True):
+            logs = 0.0 if own is None else own.known[at].mean() + self._outcome.delta @ own.X[at].mean(axis=0)
+            columns[name] = np.where(self._outcome.converged, np.exp(logs), np.nan)
+        return pd.DataFrame(columns, self._labels.copy())
+
+    @property
+    def dispersion_coef(self) -> pd.DataFrame:
+        """As `Fit.dispersion_coef`, a row a replicate."""
+        names = self._model.dispersion_names
+        return pd.DataFrame(self._outcome.delta[:, : len(names)], self._labels.copy(), names, copy=True)
+
+    @property
+    def correlation(self) -> pd.Series:
+        """As `Fit.correlation`."""
+        series = self._model.series
+        return self._series(
+            np.nan if series is None else series.rho(self._outcome.delta[:, -1]), "correlation"
+        )
 
     @property
     def loglik(self) -> pd.Series:

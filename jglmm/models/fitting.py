@@ -2,28 +2,34 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jglmm.core import methods
+from jglmm.core import estimators, methods
 from jglmm.core.design import Design
-from jglmm.core.devices import replicate_mesh
-from jglmm.core.distribution import Distribution
-from jglmm.core.maximum import Settings, maximise
+from jglmm.core.devices import place, replicate_mesh
+from jglmm.core.maximum import Settings
 from jglmm.core.programs import run
-from jglmm.core.sharding import maximise_on
+from jglmm.core.sharding import distribute, maximise_on
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.formula.model import Model, build_model
+from jglmm.formula.formulas import build_models
+from jglmm.formula.model import Model
 from jglmm.inference import diagnosis
 from jglmm.inference.estimates import from_solution
-from jglmm.models.options import read_settings
+from jglmm.models.multivariate import make_fit
+from jglmm.models.options import is_linearised, read_settings
 from jglmm.models.progress import stopwatch
 from jglmm.models.result import Fit
 from jglmm.models.start import starting_point
 
 
 def fit_model(
-    model: Model, method: methods.Method, settings: Settings, start: Any = None, devices: Any = None
+    model: Model,
+    method: methods.Method,
+    settings: Settings,
+    start: Any = None,
+    devices: Any = None,
+    progress: bool | None = False,
 ) -> Fit:
     """Fit a coded model, without warning of anything; the fit's `diagnostics` say what went wrong."""
     mesh = None if devices is None else replicate_mesh(devices)
@@ -32,25 +38,50 @@ def fit_model(
             "A fit is spread over devices by the levels of a factor, and this model has none. "
             "Give one device."
         )
+    special = model.structured or model.known or method.estimator != "likelihood"
+    if mesh is not None and mesh.size > 1 and special:
+        raise InputError(
+            "Only a likelihood fit without dispersion=, correlation= or covariance= can be spread over "
+            "devices. Give one device."
+        )
     structure = model.lay_out(padded=True, shards=1 if mesh is None else mesh.size)
     problem = model.problem(structure, padded=True)
     settings = dataclasses.replace(settings, start=starting_point(model, structure, problem, start))
-    solution = run(maximise, problem, settings) if mesh is None else maximise_on(mesh, problem, settings)
+    if mesh is not None:
+        problem, settings = (
+            distribute(mesh, problem) if mesh.size > 1 else place(mesh, problem),
+            place(mesh, settings),
+        )
+    if method.name in estimators.SAMPLED:
+        from jglmm.models.sampling import sample
+
+        solution = sample(problem, settings, progress)
+    else:
+        with stopwatch(progress, "Fitting"):
+            spread = mesh is not None and mesh.size > 1
+            solution = (
+                run(maximise_on, problem, settings, fixed=(mesh,))
+                if spread
+                else run(estimators.solve, problem, settings)
+            )
     estimates = from_solution(model, structure, solution)
-    return Fit(model, method, estimates, diagnosis.messages(model, method, estimates, settings.max_iter))
+    return make_fit(model, method, estimates, diagnosis.messages(model, method, estimates, settings.max_iter))
 
 
 def fit(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
-    family: str | Distribution = "gaussian",
+    family: Any = "gaussian",
     *,
-    link: str | None = None,
+    link: Any = None,
     method: str = "auto",
     reml: bool | None = None,
     nodes: int | None = None,
     weights: Any = None,
     offset: Any = None,
+    dispersion: Any = None,
+    correlation: str | None = None,
+    covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
     missing: str = "drop",
     start: Any = None,
@@ -58,54 +89,69 @@ def fit(
     tol: float | None = None,
     seed: int = 0,
     optimizer: Any = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    proposal: str | None = None,
     devices: Any = None,
     progress: bool | None = None,
     env: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a linear or generalised linear mixed model; a formula without random terms gives a GLM.
 
-    formula: lme4's notation, such as `"y ~ x + (x | g)"`.
+    formula: lme4's notation, such as `"y ~ x + (x | g)"`. A list of formulas gives a multivariate model,
+        whose family, link, weights, offset and dispersion may be lists too.
     data: a pandas, Polars or Arrow table, or a dict of columns.
-    family: gaussian, binomial, poisson, gamma, exponential, negbin, genpoisson, beta, or a `Family`.
+    family: gaussian, binomial, poisson, gamma, exponential, negbin, genpoisson, beta, quasipoisson,
+        quasibinomial, or a `Family`.
     link: identity, log, logit, probit, cloglog, inverse or sqrt; by default the family's.
     method: "auto" is exact for a linear model and "laplace" otherwise; "agq" is adaptive Gauss-Hermite
-        quadrature for one factor, with `nodes` a dimension.
-    reml: for a linear model, where it is the default.
+        quadrature for one factor, with `nodes` a dimension. "henderson" and "em" are fixed points for a
+        linear model. "pql" (or "schall"; the default for a quasi family), "engel_keen", "mql", "gar" and
+        "gumbel" linearise a generalised one. "mcem" and "saem" sample its effects.
+    reml: for a linear or a linearised model; the default for a linear one and for "gar".
     weights, offset: a column's name or an array. Weights are precisions for the Gaussian family, trials
         for a binomial proportion, and otherwise multiply each row's log-density.
+    dispersion: a formula for its logarithm, such as "~ sex", or a number to hold it at.
+    correlation: of the residuals: "ar1(time | g)" or "cs(g)".
+    covariance: `{factor: frame}`, a known covariance among the factor's levels, labelled by them.
     solver: "direct", "iterative" (for crossed factors too large to factor), or "auto" to choose by cost.
-        `seed` fixes the iterative solver's probes.
+        `seed` fixes the iterative solver's probes, and a sampler's draws.
     missing: "drop" rows with a missing value, or "raise".
-    start: a `Fit`, its `params`, or a dict with any of `coef`, `varcorr` and `dispersion`.
+    start: a `Fit`, its `params`, or a dict with any of `coef`, `varcorr`, `dispersion` and `correlation`.
     max_iter, tol: the most steps (200), and the goal for the squared Newton decrement per row (1e-12).
     optimizer: an optax optimiser, which runs until it is near the maximum; Newton steps then finish.
+    chains, draws, proposal: for "mcem" and "saem": the number of chains, the first sample's size, and
+        "laplace" or "prior".
     devices: one of JAX's devices, or a list of them over which the leading factor's levels are spread.
     progress: whether to show the time taken; by default on a long fit in a terminal or notebook.
     env: your own functions and constants for the formula.
 
     Bad input raises `InputError`. A fit that fails gives a `ConvergenceWarning` and is not `converged`.
     """
-    model = build_model(
+    model = build_models(
         formula, data, family, link=link, solver=solver, seed=methods.whole_number(seed, "seed", 0),
-        weights=weights, offset=offset, missing=missing, env=env,
+        weights=weights, offset=offset, missing=missing, env=env, dispersion=dispersion,
+        correlation=correlation, covariance=covariance, linearised=is_linearised(method),
     )  # fmt: skip
-    with stopwatch(progress, "Fitting"):
-        result = fit_model(
-            model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer), start, devices
-        )
+    sampling = {"chains": chains, "draws": draws, "proposal": proposal}
+    options = read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling)
+    result = fit_model(model, *options, start, devices, progress)
     for message in result.diagnostics["messages"]:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
 
 def design(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
-    family: str | Distribution = "gaussian",
+    family: Any = "gaussian",
     *,
-    link: str | None = None,
+    link: Any = None,
     weights: Any = None,
     offset: Any = None,
+    dispersion: Any = None,
+    correlation: str | None = None,
+    covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
     missing: str = "drop",
     seed: int = 0,
@@ -115,7 +161,8 @@ def design(
 
     Its rows are the table's rows that a fit would use, in their order.
     """
-    return build_model(
+    return build_models(
         formula, data, family, link=link, solver=solver, seed=methods.whole_number(seed, "seed", 0),
-        weights=weights, offset=offset, missing=missing, env=env,
+        weights=weights, offset=offset, missing=missing, env=env, dispersion=dispersion,
+        correlation=correlation, covariance=covariance, linearised=True,
     ).design  # fmt: skip

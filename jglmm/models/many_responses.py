@@ -9,6 +9,7 @@ import pandas as pd
 
 from jglmm.core import families, methods
 from jglmm.errors import InputError
+from jglmm.formula.dispersion import family_with
 from jglmm.formula.model import Model, build_model
 from jglmm.formula.rank import DOUBLE_ROUNDING, find_rank
 from jglmm.formula.response import response_expressions
@@ -47,10 +48,28 @@ def model_without_response(
             env = {**(env or {}), name: 0}
     elif distribution.support == "binomial" and _fractional(table, options["weights"]):
         # Such weights are not trials. As in `fit`, they weigh single outcomes.
+        distribution = family_with(distribution, options.get("dispersion"), options.get("linearised", False))
+        options |= {} if distribution.has_dispersion else {"dispersion": None}
         model = build_model(formula, data, "gaussian", env=env, **options)
         frame = dataclasses.replace(model.frame, trials=np.ones(model.rows))
         return dataclasses.replace(model, frame=frame, distribution=distribution)
     return build_model(formula, data, distribution, env=env, **options)
+
+
+def as_stacked(responses: Any, names: list[str]) -> Any:
+    """Replicates of several responses, given side by side, with one response after another."""
+    if isinstance(responses, Mapping) and set(responses) == set(names):
+        arrays = [np.asarray(responses[name]) for name in names]
+        if len({array.shape for array in arrays}) > 1 or arrays[0].ndim != 2:
+            raise InputError("Each response must have an array (replicates, rows), all of one shape.")
+        return np.hstack(arrays)
+    if len(shape := getattr(responses, "shape", ())) != 3:
+        return responses
+    if shape[1] != len(names):
+        raise InputError(
+            f"responses has the shape {shape}, and must be (replicates, {len(names)} responses, rows)."
+        )
+    return responses.reshape(shape[0], -1)
 
 
 def as_matrix(responses: Any, data: Any) -> tuple[np.ndarray, pd.Index]:
@@ -147,18 +166,30 @@ def _constant(model: Model, y: np.ndarray) -> np.ndarray:
 def _too_few_rows(model: Model, present: np.ndarray) -> np.ndarray:
     """Whether `fit` would refuse the rows that are left, for their number or that of their levels."""
     frame, family, rows = model.frame, model.distribution, present.sum(axis=1)
-    few = rows <= (len(frame.basis) if family.has_dispersion else 0)
+    few = rows <= (len(frame.basis) if model.dispersions else 0)
     replicate, row = np.nonzero(present)
     for name, grouping in frame.groups.items():
         seen = np.zeros((len(present), len(grouping.levels)), bool)
         seen[replicate, grouping.codes[row]] = True
         levels = seen.sum(axis=1)
-        few |= (levels < 2) | ((levels == rows) & (family.linear and "Intercept" in model.effect_names[name]))
+        confounded = family.linear and model.dispersions and name not in model.known
+        few |= (levels < 2) | (
+            (levels == rows) & bool(confounded and "Intercept" in model.effect_names[name])
+        )
     return few
 
 
 def screen(model: Model, values: np.ndarray, gaps: bool) -> Screened:
     """Check a chunk of responses. A missing value is replaced by a harmless one, for its weight of zero."""
+    if len(model.parts) > 1:
+        found = [
+            screen(part, values[:, at], gaps) for part, at in zip(model.parts, model.row_spans, strict=True)
+        ]
+        masks = np.hstack(
+            [np.ones(own.y.shape, bool) if own.present is None else own.present for own in found]
+        )
+        worst = np.max([own.status for own in found], axis=0)
+        return Screened(np.hstack([own.y for own in found]), None if masks.all() else masks, worst)
     y, admitted = _admitted(model, values)
     status = np.where(_constant(model, y), Status.CONSTANT, Status.CONVERGED).astype(np.int8)
     if admitted.all():

@@ -1,7 +1,7 @@
 """`jglmm.power`."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,27 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from jglmm.core.devices import replicate_mesh
-from jglmm.core.distribution import Distribution
+from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
+from jglmm.formula.formulas import build_models
+from jglmm.formula.model import Model
 from jglmm.inference.estimable import term_functions
 from jglmm.inference.selection import check_level
 from jglmm.models.fits import Fits, Status, warn_of_failures
 from jglmm.models.many_responses import model_without_response
 from jglmm.models.options import read_settings
 from jglmm.models.replicates import fit_responses
-from jglmm.models.simulation import read_truth, simulated_responses
+from jglmm.models.simulation import read_truth, simulated_responses, split_correlation
+
+
+def _tests(model: Model) -> dict[str, np.ndarray]:
+    """Each term's hypothesis, as rows over the whitened columns of all responses."""
+    tests, rank = {}, len(model.frame.basis)
+    for part, at in zip(model.parts, spans([len(part.frame.basis) for part in model.parts]), strict=True):
+        prefix = "" if part is model else f"{part.frame.response_name}:"
+        for term, rows in term_functions(part.frame, 3).items():
+            tests[prefix + term] = np.pad(rows, ((0, 0), (at.start, rank - at.stop)))
+    return tests
 
 
 def _rejections(fits: Fits, whitened_rows: np.ndarray, alpha: float) -> float:
@@ -42,18 +54,20 @@ def exact_interval(count: np.ndarray, n: int, level: float) -> tuple[np.ndarray,
 
 
 def power(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
-    family: str | Distribution = "gaussian",
+    family: Any = "gaussian",
     *,
     coef: Any,
     varcorr: Mapping[str, Any] | None = None,
-    dispersion: float | None = None,
+    dispersion: Any = None,
+    correlation: Mapping[str, float] | None = None,
+    covariance: Mapping[str, Any] | None = None,
     n: int = 1000,
     seed: int = 0,
     alpha: float = 0.05,
     level: float = 0.95,
-    link: str | None = None,
+    link: Any = None,
     method: str = "auto",
     reml: bool | None = None,
     nodes: int | None = None,
@@ -86,15 +100,27 @@ def power(
     check_level(level)
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise InputError(f"alpha must be a number between 0 and 1, such as 0.05, not {alpha!r}.")
-    model = model_without_response(
-        formula, data, family, link=link, solver=solver, seed=seed, weights=weights, offset=offset,
-        missing=missing, env=env,
-    )  # fmt: skip
-    if not any(model.frame.coding.term_factors.values()):
+    series, rho = split_correlation(correlation)
+    model = build_models(
+        formula,
+        data,
+        family,
+        model_without_response,
+        correlation=series,
+        covariance=covariance,
+        link=link,
+        solver=solver,
+        seed=seed,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+        env=env,
+    )
+    if not any(term for part in model.parts for term in part.frame.coding.term_factors.values()):
         raise InputError("The formula has no fixed term but the intercept, so there is nothing to test.")
-    tests, mesh = term_functions(model.frame, 3), replicate_mesh(devices)
+    tests, mesh = _tests(model), replicate_mesh(devices)
     options = read_settings(model, method, reml, nodes, max_iter, tol, optimizer)
-    responses = simulated_responses(model, read_truth(model, coef, varcorr, dispersion), n, seed, mesh)
+    responses = simulated_responses(model, read_truth(model, coef, varcorr, dispersion, rho), n, seed, mesh)
     fits = fit_responses(model, *options, responses, mesh, start=start, progress=progress)
     warn_of_failures(fits, "they count as not significant")
     count = np.array([_rejections(fits, rows, alpha) for rows in tests.values()])

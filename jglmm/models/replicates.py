@@ -5,12 +5,13 @@ import functools
 import types
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jglmm.core import batching, devices
+from jglmm.core import batching, devices, estimators
 from jglmm.core.batching import Outcome
-from jglmm.core.maximum import Settings, maximise
+from jglmm.core.maximum import Settings
 from jglmm.core.methods import Method
 from jglmm.core.programs import run
 from jglmm.errors import InputError
@@ -50,6 +51,8 @@ class _Batch:
     def __init__(
         self, model: Model, settings: Settings, start: Any, responses: Responses, mesh: Mesh
     ) -> None:
+        if len(model.parts) > 1:
+            model = model.suited_to(responses.read(np.zeros(1, int))[0])
         self.model, self.responses, self.mesh, self.start = model, responses, mesh, start
         self.structure = model.lay_out()
         self.problem = model.problem(self.structure)
@@ -58,7 +61,7 @@ class _Batch:
         self.placed = devices.place(mesh, (self.problem, self.settings))
 
         count, columns, effects = len(responses.labels), len(model.frame.columns), sum(model.widths)
-        self.chunks = batching.plan_chunks(mesh, count, batching.fit_bytes(self.problem, settings.nodes))
+        self.chunks = batching.plan_chunks(mesh, count, batching.fit_bytes(self.problem, settings))
         shapes = (columns,), (columns, columns), (effects, effects), (), ()
         if (size := 8 * count * (columns**2 + columns + effects**2 + 8)) > memory_bytes():
             raise InputError(
@@ -66,7 +69,11 @@ class _Batch:
                 f"{size / 2**30:,.1f} GB, more than the memory here. Fit fewer at a time."
             )
         estimates = [np.full((count, *shape), np.nan) for shape in shapes]
-        self.outcome = Outcome._make([*estimates, *(np.zeros(count, kind) for kind in (bool, bool, int))])
+        flags, delta = (
+            [np.zeros(count, kind) for kind in (bool, bool, int)],
+            np.full((count, model.delta_size), np.nan),
+        )
+        self.outcome = Outcome._make([*estimates, *flags, delta, {}])
         self.status, self.nobs = np.zeros(count, np.int8), np.full(count, model.rows)
 
     def _store(self, model: Model, positions: np.ndarray, found: Outcome) -> None:
@@ -75,7 +82,10 @@ class _Batch:
         self.status[positions] = np.where(good, Status.CONVERGED, Status.NOT_CONVERGED)
         vcov = over_all_columns(model, 0.5 * (found.vcov + found.vcov.mT), 2)
         found = found._replace(beta=over_all_columns(model, found.beta), vcov=vcov)
-        for results, values in zip(self.outcome, found, strict=True):
+        for name in found.details.keys() - self.outcome.details.keys():
+            self.outcome.details.setdefault(name, np.full(len(self.status), np.nan))
+        kept = self.outcome._replace(details={name: self.outcome.details[name] for name in found.details})
+        for results, values in zip(jax.tree.leaves(kept), jax.tree.leaves(found), strict=True):
             results[positions[good]] = values[good]
         if model.distribution.support in ("binomial", "count"):
             bound = np.sqrt(np.abs(np.nan_to_num(np.diagonal(vcov, 0, 1, 2)))) @ self._reach
@@ -99,8 +109,8 @@ class _Batch:
         weights = problem.weights * structure.arrange(present.astype(float))
         problem = dataclasses.replace(problem, y=structure.arrange(y), weights=weights)
         start = starting_point(model, structure, problem, self.start)
-        solution = run(maximise, problem, dataclasses.replace(self.settings, start=start))
-        found = Outcome(*(getattr(solution, name)[None] for name in Outcome._fields))
+        solution = run(estimators.solve, problem, dataclasses.replace(self.settings, start=start))
+        found = jax.tree.map(lambda leaf: leaf[None], batching.outcome(solution))
         self._store(model, np.array([position]), found)
         vcov = self.outcome.vcov[position]
         self.outcome.beta[position, ~identified] = vcov[~identified] = vcov[:, ~identified] = np.nan
@@ -150,8 +160,9 @@ def fit_responses(
                 slow.append(cut)
             return np.concatenate(slow)
 
-        # An optax optimiser takes too many steps for a cap to tell the slow replicates from the rest.
-        cap = most if settings.optimizer is not None or not mesh.size < size < len(pending) else _FIRST_CAP
+        # Other methods than Newton's take too many steps for a cap to tell the slow replicates from the rest.
+        newton = settings.optimizer is None and settings.estimator == "likelihood"
+        cap = most if not newton or not mesh.size < size < len(pending) else _FIRST_CAP
         if cap < most:
             first = sweep(pending[:size], cap)
             # Those that were cut short need at least one more step.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import textwrap
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -29,13 +30,16 @@ from jglmm.inference import (
     robust,
 )
 from jglmm.inference.estimates import Estimates, covariances
-from jglmm.models import batches, comparison, simulation
+from jglmm.models import batches, comparison, outliers, simulation
 from jglmm.report import plots, storage
 from jglmm.report.summary import Summary, summarise
 
 
 class Fit:
     """A fitted model, as `jglmm.fit` returns it. Every table is a fresh copy, in the user's units."""
+
+    # For one response's share of a multivariate fit: that fit, and the response's position.
+    _whole: tuple[Any, int] | None = None
 
     def __init__(self, model: Model, method: Method, estimates: Estimates, messages: Sequence[str]) -> None:
         self._model, self._method, self._estimates, self._messages = model, method, estimates, tuple(messages)
@@ -47,7 +51,8 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        return f"<Fit {self.formula!r}, {self.family}, {self.nobs} rows, loglik {self.loglik:.4f}{state}>"
+        formula = textwrap.shorten(repr(self.formula), 200)
+        return f"<Fit {formula}, {self.family}, {self.nobs} rows, loglik {self.loglik:.4f}{state}>"
 
     @property
     def formula(self) -> str:
@@ -63,12 +68,17 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """How the likelihood was computed: "exact", "laplace" or "agq"."""
+        """How the likelihood was computed ("exact", "laplace" or "agq"), or the name of another method."""
         return self._method.name
 
     @property
     def reml(self) -> bool:
         return self._method.reml
+
+    @property
+    def _responses(self) -> list["Fit"]:
+        """Each response's share of the fit."""
+        return [self]
 
     @cached_property
     def _names(self) -> pd.Index:
@@ -108,7 +118,7 @@ class Fit:
 
     @cached_property
     def _mode_covariances(self) -> dict[str, np.ndarray]:
-        return effects.conditional_covariances(self._model, self._estimates, self._eta)
+        return effects.conditional_covariances(self)
 
     @property
     def ranef_sd(self) -> dict[str, pd.DataFrame]:
@@ -120,19 +130,49 @@ class Fit:
             {factor: np.sqrt(np.maximum(values, 0)) for factor, values in variances.items()}
         )
 
-    @property
-    def dispersion(self) -> float:
-        """Gaussian σ², gamma φ, negbin θ, genpoisson φ or beta's precision; 1 for a family without one."""
-        return self._estimates.dispersion
+    @cached_property
+    def _dispersion(self) -> Any:
+        """A number, or an array with one for each row."""
+        model, estimates = self._model, self._estimates
+        return (
+            model.dispersion_at(estimates.delta) if model.log_dispersion is not None else estimates.dispersion
+        )
 
     @property
-    def sigma(self) -> float:
-        """The residual SD of a Gaussian model; NaN for other families."""
-        return math.sqrt(self.dispersion) if self.family == "gaussian" else math.nan
+    def dispersion(self) -> Any:
+        """Gaussian σ², gamma or quasi φ, negbin θ, genpoisson φ or beta's precision; 1 for a family without
+        one. Under a dispersion formula it is a Series, with a value for each row used."""
+        given = self._model.dispersion
+        if given is None or isinstance(given, float):
+            return self._estimates.dispersion if given is None else given
+        return pd.Series(self._dispersion, self._model.frame.index.copy(), name="dispersion", copy=True)
+
+    @property
+    def sigma(self) -> Any:
+        """The residual SD of a Gaussian model, the root of `dispersion`; NaN for other families."""
+        sigma = self.dispersion**0.5 if self.family == "gaussian" else math.nan
+        return sigma.rename("sigma") if isinstance(sigma, pd.Series) else sigma
+
+    @property
+    def dispersion_coef(self) -> pd.Series:
+        """The coefficients of the log dispersion, without aliased ones; empty if it is not estimated."""
+        return pd.Series(
+            self._estimates.delta[: self._model.dispersions],
+            self._model.dispersion_names,
+            name="dispersion_coef",
+            copy=True,
+        )
+
+    @property
+    def correlation(self) -> float:
+        """The residuals' correlation, for AR(1) at a lag of 1; NaN without `correlation=`."""
+        series = self._model.series
+        return math.nan if series is None else float(series.rho(self._estimates.delta[-1]))
 
     @property
     def loglik(self) -> float:
-        """The maximised log-likelihood with all constants; the restricted one if `reml`."""
+        """The maximised log-likelihood with all constants; the restricted one if `reml`. NaN for a
+        method that has no likelihood."""
         return self._estimates.loglik
 
     @property
@@ -142,11 +182,9 @@ class Fit:
 
     @property
     def n_params(self) -> int:
-        """The number of coefficients that are not aliased, covariance parameters and dispersions."""
+        """The number of coefficients that are not aliased, and of variance parameters of all kinds."""
         model = self._model
-        return (
-            len(model.frame.basis) + covariance.count(model.term_widths) + model.distribution.has_dispersion
-        )
+        return len(model.frame.basis) + covariance.count(model.term_widths) + model.delta_size
 
     @property
     def aic(self) -> float:
@@ -168,7 +206,8 @@ class Fit:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """How the fit went: its solver, steps, squared Newton decrement, left-out parts and warnings."""
+        """How the fit went: its solver, steps, squared Newton decrement, left-out parts and warnings;
+        then whatever figures its method adds."""
         frame, estimates = self._model.frame, self._estimates
         return {
             "solver": estimates.solver,
@@ -179,6 +218,7 @@ class Fit:
             "missing_rows": frame.n_missing,
             "zero_weight_rows": frame.n_zero_weight,
             "messages": list(self._messages),
+            **{name: value.item() for name, value in estimates.details.items() if not value.ndim},
         }
 
     @cached_property
@@ -211,9 +251,9 @@ class Fit:
         """The estimates, for `jglmm.core`."""
         estimates = self._estimates
         theta = run(covariance.to_cholesky, estimates.root, fixed=(self._model.term_widths,))
-        log_dispersion = np.full(int(self._model.distribution.has_dispersion), np.log(estimates.dispersion))
+        gamma, kappa = np.split(estimates.delta.copy(), [self._model.dispersions])
         return Params(
-            np.where(self._model.frame.aliased, 0.0, estimates.beta), np.array(theta), log_dispersion
+            np.where(self._model.frame.aliased, 0.0, estimates.beta), np.append(theta, kappa), gamma
         )
 
     # Each of these takes the fit as its first argument, and is documented where it is defined.
@@ -232,5 +272,7 @@ class Fit:
     dispersion_test = comparison.dispersion_test
     simulate = simulation.simulate_fit
     bootstrap = batches.bootstrap
+    influence = outliers.influence
+    outlier_path = outliers.outlier_path
     plot = plots.plot
     save = storage.save

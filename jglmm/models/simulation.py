@@ -1,7 +1,7 @@
 """`jglmm.simulate` and `fit.simulate`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +11,16 @@ from jax.sharding import Mesh
 from jglmm.core import batching, covariance
 from jglmm.core.design import Params
 from jglmm.core.devices import place, replicate_mesh, run_chunk
-from jglmm.core.distribution import Distribution
 from jglmm.core.methods import whole_number
 from jglmm.core.programs import run
 from jglmm.errors import DataWarning, InputError
+from jglmm.formula.formulas import build_models
 from jglmm.formula.memory import memory_bytes
 from jglmm.formula.model import Model
 from jglmm.formula.table import listing
 from jglmm.models.many_responses import Responses, model_without_response
 from jglmm.models.progress import progress_bar
-from jglmm.models.start import read_coef, read_dispersion, read_varcorr
+from jglmm.models.start import read_coef, read_correlation, read_dispersion, read_varcorr
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 def _weighs_likelihood(model: Model) -> bool:
     """Whether there are weights that are neither precisions nor trials, so say nothing of the draws."""
-    weights = model.frame.weights
-    return model.distribution.name != "gaussian" and weights is not None and bool((weights != 1).any())
+    weights = (part.frame.weights for part in model.parts if part.distribution.name != "gaussian")
+    return any(own is not None and (own != 1).any() for own in weights)
 
 
 def warn_of_weights(model: Model) -> None:
@@ -52,7 +52,7 @@ def refuse_weights(model: Model) -> None:
         )
 
 
-def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any) -> Params:
+def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any, rho: Any = None) -> Params:
     """The parameters of a simulation. None has a default, since a forgotten one would go unnoticed."""
     frame, family = model.frame, model.distribution
     refuse_weights(model)
@@ -67,7 +67,8 @@ def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any) -> Params
             f"coef gives an effect to {listing(names[lost])}, which the other columns determine on these "
             "rows. Make it 0, or change the design."
         )
-    if family.has_dispersion and dispersion is None:
+    gamma = read_dispersion(model, dispersion)
+    if np.isnan(gamma).any():
         meaning = " (the residual variance)" if family.name == "gaussian" else ""
         raise InputError(f"The {family.name} family needs `dispersion`{meaning} to be simulated.")
     matrix = read_varcorr(model, {} if varcorr is None else varcorr)
@@ -76,7 +77,19 @@ def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any) -> Params
     values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
     root = spread[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))
     theta = run(covariance.to_cholesky, root, fixed=(model.term_widths,))
-    return Params(beta, theta, read_dispersion(model, dispersion))
+    return Params(beta, np.append(theta, read_correlation(model, rho)), gamma)
+
+
+def split_correlation(correlation: Any) -> tuple[str | None, Any]:
+    """The structure and the value in a simulation's `correlation`."""
+    if correlation is None:
+        return None, None
+    if not isinstance(correlation, Mapping) or len(correlation) != 1 or None in correlation.values():
+        raise InputError(
+            f"To simulate, correlation needs its value, as in {{'ar1(time | g)': 0.5}}; it is "
+            f"{correlation!r}."
+        )
+    return next(iter(correlation.items()))
 
 
 def fitted_truth(fit: "Fit") -> Params:
@@ -96,12 +109,12 @@ def simulated_responses(model: Model, truth: Params, n: int, seed: int, mesh: Me
     if seed >= 2**64 or count > 2**32:
         raise InputError("seed must be below 2**64, and n at most 2**32.")
     shared = place(mesh, (np.array(divmod(seed, 2**32), np.uint32), truth, model.design))
-    size, trials = _chunks(model, count, mesh).size, model.design.trials
+    size, shares = _chunks(model, count, mesh).size, model.shares
 
     def read(positions: np.ndarray) -> np.ndarray:
         parts = np.split(positions.astype(np.uint32), range(size, len(positions), size))
         y = np.concatenate([run_chunk(batching.draw_replicate, mesh, size, shared, part) for part in parts])
-        return y / trials if model.proportions and trials is not None else y
+        return y if shares is None else y / shares
 
     return Responses(read, pd.RangeIndex(count, name="replicate"), gaps=False)
 
@@ -136,16 +149,18 @@ def _draw(
 
 
 def simulate(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
-    family: str | Distribution = "gaussian",
+    family: Any = "gaussian",
     *,
     coef: Any,
     varcorr: Mapping[str, Any] | None = None,
-    dispersion: float | None = None,
+    dispersion: Any = None,
+    correlation: Mapping[str, float] | None = None,
+    covariance: Mapping[str, Any] | None = None,
     n: int = 1,
     seed: int = 0,
-    link: str | None = None,
+    link: Any = None,
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
@@ -157,7 +172,9 @@ def simulate(
 
     coef: the fixed effects, by name or in order.
     varcorr: `{factor: covariance}`; a number or a list gives the variances of independent effects.
-    dispersion: as `Fit.dispersion`, for a family that has one; the Gaussian's is σ².
+    dispersion: as `Fit.dispersion`, for a family that has one; the Gaussian's is σ². Several
+        responses take a list or a dict of them, and come back one after another.
+    correlation: the residuals' structure with its value, such as `{"ar1(time | g)": 0.5}`.
     seed: replicate i depends on the seed and on i alone.
     devices: the JAX devices to share the replicates among; by default all.
     progress: whether to show a bar; by default on long work in a terminal or notebook.
@@ -166,10 +183,12 @@ def simulate(
     a count of successes if the left side is `cbind`, and otherwise a share of the row's trials. A row
     that a fit would leave out is NaN.
     """
-    model = model_without_response(
-        formula, data, family, link=link, weights=weights, offset=offset, missing=missing, env=env
-    )
-    return _draw(model, read_truth(model, coef, varcorr, dispersion), n, seed, devices, progress, True)
+    series, rho = split_correlation(correlation)
+    model = build_models(
+        formula, data, family, model_without_response, link=link, weights=weights, offset=offset,
+        missing=missing, env=env, correlation=series, covariance=covariance,
+    )  # fmt: skip
+    return _draw(model, read_truth(model, coef, varcorr, dispersion, rho), n, seed, devices, progress, True)
 
 
 def simulate_fit(

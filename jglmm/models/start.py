@@ -12,7 +12,9 @@ from jglmm.core.design import Params
 from jglmm.core.problem import Point, Problem
 from jglmm.core.structure import Structure
 from jglmm.errors import InputError
+from jglmm.formula.formulas import for_each
 from jglmm.formula.model import Model
+from jglmm.formula.stacked import StackedModel
 from jglmm.formula.table import suggestion
 
 
@@ -93,33 +95,63 @@ def read_varcorr(model: Model, varcorr: Any) -> np.ndarray:
     return block_diag(*matrices)
 
 
-def read_dispersion(model: Model, dispersion: Any) -> np.ndarray:
-    """The log dispersion, as an array with one entry or none; NaN if it is not given."""
-    family = model.distribution
+def _one_dispersion(model: Model, dispersion: Any) -> np.ndarray:
+    family, own = model.distribution, model.log_dispersion
     if dispersion is None:
-        return np.full(int(family.has_dispersion), np.nan)
+        return np.full(model.dispersions, np.nan)
     value = _numbers(dispersion, "dispersion")
-    if value.shape != () or not (family.least_dispersion <= value < np.inf and value > 0):
+    shaped = value.shape == () or (own is not None and value.shape == (model.rows,))
+    if not shaped or not ((family.least_dispersion <= value) & (value < np.inf) & (value > 0)).all():
         raise InputError(
             f"dispersion must be a number above {family.least_dispersion:g}, not {dispersion!r}."
         )
     if not family.has_dispersion and value != 1:
         raise InputError(f"The {family.name} family has no dispersion. Leave it out.")
-    return np.full(int(family.has_dispersion), np.log(value))
+    if own is None:
+        return np.full(model.dispersions, np.log(value))
+    logs = np.broadcast_to(np.log(value) - own.known, model.rows)
+    return own.basis @ (logs @ own.X @ own.basis) / model.rows
+
+
+def read_dispersion(model: Model, dispersion: Any) -> np.ndarray:
+    """The coefficients of the log dispersion; NaN for those that are not given."""
+    if not isinstance(model, StackedModel):
+        return _one_dispersion(model, dispersion)
+    if isinstance(dispersion, pd.Series):
+        dispersion = {name: dispersion[name] for name in dispersion.index.unique(0)}
+    values = for_each(
+        list(dispersion) if isinstance(dispersion, np.ndarray) else dispersion, model.names, "dispersion"
+    )
+    shared = all(value is dispersion for value in values)
+    parts = zip(model.parts, values, strict=True)
+    return np.concatenate(
+        [_one_dispersion(p, None if shared and not p.dispersions else value) for p, value in parts]
+    )
+
+
+def read_correlation(model: Model, rho: Any) -> np.ndarray:
+    """The correlation's parameter, as an array with one entry or none; NaN if it is not given."""
+    if rho is None:
+        return np.full(int(model.series is not None), np.nan)
+    if model.series is None:
+        raise InputError(
+            "The residuals of this model are independent. Give correlation=, or leave its value out."
+        )
+    if (value := _numbers(rho, "correlation")).shape != ():
+        raise InputError(f"The correlation must be one number, not {rho!r}.")
+    return np.array([model.series.kappa(float(value))])
 
 
 def _from_params(model: Model, structure: Structure, params: Params) -> tuple[np.ndarray, ...]:
     widths, theta = structure.user_widths, _numbers(params.theta, "theta")
-    log_dispersion = _numbers(params.log_dispersion, "log_dispersion")
-    if theta.shape != (covariance.count(widths),) or log_dispersion.shape != (
-        model.distribution.has_dispersion,
-    ):
+    count, gamma = covariance.count(widths), _numbers(params.log_dispersion, "log_dispersion")
+    if theta.shape != (count + (model.series is not None),) or gamma.shape != (model.dispersions,):
         raise InputError(
             "start holds the parameters of another model. Give a dict of coef, varcorr and dispersion."
         )
     root = np.zeros((sum(widths), sum(widths)))
-    root[covariance.triangle(widths)] = theta
-    return read_coef(model, params.beta), root @ root.T, log_dispersion
+    root[covariance.triangle(widths)] = theta[:count]
+    return read_coef(model, params.beta), root @ root.T, np.append(gamma, theta[count:])
 
 
 def _from_fit(model: Model, fit: Any) -> dict[str, Any]:
@@ -131,7 +163,13 @@ def _from_fit(model: Model, fit: Any) -> dict[str, Any]:
         start["varcorr"] = {
             name: varcorr[name] * mask for name, mask in zip(model.effect_names, same, strict=True)
         }
-    return start | ({"dispersion": fit.dispersion} if fit.family == model.distribution.name else {})
+    theirs = fit._model
+    if model.series is not None and theirs.series is not None and model.series.kind == theirs.series.kind:
+        start["correlation"] = max(fit.correlation, 0.0)
+    if fit.family == model.distribution.name:
+        alike = theirs.dispersion_names == model.dispersion_names and theirs.rows == model.rows
+        start["dispersion"] = fit.dispersion if alike else fit._estimates.dispersion
+    return start
 
 
 def starting_point(model: Model, structure: Structure, problem: Problem, start: Any) -> Point | None:
@@ -139,20 +177,25 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
     if start is None:
         return None
     if isinstance(start, Params):
-        beta, matrix, log_dispersion = _from_params(model, structure, start)
+        beta, matrix, delta = _from_params(model, structure, start)
     else:
-        keys = ("coef", "varcorr", "dispersion")
-        if all(hasattr(start, key) for key in keys):
+        keys = ("coef", "varcorr", "dispersion", "correlation")
+        if hasattr(start, "_estimates"):
             start = _from_fit(model, start)
         if not isinstance(start, Mapping) or set(start) - set(keys):
             raise InputError(
-                "start must be a Fit, its `params`, or a dict with any of: coef, varcorr, dispersion."
+                "start must be a Fit, its `params`, or a dict with any of: coef, varcorr, dispersion, "
+                "correlation."
             )
         size, columns = sum(model.widths), len(model.frame.columns)
         beta = np.nan_to_num(read_coef(model, start["coef"])) if "coef" in start else np.full(columns, np.nan)
         matrix = (
             read_varcorr(model, start["varcorr"]) if "varcorr" in start else np.full((size, size), np.nan)
         )
-        log_dispersion = read_dispersion(model, start.get("dispersion"))
+        delta = np.append(
+            read_dispersion(model, start.get("dispersion")), read_correlation(model, start.get("correlation"))
+        )
     working = model.frame.whitened_coefficients(beta, len(problem.X))
-    return Point(working, structure.inverse_basis @ matrix @ structure.inverse_basis.T, log_dispersion)  # type: ignore[arg-type]
+    return Point(
+        working, structure.inverse_basis @ matrix @ structure.inverse_basis.T, model.working_delta(delta)
+    )  # type: ignore[arg-type]

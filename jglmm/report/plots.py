@@ -7,9 +7,11 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from jglmm.core.distribution import Family
+from jglmm.core.estimators import SAMPLED
 from jglmm.errors import InputError
 from jglmm.inference import host_families, profiles
 from jglmm.inference.prediction import chosen_factors
+from jglmm.inference.residuals import scaled_residuals
 from jglmm.inference.selection import check_level
 
 if TYPE_CHECKING:
@@ -65,10 +67,10 @@ def _scatter(axes: Any, x: np.ndarray, y: np.ndarray) -> None:
 def _standard_residuals(fit: "Fit", seed: int | None) -> tuple[np.ndarray, str]:
     """Residuals that are near to standard normal under the model, and their name."""
     family = fit._model.distribution
-    if host_families.has_precisions(family):
-        if seed is not None:
-            raise InputError("The residuals of a gaussian model are not random. Leave seed out.")
-        return fit.residuals("pearson").to_numpy() / fit.sigma, "Scaled residual"
+    if host_families.has_precisions(family) or family.quasi:
+        if seed is not None and fit._whole is None:
+            raise InputError(f"The residuals of a {family.name} model are not random. Leave seed out.")
+        return scaled_residuals(fit), "Scaled residual"
     if isinstance(family, Family) and family.sample is None:
         raise InputError(
             f"The plot shows quantile residuals, which need draws from {family.name!r}. Give it "
@@ -150,7 +152,8 @@ def _coef(fit: "Fit", ax: Any, level: float = 0.95) -> list[Any]:
     if coef.empty:
         raise InputError("The model has no fixed effects to plot. Try kind='ranef'.")
     # The intercept is on another scale than the effects, and would flatten them.
-    coef = coef.drop("Intercept", errors="ignore") if len(coef) > 1 else coef
+    slopes = coef[[name.rpartition(":")[2] != "Intercept" for name in coef.index]]
+    coef = slopes if len(slopes) else coef
     limits = fit.confint(level=level, parameters=list(coef.index)).loc[coef.index]
     (axes,) = _panels(ax, 1, _height(len(coef)))
     _intervals(axes, coef.index, coef.to_numpy(), limits["lower"].to_numpy(), limits["upper"].to_numpy())
@@ -174,6 +177,14 @@ def _profile(fit: "Fit", ax: Any, parameters: Any = None, level: float = 0.95) -
 
 
 def _trace(fit: "Fit", ax: Any) -> list[Any]:
+    if fit.method in SAMPLED:
+        from jglmm.report.chains import trace_panels  # That module draws on this one's panels.
+
+        return trace_panels(fit, ax)
+    if not fit._method.maximises:
+        raise InputError(
+            f"A fit by {fit.method} has no likelihood to trace. Its `diagnostics` give its steps."
+        )
     path = fit._path
     (axes,) = _panels(ax, 1)
     axes.plot(path.index.to_numpy(), np.nanmax([*path, fit.loglik]) - path.to_numpy(), "o-", markersize=4)
@@ -208,7 +219,8 @@ def plot(
         "ranef": the modes with their conditional intervals, a panel an effect.
         "coef": the fixed effects other than the intercept, with Wald intervals.
         "profile": the signed root of the profile deviance, a panel a parameter.
-        "trace": the optimiser's progress from its default start. It costs a fit for each step.
+        "trace": the optimiser's progress from its default start. It costs a fit for each step. For
+            mcem and saem, the parameters by iteration.
     ax: the axes to draw on, one a panel; by default those of a new figure.
     level: of the intervals, bands or limits; 0.95 by default.
     factor: for "ranef", the one factor to show.
@@ -224,7 +236,13 @@ def plot(
     if level is not None:
         check_level(level)
     _pyplot()
-    panels = _PLOTS[kind](fit, ax, **options)
+    if kind in ("residuals", "qq") and len(fit._responses) > 1:
+        panels = _panels(ax, len(fit._responses))
+        for own, axes in zip(fit._responses, panels, strict=True):
+            _PLOTS[kind](own, axes, **options)
+            axes.set_title(_plain(own._model.frame.response_name), loc="left")
+    else:
+        panels = _PLOTS[kind](fit, ax, **options)
     if not fit.converged:
         panels[0].annotate("NOT CONVERGED", (0.98, 0.03), xycoords="axes fraction", color="C3", ha="right")
     return panels[0] if len(panels) == 1 else np.array(panels)

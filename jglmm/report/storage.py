@@ -21,32 +21,34 @@ if TYPE_CHECKING:
     from jglmm.models.result import Fit
 
 FORMAT = "jglmm.fit"
-# Raise this with any change to what is written below, and add a step to `loading.MIGRATIONS`.
-VERSION = 1
-_CHECKED_ROWS = 16
+# Raise this with any change to what is written below, and add a step to `models/migrations.py`.
+VERSION = 2
+CHECKED_ROWS = 16
 
 
 def _log_densities(family: Distribution, y: Any, eta: Any, dispersion: Any) -> Any:
     return family.kernel(y, eta, dispersion, None)
 
 
-def family_check(fit: "Fit") -> np.ndarray:
+def family_check(model: Model, eta: np.ndarray, dispersion: float) -> np.ndarray:
     """The log-densities of a few rows, by which a user's own family is known again."""
-    model = fit._model
     assert model.frame.y is not None
-    rows = np.linspace(0, model.rows - 1, _CHECKED_ROWS).astype(int)
-    arguments = model.frame.y[rows], fit._eta[rows], np.float64(fit.dispersion)
-    return run(_log_densities, *arguments, fixed=(model.distribution,))
+    y = model.frame.y[np.linspace(0, model.rows - 1, CHECKED_ROWS).astype(int)]
+    return run(_log_densities, y, eta, np.float64(dispersion), fixed=(model.distribution,))
 
 
-def _family(fit: "Fit") -> Stored:
-    family = fit._model.distribution
+def _family(model: Model) -> Stored:
+    family = model.distribution
     stored: Stored = {"name": family.name, "link": family.link, "own": None}
     if family.name not in FAMILIES:
+        # These predictors give a mean that every family can have.
+        at = {"eta": np.linspace(0.3, 0.7, CHECKED_ROWS) + (family.link == "inverse"), "dispersion": 1.3}
+        check = family_check(model, **at)  # type: ignore[arg-type]
         stored["own"] = {
             "support": family.support,
             "has_dispersion": family.has_dispersion,
-            "log_densities": family_check(fit),
+            **at,
+            "log_densities": check,
         }
     return stored
 
@@ -76,6 +78,43 @@ def _data(frame: Frame) -> Stored:
     }
 
 
+def _coded(frame: Frame) -> Stored:
+    # The levels are kept with the data, where they keep their pandas types too.
+    return {
+        "coding": dataclasses.replace(frame.coding, levels={}, group_levels={}).to_json(),
+        "data": _data(frame),
+    }
+
+
+def _response(model: Model) -> Stored:
+    return {
+        "family": _family(model),
+        **_coded(model.frame),
+        "dispersion": _coded(model.dispersion) if isinstance(model.dispersion, Frame) else model.dispersion,
+        "correlation": None if model.series is None else model.series.text,
+    }
+
+
+def model_tree(model: Model) -> Stored:
+    """A model with its data, as `stored_models.read_model` reads it."""
+    return {
+        "responses": [_response(part) for part in model.parts],
+        "covariance": [[factor, known.matrix] for factor, known in model.known.items()],
+        "options": {"solver": model.solver, "seed": model.seed},
+    }
+
+
+def write(path: str | os.PathLike[str], kind: str, tree: Stored) -> None:
+    """Write a result of some kind, "fit" or "mixture", in the current format."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": sys.modules["jglmm"].__version__,
+        "kind": kind,
+    }
+    archive.write(archive.as_path(path), header | tree)
+
+
 def _number(value: float) -> float | str:
     """JSON has no NaN or infinity, which a failed fit may hold."""
     return value if math.isfinite(value) else str(value)
@@ -95,6 +134,8 @@ def _estimates(model: Model, estimates: Estimates) -> Stored:
         "singular": estimates.singular,
         "iterations": estimates.iterations,
         "solver": estimates.solver,
+        "delta": estimates.delta,
+        "details": [[name, np.asarray(value)] for name, value in estimates.details.items()],
     }
 
 
@@ -104,18 +145,12 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
     The file is a zip of JSON and `.npy` arrays, without pickle or code. It includes the rows and columns
     of the data that the model uses. An existing file is replaced only once the new one is complete.
     """
-    target, model, method = archive.as_path(path), fit._model, fit._method
+    model, method = fit._model, fit._method
+    options = [[name, value if isinstance(value, str) else int(value)] for name, value in method.options]
     tree = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": sys.modules["jglmm"].__version__,
-        "family": _family(fit),
-        "method": {"name": method.name, "reml": method.reml, "nodes": method.nodes},
-        "options": {"solver": model.solver, "seed": model.seed},
-        # The levels are kept with the data, where they keep their pandas types too.
-        "coding": dataclasses.replace(model.frame.coding, levels={}, group_levels={}).to_json(),
-        "data": _data(model.frame),
+        **model_tree(model),
+        "method": {"name": method.name, "reml": method.reml, "nodes": method.nodes, "options": options},
         "estimates": _estimates(model, fit._estimates),
         "messages": list(fit._messages),
     }
-    archive.write(target, tree)
+    write(path, "fit", tree)

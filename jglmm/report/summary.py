@@ -8,20 +8,35 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jglmm.core import covariance
+from jglmm.core.estimators import LINEARISED
 from jglmm.errors import InputError
 from jglmm.inference.linear import is_quick
 from jglmm.inference.reference import two_sided
-from jglmm.inference.residuals import SCALE_FAMILIES
+from jglmm.inference.residuals import scaled_residuals
 from jglmm.report.page import Summary, Table
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
 
+_METHODS = {
+    "laplace": "Laplace",
+    "henderson": "Henderson's fixed point",
+    "em": "EM",
+    "pql": "penalised quasi-likelihood",
+    "engel_keen": "Engel and Keen's linearisation",
+    "mql": "marginal quasi-likelihood",
+    "gar": "Gilmour, Anderson and Rae's linearisation",
+    "gumbel": "the Gumbel linearisation",
+    "mcem": "Monte Carlo EM",
+    "saem": "stochastic approximation EM",
+}
 _DISPERSIONS = {
     "gamma": "φ, with variance φμ²",
     "negbin": "θ, with variance μ + μ²/θ",
     "genpoisson": "φ, with variance φ²μ",
     "beta": "precision",
+    "quasipoisson": "φ, with variance φμ",
+    "quasibinomial": "φ, with variance φμ(1 - μ)",
 }
 # A negative binomial whose variance exceeds the mean by a smaller share than this in every row is a Poisson.
 _NO_EXCESS = 1e-3
@@ -42,21 +57,31 @@ def p_value_text(value: float) -> str:
 
 
 def _title(fit: "Fit") -> str:
-    mixed = " mixed" if fit.varcorr else ""
-    if fit._model.distribution.linear:
-        return f"Linear{mixed} model fitted by {'REML' if fit.reml else 'maximum likelihood'}"
-    how = {"laplace": " (Laplace)", "agq": f" (adaptive Gauss-Hermite, {fit._method.nodes} nodes)"}.get(
-        fit.method, ""
+    kind = "linear" if fit._model.distribution.linear else "generalised linear"
+    kind += " mixed model" if fit.varcorr else " model"
+    kind = (kind if len(fit._responses) == 1 else f"multivariate {kind}").capitalize()
+    how = (
+        f"adaptive Gauss-Hermite, {fit._method.nodes} nodes"
+        if fit.method == "agq"
+        else _METHODS.get(fit.method)
     )
-    return f"Generalised linear{mixed} model fitted by maximum likelihood{how}"
+    if fit.method in LINEARISED:
+        return f"{kind} fitted by {how} ({'REML' if fit.reml else 'ML'})"
+    return f"{kind} fitted by {'REML' if fit.reml else 'maximum likelihood'}" + (f" ({how})" if how else "")
 
 
 def _header(fit: "Fit") -> list[str]:
-    frame, notes = fit._model.frame, fit.diagnostics
-    lines = [f"Formula: {fit.formula}"]
-    if not fit._model.distribution.linear:
-        success = "" if frame.success is None else f"; success is {frame.response_name} = {frame.success}"
-        lines.append(f"Family: {fit.family} ({fit.link} link){success}")
+    frame, notes, lines = fit._model.frame, fit.diagnostics, []
+    for own in fit._responses:
+        lines.append(f"Formula: {own.formula if len(own.formula) < 1000 else own.formula[:1000] + ' ...'}")
+        if not fit._model.distribution.linear:
+            name, label = own._model.frame.response_name, own._model.frame.success
+            lines.append(
+                f"Family: {own.family} ({own.link} link)"
+                + ("" if label is None else f"; success is {name} = {label}")
+            )
+    if fit._model.known:
+        lines.append(f"Known covariance among the levels of: {', '.join(fit._model.known)}")
     counts = {"missing values": frame.n_missing, "zero weight": frame.n_zero_weight}
     dropped = ", ".join(f"{count} dropped for {why}" for why, count in counts.items() if count)
     groups = ", ".join(f"{name} {len(grouping.levels)}" for name, grouping in frame.groups.items())
@@ -67,10 +92,14 @@ def _header(fit: "Fit") -> list[str]:
         lines.append(
             f"Solver: iterative; the log-likelihood has a Monte Carlo error of {notes['loglik_error']:.2g}"
         )
+    if "acceptance_rate" in notes:
+        lines.append(f"Sampler: acceptance rate {notes['acceptance_rate']:.2f}, R-hat {notes['r_hat']:.3f}")
     return lines
 
 
-def _criteria(fit: "Fit") -> Table:
+def _criteria(fit: "Fit") -> Table | list[str]:
+    if not fit._method.maximises and math.isnan(fit.loglik):
+        return []
     header = ["logLik", "REML criterion" if fit.reml else "-2 logLik", "AIC", "BIC"]
     return Table("Fit", header, [[f"{v:.2f}" for v in (fit.loglik, -2 * fit.loglik, fit.aic, fit.bic)]], 0)
 
@@ -78,9 +107,7 @@ def _criteria(fit: "Fit") -> Table:
 def _residuals(fit: "Fit") -> Table | list[str]:
     try:
         with np.errstate(all="ignore"):
-            scaled = fit.residuals("pearson").to_numpy() / np.sqrt(
-                fit.dispersion if fit.family in SCALE_FAMILIES else 1
-            )
+            scaled = np.concatenate([scaled_residuals(own) for own in fit._responses])
             quartiles = np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])
     except InputError:
         return []
@@ -101,12 +128,11 @@ def _random_effects(fit: "Fit") -> Table | list[str]:
             correlations.append([f"{c / math.sqrt(v):.2f}" if v > 0 else "-" for c, v in products])
     if not labels:
         return []
-    if fit.family == "gaussian":
-        labels, variances, correlations = (
-            [*labels, ["Residual", ""]],
-            [*variances, fit.dispersion],
-            [*correlations, []],
-        )
+    for own in fit._responses:
+        if own.family == "gaussian" and np.ndim(own._dispersion) == 0:
+            labels.append(["Residual", "" if own is fit else str(own._model.frame.response_name)])
+            variances.append(own.dispersion)
+            correlations.append([])
     width = max(map(len, correlations))
     columns = zip(
         labels, aligned_numbers(variances), aligned_numbers(np.sqrt(variances)), correlations, strict=True
@@ -122,15 +148,40 @@ def _random_effects(fit: "Fit") -> Table | list[str]:
     )
 
 
-def _dispersion(fit: "Fit") -> list[str]:
-    if fit.family == "gaussian":
-        return [] if fit.varcorr else [f"Residual standard deviation: {fit.sigma:.5g}"]
+def _dispersion(fit: "Fit", prefix: str) -> Table | list[str]:
+    """Of one response. A Gaussian's single variance stands among the random effects, if there are any."""
     meaning = f" ({_DISPERSIONS[fit.family]})" if fit.family in _DISPERSIONS else ""
-    return [f"Dispersion{meaning}: {fit.dispersion:.5g}"] if fit._model.distribution.has_dispersion else []
+    if np.ndim(fit._dispersion):
+        coef, what = fit.dispersion_coef, "residual variance" if fit.family == "gaussian" else "dispersion"
+        rows = list(zip(coef.index, aligned_numbers(coef), strict=True))
+        return Table(f"{prefix}Log {what}{meaning}", ["", "Estimate"], rows)
+    if not fit._model.distribution.has_dispersion:
+        return []
+    if not fit._model.dispersions:
+        return [f"{prefix}Dispersion{meaning}: held at {fit.dispersion:.5g}"]
+    if fit.family == "gaussian":
+        mixed = (fit if fit._whole is None else fit._whole[0]).varcorr
+        return [] if mixed else [f"{prefix}Residual standard deviation: {fit.sigma:.5g}"]
+    return [f"{prefix}Dispersion{meaning}: {fit.dispersion:.5g}"]
+
+
+def _residual_model(fit: "Fit") -> list[Table | list[str]]:
+    parts = [
+        _dispersion(own, "" if own is fit else f"{own._model.frame.response_name}: ")
+        for own in fit._responses
+    ]
+    series = fit._model.series
+    return (
+        parts if series is None else [*parts, [f"Residual correlation, {series.text}: {fit.correlation:.4g}"]]
+    )
+
+
+def _has_df(fit: "Fit") -> bool:
+    return fit._model.distribution.linear and fit._method.maximises and fit.converged
 
 
 def _shows_df(fit: "Fit") -> bool:
-    return fit._model.distribution.linear and fit.converged and is_quick(fit)
+    return _has_df(fit) and is_quick(fit)
 
 
 def _fixed_effects(fit: "Fit") -> Table | list[str]:
@@ -145,7 +196,7 @@ def _fixed_effects(fit: "Fit") -> Table | list[str]:
         columns["df"] = [f"{value:.1f}" for value in table["df"]]
         columns |= {"t value": ratios, "Pr(>|t|)": [p_value_text(value) for value in table["p_value"]]}
         title += " (Satterthwaite's df)" if fit.varcorr else ""
-    elif fit._model.distribution.linear:
+    elif fit._model.distribution.linear and fit._method.maximises:
         columns["t value"] = ratios
     else:
         columns["z value"] = ratios
@@ -159,11 +210,15 @@ def _wrapped(notes: Iterable[str]) -> list[str]:
 
 def _notes(fit: "Fit") -> list[str]:
     notes = []
-    if fit._model.distribution.linear and fit.converged and len(fit.coef) and not is_quick(fit):
+    if _has_df(fit) and len(fit.coef) and not is_quick(fit):
         notes.append("The df and p-values take a while for a model this large; coef_table() computes them.")
     if fit.singular:
         notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")
-    if fit.family == "negbin" and fit.converged and fit.fitted.max() < _NO_EXCESS * fit.dispersion:
+    if (
+        fit.family == "negbin"
+        and fit.converged
+        and (fit.fitted.to_numpy() < _NO_EXCESS * fit._dispersion).all()
+    ):
         notes.append("The counts show no overdispersion: θ is so large that this is the Poisson fit.")
     if aliased := fit.diagnostics["aliased"]:
         notes.append(f"Aliased with earlier columns, and not estimated: {', '.join(aliased)}.")
@@ -173,5 +228,11 @@ def _notes(fit: "Fit") -> list[str]:
 def summarise(fit: "Fit") -> Summary:
     """Warnings come before any number, so that a failed fit cannot be mistaken for a good one."""
     warnings = _wrapped(f"WARNING: {message}" for message in fit.diagnostics["messages"])
-    parts = [_criteria(fit), _residuals(fit), _random_effects(fit), _dispersion(fit), _fixed_effects(fit)]
+    parts = [
+        _criteria(fit),
+        _residuals(fit),
+        _random_effects(fit),
+        *_residual_model(fit),
+        _fixed_effects(fit),
+    ]
     return Summary(_title(fit), [_header(fit), warnings, *parts, _notes(fit)])

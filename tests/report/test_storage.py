@@ -229,9 +229,9 @@ def test_a_changed_or_missing_byte_never_gives_another_fit(linear, path):
         (lambda tree: tree.update(version=0), "damaged"),
         (lambda tree: tree.update(format="other"), "not a saved fit"),
         (lambda tree: tree.pop("estimates"), "damaged"),
-        (lambda tree: tree["estimates"].update(coef=tree["data"]["y"]), "damaged.*shape"),
-        (lambda tree: tree["data"]["groups"].clear(), "damaged"),
-        (lambda tree: tree["family"].update(name="cauchy"), "damaged"),
+        (lambda tree: tree["estimates"].update(coef=tree["responses"][0]["data"]["y"]), "damaged.*shape"),
+        (lambda tree: tree["responses"][0]["data"]["groups"].clear(), "damaged"),
+        (lambda tree: tree["responses"][0]["family"].update(name="cauchy"), "damaged"),
     ],
 )
 def test_an_edited_file(path, edit, message):

@@ -1,5 +1,6 @@
 """Henderson's system behind one interface, for one factor, nested and crossed designs."""
 
+from jglmm.core.solvers.known import Known
 from jglmm.core.solvers.layout import Gram, Layout, Shape, join, split
 from jglmm.core.solvers.ordering import Grouping
 from jglmm.core.solvers.plan import Plan, plan
@@ -20,6 +21,8 @@ from jglmm.core.solvers.solver import (
     log_determinant,
     mix,
     outer_sum,
+    prior_effects,
+    relate,
     solve,
 )
 
@@ -28,6 +31,7 @@ __all__ = [
     "Gram",
     "Grouping",
     "Inverse",
+    "Known",
     "Layout",
     "Plan",
     "Shape",
@@ -42,7 +46,9 @@ __all__ = [
     "mix",
     "outer_sum",
     "plan",
+    "prior_effects",
     "project",
+    "relate",
     "solve",
     "split",
     "spread_to_rows",

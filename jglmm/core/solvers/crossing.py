@@ -83,6 +83,15 @@ def _probe_count(entries: int) -> int:
     return 16 if entries > 200_000 else 32 if entries > 50_000 else 128
 
 
+def _check_memory(columns: int, memory: float) -> None:
+    if memory > _MAX_BYTES:
+        raise InputError(
+            f"The direct solver needs a dense matrix of {columns:,} × {columns:,} crossed or related "
+            f"effects, about {memory / 1e9:,.0f} GB in all. Use solver='auto' or solver='iterative'. With "
+            "covariance= or correlation= there is no other solver: use fewer levels."
+        )
+
+
 def _border_kinds(
     cells: Sequence[Sequence[_Cells]], chain: Sequence[Shape], rest: Sequence[Shape], solver: str
 ) -> list[str]:
@@ -106,11 +115,7 @@ def _border_kinds(
     too_dear = memory > _MAX_BYTES / 4 or direct > max(_ALWAYS_EXACT, _EXACT_PREMIUM * iterative)
     if solver == "iterative" or (solver == "auto" and too_dear):
         return ["list"] * len(chain)
-    if memory > _MAX_BYTES:
-        raise InputError(
-            f"The direct solver needs a dense matrix of {columns:,} × {columns:,} crossed effects, about "
-            f"{memory / 1e9:,.0f} GB in all. Use solver='auto' or solver='iterative'."
-        )
+    _check_memory(columns, memory)
     return kinds
 
 
@@ -136,6 +141,21 @@ def _corner(
             right.append(extend(cells.other, size) + (starts[g] + j * shapes[g].levels))
             count += size
     return place, np.concatenate(left), np.concatenate(right)
+
+
+def _columns(codes: Sequence[Index], shapes: Sequence[Shape]) -> Index:
+    """Each row's columns of the complement."""
+    places = zip(codes, shapes, spans([shape.size for shape in shapes]), strict=True)
+    return np.stack(
+        [own + (at.start + j * shape.levels) for own, shape, at in places for j in range(shape.width)]
+    )
+
+
+def alone(codes: Sequence[Index], shapes: Sequence[Shape]) -> Complement:
+    """The complement of a design without a chain."""
+    columns = sum(shape.size for shape in shapes)
+    _check_memory(columns, 64.0 * columns**2)
+    return Complement(_columns(codes, shapes), None)
 
 
 def cross(
@@ -166,8 +186,7 @@ def cross(
         stages.append(Stage(parent, border, lift))
     stages.append(Stage(None, built[-1][0], None))
 
-    starts = [at.start for at in spans([shape.size for shape in rest])]
-    column = np.stack([codes[1 + f] + (starts[f] + j * rest[f].levels) for f, j in slots])
+    column = _columns(codes[1:], rest)
     entries = np.stack([built[0][1](f, j, cells[0][f].of_item) for f, j in slots])
     if kinds[0] != "list":
         return tuple(stages), Complement(column, entries)

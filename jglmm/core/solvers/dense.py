@@ -1,10 +1,14 @@
-"""The complement as one dense matrix: S = Λ'AΛ + I, with A the Schur complement of Z'WZ."""
+"""The complement as one dense matrix: S = Λ'AΛ + I, with A the Schur complement of Z'WZ.
+
+A factor with a known covariance among its levels has that matrix's inverse in place of I.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from jglmm.core import cholesky
 from jglmm.core.solvers.border import Border
@@ -22,6 +26,19 @@ def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array, axis:
     scaled = zip(roots, parts, strict=True)
     return jnp.concatenate(
         [(root.T @ part.reshape(len(root), -1)).reshape(part.shape) for root, part in scaled]
+    )
+
+
+def _prior(layout: Layout) -> tuple[Array, Array | float]:
+    """The precision of the spherical effects, and the log-determinant of their covariance."""
+    if not layout.known:
+        return jnp.eye(layout.complement_size), 0.0
+    factors = list(zip(layout.shapes, layout.known, strict=True))[len(layout.stages) :]
+    parts = [
+        jnp.eye(s.levels) if known is None else known.inverse for s, known in factors for _ in range(s.width)
+    ]
+    return block_diag(*parts), sum(
+        s.width * known.log_determinant for s, known in factors if known is not None
     )
 
 
@@ -68,7 +85,7 @@ class DenseComplement(NamedTuple):
             assert stage.border is not None
             schur = schur - stage.border.gram(update)
         forward, backward = zip(*roots, strict=True)
-        matrix = _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0) + jnp.eye(size)
+        matrix = _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0) + _prior(layout)[0]
         return cls(schur, cholesky.factor(matrix), forward, backward)
 
     def multiply(self, layout: Layout, vectors: Array) -> Array:
@@ -93,4 +110,4 @@ class DenseComplement(NamedTuple):
             precision.append(
                 scaled[at].reshape(shape.width, -1) @ inverse[at].reshape(shape.width, -1).T @ undo
             )
-        return DenseInverse(matrix, cholesky.log_determinant(self.factored), precision)
+        return DenseInverse(matrix, cholesky.log_determinant(self.factored) + _prior(layout)[1], precision)

@@ -3,7 +3,8 @@
 The factors are put in elimination order. First comes the *chain*: each of its factors is nested
 in the next, so each is eliminated in independent blocks, without fill. What remains is the
 *complement*. One factor is a chain of one; nested factors are a longer chain; crossed factors
-leave a complement, which is solved as one dense matrix or by conjugate gradients.
+leave a complement, which is solved as one dense matrix or by conjugate gradients. A factor whose
+levels are related must be in a dense complement, which may leave the chain empty.
 
 A vector of effects has shape (m, size) for m right-hand sides. It holds each factor in turn, as a
 flattened (width, levels) array.
@@ -18,6 +19,7 @@ from jax import Array
 
 from jglmm.core.pytree import Leaf, pytree, static
 from jglmm.core.solvers.border import Border
+from jglmm.core.solvers.known import Known
 
 
 class Shape(NamedTuple):
@@ -65,7 +67,7 @@ class Stage:
 class Complement:
     """Where each row falls in the complement, which has c columns of Z a row.
 
-    column: (c, rows), the row's columns. entry: (c, rows), its entries in the first border.
+    column: (c, rows), the row's columns. entry: (c, rows), its entries in the first border, if any.
     The remaining fields belong to the iterative solver, which lists the cells of Z'WZ that occur:
     place (c, c, rows) is the cell of each product, and `left` and `right` are the cells' columns.
     """
@@ -85,6 +87,7 @@ class Layout:
     Rows form a (shards, tile, tiles) grid, flattened. All rows of a tile share a level of the first
     factor, and summing a tile first is several times faster than scattering its rows. A shard holds
     an equal run of those levels, and `level` numbers each tile's level within its shard.
+    `known` is empty, or has for each factor the covariance among its levels or None.
     """
 
     level: Leaf
@@ -93,6 +96,16 @@ class Layout:
     shapes: tuple[Shape, ...] = static()
     tile: int = static()
     shards: int = static(default=1)
+    known: tuple[Known | None, ...] = ()
+
+    @property
+    def relations(self) -> tuple[Known | None, ...]:
+        return self.known or (None,) * len(self.shapes)
+
+    @property
+    def rounding(self) -> Array | float:
+        """What the known matrices may cost a log-determinant in accuracy."""
+        return sum((known.rounding for known in self.known if known is not None), 0.0)
 
     @property
     def chain_shapes(self) -> tuple[Shape, ...]:

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from jglmm.core.solvers.known import Known
+
 Index = NDArray[np.int32]
 
 # A parent with at most this many effects costs nothing in a complement that is there anyway.
@@ -15,11 +17,16 @@ _SMALL_PARENT = 32
 
 
 class Grouping(NamedTuple):
-    """A factor: each row's level, the number of levels, and the number of effects a level."""
+    """A factor: each row's level, the number of levels, and the number of effects a level.
+
+    known: the covariance among the levels. dense: whether the factor must be in a dense complement.
+    """
 
     codes: Index
     levels: int
     width: int
+    known: Known | None = None
+    dense: bool = False
 
 
 def bucket(size: int, floor: int, fine: bool = False) -> int:
@@ -61,7 +68,8 @@ def choose_chain(groupings: Sequence[Grouping], keep_crossed: bool = False) -> t
 
     With `keep_crossed`, the last factor of a wholly nested design is left to the complement.
     """
-    order = sorted(range(len(groupings)), key=lambda index: -groupings[index].levels)
+    free = [index for index, g in enumerate(groupings) if g.known is None and not g.dense]
+    order = sorted(free, key=lambda index: -groupings[index].levels)
     effects = [grouping.levels * grouping.width for grouping in groupings]
 
     @functools.cache

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jglmm.core.solvers.crossing import cross
+from jglmm.core.solvers.crossing import alone, cross
 from jglmm.core.solvers.layout import Layout, Shape, Stage
 from jglmm.core.solvers.ordering import Grouping, Index, bucket, choose_chain, extend, tile_rows
 
@@ -44,6 +44,8 @@ def plan(
     shards: cut the first factor's levels, with their rows, into this many equal parts, one a device.
     """
     pad = functools.partial(bucket, floor=256) if padded else int
+    if any(grouping.known is not None or grouping.dense for grouping in groupings):
+        solver = "direct"
     chain, parents = choose_chain(groupings, keep_crossed=solver == "iterative")
     factors = (*chain, *(index for index in range(len(groupings)) if index not in chain))
     shapes = []
@@ -68,9 +70,13 @@ def plan(
         complement = None
     else:
         codes = [level, *(arranged(groupings[index].codes) for index in factors[len(chain) :])]
-        stages, complement = cross(codes, shapes, parents, solver, seed, pad)
+        stages, complement = (
+            cross(codes, shapes, parents, solver, seed, pad) if chain else ((), alone(codes[1:], shapes))
+        )
     level = level.reshape(shards, tile, -1)[:, 0].ravel()
     if shards > 1:
         level %= shapes[0].levels // shards
-    layout = Layout(level, stages, complement, tuple(shapes), tile, shards)
+    matrices = [groupings[index].known for index in factors]
+    known = tuple(own and own.padded(shape.levels) for own, shape in zip(matrices, shapes, strict=True))
+    layout = Layout(level, stages, complement, tuple(shapes), tile, shards, known if any(known) else ())
     return Plan(layout, factors, source, real)

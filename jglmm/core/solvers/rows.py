@@ -55,18 +55,19 @@ def _corner_cells(layout: Layout) -> tuple[Array, int]:
 @jax.jit
 def assemble(layout: Layout, Z: Array, weights: Array) -> Gram:
     """Z'WZ."""
-    if not layout.shapes:
-        return Gram(jnp.zeros((0, 0, 0)), None, None)
     chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
+    weighted, corner = rest * weights, None
+    if layout.complement is not None:
+        place, cells = _corner_cells(layout)
+        corner = scatter((rest[:, None] * weighted[None]).ravel(), place.ravel(), cells)
+    if not layout.stages:
+        return Gram(jnp.zeros((0, 0, 0)), None, corner)
     front = sum_by_level(layout, chain[:, None] * (chain * weights)[None])
     pattern = layout.stages[0].border
     if layout.complement is None or pattern is None:
         return Gram(front, None, None)
-    weighted = rest * weights
     products = (chain[:, None] * weighted[None]).reshape(len(chain), -1)
     border = scatter(products, layout.complement.entry.ravel(), math.prod(pattern.shape))
-    place, cells = _corner_cells(layout)
-    corner = scatter((rest[:, None] * weighted[None]).ravel(), place.ravel(), cells)
     return Gram(front, border.reshape(len(chain), *pattern.shape), corner)
 
 
@@ -76,6 +77,8 @@ def leverage(layout: Layout, Z: Array, selected: Gram) -> Array:
     if not layout.shapes:
         return jnp.zeros(Z.shape[1])
     chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
+    if not layout.stages and selected.corner is not None:
+        return blocks.dot(rest, blocks.dot(gather(selected.corner, _corner_cells(layout)[0]), rest[:, None]))
     inner = blocks.dot(spread_to_rows(layout, selected.front), chain[:, None])
     if layout.complement is None or selected.border is None or selected.corner is None:
         return blocks.dot(chain, inner)
@@ -116,8 +119,9 @@ def project(layout: Layout, Z: Array, values: Array, weights: Array | None = Non
         return lax.map(lambda row: project(layout, Z, row[None], weights)[0], values)
     if weights is not None:
         values = values * weights
-    sums = sum_by_level(layout, values[:, None] * Z[: layout.chain_width])
-    parts = _pass_up(layout, sums)
+    parts = []
+    if layout.stages:
+        parts = _pass_up(layout, sum_by_level(layout, values[:, None] * Z[: layout.chain_width]))
     if layout.complement is not None:
         products = (values[:, None] * Z[layout.chain_width :]).reshape(count, -1)
         parts.append(scatter(products, layout.complement.column.ravel(), layout.complement_size)[:, None])
@@ -129,6 +133,8 @@ def expand(layout: Layout, Z: Array, effects: Array) -> Array:
     """Z b: (m, size) to (m, rows)."""
     if not layout.shapes:
         return jnp.zeros((effects.shape[0], Z.shape[1]))
+    if not layout.stages and layout.complement is not None:
+        return blocks.apply(Z[None], gather(effects, layout.complement.column))[:, 0]
     *lower, inherited = split(layout.chain_shapes, effects)
     for stage, own in zip(layout.stages[-2::-1], lower[::-1], strict=True):
         assert stage.parent is not None

@@ -3,7 +3,8 @@
 With A = Z'WZ and Σ the covariance of the effects, the conditional covariance is
 C = (Σ⁻¹ + A)⁻¹ = Λ (Λ'AΛ + I)⁻¹ Λ'. The interface speaks of Σ alone and never inverts it, so every
 result is smooth in Σ up to and on the boundary. Σ is passed as one block-diagonal matrix with a
-row for each row of Z.
+row for each row of Z. Where a factor's levels have a known covariance, its effects have the Kronecker
+product of the two, and every product with Σ or sum over the levels includes that matrix.
 """
 
 import math
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jglmm.core import blocks
+from jglmm.core import blocks, cholesky
 from jglmm.core.blocks import apply, condition_on, matmul, transposed
 from jglmm.core.indexing import gather, scatter
 from jglmm.core.solvers.dense import DenseComplement
@@ -210,9 +211,22 @@ def _log_determinant_jvp(
     return inverse.log_determinant, change
 
 
+def relate(layout: Layout, effects: Array) -> list[Array]:
+    """`split`, with each factor's effects multiplied by the known covariance of its levels."""
+    parts = zip(split(layout.shapes, effects), layout.relations, strict=True)
+    return [part if known is None else part @ known.matrix for part, known in parts]
+
+
+def prior_effects(layout: Layout, independent: Array) -> Array:
+    """Give (m, size) effects that are independent among levels the known covariance of their factor."""
+    parts = zip(split(layout.shapes, independent), layout.relations, strict=True)
+    related = [part if known is None else part @ cholesky.lower(known.matrix).T for part, known in parts]
+    return join(related, len(independent))
+
+
 def mix(layout: Layout, matrices: Array, effects: Array) -> Array:
     """Multiply every level's effects by its factor's block: (m, K, K) and (size,) give (m, size)."""
-    parts = zip(layout.columns, split(layout.shapes, effects), strict=True)
+    parts = zip(layout.columns, relate(layout, effects), strict=True)
     mixed = [
         blocks.dot(jnp.moveaxis(matrices[:, at, at], 2, 0)[..., None], v[:, None, None]) for at, v in parts
     ]
@@ -221,5 +235,5 @@ def mix(layout: Layout, matrices: Array, effects: Array) -> Array:
 
 def outer_sum(layout: Layout, a: Array, b: Array) -> Array:
     """The block-diagonal sum of a b' over the levels and the m right-hand sides."""
-    parts = zip(split(layout.shapes, a), split(layout.shapes, b), strict=True)
+    parts = zip(split(layout.shapes, a), relate(layout, b), strict=True)
     return diagonal_blocks([jnp.einsum("mil,mjl->mij", left, right).sum(0) for left, right in parts])

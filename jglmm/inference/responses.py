@@ -1,0 +1,133 @@
+"""The members of a multivariate fit that work a response at a time, and join the results."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula.formulas import for_each
+from jglmm.inference import host_families, prediction, robust
+
+if TYPE_CHECKING:
+    from jglmm.models.multivariate import MultivariateFit
+
+
+def joined(results: Mapping[str, Any]) -> Any:
+    """The responses' tables one below another, with the response as the first level of the index."""
+    return pd.concat(results, names=["response"])
+
+
+def _where_possible(
+    fit: "MultivariateFit", function: Callable[[Any], Any], applies: Callable[[Any], bool]
+) -> dict[str, Any]:
+    """`function` for the responses that it applies to; if there is none, the first one says why."""
+    chosen = {name: view for name, view in fit._views.items() if applies(view)}
+    return {name: function(view) for name, view in (chosen or fit._views).items()}
+
+
+def predict(
+    fit: "MultivariateFit", data: Any = None, random: Any = True, scale: str = "response",
+    interval: str | None = None, level: float = 0.95, *, offset: Any = None, weights: Any = None,
+    trials: Any = None,
+) -> Any:  # fmt: skip
+    """As for one response, with an index of the response and the row: `fit.predict(data)["y"]` is y's.
+
+    A group's effects on one response are informed by its rows of all of them, so a group can be predicted
+    on a response that it was never observed on. `offset`, `weights` and `trials` may be lists or dicts with
+    an entry a response.
+    """
+    names, results = list(fit._views), {}
+    factors = prediction.chosen_factors(fit._model, random)
+    takers: dict[str, Callable[[Any], bool]] = {
+        "offset": lambda model: model.frame.coding.offset_argument is not False,
+        "weights": lambda model: host_families.has_precisions(model.distribution),
+        "trials": lambda model: model.distribution.support == "binomial",
+    }
+    options = {}
+    for option, value in {"offset": offset, "weights": weights, "trials": trials}.items():
+        own, takes = for_each(value, names, option), [takers[option](part) for part in fit._model.parts]
+        shared = all(entry is value for entry in own) and any(takes)
+        options[option] = [
+            entry if taken or not shared else None for entry, taken in zip(own, takes, strict=True)
+        ]
+    for index, (name, view) in enumerate(fit._views.items()):
+        used = (
+            random
+            if prediction.is_marginal(random)
+            else [f for f in factors if f in view._model.effect_names]
+        )
+        results[name] = view.predict(
+            data, used, scale, interval, level, **{key: own[index] for key, own in options.items()}
+        )
+    return joined(results)
+
+
+def residuals(
+    fit: "MultivariateFit",
+    kind: str = "response",
+    *,
+    random: Any = True,
+    n: int | None = None,
+    seed: int | None = None,
+) -> pd.Series:
+    """As for one response, indexed by the response and the row."""
+    return joined(
+        {name: view.residuals(kind, random=random, n=n, seed=seed) for name, view in fit._views.items()}
+    )
+
+
+def anova(fit: "MultivariateFit", type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
+    """As for one response, with a row for each response and term."""
+    tables = [view.anova(type, ddf).add_prefix(f"{name}:", axis=0) for name, view in fit._views.items()]
+    return pd.concat([table for table in tables if len(table)] or tables)
+
+
+def emmeans(
+    fit: "MultivariateFit", factors: str | Sequence[str], pairwise: bool = False, **options: Any
+) -> pd.DataFrame:
+    """As for one response, for each response whose formula has these factors."""
+    wanted = {str(name) for name in (factors if isinstance(factors, list | tuple) else [factors])}
+
+    def has_them(view: Any) -> bool:
+        sources = view._model.frame.coding.sources
+        return wanted <= {*sources, *(column for columns in sources.values() for column in columns)}
+
+    return joined(_where_possible(fit, lambda view: view.emmeans(factors, pairwise, **options), has_them))
+
+
+def r2(fit: "MultivariateFit") -> pd.DataFrame:
+    """As for one response, with a row a response."""
+    return pd.DataFrame({name: view.r2() for name, view in fit._views.items()}).T.rename_axis("response")
+
+
+def icc(fit: "MultivariateFit", factors: str | list[str] | None = None) -> pd.Series:
+    """As for one response, for each response that has these factors."""
+    wanted = set() if factors is None else {str(name) for name in np.ravel(factors)}
+    found = _where_possible(
+        fit, lambda view: view.icc(factors), lambda view: bool(view.varcorr) and wanted <= view.varcorr.keys()
+    )
+    return pd.Series(found, name="icc").rename_axis("response")
+
+
+def robust_vcov(fit: "MultivariateFit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
+    """As for one response. Labels for the rows of the table hold for every response."""
+    parts = fit._model.parts
+    if isinstance(cluster, str):
+        if lacking := [
+            part.frame.response_name
+            for part in parts
+            if cluster not in {*part.frame.groups, *part.frame.source_columns}
+        ]:
+            raise InputError(
+                f"The formula of {lacking[0]} reads no {cluster!r}. Pass the column's values instead."
+            )
+    elif np.shape(cluster) == (parts[0].frame.table_rows,):
+        cluster = pd.concat([robust.on_rows_used(part.frame, cluster) for part in parts]).to_numpy()
+    return robust.robust_vcov(fit, cluster, kind=kind)
+
+
+def dispersion_test(fit: "MultivariateFit", *_: Any, **__: Any) -> pd.Series:
+    """Not available for several responses."""
+    raise InputError("dispersion_test is for one response. Fit the other family too, and use jglmm.compare.")

@@ -1,0 +1,98 @@
+"""The linear model that stands behind a fit: each row's weight, and the residuals' correlation."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jglmm.core import modes, structured
+from jglmm.core.families import FAMILIES
+from jglmm.core.problem import Problem, Residuals
+from jglmm.core.programs import run
+from jglmm.core.structure import Structure, build_structure
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+def _curvatures(problem: Problem, delta: Array, eta: Array) -> Array:
+    return modes.slopes(problem, problem.dispersion(delta), eta)[1]
+
+
+def row_weights(fit: "Fit") -> np.ndarray:
+    """W at the modes, or a linearised method's own, in the order of the fitted rows."""
+    model, frame = fit._model, fit._model.frame
+    if "row_weights" in fit._estimates.details:
+        return fit._estimates.details["row_weights"]
+    if model.distribution.linear:
+        return (np.ones(model.rows) if frame.weights is None else frame.weights) / fit._dispersion
+    structure = build_structure([], model.rows, padded=True)
+    arguments = model.working_delta(fit._estimates.delta), structure.arrange(fit._eta)
+    return run(_curvatures, model.problem(structure, padded=True), *arguments)[: model.rows]
+
+
+def working_problem(
+    fit: "Fit", structure: Structure, X: np.ndarray, weights: np.ndarray
+) -> tuple[Problem, np.ndarray]:
+    """The arguments of `independent`, for the fitted rows and any that `structure` has after them.
+
+    X is (columns, rows of the structure), and `weights` are those of `row_weights`.
+    """
+    model, added = fit._model, structure.rows - fit._model.rows
+    residuals = None
+    if model.series is not None:
+        link, time = (
+            np.append(model.series.link, model.rows + np.arange(added)),
+            np.pad(model.series.time, (0, added)),
+        )
+        series = dataclasses.replace(model.series, link=link, time=time)
+        correlation = series.arranged(structure, any(factor.dense for factor in model.factors))
+        nothing = np.zeros((0, 0))
+        residuals = Residuals(
+            np.zeros((0, len(structure.real))), nothing, nothing, np.float64(0), correlation
+        )
+    problem = Problem(
+        0 * structure.real,
+        structure.arrange(X),
+        structure.Z,
+        structure.real * structure.arrange(np.pad(weights, (0, added))),
+        None,
+        None,
+        None,
+        None,
+        structure.layout,
+        FAMILIES["gaussian"],
+        structure.widths,
+        residuals=residuals,
+    )
+    return problem, fit._estimates.delta[model.dispersions :]
+
+
+def independent(problem: Problem, kappa: Array) -> Problem:
+    """A working problem with its rows decorrelated, if they are correlated."""
+    return problem if problem.correlation is None else structured.decorrelate(problem, kappa)[0]
+
+
+def _precision_times(problem: Problem, kappa: Array) -> Any:
+    def half_square(X: Array) -> Array:
+        white = independent(dataclasses.replace(problem, X=X), kappa)
+        return 0.5 * white.weights @ white.X[0] ** 2
+
+    return jax.grad(half_square)(problem.X)[0]
+
+
+def row_scores(fit: "Fit") -> np.ndarray:
+    """V⁻¹ times the marginal residuals of a linear or linearised fit: R⁻¹ times the conditional ones."""
+    model, weights, details = fit._model, row_weights(fit), fit._estimates.details
+    residuals = details["row_residuals"] if "row_residuals" in details else model.frame.y - fit._eta
+    if model.series is None:
+        return weights * residuals
+    problem, kappa = working_problem(
+        fit, build_structure([], model.rows, padded=True), residuals[None], weights
+    )
+    alone = dataclasses.replace(
+        problem.residuals, correlation=dataclasses.replace(problem.correlation, crossed=False)
+    )  # type: ignore[type-var]
+    return run(_precision_times, dataclasses.replace(problem, residuals=alone), kappa)[: model.rows]
