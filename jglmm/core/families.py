@@ -104,7 +104,9 @@ class Gamma(Distribution):
     """Variance φμ². The exponential family is this one with φ held at 1."""
 
     def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Array | None) -> Array:
-        return -(y / self.transform.mean(eta) + self.transform.log_mean(eta)) / dispersion
+        # Written so, the kernel and its derivatives share one exponential.
+        ratio = y * jnp.exp(-eta) if self.link == "log" else y / self.transform.mean(eta)
+        return -(ratio + self.transform.log_mean(eta)) / dispersion
 
     def normaliser(self, y: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
         shape = 1 / dispersion

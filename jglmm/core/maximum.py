@@ -73,7 +73,8 @@ def lower_bounds(problem: Problem, size: int) -> Array:
     return bounds.at[-1].set(math.log(least)) if least else bounds
 
 
-def _given_start(problem: Problem, start: Point, x: Array, dispersion: Array) -> Array:
+def given_start(problem: Problem, start: Point, x: Array, dispersion: Array) -> Array:
+    """x with the entries that `start` gives; `dispersion` is a rough residual variance."""
     if problem.profiled:
         dispersion = jnp.where(jnp.isnan(start.dispersion), dispersion, start.dispersion)
         given = covariance.to_theta(problem.widths, start.covariance / dispersion)
@@ -85,7 +86,8 @@ def _given_start(problem: Problem, start: Point, x: Array, dispersion: Array) ->
     return jnp.where(jnp.isnan(given), x, given)
 
 
-def _frame(problem: Problem, unit: Array, x: Array, scale: Array) -> Array:
+def sensible_moves(problem: Problem, unit: Array, x: Array, scale: Array) -> Array:
+    """The optimiser's frame, for a model with correlated effects."""
     first = 0 if problem.distribution.linear else len(problem.X)
     at = slice(first, first + covariance.count(problem.widths))
     return jnp.diag(scale).at[at, at].set(covariance.frame(problem.widths, x[at], unit))
@@ -107,14 +109,14 @@ def search(problem: Problem, settings: Settings) -> Search:
         objective = functools.partial(laplace.evaluate, problem, settings.nodes, units)
         unit, rough_dispersion = units.effects, jnp.ones(())
     if settings.start is not None:
-        x = _given_start(problem, settings.start, x, rough_dispersion)
+        x = given_start(problem, settings.start, x, rough_dispersion)
     lower, rows = lower_bounds(problem, len(x)), problem.rows
     x, spent = jnp.maximum(x, lower), jnp.array(0)
     if settings.optimizer is not None and len(x):
         x, extra, spent = optimiser.descend(
             settings.optimizer, objective, x, extra, lower, rows, settings.max_iter
         )
-    frame = functools.partial(_frame, problem, unit) if max(problem.widths, default=1) > 1 else None
+    frame = functools.partial(sensible_moves, problem, unit) if max(problem.widths, default=1) > 1 else None
     result = optimiser.minimise(
         objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent, frame
     )

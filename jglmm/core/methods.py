@@ -125,7 +125,9 @@ def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, *
         method = "pql"
     if method in ("auto", "laplace", "agq"):
         return _likelihood(traits, method, nodes, reml)
-    by_default = method == "gar" or (traits.family.linear and method not in SAMPLED)
+    # Without random terms, REML gives a quasi family Pearson's dispersion over n - p.
+    unbiased = traits.family.linear or (traits.family.quasi and not traits.widths)
+    by_default = method == "gar" or (unbiased and method not in SAMPLED)
     chosen = Method(method, by_default if reml is None else bool(reml), 1, options)
     estimators.module(method).check(chosen, traits)
     return chosen

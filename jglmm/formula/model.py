@@ -18,9 +18,11 @@ from jglmm.core.solvers.layout import spans
 from jglmm.core.structure import RandomFactor, Structure, aligned, build_structure
 from jglmm.errors import InputError
 from jglmm.formula import dispersion as dispersions
+from jglmm.formula.dot import expand_dots
 from jglmm.formula.frame import Frame, build_frame
 from jglmm.formula.relations import read_relations
 from jglmm.formula.series import Series, parse_correlation, read_series
+from jglmm.formula.table import Table
 from jglmm.formula.terms import parse_formula
 
 # Up to this many rows, spare columns of X cost less than a program for each number of columns.
@@ -269,10 +271,13 @@ def build_model(
     linearised: whether the method needs no likelihood, so that any family may be given a dispersion.
     """
     env = frame_options.get("env")
-    extra = [*frame_options.pop("extra", ()), *dispersions.dispersion_columns(dispersion, data, env)]
-    if correlation is not None:
-        time, groups = parse_correlation(correlation)
-        extra += groups if time is None else [time, *groups]
+    time, groups = (None, []) if correlation is None else parse_correlation(correlation)
+    extra = [*frame_options.pop("extra", ()), *groups]
+    if parse_formula(formula).dots:
+        # A column that the variance or the correlation depends on may be a predictor too.
+        named = [name for key in ("weights", "offset") if isinstance(name := frame_options.get(key), str)]
+        formula = expand_dots(formula, Table(data).names, [*extra, *named])
+    extra += [*dispersions.dispersion_columns(dispersion, data, env), *([] if time is None else [time])]
     distribution = dispersions.family_with(families.resolve(family, link), dispersion, linearised)
     frame = build_frame(formula, data, support=distribution.support, extra=extra, **frame_options)
     frame, known = read_relations(frame, covariance)

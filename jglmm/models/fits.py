@@ -13,6 +13,7 @@ from jglmm.errors import ConvergenceWarning
 from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel
 from jglmm.formula.table import listing
+from jglmm.inference import criteria
 from jglmm.inference.estimates import covariances
 
 
@@ -142,6 +143,8 @@ class Fits:
         """One of: converged, separated, not converged, constant, invalid, too few rows."""
         names = pd.Index([status.name.lower().replace("_", " ") for status in Status])
         return self._series(pd.Categorical.from_codes(self._status, names), "status")
+
+    criterion = criteria.criterion_of_replicates
 
 
 def warn_of_failures(fits: Fits, consequence: str = "`status` says which") -> None:

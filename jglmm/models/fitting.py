@@ -108,7 +108,8 @@ def fit(
         quadrature for one factor, with `nodes` a dimension. "henderson" and "em" are fixed points for a
         linear model. "pql" (or "schall"; the default for a quasi family), "engel_keen", "mql", "gar" and
         "gumbel" linearise a generalised one. "mcem" and "saem" sample its effects.
-    reml: for a linear or a linearised model; the default for a linear one and for "gar".
+    reml: for a linear or a linearised model; the default for a linear one, for "gar", and for a quasi
+        family without random terms.
     weights, offset: a column's name or an array. Weights are precisions for the Gaussian family, trials
         for a binomial proportion, and otherwise multiply each row's log-density.
     dispersion: a formula for its logarithm, such as "~ sex", or a number to hold it at.
