@@ -1,6 +1,6 @@
 """Table 4.1 of Adjakossa (2017): how often selection finds the 3 true covariates among 53.
 
-python -m benchmarks.papers.adjakossa_selection [--replicates 400]
+python -m benchmarks.papers.adjakossa_selection [--replicates 200]
 """
 
 import argparse
@@ -47,12 +47,15 @@ def measures(coef: pd.Series) -> list[float]:
 
 
 def by_criterion(data: pd.DataFrame, penalty: str) -> dict[str, list[float]]:
-    """One path serves both criteria, since its table holds them all."""
+    """The adaptive ridge is also judged by the extended BIC, which the same path holds."""
     selection = jglmm.select(FORMULA, data, penalty=penalty, criterion="bic", progress=False)
+    found = {"bic": measures(selection.fit.coef)}
+    if penalty == "lasso":
+        return found
     coef = selection.coef_path.loc[selection.path["ebic"].idxmin()].drop("Intercept")
     formula = f"y ~ {' + '.join(coef.index[coef != 0])} + (1 | subject)"
     strict = jglmm.fit(formula, data, reml=False, progress=False)
-    return {"bic": measures(selection.fit.coef), "ebic": measures(strict.coef)}
+    return found | {"ebic": measures(strict.coef)}
 
 
 def _cells(values: np.ndarray) -> list[str]:
@@ -63,7 +66,7 @@ def _cells(values: np.ndarray) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=200)
     seeds, rows = range(parser.parse_args().replicates), []
     for penalty, printed in PRINTED.items():
         results = [by_criterion(simulate(seed), penalty) for seed in seeds]

@@ -19,7 +19,7 @@ def plot_selection(selection: "Selection", ax: Any) -> np.ndarray:
     left, right = _panels(ax, 2)
     if ax is None:
         left.figure.set_figwidth(10)
-    coef = (selection.coef_path * selection._spreads).drop(columns="Intercept", errors="ignore")
+    coef = (selection.coef_path * selection._spreads).drop(columns=selection._intercepts, errors="ignore")
     lambdas, chosen = coef.index.to_numpy(), coef.columns.isin(selection.selected)
     marker = "o" if len(lambdas) == 1 else None
     others = coef.loc[:, ~chosen & (coef.fillna(0) != 0).any()]

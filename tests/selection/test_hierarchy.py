@@ -7,15 +7,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jglmm.formula import build_frame
+from jglmm.formula.model import build_model
 from jglmm.models.selection.hierarchy import read_terms, reduced_formula
 
 
-def frame(formula):
+def model(formula):
     rng = np.random.default_rng(0)
     factors = {name: rng.choice(list("abc"), 60) for name in "fgh"}
     data = pd.DataFrame(rng.normal(size=(60, 3)), columns=["y", "x", "a z"]).assign(**factors)
-    return build_frame(formula, data, support="real")
+    return build_model(formula, data, "gaussian")
 
 
 @pytest.mark.parametrize(
@@ -28,12 +28,14 @@ def frame(formula):
     ],
 )
 def test_columns_do_not_change_when_terms_leave(formula):
-    full = frame(formula)
-    terms = read_terms(full, None)
+    full, terms = model(formula).frame, read_terms(model(formula), None)
     for chosen in itertools.product([False, True], repeat=len(terms)):
         kept = {index for index, term in enumerate(terms) if chosen[index] or not term.penalised}
         kept = sorted(kept.union(*(terms[index].needs for index in kept)))
-        part, columns = frame(reduced_formula(formula, kept)), [c for i in kept for c in terms[i].columns]
+        part, columns = (
+            model(reduced_formula(formula, kept)).frame,
+            [c for i in kept for c in terms[i].columns],
+        )
         assert list(part.columns) == [full.columns[column] for column in columns]
         for ours, theirs in [(part.X, full.X[:, columns]), (part.y, full.y), (part.offset, full.offset)]:
             assert_array_equal(ours, theirs)
@@ -43,5 +45,5 @@ def test_columns_do_not_change_when_terms_leave(formula):
 
 
 def test_an_unpenalised_interaction_frees_its_margins():
-    terms = read_terms(frame("y ~ f * x + g"), "x:f")
+    terms = read_terms(model("y ~ f * x + g"), "x:f")
     assert [term.penalised for term in terms] == [False, False, False, True, False]

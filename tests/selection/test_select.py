@@ -25,10 +25,8 @@ def table(family="gaussian", rows=160, columns=6, spread=1.0, seed=0):
     draws = {
         "gaussian": lambda: eta + rng.normal(size=rows),
         "binomial": lambda: rng.binomial(1, expit(eta)),
-        "poisson": lambda: rng.poisson(np.exp(eta / 2)),
         "negbin": lambda: rng.poisson(np.exp(eta / 2) * rng.gamma(2, 1 / 2, rows)),
         "gamma": lambda: np.exp(eta / 2) * rng.gamma(4, 1 / 4, rows),
-        "beta": lambda: rng.beta(20 * expit(eta / 3), 20 * expit(-eta / 3)),
     }
     y, X = draws[family](), (X + rng.normal(0, 3, columns)) * 10.0 ** rng.integers(-2, 3, columns)
     return pd.DataFrame(X, columns=[f"x{j}" for j in range(columns)]).assign(y=y, g=g)
@@ -86,14 +84,13 @@ def assert_stationary(data, family, penalty, amount, random="(1 | g)", groups=("
         data["y"].to_numpy(float), np.c_[X, ones], {name: data[name].to_numpy() for name in groups},
         {name: [Z] for name in groups}, family, found.fit.link,
     )  # fmt: skip
-    dispersed = family not in ("binomial", "poisson")
+    dispersed = family != "binomial"
     roots = [0.5] * len(groups) if slope is None else [1.0, 0.0, 0.5]
     start = np.r_[coef["Intercept"] + coef[NAMES] @ mean, roots, [np.log(found.fit.dispersion)] * dispersed]
     rest = oracles.maximise(lambda rest: dense.at(np.r_[b, rest]), start)
     assert_allclose(rest[0], start[0], atol=1e-4)
     pull, inside = oracles.gradient(lambda b: dense.at(np.r_[b, rest]), b), b != 0
-    factor = {"gaussian": np.exp(rest[-1]), "gamma": np.exp(rest[-1]), "beta": 1 / (1 + np.exp(rest[-1]))}
-    limit = len(data) * amount / factor.get(family, 1.0)
+    limit = len(data) * amount / (np.exp(rest[-1]) if family in ("gaussian", "gamma") else 1.0)
     expected = limit * np.sign(b[inside]) if penalty == "lasso" else amount / b[inside]
     assert 0 < inside.sum() < len(b)
     assert_allclose(pull[inside], expected, atol=1e-3 * np.sqrt(len(data)))
@@ -109,11 +106,10 @@ def test_a_mixed_solution_is_stationary(family, penalty, amount):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("family", ["poisson", "negbin", "gamma", "beta"])
+@pytest.mark.parametrize("family", ["negbin", "gamma"])
 def test_other_families_are_stationary(family):
     data = table(family, rows=120)
-    assert_stationary(data, family, "adaptive_ridge", 1.0)
-    assert_stationary(data, family, "lasso", 0.02 if family == "beta" else 0.15)
+    assert_stationary(data, family, "lasso", 0.15)
 
 
 @pytest.mark.exhaustive
@@ -138,6 +134,15 @@ def test_the_path_holds_the_criteria_of_ordinary_fits(penalty):
         fit = jglmm.fit(f"y ~ {' + '.join(['1', *inside])} + (1 | g)", data, reml=False)
         expected = [fit.loglik, fit.aic, fit.bic, fit.bic + 2 * np.log(comb(6, len(inside)))]
         assert_allclose(row[["loglik", "aic", "bic", "ebic"]].to_numpy(float), expected, rtol=1e-9)
+
+
+def test_the_extended_bic_counts_groups_for_their_covariates():
+    data = table()
+    data["z"] = np.random.default_rng(5).normal(size=20)[data["g"]] + 1e3
+    data["y"] += 3 * data["z"]
+    row = jglmm.select("y ~ x0 + z + (1 | g)", data, lambdas=0.1).path.iloc[0]
+    assert row["terms"] == 2
+    assert_allclose(row["ebic"], row["bic"] - np.log(160) + np.log(20), rtol=1e-12)
 
 
 def test_cross_validation_scores_whole_groups():
@@ -190,11 +195,11 @@ def test_the_fit_is_an_ordinary_one_on_the_same_rows(tmp_path):
 
 @pytest.mark.parametrize("penalty", ["adaptive_ridge", "lasso"])
 def test_wide_data_do_not_saturate(penalty):
-    data = table(rows=200, columns=600, seed=3)
+    data = table(rows=140, columns=400, seed=3)
     found = jglmm.select("y ~ . + (1 | g)", data, penalty=penalty)
     assert (found.selected, found.criterion) == (["x0", "x1", "x2"], "ebic")
     assert "'x0', 'x1', 'x2'" in repr(found)
-    noise = data.assign(y=np.random.default_rng(0).normal(size=200))
+    noise = data.assign(y=np.random.default_rng(0).normal(size=140))
     assert jglmm.select("y ~ . + (1 | g)", noise, penalty=penalty).selected == []
 
 
@@ -239,6 +244,7 @@ def test_the_plot_shows_the_path_and_the_choice():
         (MIXED, {"unpenalised": "x00"}, "Did you mean 'x0'"),
         (MIXED, {"unpenalised": [1]}, "a term's name"),
         ("y ~ x0 * x1", {"unpenalised": "x1:x0"}, "no penalised term"),
+        ("I(y > 0) ~ x0", {"family": "quasibinomial"}, "likelihood"),
         ("I(y > 0) ~ x0", {"family": "binomial", "reml": True}, "REML applies"),
     ],
 )

@@ -1,7 +1,7 @@
 """The columns that a penalty sees: each term's own, standardised."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,13 +19,15 @@ class Term(NamedTuple):
     columns: tuple[int, ...]
     needs: tuple[int, ...]
     penalised: bool
+    response: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Standardised columns, as (columns, rows). All means are weighted, and `total` is the weights' sum.
+    """Standardised columns, as (columns, rows). `member` is each row's response, and a column is zero
+    outside its own. Means are weighted by `shares`, which are the weights over their response's total.
 
-    fixed: spans the unpenalised terms, orthogonal with mean square 1.
+    fixed: spans the unpenalised terms, orthogonal with mean square 1; `free` counts them by response.
     X: the penalised terms in turn, `owner` being each column's. A term's columns are orthogonal to each
         other and to the terms that it needs, the intercept among them, and have mean square 1.
     eligible: by term, whether the penalty may let it in. A copy of an earlier term may not, nor one
@@ -35,36 +37,55 @@ class Candidates:
 
     terms: Sequence[Term]
     fixed: np.ndarray
+    free: np.ndarray
     X: np.ndarray
     owner: np.ndarray
     eligible: np.ndarray
     basis: Any
-    weights: np.ndarray
-
-    @cached_property
-    def total(self) -> float:
-        return float(self.weights.sum())
+    member: np.ndarray
+    shares: np.ndarray
+    totals: np.ndarray
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """Each term's number of columns in X."""
         return np.bincount(self.owner, minlength=len(self.terms))
 
+    @cached_property
+    def responses(self) -> np.ndarray:
+        """Each term's response."""
+        return np.array([term.response for term in self.terms])
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Each response's number of rows."""
+        return np.bincount(self.member, self.shares > 0)
+
+    @property
+    def wide(self) -> bool:
+        """Whether some response has more columns than rows."""
+        return bool((self.free + self.counts(range(len(self.terms))) > self.rows).any())
+
     def subset(self, b: np.ndarray) -> tuple[int, ...]:
         """The penalised terms that have a coefficient in b, and those that they need."""
         inside = set(self.owner[b != 0].tolist())
-        inside.update(*(self.terms[index].needs for index in inside))
+        inside.update(*{self.terms[index].needs for index in inside})
         return tuple(sorted(index for index in inside if self.terms[index].penalised))
 
-    def size(self, subset: Sequence[int]) -> int:
-        return int(self.sizes[list(subset)].sum())
+    def counts(self, subset: Iterable[int]) -> np.ndarray:
+        """How many columns these terms give to each response."""
+        chosen = list(subset)
+        return np.bincount(self.responses[chosen], self.sizes[chosen], len(self.free)).astype(int)
 
     def span(self, subset: Sequence[int]) -> np.ndarray:
         """Orthogonal columns of mean square 1 for the unpenalised terms and these."""
-        X = np.concatenate([self.fixed, self.X[np.isin(self.owner, subset)]])
-        values, vectors = np.linalg.eigh((X * self.weights) @ X.T / self.total)
-        kept = values > 1e-13 * values.max(initial=0)
-        return (vectors[:, kept] / np.sqrt(values[kept])).T @ X
+        chosen, parts = np.isin(self.owner, subset), []
+        for response, fixed in enumerate(np.split(self.fixed, np.cumsum(self.free)[:-1])):
+            X = np.concatenate([fixed, self.X[chosen & (self.responses[self.owner] == response)]])
+            values, vectors = np.linalg.eigh((X * self.shares) @ X.T)
+            kept = values > 1e-13 * values.max(initial=0)
+            parts.append((vectors[:, kept] / np.sqrt(values[kept])).T @ X)
+        return np.concatenate(parts)
 
 
 def _whitening(X: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -120,22 +141,26 @@ def _eligible(
     return eligible & np.isin(np.arange(count), first)
 
 
-def standardise(X: np.ndarray, weights: np.ndarray, terms: Sequence[Term]) -> Candidates:
+def standardise(X: np.ndarray, weights: np.ndarray, member: np.ndarray, terms: Sequence[Term]) -> Candidates:
     """From the coded columns, as (columns, rows). Rows of weight zero take no part, but are transformed."""
-    shares = weights / weights.sum()
+    totals = np.bincount(member, weights)
+    shares = weights / np.where(totals > 0, totals, 1.0)[member]
     unit = np.maximum(X.max(axis=1), -X.min(axis=1))
     unit[unit == 0] = 1.0
-    X = X / unit[:, None]
-    free = _columns(terms, [index for index, term in enumerate(terms) if not term.penalised])
-    whitening = _whitening(X[free], np.sqrt(shares))
-    fixed = whitening.T @ X[free]
-    parts = [(-1, fixed, free, whitening), *sorted(_standardise(X, shares, terms), key=lambda part: part[0])]
+    X, parts = X / unit[:, None], []
+    for response in range(len(totals)):
+        own = _columns(terms, [j for j, t in enumerate(terms) if t.response == response and not t.penalised])
+        whitening = _whitening(X[own], np.sqrt(shares))
+        parts.append((-1, whitening.T @ X[own], own, whitening))
+    parts += sorted(_standardise(X, shares, terms), key=lambda part: part[0])
     indices, blocks, rows, mixings = zip(*parts, strict=True)
     widths = [len(block) for block in blocks]
     values = np.concatenate([mixing.ravel("F") for mixing in mixings])
     places = np.array([row for own, width in zip(rows, widths, strict=True) for row in own * width], int)
     ends = np.cumsum(np.repeat([len(own) for own in rows], widths))
     basis = sparse.csc_array((values / unit[places], places, np.append(0, ends)), (len(X), sum(widths)))
-    columns, owner = np.concatenate(blocks)[len(fixed) :], np.repeat(indices, widths)[len(fixed) :]
+    free = np.array(widths[: len(totals)])
+    (fixed, columns), owner = np.split(np.concatenate(blocks), [free.sum()]), np.repeat(indices, widths)
+    owner = owner[owner >= 0]
     eligible = _eligible(columns, fixed, shares, owner, len(terms))
-    return Candidates(terms, fixed, columns, owner, eligible, basis, weights)
+    return Candidates(terms, fixed, free, columns, owner, eligible, basis, member, shares, totals)

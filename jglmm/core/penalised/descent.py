@@ -15,8 +15,9 @@ from jglmm.core.penalised.candidates import Candidates
 from jglmm.core.penalised.likelihood import Likelihood, working_width
 from jglmm.core.penalised.quadratic import norms
 
-# The squared length, in standard errors, of a step that is taken without checking it.
-_GOAL = 1e-6
+# The squared length, in standard errors, of a step that is taken without checking it. The steps of a linear
+# mixed model shrink fastest, so they can stop sooner.
+_GOAL, _LINEAR_GOAL = 1e-6, 1e-4
 _MOST_STEPS, _MOST_DAMPING = 200, 1e4
 
 # From H, q, b, each entry's group and each group's term to the minimum of b'Hb/2 - q'b plus a penalty.
@@ -33,7 +34,8 @@ class Coefficients(NamedTuple):
 
 class Local(NamedTuple):
     """The objective near b. `gradient` covers all columns. `curvature` covers the `working` ones, and
-    allows for the unpenalised coefficients, which move by `response` times a step."""
+    allows for the unpenalised coefficients, which move by `response` times a step. `dispersions`
+    has each response's, or its geometric mean."""
 
     b: np.ndarray
     solution: Solution
@@ -41,6 +43,7 @@ class Local(NamedTuple):
     working: np.ndarray
     curvature: np.ndarray
     response: np.ndarray
+    dispersions: np.ndarray
 
 
 class Descent:
@@ -50,19 +53,23 @@ class Descent:
         self.likelihood, self.candidates = likelihood, candidates
         self._most = len(candidates.fixed) + len(candidates.X)
         zeros = np.zeros(len(candidates.X))
-        self.at = self._linearise(zeros, null, np.zeros(candidates.X.shape[1]), np.zeros(0, int))
+        self.null = self.at = self._linearise(zeros, null, np.zeros(candidates.X.shape[1]), np.zeros(0, int))
 
     def _linearise(self, b: np.ndarray, solution: Solution, known: np.ndarray, working: np.ndarray) -> Local:
         fixed, X = self.candidates.fixed, self.candidates.X
         columns, free = np.concatenate([fixed, X[working]]), len(fixed)
         width = working_width(len(columns), self._most)
-        rows, H, definite = self.likelihood.slopes(solution, known + solution.beta @ fixed, columns, width)
+        rows, H, definite, logs = self.likelihood.slopes(
+            solution, known + solution.beta @ fixed, columns, width
+        )
         if not definite and np.isfinite(H).all():
             values, vectors = np.linalg.eigh(H)
             H = (vectors * np.abs(values)) @ vectors.T
-        floor = 1e-13 * H.diagonal().max(initial=0) + 1e-300
-        response = -np.linalg.solve(H[:free, :free] + floor * np.eye(free), H[:free, free:])
-        return Local(b, solution, X @ rows, working, H[free:, free:] + H[free:, :free] @ response, response)
+        floor = np.diag(1e-13 * H.diagonal()[:free] + 1e-300)
+        response = -np.linalg.solve(H[:free, :free] + floor, H[:free, free:])
+        curvature = H[free:, free:] + H[free:, :free] @ response
+        dispersions = np.exp(np.bincount(self.candidates.member, self.candidates.shares * logs))
+        return Local(b, solution, X @ rows, working, curvature, response, dispersions)
 
     def _known(self, b: np.ndarray) -> np.ndarray:
         inside = np.flatnonzero(b)
@@ -113,7 +120,8 @@ class Descent:
 
     def minimise(self, solver: Solver, limits: Callable[[], np.ndarray] | None = None) -> Coefficients:
         """With `limits`, terms may enter the working set. Without, those at zero leave it."""
-        damping = 1.0
+        problem = self.likelihood.problem
+        damping, goal = 1.0, _LINEAR_GOAL if problem.widths and problem.distribution.linear else _GOAL
         for _ in range(_MOST_STEPS):
             if limits is not None:
                 self.admit(limits())
@@ -124,7 +132,7 @@ class Descent:
             terms, group = np.unique(self.candidates.owner[at.working], return_inverse=True)
             step = solver(H, H @ old - at.gradient[at.working], old, group, terms) - old
             length = step @ H @ step
-            if damping * length < _GOAL:
+            if damping * length < goal:
                 b = at.b.copy()
                 b[at.working] += step
                 return Coefficients(at.solution.beta + at.response @ step, b, True)

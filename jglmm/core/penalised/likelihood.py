@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jglmm.core import gaussian, laplace, modes, solvers
-from jglmm.core.maximum import Settings, Solution, maximise
+from jglmm.core import estimators, modes, solvers, structured
+from jglmm.core.distribution import Distribution
+from jglmm.core.functions import _condition
+from jglmm.core.maximum import Settings, Solution
 from jglmm.core.problem import Point, Problem, weighted_gram
 from jglmm.core.programs import run
+from jglmm.core.stack import Stack
 from jglmm.core.structure import aligned
 
 _NARROW, _LEAST_WORKING = 8, 64
@@ -27,20 +30,37 @@ _FEW_ROWS = 4096
 
 class Slopes(NamedTuple):
     """Of minus the log-likelihood: the gradient in each row's fixed predictor, and X'V⁻¹X for the
-    linear model at the modes, which is `definite` unless some curvature weights are negative."""
+    linear model at the modes, which is `definite` unless some curvature weights are negative. Then
+    the log dispersion, of each row or of all."""
 
     rows: np.ndarray
     curvature: np.ndarray
     definite: np.ndarray
+    log_dispersion: np.ndarray
 
 
-def _slopes(problem: Problem, point: Point, effects: Array) -> tuple[Array, Array, Array]:
+def _correlated(problem: Problem, delta: Array, eta: Array) -> tuple[Problem, Array]:
+    """The problem with independent rows, and the score R⁻¹(y - η) of the correlated ones."""
+
+    def kernel(residuals: Array) -> Array:
+        white = structured.decorrelate(dataclasses.replace(problem, y=residuals, offset=None), delta)[0]
+        return 0.5 * white.weights @ white.y**2
+
+    return structured.decorrelate(problem, delta)[0], jax.grad(kernel)(problem.y - eta)
+
+
+def _slopes(problem: Problem, point: Point, effects: Array) -> tuple[Array, Array, Array, Array]:
     """The problem's offset holds the whole fixed predictor."""
+    eta = problem.with_offset(solvers.expand(problem.layout, problem.Z, effects[None])[0])
+    dispersion = problem.dispersion(point.log_dispersion)
+    if problem.correlation is None:
+        (score, weights), (_, skew) = jax.jvp(
+            lambda eta: modes.slopes(problem, dispersion, eta), (eta,), (jnp.ones_like(eta),)
+        )
+    else:
+        problem, score = _correlated(problem, point.log_dispersion, eta)
+        weights = problem.weights
     layout, X, Z = problem.layout, problem.X, problem.Z
-    eta = problem.with_offset(solvers.expand(layout, Z, effects[None])[0])
-    (score, weights), (_, skew) = jax.jvp(
-        lambda eta: modes.slopes(problem, point.dispersion, eta), (eta,), (jnp.ones_like(eta),)
-    )
     gradient, curvature = -score, weighted_gram(X, weights)
     if problem.widths:
         factor, rows = modes.factorise(problem, point, weights), X * weights
@@ -53,13 +73,11 @@ def _slopes(problem: Problem, point: Point, effects: Array) -> tuple[Array, Arra
         curvature -= loads[: len(X)] @ solved[: len(X)].T
         if not problem.distribution.linear:
             gradient += pull - weights * solvers.expand(layout, Z, solved[-1:])[0]
-    return gradient, curvature, (weights >= 0).all()
+    return gradient, curvature, (weights >= 0).all(), jnp.log(dispersion)
 
 
 def _value(problem: Problem, point: Point) -> Array:
-    if problem.distribution.linear:
-        return gaussian.condition(problem, point)[0]
-    return laplace.condition(problem, point, 1)[0]
+    return _condition(problem, point)[0]
 
 
 def _rounded(count: int) -> int:
@@ -84,7 +102,7 @@ class Likelihood:
 
     problem: Problem
     settings: Settings
-    most: int
+    most: int = 0
 
     def _width(self, count: int) -> int:
         widest, width = _rounded(max(self.most, count)), _NARROW
@@ -94,10 +112,26 @@ class Likelihood:
             width *= 3
         return min(width, widest)
 
-    def point(self, solution: Solution, beta: np.ndarray) -> Point:
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "Likelihood":
+        """Drops the ways back to the user's units."""
+        residuals = problem.residuals
+        if residuals is not None and residuals.D is not None:
+            residuals = dataclasses.replace(residuals, basis=np.eye(len(residuals.D)))
+        return cls(
+            dataclasses.replace(problem, z_basis=np.eye(len(problem.Z)), residuals=residuals), settings
+        )
+
+    @property
+    def families(self) -> tuple[Distribution, ...]:
+        """Each response's, or the one that all share."""
+        family = self.problem.distribution
+        return family.parts if isinstance(family, Stack) else (family,)
+
+    @staticmethod
+    def point(solution: Solution, beta: np.ndarray) -> Point:
         """The variance parameters of a solution, with these coefficients."""
-        logs = np.log(np.full(int(self.problem.distribution.has_dispersion), solution.dispersion))
-        return Point(beta, solution.root @ solution.root.T, logs)
+        return Point(beta, solution.root @ solution.root.T, solution.delta)
 
     def _shifted(self, predictor: np.ndarray, **changes: np.ndarray) -> Problem:
         return dataclasses.replace(self.problem, offset=self.problem.with_offset(predictor), **changes)
@@ -111,24 +145,24 @@ class Likelihood:
         changes = {"X": _padded(X, width), "x_basis": np.diag(np.arange(width) < len(X)).astype(float)}
         known = np.zeros(rows) if known is None else known
         if problem.distribution.linear:
-            problem = dataclasses.replace(problem, y=problem.y - known, z_basis=np.eye(effects), **changes)
+            problem = dataclasses.replace(problem, y=problem.y - known, **changes)
         else:
-            problem = self._shifted(known, z_basis=np.eye(effects), **changes)
+            problem = self._shifted(known, **changes)
         if problem.distribution.linear and rows <= _FEW_ROWS:
             start = None
         elif start is None:
-            logs = np.full(int(problem.distribution.has_dispersion), np.nan)
+            logs = np.full(problem.dispersions + (problem.correlation is not None), np.nan)
             start = Point(np.full(width, np.nan), np.full((effects, effects), np.nan), logs)
         else:
             start = start._replace(beta=np.pad(start.beta, (0, width - len(X))))
-        solution = run(maximise, problem, dataclasses.replace(self.settings, start=start))
+        solution = run(estimators.solve, problem, dataclasses.replace(self.settings, start=start))
         return solution._replace(beta=solution.beta[: len(X)], vcov=solution.vcov[: len(X), : len(X)])
 
     def slopes(self, solution: Solution, predictor: np.ndarray, X: np.ndarray, width: int) -> Slopes:
         """At a solution with this fixed predictor; the curvature is that in the coefficients of X."""
         problem = self._shifted(predictor, X=_padded(X, width))
-        rows, curvature, definite = run(_slopes, problem, self.point(solution, np.zeros(0)), solution.effects)
-        return Slopes(rows, curvature[: len(X), : len(X)], definite)
+        found = Slopes(*run(_slopes, problem, self.point(solution, np.zeros(0)), solution.effects))
+        return found._replace(curvature=found.curvature[: len(X), : len(X)])
 
     def value(self, solution: Solution, predictor: np.ndarray) -> float:
         """The log-likelihood at a solution for other weights, given its fixed predictor."""

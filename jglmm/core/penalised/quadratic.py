@@ -33,9 +33,10 @@ def _radial(group: np.ndarray, direction: np.ndarray, weights: np.ndarray) -> np
     return (group[:, None] == group) * np.outer(weights * direction, direction)
 
 
-def ridge(H: np.ndarray, q: np.ndarray, amount: float) -> np.ndarray:
-    """The minimum under the penalty `amount` |b|²/2."""
-    return np.linalg.solve(H + amount * np.eye(len(H)), q)
+def ridge(H: np.ndarray, q: np.ndarray, group: np.ndarray, share: float) -> np.ndarray:
+    """The minimum under a ridge that adds this share to each group's mean curvature."""
+    means = np.bincount(group, np.abs(H.diagonal())) / np.bincount(group)
+    return np.linalg.solve(H + np.diag(share * means[group] + 1e-300), q)
 
 
 def _sweep(
@@ -67,7 +68,7 @@ def _newton(H: np.ndarray, pull: np.ndarray, b: np.ndarray, group: np.ndarray, l
     direction, bend = old / sizes[own], limits[own] / sizes[own]
     descent, single = pull - bend * old, len(inside) == np.count_nonzero(sizes)
     # With more columns than rows H is singular. The step then runs along its null space to the next zero.
-    floor = 1e-11 * H.diagonal().max()
+    floor = 1e-11 * H.diagonal()
     if single:
         step = _solve(H, floor, descent)
     else:

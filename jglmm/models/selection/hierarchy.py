@@ -1,12 +1,13 @@
 """Which fixed terms need which, and the formula of a model that holds some of them."""
 
 import itertools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from jglmm.core.penalised.candidates import Term
 from jglmm.errors import InputError
 from jglmm.formula import Frame, terms
+from jglmm.formula.model import Model
 from jglmm.formula.table import suggestion
 
 
@@ -30,39 +31,58 @@ def _needs(frame: Frame) -> list[tuple[int, ...]]:
     return needs
 
 
-def _named(frame: Frame, unpenalised: Any) -> set[int]:
-    several = isinstance(unpenalised, Iterable) and not isinstance(unpenalised, str)
+def _positions(frame: Frame, name: str) -> list[int]:
+    """Where the terms that a name or a piece of formula stands for are; none unless all are there."""
+    if name in (known := list(frame.coding.term_columns)):
+        return [known.index(name)]
+    try:
+        parsed = terms.parse_formula(f"~ 0 + {name}")
+    except InputError:
+        return []
+    positions = {frozenset(term): index for index, term in enumerate(frame.coding.term_factors.values())}
+    written = [] if parsed.random or parsed.offsets else [frozenset(term) for term in parsed.fixed]
+    return [positions[term] for term in written] if positions.keys() >= set(written) else []
+
+
+def term_starts(model: Model) -> list[int]:
+    """Where each response's terms begin among those of all, and then their number."""
+    return [0, *itertools.accumulate(len(part.frame.coding.term_columns) for part in model.parts)]
+
+
+def _named(model: Model, unpenalised: Any) -> set[int]:
+    """A name without a response applies to each response that has the term."""
+    several = isinstance(unpenalised, Iterable) and not isinstance(unpenalised, str | Mapping)
     names = list(unpenalised) if several else [unpenalised]
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"unpenalised must be a term's name or a list of them, not {unpenalised!r}.")
-    known = {name: index for index, name in enumerate(frame.coding.term_columns)}
-    positions = {frozenset(term): index for index, term in enumerate(frame.coding.term_factors.values())}
-    found = set()
+    known, found = list(model.frame.coding.term_columns), set()
     for name in names:
-        if name in known:
-            found.add(known[name])
-            continue
-        try:
-            parsed = terms.parse_formula(f"~ 0 + {name}")
-            written = [] if parsed.random or parsed.offsets else [frozenset(term) for term in parsed.fixed]
-        except InputError:
-            written = []
-        if not written or not all(term in positions for term in written):
+        parts = zip(model.parts, term_starts(model), strict=False)
+        own = (
+            [known.index(name)]
+            if name in known
+            else [at + j for p, at in parts for j in _positions(p.frame, name)]
+        )
+        if not own:
             raise InputError(
                 f"unpenalised names {name!r}, which is not a fixed term of the formula."
-                f"{suggestion(name, list(known))}"
+                f"{suggestion(name, known)}"
             )
-        found.update(positions[term] for term in written)
+        found.update(own)
     return found
 
 
-def read_terms(frame: Frame, unpenalised: Any) -> list[Term]:
-    """The fixed terms. The intercept is unpenalised, and so are the named terms and all that they need."""
-    needs, free = _needs(frame), _named(frame, () if unpenalised is None else unpenalised)
+def read_terms(model: Model, unpenalised: Any) -> list[Term]:
+    """The fixed terms. Intercepts are unpenalised, and so are the named terms and all that they need."""
+    needs, responses, free = [], [], _named(model, () if unpenalised is None else unpenalised)
+    for response, (part, start) in enumerate(zip(model.parts, term_starts(model), strict=False)):
+        own = _needs(part.frame)
+        needs += [tuple(start + index for index in each) for each in own]
+        responses += [response] * len(own)
+        free.update([start] * (() in part.frame.coding.term_factors.values()))
     free.update(*(needs[index] for index in free))
-    free.update(index for index, term in enumerate(frame.coding.term_factors.values()) if not term)
-    columns = frame.coding.term_columns.values()
-    return [Term(own, needs[index], index not in free) for index, own in enumerate(columns)]
+    columns = model.frame.coding.term_columns.values()
+    return [Term(own, needs[j], j not in free, responses[j]) for j, own in enumerate(columns)]
 
 
 def reduced_formula(text: str, kept: Collection[int]) -> str:

@@ -1,5 +1,6 @@
 """`Selection`, the result of `jglmm.select`."""
 
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -28,15 +29,22 @@ class Selection:
         terms = listing(self.terms, 8) or "no term"
         return f"<Selection by {self.penalty} and {self.criterion}, lambda {self.lambda_:.4g}: {terms}>"
 
+    @cached_property
+    def _intercepts(self) -> list[str]:
+        parts = self.fit._model.parts
+        return (
+            [f"{part.frame.response_name}:Intercept" for part in parts] if len(parts) > 1 else ["Intercept"]
+        )
+
     @property
     def selected(self) -> list[str]:
         """The names of the chosen model's columns, unpenalised ones included, without the intercept."""
-        return [name for name in self.fit.coef.index if name != "Intercept"]
+        return [name for name in self.fit.coef.index if name not in self._intercepts]
 
     @property
     def terms(self) -> list[str]:
         """The terms that these columns belong to."""
-        return [name for name in self.fit._model.frame.coding.term_columns if name != "Intercept"]
+        return [name for name in self.fit._model.frame.coding.term_columns if name not in self._intercepts]
 
     @property
     def path(self) -> pd.DataFrame:

@@ -6,24 +6,48 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import betaln
 
+from jglmm.core import covariance
 from jglmm.core.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.formula import Frame
+from jglmm.formula.model import Model
 from jglmm.models.selection.search import Search, Step
 
 CRITERIA = ("auto", "bic", "aic", "ebic", "cv")
 _FOLDS = 5
 
 
-def information(search: Search, steps: Sequence[Step], rows: int, others: int) -> pd.DataFrame:
-    """A row a λ. `others` counts the parameters that are not coefficients.
+def _fewest_units(frame: Frame) -> np.ndarray:
+    """For each term, the rows; or the levels of a factor if a random effect could mimic all its columns,
+    as a random intercept does a covariate of the groups. Its information then grows with the levels."""
+    rows, columns = len(frame.index), frame.coding.term_columns.values()
+    units, largest = np.full(len(columns), rows), np.maximum(frame.X.max(axis=0), -frame.X.min(axis=0))
+    for term in frame.terms:
+        levels, codes = np.unique(frame.groups[term.factor].codes, return_inverse=True)
+        for z in term.Z.T:
+            squares = np.bincount(codes, z * z)[codes]
+            slopes = (
+                sparse.csr_array((z / np.where(z != 0, squares, 1.0), (codes, np.arange(rows)))) @ frame.X
+            )
+            mimicked = np.abs(frame.X - z[:, None] * slopes[codes]).max(axis=0) <= 1e-11 * largest
+            whole = np.array([mimicked[list(own)].all() for own in columns], bool)
+            units[whole] = np.minimum(units[whole], len(levels))
+    return units
 
-    The extended BIC (Chen and Chen 2008, with γ = 1) adds twice the log of the number of models with as
-    many of the candidate terms.
+
+def information(search: Search, steps: Sequence[Step], model: Model) -> pd.DataFrame:
+    """A row a λ.
+
+    The extended BIC adds twice the log of the number of models with as many of the candidate terms. In
+    it, a penalised column that the groups alone inform costs the log of their number, not of the rows'.
     """
-    candidates = search.candidates
+    candidates, rows = search.candidates, model.rows
+    others = covariance.count(model.term_widths) + model.delta_size
+    units = np.concatenate([_fewest_units(part.frame) for part in model.parts])
+    relief = candidates.sizes * np.log(rows / units)
     loglik = np.array([step.refit.loglik for step in steps])
     parameters = others + np.array([step.refit.rank for step in steps])
     chosen = np.array([candidates.eligible[list(step.subset)].sum() for step in steps])
@@ -32,20 +56,24 @@ def information(search: Search, steps: Sequence[Step], rows: int, others: int) -
     bic = math.log(rows) * parameters - 2 * loglik
     table = {
         "terms": [len(step.subset) for step in steps],
-        "columns": [candidates.size(step.subset) for step in steps],
+        "columns": [candidates.counts(step.subset).sum() for step in steps],
         "loglik": loglik,
         "aic": 2 * parameters - 2 * loglik,
         "bic": bic,
-        "ebic": bic + 2 * models,
+        "ebic": bic + 2 * models - np.array([relief[list(step.subset)].sum() for step in steps]),
         "status": [step.refit.status for step in steps],
     }
     return pd.DataFrame(table, pd.Index([step.amount for step in steps], name="lambda"))
 
 
-def assign_folds(frame: Frame, folds: int | None, seed: int) -> np.ndarray:
+def assign_folds(model: Model, folds: int | None, seed: int) -> np.ndarray:
     """Each row's fold. Folds hold whole levels of the coarsest factor that has enough of them."""
-    groups = sorted(frame.groups.values(), key=lambda grouping: len(grouping.levels))
-    units = [(len(g.levels), g.codes) for g in groups] or [(len(frame.index), np.arange(len(frame.index)))]
+    groups = [grouping.codes for grouping in model.frame.groups.values()]
+    groups += [] if model.series is None else [model.series.codes]
+    # The responses of one row of the table stay together.
+    rows = [np.arange(part.rows) if part.frame.rows is None else part.frame.rows for part in model.parts]
+    found = (np.unique(codes, return_inverse=True) for codes in groups or [np.concatenate(rows)])
+    units = sorted(((len(levels), codes) for levels, codes in found), key=lambda unit: unit[0])
     most = units[-1][0]
     folds = min(_FOLDS, most) if folds is None else whole_number(folds, "folds", 2)
     if folds > most:
@@ -64,19 +92,25 @@ def cross_validate(
     likelihood of all rows over that of the others, both at those estimates, which holds for crossed
     factors too.
     """
-    whole, scores = search.likelihood, np.zeros(len(steps))
+    whole, candidates, scores = search.likelihood, search.candidates, np.zeros(len(steps))
     lambdas = np.array([step.amount for step in steps])
     for fold in np.unique(folds):
         problem = dataclasses.replace(whole.problem, weights=whole.problem.weights * (folds != fold))
         try:
-            rest = Search(dataclasses.replace(whole, problem=problem), X, search.candidates.terms, search.cap)
+            rest = Search(
+                dataclasses.replace(whole, problem=problem),
+                X,
+                candidates.member,
+                candidates.terms,
+                search.cap,
+            )
         except InputError:
             raise InputError(
                 "Without one of the folds, the model without the penalised terms does not converge. "
                 "Use more folds, or another criterion."
             ) from None
         held_out, own = {}, np.full(len(steps), np.nan)
-        for index, (_, _, subset, refit) in enumerate(rest.path(penalty, lambdas, whole=False)):
+        for index, (_, _, subset, _, refit) in enumerate(rest.path(penalty, lambdas, whole=False)):
             if refit.solution is not None and refit.predictor is not None:
                 if subset not in held_out:
                     held_out[subset] = whole.value(refit.solution, refit.predictor) - refit.loglik

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jglmm.core.distribution import Distribution
 from jglmm.core.maximum import Solution
 from jglmm.core.penalised import paths
 from jglmm.core.penalised.candidates import Term, standardise
@@ -33,28 +34,43 @@ class Refit(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A λ, the penalised coefficients of the coded columns, the penalised terms in its model, its refit."""
+    """A λ, the penalised coefficients of the coded columns, the penalised terms in its model, the
+    most columns that they give to one response, and its refit."""
 
     amount: float
     coef: np.ndarray
     subset: Subset
+    size: int
     refit: Refit
 
 
-class Search:
-    """X has the coded columns in the problem's row order. A model has at most `cap` penalised columns."""
+def _separable(family: Distribution) -> bool:
+    return family.support in ("binomial", "count") and family.link not in ("identity", "sqrt", "inverse")
 
-    def __init__(self, likelihood: Likelihood, X: np.ndarray, terms: Sequence[Term], cap: int | None) -> None:
+
+class Search:
+    """X has the coded columns and `member` each row's response, in the problem's order of rows. A model
+    has at most `cap` penalised columns for each response."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        X: np.ndarray,
+        member: np.ndarray,
+        terms: Sequence[Term],
+        cap: int | None,
+    ) -> None:
         problem = likelihood.problem
         weights = problem.weights if problem.trials is None else problem.weights * problem.trials
-        self.candidates = candidates = standardise(X, weights, terms)
-        rows, free, columns = np.count_nonzero(weights), len(candidates.fixed), len(candidates.X)
-        spare = rows - free
-        self.wide = free + columns > rows
+        self.candidates = candidates = standardise(X, weights, member, terms)
+        spare = int((candidates.rows - candidates.free).min())
         if cap is None:
-            cap = max(int(spare / max(math.log(rows), 2)) if self.wide else spare // 2, 1)
+            cap = max(int(spare / (max(math.log(candidates.rows.min()), 2) if candidates.wide else 2)), 1)
         self.cap, self._screened = cap, max(cap, min(2 * cap, spare // 2))
-        self.likelihood = dataclasses.replace(likelihood, most=free + min(cap, columns))
+        most = len(candidates.fixed) + np.minimum(candidates.counts(range(len(terms))), cap).sum()
+        self.likelihood = dataclasses.replace(likelihood, most=int(most))
+        separable = np.resize([_separable(family) for family in likelihood.families], len(candidates.free))
+        self._separable = separable[member] & (weights > 0)
         self._refits: dict[Subset, Refit] = {}
         self._null = self.likelihood.maximise(candidates.fixed)
         self._flat = self._unbounded(self._null, candidates.fixed)
@@ -66,13 +82,12 @@ class Search:
 
     def _unbounded(self, solution: Solution, X: np.ndarray) -> np.ndarray:
         """The rows whose predictor runs off to infinity."""
-        family = self.likelihood.problem.distribution
-        if family.support not in ("binomial", "count") or family.link in ("identity", "sqrt", "inverse"):
-            return np.zeros(X.shape[1], bool)
-        return (np.einsum("pn,pn->n", solution.vcov @ X, X) > _UNBOUNDED**2) & (self.candidates.weights > 0)
+        if not self._separable.any():
+            return self._separable
+        return (np.einsum("pn,pn->n", solution.vcov @ X, X) > _UNBOUNDED**2) & self._separable
 
     def _refit(self, subset: Subset) -> Refit:
-        if self.candidates.size(subset) > self.cap:
+        if self.candidates.counts(subset).max() > self.cap:
             return Refit("too large")
         if any(r.status == "separated" and set(part) <= set(subset) for part, r in self._refits.items()):
             return Refit("separated")
@@ -103,5 +118,6 @@ class Search:
         for amount, (fixed, b, converged) in path:
             coef, subset = candidates.basis @ np.concatenate([fixed, b]), candidates.subset(b)
             refit = self.refit(subset) if converged else Refit("not converged")
-            steps.append(Step(amount, coef if converged else coef * np.nan, subset, refit))
+            size = int(candidates.counts(subset).max())
+            steps.append(Step(amount, coef if converged else coef * np.nan, subset, size, refit))
         return steps

@@ -1,5 +1,7 @@
 """`jglmm.select`."""
 
+import dataclasses
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -8,20 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core import covariance
-from jglmm.core.distribution import Distribution
 from jglmm.core.methods import whole_number
 from jglmm.core.penalised.likelihood import Likelihood
+from jglmm.core.structure import Structure
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError
+from jglmm.formula.formulas import build_models
 from jglmm.formula.model import Model, build_model
-from jglmm.formula.table import Table, listing, missing_rows
+from jglmm.formula.table import Table, missing_rows
 from jglmm.models.fitting import fit_model
 from jglmm.models.options import read_settings
 from jglmm.models.progress import stopwatch
+from jglmm.models.result import Fit
 from jglmm.models.selection import scores
-from jglmm.models.selection.hierarchy import read_terms, reduced_formula
+from jglmm.models.selection.choice import choose
+from jglmm.models.selection.hierarchy import read_terms, reduced_formula, term_starts
 from jglmm.models.selection.result import Selection
-from jglmm.models.selection.search import PENALTIES, Search, Step
+from jglmm.models.selection.search import PENALTIES, Search
 
 
 def _check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
@@ -44,62 +48,53 @@ def _read_lambdas(lambdas: Any) -> np.ndarray | None:
 
 def _reducer(full: Model, data: Any, options: Mapping[str, Any]) -> Callable[[Collection[int]], Model]:
     """Codes the model with only some of the fixed terms, on the rows of the full one."""
-    frame, table = full.frame, Table(data)
-    names = frame.source_columns if frame.n_missing else ()
-    gapped = [name for name in names if missing_rows(table.column(name)) is not None]
+    table, gapped = Table(data), []
+    for part in full.parts:
+        names = part.frame.source_columns if part.frame.n_missing else ()
+        gapped.append([name for name in names if missing_rows(table.column(name)) is not None])
 
     def reduced(kept: Collection[int]) -> Model:
-        formula = reduced_formula(frame.coding.formula, kept)
+        formulas, extras = [], iter(gapped)
+        for part, (start, end) in zip(full.parts, itertools.pairwise(term_starts(full)), strict=True):
+            own = [index - start for index in kept if start <= index < end]
+            formulas.append(reduced_formula(part.frame.coding.formula, own))
+
+        def build(*arguments: Any, **own: Any) -> Model:
+            return build_model(*arguments, extra=next(extras), **own)
+
         # The full model has given all the warnings that its columns deserve.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return build_model(formula, data, full.distribution, extra=gapped, **options)
+            return build_models(formulas if len(formulas) > 1 else formulas[0], data, build=build, **options)
 
     return reduced
 
 
-def _choose(
-    search: Search, steps: Sequence[Step], table: pd.DataFrame, criterion: str, names: list[str]
-) -> Step | None:
-    """The best of the sound steps, with a warning if a better one may have been passed over."""
-    status, values, sizes = (table[name].to_numpy() for name in ("status", criterion, "columns"))
-    sound = (status == "ok") & np.isfinite(values)
-    best = int(np.where(sound, values, np.inf).argmin())
-    lowest, size = (values[best], sizes[best]) if sound.any() else (math.inf, 0)
-    judge = table["bic" if criterion == "cv" else criterion].to_numpy()
-    beaten = (status == "separated") & (judge < (judge[best] if sound.any() else math.inf))
-    if beaten.any():
-        terms = [names[index] for index in steps[int(beaten.argmax())].subset]
-        message = (
-            f"The model with {listing(terms, 8)} predicts some responses perfectly (separation). It has no "
-            "finite estimates, so it was passed over although it fits best. Look at those terms: merge "
-            "levels, or name the term in unpenalised= to keep it."
+def _likelihood(null: Model, reml: bool) -> tuple[Likelihood, Structure]:
+    """That of the model without penalised terms, once its options are found to be sound."""
+    if not read_settings(null, reml=reml)[0].maximises:
+        raise InputError(
+            "select compares likelihoods, and this model has none. Use a family that has one, such as negbin "
+            "for quasipoisson, and correlation= only with the gaussian family."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    elif not math.isfinite(lowest):
-        message = (
-            f"No model on the path could be scored by {criterion} (see path['status']), so no penalised term "
-            "was selected. Give larger lambdas."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    elif (status == "too large").any() and size >= 0.8 * search.cap:
-        message = (
-            f"The chosen model has {size} penalised columns, close to the {search.cap} that were allowed. "
-            "Raise max_columns if so many can matter, or use the stricter criterion='ebic'."
-        )
-        warnings.warn(message, DataWarning, stacklevel=3)
-    elif best + 1 < len(steps) and status[np.argmax(sizes > size)] == "not converged" and sizes.max() > size:
-        message = (
-            "The next larger model on the path did not converge, so the chosen one may lack terms. Check "
-            "whether some terms reproduce the response exactly, or simplify the random terms."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return steps[best] if sound.any() else None
+    structure = null.lay_out(padded=True)
+    return Likelihood.of(null.problem(structure, padded=True), read_settings(null, reml=False)[1]), structure
+
+
+def _final_fit(model: Model, reml: bool) -> Fit:
+    """An ordinary fit. A zero offset and an empty start let a generalised one use the path's program."""
+    method, settings = read_settings(model, reml=reml)
+    if model.distribution.linear:
+        return fit_model(model, method, settings)
+    offset = np.zeros(model.rows) if model.frame.offset is None else model.frame.offset
+    alike = dataclasses.replace(model, frame=dataclasses.replace(model.frame, offset=offset))
+    fit = fit_model(alike, method, settings, start={})
+    return type(fit)(model, method, fit._estimates, fit._messages)
 
 
 def select(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
-    family: str | Distribution = "gaussian",
+    family: Any = "gaussian",
     *,
     penalty: str = "adaptive_ridge",
     criterion: str = "auto",
@@ -109,9 +104,12 @@ def select(
     folds: int | None = None,
     seed: int = 0,
     reml: bool = False,
-    link: str | None = None,
+    link: Any = None,
     weights: Any = None,
     offset: Any = None,
+    dispersion: Any = None,
+    correlation: str | None = None,
+    covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
     missing: str = "drop",
     progress: bool | None = None,
@@ -121,6 +119,7 @@ def select(
 
     A penalty proposes a model for each λ. Each is refitted by maximum likelihood without the penalty, and
     the criterion picks one. A term's columns enter together, and an interaction brings its margins.
+    With a list of formulas, each response has its own terms selected, under one λ.
 
     penalty: "adaptive_ridge" or "lasso".
     criterion: "bic", "aic", "ebic" (extended BIC) or "cv" (cross-validation over whole groups). "auto" is
@@ -128,7 +127,7 @@ def select(
     unpenalised: the terms that every model holds, besides the intercept.
     lambdas: the values of λ; by default about 100. docs/selection.md gives their scale.
     max_columns: the most penalised columns of a model that is refitted. By default half the rows, or
-        rows / log(rows) where columns outnumber rows.
+        rows / log(rows) where columns outnumber rows. It holds for each response.
     folds, seed: for "cv", the number of folds (5) and the seed that deals them.
     reml: whether the chosen linear model is finally fitted by REML.
 
@@ -141,41 +140,33 @@ def select(
     given, seed = _read_lambdas(lambdas), whole_number(seed, "seed", 0)
     cap = None if max_columns is None else whole_number(max_columns, "max_columns", 1)
     options = {
-        "solver": solver,
-        "seed": seed,
-        "weights": weights,
-        "offset": offset,
-        "missing": missing,
-        "env": env,
-    }
-    full = build_model(formula, data, family, link=link, **options)
-    frame, terms, reduced = full.frame, read_terms(full.frame, unpenalised), _reducer(full, data, options)
+        "family": family, "link": link, "weights": weights, "offset": offset, "dispersion": dispersion,
+        "correlation": correlation, "covariance": covariance, "solver": solver, "missing": missing,
+        "seed": seed, "env": env,
+    }  # fmt: skip
+    full = build_models(formula, data, **options)
+    frame, terms, reduced = full.frame, read_terms(full, unpenalised), _reducer(full, data, options)
     free = [index for index, term in enumerate(terms) if not term.penalised]
     if len(free) == len(terms):
         raise InputError("The formula has no penalised term to select from. Add some, or use jglmm.fit.")
-    parts = scores.assign_folds(frame, folds, seed) if criterion == "cv" else None
-    null = reduced(free)
-    read_settings(null, reml=reml)
+    parts = scores.assign_folds(full, folds, seed) if criterion == "cv" else None
+    likelihood, structure = _likelihood(reduced(free), reml)
 
     with stopwatch(progress, "Selecting"):
-        structure = null.lay_out(padded=True)
-        likelihood = Likelihood(null.problem(structure, padded=True), read_settings(null, reml=False)[1], 0)
+        member = np.repeat(np.arange(len(full.parts)), [part.rows for part in full.parts])
         X = structure.arrange(frame.X.T)
-        search = Search(likelihood, X, terms, cap)
+        search = Search(likelihood, X, structure.arrange(member).astype(int), terms, cap)
         steps = search.path(penalty, given, whole=given is not None)
-        table = scores.information(
-            search, steps, full.rows, covariance.count(null.term_widths) + null.distribution.has_dispersion
-        )
+        table = scores.information(search, steps, full)
         if parts is not None:
             held_out = scores.cross_validate(search, X, steps, penalty, structure.arrange(parts))
             table.insert(table.shape[1] - 1, "cv", held_out)
-        criterion = criterion if criterion != "auto" else "ebic" if search.wide else "bic"
-        chosen = _choose(search, steps, table, criterion, list(frame.coding.term_columns))
-        model = reduced([*free, *(chosen.subset if chosen else ())])
-        fit = fit_model(model, *read_settings(model, reml=reml))
+        criterion = criterion if criterion != "auto" else "ebic" if search.candidates.wide else "bic"
+        chosen = choose(steps, table, criterion, search.cap, list(frame.coding.term_columns))
+        fit = _final_fit(reduced([*free, *(chosen.subset if chosen else ())]), reml)
     for message in fit.diagnostics["messages"]:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     table.loc[table["status"] != "ok", "loglik" : table.columns[-2]] = np.nan
     coef = pd.DataFrame(np.stack([step.coef for step in steps]), table.index, list(frame.columns))
-    spreads = pd.Series(frame.X.std(axis=0), coef.columns)
+    spreads = pd.Series(np.concatenate([part.frame.X.std(axis=0) for part in full.parts]), coef.columns)
     return Selection(fit, penalty, criterion, chosen.amount if chosen else math.inf, table, coef, spreads)
