@@ -1,11 +1,14 @@
-"""Whether the likelihoods of some fits are likelihoods of the same thing."""
+"""Whether the likelihoods of some fits are likelihoods of the same thing, and what tells the fits apart."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jglmm.core.estimators import LINEARISED
 from jglmm.errors import InputError
+from jglmm.formula.frame import Frame
 from jglmm.formula.model import Model
 from jglmm.inference.host_families import is_discrete
 from jglmm.inference.nesting import fixed_within
@@ -42,8 +45,34 @@ def _difference(first: Model, second: Model) -> str | None:
     return None
 
 
+def formula_text(fit: "Fit") -> str:
+    """The formula, or those of all responses joined."""
+    return fit._model.frame.coding.formula
+
+
+def _scale(fit: "Fit") -> str:
+    """What a fit's criteria measure. A working response depends on the method and on the link."""
+    if fit.method in LINEARISED:
+        return f"the working response of {fit.method} with the {fit.link} link"
+    return "the response itself"
+
+
+def _difference_of_fits(first: "Fit", second: "Fit") -> str | None:
+    one, other = first._model.parts, second._model.parts
+    if len(one) != len(other):
+        return f"have different responses ({len(one)} and {len(other)} of them). Give both the same"
+    if difference := next(filter(None, map(_difference, one, other)), None):
+        return difference
+    if _scale(first) != _scale(second):
+        return (
+            f"are on different scales: the criteria of one are for {_scale(first)}, and those of the other "
+            f"for {_scale(second)}. Fit all by the same method and link, those without random terms too"
+        )
+    return None
+
+
 def check_comparable(fits: Sequence[Any]) -> None:
-    """Refuse anything but two or more converged fits to the same rows, responses and weights."""
+    """Refuse anything but two or more converged fits on one scale, to the same rows, response and weights."""
     from jglmm.models.result import Fit
 
     for fit in fits:
@@ -54,14 +83,14 @@ def check_comparable(fits: Sequence[Any]) -> None:
             )
         if not fit.converged:
             raise InputError(
-                f"The fit of {fit.formula} did not converge, so its likelihood cannot be compared. Its "
+                f"The fit of {formula_text(fit)} did not converge, so its likelihood cannot be compared. Its "
                 "`diagnostics` say why; refit it first."
             )
     if len(fits) < 2:
         raise InputError("compare needs at least two fits. To test the terms of one, use fit.anova().")
     for fit in fits[1:]:
-        if difference := _difference(fits[0]._model, fit._model):
-            raise InputError(f"The fits of {fits[0].formula} and {fit.formula} {difference}.")
+        if difference := _difference_of_fits(fits[0], fit):
+            raise InputError(f"The fits of {formula_text(fits[0])} and {formula_text(fit)} {difference}.")
 
 
 def share_restricted_likelihood(fits: Sequence["Fit"]) -> bool:
@@ -72,3 +101,34 @@ def share_restricted_likelihood(fits: Sequence["Fit"]) -> bool:
     first, *others = (fit._model for fit in fits)
     volumes = [np.linalg.slogdet(fit._model.frame.basis)[1] for fit in fits]
     return np.ptp(volumes) < 1e-9 and all(fixed_within(first, m) and fixed_within(m, first) for m in others)
+
+
+def _dispersion_text(model: Model) -> str:
+    given = model.dispersion
+    return given.coding.formula if isinstance(given, Frame) else "" if given is None else f"= {given:g}"
+
+
+def _options(fit: "Fit") -> tuple[str, ...]:
+    """What defines a model besides its formula; empty text for an option that is left out."""
+    model = fit._model
+    dispersions = [_dispersion_text(part) for part in model.parts]
+    return (
+        fit.family,
+        fit.link,
+        f"dispersion {'; '.join(text or '~ 1' for text in dispersions)}" if any(dispersions) else "",
+        "" if model.series is None else model.series.text,
+        f"covariance of {', '.join(model.known)}" if model.known else "",
+    )
+
+
+def labels(fits: Sequence["Fit"]) -> list[str]:
+    """The formulas, with the options and the method where these differ, and a position if need be."""
+    options = [_options(fit) for fit in fits]
+    varying = [len(set(values)) > 1 for values in zip(*options, strict=True)]
+    # A model without random terms is exact under any approximation, which is no difference of method.
+    methods = {fit.method for fit in fits if fit.method != "exact" or fit._model.factors}
+    found = [
+        ", ".join(filter(None, [formula_text(fit), *compress(own, varying), fit.method * (len(methods) > 1)]))
+        for fit, own in zip(fits, options, strict=True)
+    ]
+    return [f"{label} [{i}]" if found.count(label) > 1 else label for i, label in enumerate(found)]

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core import families
+from jglmm.core.estimators import LINEARISED, SAMPLED
 from jglmm.core.methods import whole_number
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.model import Model
 from jglmm.inference import nesting
 from jglmm.inference.chi_bar import ChiBar
 from jglmm.models.batches import refit_simulated
-from jglmm.models.comparable import check_comparable, share_restricted_likelihood
+from jglmm.models.comparable import check_comparable, formula_text, labels, share_restricted_likelihood
 from jglmm.models.options import settings_like
 from jglmm.models.simulation import refuse_weights
 
@@ -40,7 +41,7 @@ def _fit_by_ml(model: Model, like: "Fit") -> "Fit":
 
 
 def _gain_error(small: "Fit", large: "Fit") -> float:
-    """The Monte Carlo error of a gain in log-likelihood, as if the fits had independent probes."""
+    """The Monte Carlo error of a gain in log-likelihood, as if the fits had independent probes or draws."""
     return math.hypot(small._estimates.error, large._estimates.error)
 
 
@@ -50,24 +51,31 @@ def _statistic(gain: Any, small: "Fit", large: "Fit") -> Any:
     return np.where(gain < -_SHORTFALL - 4 * _gain_error(small, large), np.nan, clipped)
 
 
+def _approximation(fit: "Fit") -> int | None:
+    """The number of nodes for each effect; None if the effects are sampled."""
+    return None if fit.method in SAMPLED else fit._method.nodes
+
+
 def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool | None) -> dict[str, Any]:
     """The cells of the table that test `large` against `small`."""
     if not (small.converged and large.converged):
         failed = large if small.converged else small
-        _warn(f"The {failed.family} fit of {failed.formula} by ML did not converge, so it is not tested.")
+        _warn(
+            f"The {failed.family} fit of {formula_text(failed)} by ML did not converge, so it is not tested."
+        )
         return {"reference": "not converged"}
     lost, df = nesting.boundaries(small._model, large._model), large.n_params - small.n_params
     if lost is None:
         return {"reference": "not nested"}
-    if small._model.factors and small._method.nodes != large._method.nodes:
+    if small._model.factors and _approximation(small) != _approximation(large):
         return {"reference": "different approximations"}
     if df == 0:
         return {"reference": "same model"}
     statistic, null = float(_statistic(large.loglik - small.loglik, small, large)), ChiBar(df, lost)
     if math.isnan(statistic):
         _warn(
-            f"{large.formula} has a lower likelihood than {small.formula}, which it contains, so it is not "
-            "at its highest maximum and is not tested. Refit it with another `start`."
+            f"{formula_text(large)} has a lower likelihood than {formula_text(small)}, which it contains, "
+            "so it is not at its highest maximum and is not tested. Refit it with another `start`."
         )
         return {"reference": "not converged"}
     cells = {"statistic": statistic, "df": df, "p_value": null.p_value(statistic), "reference": str(null)}
@@ -78,8 +86,8 @@ def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool 
         usable = np.count_nonzero(~np.isnan(draws))
         if usable < bootstrap:
             _warn(
-                f"{bootstrap - usable:,} of {bootstrap:,} bootstrap replicates for {large.formula} could not "
-                "be fitted by both models. p_bootstrap rests on the others."
+                f"{bootstrap - usable:,} of {bootstrap:,} bootstrap replicates for {formula_text(large)} "
+                "could not be fitted by both models. p_bootstrap rests on the others."
             )
         # Discrete responses give ties, which rounding must not break.
         as_large = np.count_nonzero(draws >= statistic * (1 - 1e-7))
@@ -88,7 +96,7 @@ def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool 
 
 
 def _test_columns(fits: Sequence["Fit"], bootstrap: int) -> list[str]:
-    estimated = any(fit._estimates.solver == "iterative" for fit in fits)
+    estimated = any(fit._estimates.solver == "iterative" or fit.method in SAMPLED for fit in fits)
     return [
         "statistic",
         *["statistic_error"] * estimated,
@@ -109,12 +117,25 @@ def _bootstrap_options(
     return bootstrap, 0 if seed is None else whole_number(seed, "seed", 0), progress
 
 
-def _labels(fits: Sequence["Fit"]) -> list[str]:
-    """The formulas, with the family, link and method where these differ, and a position if need be."""
-    varying = [name for name in ("family", "link") if len({getattr(fit, name) for fit in fits}) > 1]
-    varying += ["method"] * ({"laplace", "agq"} <= {fit.method for fit in fits})
-    labels = [", ".join([fit.formula, *(getattr(fit, name) for name in varying)]) for fit in fits]
-    return [f"{label} [{i}]" if labels.count(label) > 1 else label for i, label in enumerate(labels)]
+def _linearised_table(given: Sequence["Fit"], bootstrap: int) -> list[dict[str, Any]]:
+    """Each fit has its own working response, so twice a difference of their densities tests nothing."""
+    if bootstrap:
+        raise InputError(
+            f"Fits by {given[0].method} have no likelihood ratio to bootstrap. Leave bootstrap out, or refit "
+            "them with method='laplace'."
+        )
+    rows, restricted = [], all(fit.reml for fit in given)
+    for original in given:
+        fit = _fit_by_ml(original._model, original) if original.reml and not restricted else original
+        likelihood = f"{fit.method} working {_likelihood(fit, original)}"
+        criteria = {name: fit.criterion(name, "linearised") for name in ("aic", "bic") if fit.converged}
+        reference = "not converged" if not fit.converged else "no likelihood" if rows else ""
+        rows.append({"n_params": fit.n_params, "likelihood": likelihood, **criteria, "reference": reference})
+    return rows
+
+
+def _likelihood(fit: "Fit", original: "Fit") -> str:
+    return "REML" if fit.reml else "ML" if fit is original else "ML (refitted)"
 
 
 def compare(
@@ -126,8 +147,11 @@ def compare(
     above it. `reference` names the statistic's null distribution, which is a mixture of chi-squares if a
     variance is tested against zero, or says why there is no test. `likelihood` says whether the fits are
     compared by REML or ML: REML fits are refitted by ML unless all have the same fixed effects.
-    With the iterative solver, `statistic_error` gives the statistic's Monte Carlo error, which the
-    p-values do not allow for.
+    With the iterative solver or a sampler, `statistic_error` gives the statistic's Monte Carlo error, which
+    the p-values do not allow for.
+
+    Fits by one linearised method and link get `criterion(scale="linearised")` and no test; if only some
+    are by REML, those are refitted by ML. Setting them against any other fit is an error.
 
     bootstrap: the number of responses to simulate from the smaller model of each test, from `seed` (0).
         Both models are refitted to each, which gives the column `p_bootstrap`. Weights that only multiply
@@ -136,17 +160,20 @@ def compare(
     """
     check_comparable(fits)
     options = _bootstrap_options(fits, bootstrap, seed, progress)
+    names, given = zip(
+        *sorted(zip(labels(fits), fits, strict=True), key=lambda p: p[1].n_params), strict=True
+    )
+    columns = ["n_params", "loglik", "aic", "bic", *_test_columns(fits, bootstrap), "reference", "likelihood"]
+    if given[0].method in LINEARISED:
+        return pd.DataFrame(_linearised_table(given, bootstrap), pd.Index(names, name="model"), columns)
     restricted = share_restricted_likelihood(fits)
-    given = sorted(zip(_labels(fits), fits, strict=True), key=lambda pair: pair[1].n_params)
-    used = [_fit_by_ml(fit._model, fit) if fit.reml and not restricted else fit for _, fit in given]
+    used = [_fit_by_ml(fit._model, fit) if fit.reml and not restricted else fit for fit in given]
     rows: list[dict[str, Any]] = []
-    for (_, original), above, fit in zip(given, [None, *used], used, strict=False):
-        likelihood = "REML" if restricted else "ML" if fit is original else "ML (refitted)"
+    for original, above, fit in zip(given, [None, *used], used, strict=False):
         criteria = {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic} if fit.converged else {}
         test = {"reference": ""} if above is None else _test(above, fit, *options)
-        rows.append({"n_params": fit.n_params, "likelihood": likelihood, **criteria, **test})
-    columns = ["n_params", "loglik", "aic", "bic", *_test_columns(used, bootstrap), "reference", "likelihood"]
-    return pd.DataFrame(rows, pd.Index([label for label, _ in given], name="model"), columns)
+        rows.append({"n_params": fit.n_params, "likelihood": _likelihood(fit, original), **criteria, **test})
+    return pd.DataFrame(rows, pd.Index(names, name="model"), columns)
 
 
 def dispersion_test(
@@ -165,6 +192,11 @@ def dispersion_test(
         raise InputError(
             f"dispersion_test needs a fit of the poisson family, not {fit.family}. For the dispersion of "
             "another family see confint, and for other pairs of models jglmm.compare."
+        )
+    if fit.method in LINEARISED:
+        raise InputError(
+            f"dispersion_test needs a likelihood, and a fit by {fit.method} has none. Refit with "
+            "method='laplace', or fit the quasipoisson family and see its confint."
         )
     if not isinstance(against, str) or against not in _ALTERNATIVES:
         raise InputError(f"against must be one of {', '.join(_ALTERNATIVES)}, not {against!r}.")

@@ -160,3 +160,44 @@ def test_only_the_generalised_poisson_finds_underdispersion():
     assert fit.dispersion_test("negbin")[["statistic", "p_value"]].tolist() == [0, 1]
     summary = jglmm.fit("triplets ~ period", TRIPLETS, "negbin").summary()
     assert "no overdispersion" in str(summary)
+
+
+@pytest.mark.exhaustive
+def test_labels_name_the_options_that_differ(sleep):
+    options = [{"dispersion": "~ Days"}, {"correlation": "ar1(Days | Subject)"}]
+    fits = [jglmm.fit(FORMULAS[1], load("sleepstudy"), **own) for own in options]
+    table = jglmm.compare(sleep[1], *fits)
+    assert list(table.index) == [
+        FORMULAS[1] + end for end in ("", ", dispersion ~ Days", ", ar1(Days | Subject)")
+    ]
+    assert table.reference.tolist() == ["", "chi2(1)", "not nested"]
+
+
+@pytest.mark.exhaustive
+def test_a_fixed_point_of_the_likelihood_is_tested_like_any_fit(sleep):
+    table = jglmm.compare(sleep[0], jglmm.fit(FORMULAS[1], load("sleepstudy"), method="henderson"))
+    assert table.statistic.iloc[1] == pytest.approx(116.462415, abs=1e-4)
+    assert table.index[1] == f"{FORMULAS[1]}, henderson"
+
+
+@pytest.mark.exhaustive
+def test_multivariate_fits_are_compared_response_by_response(sleep):
+    data = load("sleepstudy").assign(Other=np.random.default_rng(0).normal(size=180))
+    small, large = (jglmm.fit([f"Reaction ~ {terms}", "Other ~ 1"], data) for terms in ("1", "Days"))
+    table = jglmm.compare(large, small)
+    assert list(table.index) == ["Reaction ~ 1; Other ~ 1", "Reaction ~ Days; Other ~ 1"]
+    explained = stats.pearsonr(data.Days, data.Reaction).statistic ** 2
+    assert table.statistic.iloc[1] == pytest.approx(-180 * np.log(1 - explained))
+    with pytest.raises(jglmm.InputError, match="different responses"):
+        jglmm.compare(small, sleep[0])
+
+
+def test_sampled_likelihoods_are_tested_with_their_error_but_not_against_laplace():
+    data, left = load("cbpp"), "cbind(incidence, size - incidence) ~ "
+    plain, laplace = (jglmm.fit(left + terms, data, "binomial") for terms in ("1", "(1 | herd)"))
+    large = jglmm.fit(left + "period + (1 | herd)", data, "binomial")
+    estimates = dataclasses.replace(large._estimates, error=0.25)
+    sampled = jglmm.Fit(large._model, large._method._replace(name="mcem"), estimates, [])
+    assert jglmm.compare(plain, sampled).statistic_error.iloc[1] == 0.5
+    assert jglmm.compare(laplace, sampled).reference.iloc[1] == "different approximations"
+    assert plain.criterion("bic", "monte_carlo") == pytest.approx(plain.bic)
