@@ -18,7 +18,7 @@ for name, (formula, row) in STUDIES.items():
         print(
             f"\nNo trend, {family}:", jglmm.compare(jglmm.fit(f"{response} ~ 1", data, family), fit), sep="\n"
         )
-    print("\nφ = 1:", fits["genpoisson"].dispersion_test(), sep="\n")
+    print("\nφ = 1:", fits["poisson"].dispersion_test("genpoisson"), sep="\n")
 
     posteriors = {
         "normal approximation": jglmm.bayes(formula, data, method="normal"),

@@ -17,8 +17,8 @@ FACTORS = [*range(1, 11), 15, 20, 30]
 PRINTED = {
     "1.4.3 α": "4.249 4.653 4.958 5.201 5.402 5.573 5.722 5.853 5.970 6.076 6.489 6.785 7.203",
     "1.4.3 β": "-.205 -.272 -.320 -.356 -.384 -.407 -.426 -.442 -.456 -.467 -.508 -.532 -.560",
-    "1.4.3 α, log y": "4.266 4.913 5.292 5.560 5.768 5.939 6.082 6.207 6.317 6.415 6.794 7.062 7.441",
-    "1.4.3 β, log y": "-.211 -.330 -.399 -.449 -.487 -.518 -.545 -.567 -.5887 -.606 -.675 -.725 -.794",
+    "1.4.3 α, at K²": "4.266 4.913 5.292 5.560 5.768 5.939 6.082 6.207 6.317 6.415 6.794 7.062 7.441",
+    "1.4.3 β, at K²": "-.211 -.330 -.399 -.449 -.487 -.518 -.545 -.567 -.5887 -.606 -.675 -.725 -.794",
     "1.4.4 α": "4.261 4.533 4.680 4.801 4.909 5.006 5.095 5.178 5.254 5.325 5.622 5.851 6.196",
     "1.4.4 β": "-.209 -.229 -.219 -.209 -.201 -.195 -.190 -.187 -.184 -.181 -.173 -.168 -.164",
     "1.4.4 φ": ".500 2.504 4.146 5.601 7.074 8.466 9.835 11.189 12.531 13.865 20.469 27.017 40.066",
@@ -40,8 +40,8 @@ PRINTED = {
     "3.2.1 means": "57.607 46.653 37.813 30.673 24.901 20.232",
     "4.1.2 α": "2.140 2.082 2.033 1.990 1.954 1.923 1.896 1.873 1.853 1.836 1.783 1.766 1.784",
     "4.1.2 β": ".205 .221 .235 .248 .259 .270 .278 .287 .294 .301 .330 .350 .377",
-    "4.1.2 α, log y": "2.339 2.316 2.302 2.293 2.285 2.279 2.274 2.269 2.266 2.262 2.248 2.239 2.225",
-    "4.1.2 β, log y": ".144 .150 .154 .156 .158 .160 .162 .163 .164 .165 .169 .171 .175",
+    "4.1.2 α, at K²": "2.339 2.316 2.302 2.293 2.285 2.279 2.274 2.269 2.266 2.262 2.248 2.239 2.225",
+    "4.1.2 β, at K²": ".144 .150 .154 .156 .158 .160 .162 .163 .164 .165 .169 .171 .175",
     "4.1.3 α": "3.014 3.136 3.244 3.339 3.424 3.502 3.576 3.641 3.699 3.758 4.003 4.198 4.499",
     "4.1.3 β": ".099 .094 .089 .086 .083 .081 .079 .077 .076 .075 .071 .069 .066",
     "4.1.3 φ": "5.498 6.327 7.134 7.921 8.692 9.456 10.220 10.985 11.758 12.443 16.111 19.742 26.958",
@@ -72,8 +72,10 @@ def outlier_tables() -> dict[str, np.ndarray]:
         for label, family in ((plain, "poisson"), (general, "genpoisson")):
             path = jglmm.fit(formula, tables[0], family).outlier_path(OUTLIERS[name])
             found |= columns(label, path.estimates.to_numpy())
-        lines = [np.polyfit(data.iloc[:, 0], np.log(data.iloc[:, 1]), 1)[::-1] for data in tables]
-        found |= columns(plain, lines, ", log y")
+        # The printed columns are the least-squares line of log y for the factor K², not K.
+        squared = [with_outlier(name, factor**2) for factor in FACTORS]
+        lines = [np.polyfit(data.iloc[:, 0], np.log(data.iloc[:, 1]), 1)[::-1] for data in squared]
+        found |= columns(plain, lines, ", at K²")
         for method in ("normal", "hierarchical"):
             means = [jglmm.bayes(formula, data, method=method).mean for data in tables]
             found |= columns(normal, means, f", {method}")
@@ -103,8 +105,9 @@ def comparison(label: str, ours: Sequence[float]) -> list[str]:
     gaps = np.abs(np.array(printed, float) - ours) * 10.0**digits
     worst = int(gaps.argmax())
     place = f"K = {FACTORS[worst]}" if len(printed) == len(FACTORS) else f"entry {worst + 1}"
-    shown = f"{float(printed[worst]):.{digits[worst]}f}", f"{ours[worst]:.{digits[worst] + 1}f}"
-    return [label, f"{(gaps <= 0.5).sum()} of {len(printed)}", place, *shown]
+    shown = f"{float(printed[worst]):.{digits[worst]}f}", f"{ours[worst]:.{digits[worst] + 2}f}"
+    agree = f"{(gaps <= 0.5).sum()} of {len(printed)}"
+    return [label, agree, *((place, *shown) if gaps.max() > 0.5 else ("", "", ""))]
 
 
 def likelihood_shortfall(name: str, label: str, ours: dict[str, np.ndarray]) -> np.ndarray:
@@ -177,9 +180,13 @@ def main() -> None:
             f"{label}, our log-likelihood less the printed row's:",
             likelihood_shortfall(name, label, ours).round(5),
         )
-        fit = jglmm.fit(FORMULAS[name], jglmm.datasets.load(name), "genpoisson")
+        fits = [
+            jglmm.fit(FORMULAS[name], with_outlier(name, 1), family) for family in ("poisson", "genpoisson")
+        ]
         print(
-            f"{name}: {fit.coef.round(5).tolist()}, φ {fit.dispersion:.5f}", fit.dispersion_test(), sep="\n"
+            name,
+            *(fit.coef.round(5).tolist() for fit in fits),
+            fits[0].dispersion_test("genpoisson").to_dict(),
         )
     print("", hierarchical_table(), "", *bayes_factors(), sep="\n")
 

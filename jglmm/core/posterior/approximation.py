@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import logsumexp
 
 from jglmm.core.links import HOST_MEANS
 
@@ -71,7 +70,8 @@ class Points:
     @classmethod
     def weighted(cls, x: np.ndarray, log_weights: np.ndarray) -> "Points":
         """Points of no consequence are left out, and with them all that lie outside the support."""
-        total = float(logsumexp(log_weights))
+        peak = log_weights.max()
+        total = float(peak + np.log(np.exp(log_weights - peak).sum())) if peak > -math.inf else -math.inf
         kept = log_weights > total - 70
         return cls(x[kept], np.exp(log_weights[kept] - total), total)
 

@@ -49,7 +49,8 @@ def _draw(
 def draws_around(target: Target, mean: np.ndarray, root: np.ndarray, seed: int) -> Points:
     """One long sequence, spread widely: quantiles depend on the tails, and need no error estimate."""
     root = root * (1 + 0.9 / math.sqrt(target.size))
-    return Points.weighted(*_draw(target, mean, root, affordable_draws(target), np.random.default_rng(seed)))
+    count = min(affordable_draws(target), DRAWS >> max(3 - target.size, 0))
+    return Points.weighted(*_draw(target, mean, root, count, np.random.default_rng(seed)))
 
 
 def pareto_shape(weights: np.ndarray) -> float:

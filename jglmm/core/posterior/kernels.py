@@ -24,7 +24,7 @@ def _log_densities(target: Target, points: Array) -> Array:
 
 def log_densities(target: Target, points: np.ndarray) -> np.ndarray:
     """The log-density at each row of `points`; -inf outside the support."""
-    padded = target.padded()
+    padded = target.padded
     block = np.zeros((max(_BLOCK // len(padded.y), 16), padded.size))
     values = np.empty(len(points))
     for first in range(0, len(points), len(block)):
@@ -91,7 +91,7 @@ def magnitude(target: Target) -> Array:
 
 def modes(target: Target, tilts: Tilts | None = None) -> Modes:
     """The mode under each tilt, sought from the target's start; by default that of the target itself."""
-    padded, size = target.padded(), target.size
+    padded, size = target.padded, target.size
     if tilts is None:
         tilts = Tilts(np.zeros((1, size)), np.zeros((1, size)), np.zeros(1), np.zeros(1))
     parts = []
@@ -114,7 +114,7 @@ def _curvature_changes(target: Target, x: Array, direction: Array) -> tuple[Arra
 
 def higher_derivatives(target: Target, x: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the log-density l at x + root z: the tensor l_ijk, and the matrix Σ_k l_ijkk, both at z = 0."""
-    padded, size = target.padded(), target.size
+    padded, size = target.padded, target.size
     spare = (0, padded.size - size)
     third, fourth = np.zeros((size, size, size)), np.zeros((size, size))
     for k, direction in enumerate(root.T):

@@ -109,7 +109,7 @@ class Hierarchical:
     @cached_property
     def _draws(self) -> Points:
         size, shape, rate = len(self.z), self.power - 0.5, 0.5 * self.z**2
-        u = importance.uniforms(importance.DRAWS, 2 * size, np.random.default_rng(self.seed))
+        u = importance.uniforms(importance.DRAWS // 2, 2 * size, np.random.default_rng(self.seed))
         below = gammainc(shape, rate)
         # Where the rate is so small that this underflows, the density is a power of λ.
         with np.errstate(all="ignore"):

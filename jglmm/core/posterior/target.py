@@ -1,6 +1,7 @@
 """An unnormalised density: the likelihood of some rows, times a normal kernel."""
 
 import dataclasses
+from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +64,7 @@ class Target:
             start=self.start @ subspace, scale=self.scale[: subspace.shape[1]],
         )  # fmt: skip
 
+    @cached_property
     def padded(self) -> "Target":
         """With weightless copies of a row and unused parameters, so that other data share a program."""
         count = len(self.y)

@@ -8,7 +8,6 @@ from jglmm.core import families
 from jglmm.core.distribution import Distribution
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.frame import build_frame
-from jglmm.formula.terms import parse_formula
 from jglmm.models.bayesian.integration import check_proper, integrate, read_method
 from jglmm.models.bayesian.likelihood import likelihood
 from jglmm.models.bayesian.priors import apply_prior
@@ -55,12 +54,6 @@ def bayes(
     """
     if not isinstance(formula, str):
         raise InputError("bayes takes one formula, as text such as 'y ~ x'.")
-    if random := parse_formula(formula).random:
-        raise InputError(
-            f"bayes integrates models without random terms, and this one has a term on {random[0].factor}. "
-            "Make it a fixed factor with prior='normal', or hand jglmm.core.loglik to a sampler, as "
-            "examples/nuts.py does."
-        )
     distribution = families.resolve(family, link)
     if distribution.quasi:
         raise InputError(
@@ -69,6 +62,12 @@ def bayes(
     frame = build_frame(
         formula, data, support=distribution.support, weights=weights, offset=offset, missing=missing, env=env
     )
+    if random := frame.terms:
+        raise InputError(
+            f"bayes integrates models without random terms, and this one has a term on {random[0].factor}. "
+            "Make it a fixed factor with prior='normal', or hand jglmm.core.loglik to a sampler, as "
+            "examples/nuts.py does."
+        )
     target, read = apply_prior(frame, likelihood(frame, distribution, dispersion), prior)
     chosen = read_method(
         frame, target, read, method, form=form, power=power, draws=draws, seed=seed, progress=progress

@@ -11,16 +11,7 @@ from jglmm.core.distribution import Distribution
 from jglmm.core.posterior.target import Target
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame
-
-_PREDICTORS: dict[str, Any] = {
-    "identity": np.positive,
-    "log": np.log,
-    "logit": special.logit,
-    "probit": special.ndtri,
-    "cloglog": lambda mean: np.log(-np.log1p(-mean)),
-    "inverse": np.reciprocal,
-    "sqrt": np.sqrt,
-}
+from jglmm.inference.host_families import PREDICTORS
 
 
 def is_number(value: Any) -> bool:
@@ -51,7 +42,7 @@ def typical_predictor(target: Target) -> float:
         mean = np.abs(y).mean()
     if family.link == "log":
         return float(np.log(mean) - special.logsumexp(target.offset, b=weights / weights.sum()))
-    return float(_PREDICTORS[family.link](mean) - np.average(target.offset, weights=weights))
+    return float(PREDICTORS[family.link](mean) - np.average(target.offset, weights=weights))
 
 
 def predictor_unit(target: Target) -> float:
@@ -59,7 +50,7 @@ def predictor_unit(target: Target) -> float:
     link, y = target.distribution.link, target.y / (1 if target.trials is None else target.trials)
     if link == "identity":
         return float(y.std())
-    return float(_PREDICTORS[link](np.abs(y).mean())) if link in ("inverse", "sqrt") else 1.0
+    return float(PREDICTORS[link](np.abs(y).mean())) if link in ("inverse", "sqrt") else 1.0
 
 
 def whitened(frame: Frame, X: np.ndarray, free: bool) -> np.ndarray:

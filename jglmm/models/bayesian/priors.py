@@ -108,7 +108,8 @@ def _log_dispersion(data: Target, given: Any) -> tuple[float, float]:
 
 def _joined(data: Target, rows: Target) -> Target:
     names = ["y", "weights", "observed", "offset", "X", *(["trials"] * (data.trials is not None))]
-    return dataclasses.replace(data, **{n: np.hstack([getattr(data, n), getattr(rows, n)]) for n in names})
+    both: dict[str, Any] = {name: np.hstack([getattr(data, name), getattr(rows, name)]) for name in names}
+    return dataclasses.replace(data, **both)
 
 
 def apply_prior(frame: Frame, data: Target, prior: Any) -> tuple[Target, Prior]:

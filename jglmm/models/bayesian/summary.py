@@ -47,7 +47,7 @@ def summarise(posterior: "Posterior", level: float) -> Summary:
     limits, extra = posterior.interval(level), int(target.free)
     means = [*posterior.mean, *[posterior.dispersion] * extra]
     deviations = [*posterior.sd, *[posterior.dispersion_sd] * extra]
-    columns = map(aligned_numbers, (means, deviations, limits["lower"], limits["upper"]))
+    columns = map(aligned_numbers, (means, deviations, [*limits["lower"]], [*limits["upper"]]))
     table = Table(
         f"Posterior, with {100 * level:g}% intervals",
         ["", "Mean", "SD", "Lower", "Upper"],
