@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import threading
+import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -60,6 +62,20 @@ def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable,
         return launch(function, *arguments, fixed=fixed)
 
 
+def _outlive(arrays: list[jax.Array]) -> None:
+    while not all(array.is_ready() for array in arrays):
+        time.sleep(0.2)
+
+
 def run(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
-    """`launch`, then wait for the results as NumPy arrays."""
-    return jax.tree.map(np.asarray, launch(function, *arguments, fixed=fixed))
+    """`launch`, then wait for the results as NumPy arrays. Ctrl-C ends the wait at once."""
+    results = launch(function, *arguments, fixed=fixed)
+    arrays = jax.tree.leaves(results)
+    try:
+        # Unlike a conversion to NumPy, this listens for signals.
+        jax.block_until_ready(arrays)
+    except KeyboardInterrupt:
+        # XLA cannot cancel a program, and an interpreter that frees its results waits for it before it exits.
+        threading.Thread(target=_outlive, args=(arrays,), daemon=True).start()
+        raise
+    return jax.tree.map(np.asarray, results)

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import subprocess
 import sys
 
@@ -86,3 +87,24 @@ def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
     tmp_path.chmod(0o777)
     with pytest.raises(jglmm.InputError, match="Other users can write"):
         jglmm.enable_cache(tmp_path)
+
+
+ENDLESS = """
+import os, signal, threading
+import jax, numpy as np
+from jglmm.core.programs import run
+
+def halve(x, floor):
+    return jax.lax.while_loop(lambda x: x.sum() > floor, lambda x: x @ x / 2, x)
+
+run(halve, np.eye(50), np.float64(1))
+threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+run(halve, np.eye(50), np.float64(-1))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_an_interrupt_ends_a_process_whose_program_never_would():
+    ended = subprocess.run([sys.executable, "-c", ENDLESS], capture_output=True, text=True, timeout=120)
+    assert ended.returncode == -signal.SIGINT
+    assert ended.stderr.rstrip().endswith("KeyboardInterrupt")

@@ -170,6 +170,30 @@ def test_a_file_of_version_1_with_awkward_data(linear):
     assert (notes["aliased"], notes["missing_rows"], notes["zero_weight_rows"]) == (["hours"], 1, 26)
 
 
+def test_a_file_of_version_1_with_a_users_family():
+    def student(y, mean, scale):
+        return jax.scipy.stats.t.logpdf(y, 5, mean, scale)
+
+    old = jglmm.load(SAVED / "student-1.jglmm", family=jglmm.Family(student, name="student"))
+    assert_allclose([*old.coef, *np.exp(old.dispersion_coef)], [1527.95916653, 44.04509095])
+    with pytest.raises(jglmm.InputError, match="log-density differs"):
+        jglmm.load(SAVED / "student-1.jglmm", family=jglmm.Family(lambda y, m, s: student(y, m, 2 * s)))
+
+
+def test_files_of_version_2():
+    series, animal, both = (
+        jglmm.load(SAVED / f"{name}-2.jglmm") for name in ("series", "animal", "bivariate")
+    )
+    assert_allclose(
+        [series.correlation, *series.dispersion_coef], [0.29388083, 0.045382995, 0.50921898], rtol=1e-6
+    )
+    assert_allclose(series.predict({"x": [1], "g": [3]}), [3.4188124], rtol=1e-6)
+    assert_allclose(animal.predict({"x": [0], "animal": ["a02"]}), [-0.45356102], rtol=1e-6)
+    assert_allclose(animal.icc(), 0.68202039, rtol=1e-6)
+    assert_allclose(both.sigma[["a", "b"]], [0.61668921, 1.8482554], rtol=1e-6)
+    assert_allclose(both.predict({"x": [1], "g": [0], "arm": ["q"]}), [2.9576764, 6.932467], rtol=1e-6)
+
+
 def test_every_version_has_a_file_and_a_way_forward(linear, path, monkeypatch):
     assert {file.stem.split("-")[1] for file in SAVED.iterdir()} == set(
         map(str, range(1, storage.VERSION + 1))
