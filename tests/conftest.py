@@ -19,9 +19,12 @@ _CACHE = pytest.StashKey[str]()
 def pytest_configure(config):
     """Nearly all of the suite's time is compilation. Workers and subprocesses therefore share what one
     run has compiled, and LLVM does not optimise it. Set XLA_FLAGS= to test fully optimised code."""
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    )
+    flags = [
+        "backend_optimization_level=0",
+        "cpu_use_fusion_emitters=false",
+        "cpu_parallel_codegen_split_count=1",
+    ]
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
     # BLAS threads that wait for each other while the other worker holds a core are very slow.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -40,7 +41,9 @@ def _program(
 ) -> Any:
     """JAX keeps a program while its function lives, so each signature gets a function of its own."""
     options = _OPTIONS | _SMALL_OPTIONS if small else _OPTIONS
-    known = {name: value for name, value in options.items() if name not in _unknown_options}
+    # What the user has set for XLA stands.
+    left_out = _unknown_options | {name for name in options if name in os.environ.get("XLA_FLAGS", "")}
+    known = {name: value for name, value in options.items() if name not in left_out}
     return jax.jit(functools.partial(function, *fixed), compiler_options=known or None)
 
 
