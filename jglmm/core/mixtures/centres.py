@@ -5,7 +5,7 @@ log-density is h(u) = log p(y | u) - u'u/2. Its mode is m, and -h''(m) is the in
 integral is taken in z, where u = m + R'z.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,9 +23,9 @@ _GOAL, _TRUSTED = 1e-13, 1e-5
 class Component(NamedTuple):
     """β, a root S of the covariance of the effects, and the log dispersion: one entry, or none."""
 
-    beta: Array
-    root: Array
-    log_dispersion: Array
+    beta: Any
+    root: Any
+    log_dispersion: Any
 
     @property
     def dispersion(self) -> Array:

@@ -64,7 +64,7 @@ def sample(problem: Problem, sampler: Sampler, key: Array, component: Component,
         return chain, (*chain[:2], ratio, accept)
 
     # A chain waits at the mode for its first possible proposal.
-    first = (jnp.zeros((width, levels)), centre.height, jnp.full(levels, -jnp.inf, float))
+    first: tuple[Array, ...] = (jnp.zeros((width, levels)), centre.height, jnp.full(levels, -jnp.inf, float))
     # The midpoints of a grid keep clear of 0 and 1.
     uniforms = (jax.random.bits(key, shape, jnp.uint32).astype(float) + 0.5) / 2**32
     paths = jax.vmap(lambda own: lax.scan(step, first, own)[1], out_axes=1)(uniforms)

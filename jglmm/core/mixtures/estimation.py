@@ -96,22 +96,20 @@ def _units(design: Design, problem: Problem, codes: Array | None, units: int) ->
 def _search(task: Task, plans: options.Plan, seed: Array, index: Array) -> search.State:
     """`plans` has its passes on the first axis."""
 
-    def follow(state: search.State, plan: options.Plan) -> tuple[search.State, search.State]:
+    def follow(state: search.State, plan: options.Plan) -> tuple[search.State, None]:
         def go_on(state: search.State) -> search.State:
             state = search.advance(task, plan, jnp.asarray(_UNLIMITED), state)
             if plan.sampler is None:
                 return state
-            return lax.while_loop(
-                lambda s: s.stage == search.SAMPLE, functools.partial(search.sample, task, plan), state
-            )
+            sample = functools.partial(search.sample, task, plan)
+            return lax.while_loop(lambda s: s.stage == options.SAMPLE, sample, state)
 
-        state = (
-            lax.while_loop(lambda s: s.stage != search.DONE, go_on, state) if plan.sampler else go_on(state)
-        )
-        return search.resume(state), state
+        state = search.resume(plan, state)
+        if plan.sampler is None:
+            return go_on(state), None
+        return lax.while_loop(lambda s: s.stage != options.DONE, go_on, state), None
 
-    states = lax.scan(follow, search.begin(task, plans, seed, index), plans)[1]
-    return jax.tree.map(lambda leaf: leaf[-1], states)
+    return lax.scan(follow, search.begin(task, plans, seed, index), plans)[0]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
@@ -188,7 +186,7 @@ def estimate_mixture(
     differentiable. Check `converged`.
     """
     require_x64()
-    methods.for_design(design, "auto", None, False)
+    methods.design_traits(design)
     if design._residuals is not None or design._structure.layout.known:
         raise InputError(
             "A mixture's components have one response, one dispersion, and independent rows and levels. Make "

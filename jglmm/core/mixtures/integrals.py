@@ -42,7 +42,7 @@ class Joint(NamedTuple):
 
 
 class Means(NamedTuple):
-    """By level: the log-likelihood, and the posterior means of the score, of h' and of its products with z."""
+    """By level: the log-likelihood, and the posterior means of the score, h' and the products of z and h'."""
 
     loglik: Array
     score: Array
@@ -134,7 +134,7 @@ def sum_over(count: Array | int, term: Callable[[Array], Any]) -> Any:
 
 
 def integrate(problem: Problem, component: Component, centre: Centre, grid: Grid) -> Moments:
-    """The log-likelihood lacks the normaliser. A node whose mean the family cannot have counts for nothing."""
+    """The log-likelihood lacks the normaliser. A node with an impossible mean counts for nothing."""
     if not problem.widths:
         joint = at_node(problem, component, centre, centre.location)
         curvature = (
@@ -151,7 +151,7 @@ def integrate(problem: Problem, component: Component, centre: Centre, grid: Grid
         weight = jnp.where(weight > 0, weight, 0.0)
         score, slope = (jnp.where(weight > 0, values, 0.0) for values in (joint.score, joint.slope))
         by_row = to_rows(problem, weight)
-        pairs = zip((v[:, None] * v, v, 1.0), joint.curvature, strict=False)
+        pairs = zip((v[:, None] * v, v, v[0]), joint.curvature, strict=False)
         return Moments(
             Means(weight, weight * score, weight * slope, z[:, None] * (weight * slope)),
             score[:, None] * (weight * score),

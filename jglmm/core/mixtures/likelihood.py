@@ -22,8 +22,8 @@ CONVERGED, UNFINISHED, DUPLICATE, EMPTY, COLLAPSED, FAILED = range(len(STATUSES)
 
 # A component has collapsed if its variance is this small a part of the response's.
 _VANISHED = 1e-12
-# So has one that is this much narrower than the widest, with few rows to show for it.
-_NARROW, _FEW_ROWS = 0.02, 6
+# One with this part of the widest one's variance is a spike. It needs these rows beyond its coefficients.
+_NARROW, _SPARE_ROWS = 0.02, 3.5
 # Two components are one if the sum of squares of their units' log density ratios is below this.
 _SAME = 1e-3
 
@@ -33,7 +33,7 @@ class Seen(NamedTuple):
 
     modes: m, as (components, effects, levels).
     precision: the mean curvature of a row's log-density in η, for a weight of one.
-    fault: CONVERGED if there is none. twins: whether two components coincide.
+    fault: a status that ends the search, or else CONVERGED. doubt: one that holds if it ends here.
     """
 
     modes: Array
@@ -41,7 +41,7 @@ class Seen(NamedTuple):
     loglik: Array
     precision: Array
     fault: Array
-    twins: Array
+    doubt: Array
 
 
 def integrate(
@@ -71,25 +71,42 @@ def _posterior(joint: Array) -> tuple[Array, Array]:
     return odds / odds.sum(0), top + jnp.log(odds.sum(0))
 
 
-def _fault(task: Task, spread: Array, sizes: Array, rows: Array, precision: Array) -> Array:
-    """`sizes` and `rows` are the components' expected numbers of units and of rows."""
-    least = jnp.where(task.counts > 0, task.counts, jnp.inf).min().clip(max=1.0)
-    empty = (sizes < 0.5 * least) | (rows < (task.own_columns - 0.5) * least)
-    fault = jnp.where((empty & task.active).any(), EMPTY, CONVERGED)
+def _spikes(task: Task, precision: Array) -> Array:
+    """The components that are far narrower than another, where only their dispersion can make them so."""
+    own = (task.source[:, -2] != task.source[0, -2]).any()
+    return own & task.active & (_NARROW * precision > jnp.where(task.active, precision, jnp.inf).min())
+
+
+def _unbounded(task: Task) -> bool:
     family = task.problem.distribution
-    if not family.has_dispersion or family.support in ("count", "binomial"):
+    return family.has_dispersion and family.support not in ("count", "binomial")
+
+
+def _fault(task: Task, size: Array, units: Array, rows: Array, precision: Array) -> Array:
+    """`size` is the response's spread; `units` and `rows` are the components' expected numbers of those."""
+    least = jnp.where(task.counts > 0, task.counts, jnp.inf).min().clip(max=1.0)
+    empty = (units < 0.5 * least) | (rows < (task.own_columns - 0.5) * least)
+    fault = jnp.where((empty & task.active).any(), EMPTY, CONVERGED)
+    if not _unbounded(task):
         return fault
-    widest = jnp.where(task.active, precision, jnp.inf).min()
-    spike = (rows < 2 * task.own_columns + _FEW_ROWS) & (_NARROW * precision > widest)
-    # Under other links the curvature in η also varies with the mean.
-    own_dispersion = (task.source[:, -2] != task.source[0, -2]).any()
-    collapsed = (spike & own_dispersion) | (_VANISHED * precision * spread**2 > 1)
+    thin = _spikes(task, precision) & (rows < (task.own_columns + _SPARE_ROWS) * least)
+    collapsed = thin | (_VANISHED * precision * size**2 > 1)
     return jnp.where((collapsed & task.active & ~empty).any(), COLLAPSED, fault)
 
 
-def _twins(task: Task, densities: Array) -> Array:
+def _doubt(task: Task, densities: Array, posterior: Array, precision: Array) -> Array:
+    """Any sample has a few rows that lie close by chance, and a spike on them is a maximum. So a spike
+    must add more to the log-likelihood than BIC would charge for it."""
     gaps = (densities[:, None] - densities) ** 2 @ task.counts
-    return ((gaps < _SAME) & np.tri(len(gaps), k=-1, dtype=bool) & task.active[:, None]).any()
+    twins = (gaps < _SAME) & np.tri(len(gaps), k=-1, dtype=bool) & task.active[:, None]
+    doubt = jnp.where(twins.any(), DUPLICATE, CONVERGED)
+    if not _unbounded(task):
+        return doubt
+    total = task.counts.sum()
+    others = jnp.maximum(1 - posterior, 1e-300)
+    gain = total * jnp.log(others @ task.counts / total) - jnp.log(others) @ task.counts
+    chance = _spikes(task, precision) & (gain < 0.5 * (task.own_columns + 2) * jnp.log(total))
+    return jnp.where(chance.any(), COLLAPSED, doubt)
 
 
 def _block_diagonal(parts: Array) -> Array:
@@ -155,7 +172,10 @@ def evaluate(
     sizes = by_level(problem, jnp.stack([(problem.weights > 0) * 1.0, problem.weights]))
     rows, mass = sizes @ shares.T
     precision /= jnp.maximum(mass, 1e-300)
-    fault = _fault(task, spread, weights.sum(1), rows, precision)
+    # The residuals of an exact fit are rounding errors, which follow the size of η.
+    size = spread + 1e-6 * jnp.abs(components.beta).sum(1)
+    fault = _fault(task, size, weights.sum(1), rows, precision)
+    doubt = _doubt(task, densities, posterior, precision)
     # Each column stands for an entry of x, and marks the entries of the table that read it.
     ties = (task.source.reshape(-1, 1) == np.arange(len(x))) * task.free * 1.0
     noise = 1e-10 + 1e-14 * (jnp.abs(totals) @ task.counts + jnp.vdot(shares, jnp.abs(normaliser[0])))
@@ -165,5 +185,5 @@ def evaluate(
         ties.T @ curvature @ ties,
         scales(task, spread) * (task.free & (fault == CONVERGED)),
         noise,
-        Seen(centre.location, posterior, totals @ task.counts, precision, fault, _twins(task, densities)),
+        Seen(centre.location, posterior, totals @ task.counts, precision, fault, doubt),
     )

@@ -13,6 +13,8 @@ from jglmm.core.pytree import pytree, static
 from jglmm.errors import InputError
 
 METHODS = ("em", "sem", "saem", "gumbel", "mcem")
+# What a start does next.
+PARTITION, STEP, SAMPLE, AVERAGE, CLIMB, RETURN, MEASURE, DONE = range(8)
 # The draws of each chain, by default: a proposal from the prior is accepted far less often.
 PROPOSALS = {"laplace": 50, "prior": 500}
 # EM steps before Newton's method takes over.
@@ -21,6 +23,7 @@ _TOLERANCE, _SAMPLING_TOLERANCE = 1e-12, 2e-3
 _ROUGH = np.float64(1e-7)
 _MOST_STEPS, _SAMPLING_STEPS = 200, 30
 _MOST_POINTS = 100_000
+_FINER_NODES = {1: 41, 2: 19, 3: 13, 4: 9, 5: 7, 6: 5}
 
 
 @pytree
@@ -36,14 +39,17 @@ class Sampler:
 class Plan:
     """What each start does. Only `sampler` and the sizes of arrays shape the compiled program.
 
+    entry: the stage to which a start that is done returns, if it is sound.
     steps: the steps of EM, or of its stochastic version. climbs: the most Newton steps after them.
     stochastic: whether the estimate comes from those steps, and the climb only judges it.
     cooling: whether the drawn labels give way to the posterior probabilities, as in SAEM.
     sampling: whether the steps are MCEM's; only those read `sampler`.
     tolerance: the climb's goal for the squared Newton decrement, per row.
     least_gain: MCEM ends once a step gains less log-likelihood than this, per parameter.
+    finer: a GLMM's grid for the information, which as a difference of moments needs more nodes.
     """
 
+    entry: Any
     steps: Any
     climbs: Any
     stochastic: Any
@@ -52,6 +58,7 @@ class Plan:
     tolerance: Any
     least_gain: Any
     grid: Grid
+    finer: Grid | None
     sampler: Sampler | None = static()
     trace_length: int = static()
 
@@ -60,7 +67,7 @@ def count_nodes(family: Distribution, width: int, nodes: int | None) -> int:
     """Three nodes integrate a linear model's likelihood, score and information exactly."""
     if nodes is not None and (family.linear or not width):
         raise InputError("The likelihood of these components is exact, so it needs no nodes. Leave them out.")
-    default = 1 if not width else 3 if family.linear else {1: 15, 2: 9, 3: 5}.get(width, 3)
+    default = 1 if not width else 3 if family.linear else {1: 15, 2: 9, 3: 7, 4: 5, 5: 5}.get(width, 3)
     count = default if nodes is None else methods.whole_number(nodes, "nodes", 3)
     if count > 100 or count**width > _MOST_POINTS:
         raise InputError(
@@ -70,9 +77,13 @@ def count_nodes(family: Distribution, width: int, nodes: int | None) -> int:
     return count
 
 
+def _size(nodes: int, width: int) -> int:
+    """Small grids are padded to one size, so they share a program."""
+    return max(nodes**width, 512) if width else 1
+
+
 def padded_grid(nodes: int, width: int) -> Grid:
-    """Small grids all have one size, so they share a program."""
-    return make_grid(nodes, width, max(nodes**width, 128) if width else 1)
+    return make_grid(nodes, width, _size(nodes, width))
 
 
 def _sampler(method: str, width: int, chains: Any, draws: Any, proposal: Any) -> Sampler | None:
@@ -128,7 +139,11 @@ def resolve(
     most = most if max_iter is None else methods.whole_number(max_iter, "max_iter", 1)
     stochastic = draws_labels or sampler is not None
     steps = most if stochastic else min(most, _EM_STEPS)
+    count = count_nodes(family, width, nodes)
+    more = max(count, _FINER_NODES.get(width, 3))
+    size = _size(count if family.linear else more, width)
     return Plan(
+        entry=np.int64(DONE),
         steps=np.int64(steps),
         climbs=np.int64(_MOST_STEPS if stochastic else most - steps),
         stochastic=np.bool_(stochastic),
@@ -136,7 +151,8 @@ def resolve(
         sampling=np.bool_(sampler is not None),
         tolerance=np.float64(_TOLERANCE if stochastic else tol),
         least_gain=np.float64(tol),
-        grid=padded_grid(count_nodes(family, width, nodes), width),
+        grid=make_grid(count, width, size),
+        finer=None if family.linear or not width else make_grid(more, width, size),
         sampler=sampler,
         trace_length=max(256, 1 << most.bit_length()),
     )
@@ -156,18 +172,18 @@ def check_units(components: int, units: int) -> None:
         )
 
 
-def with_three_nodes(plan: Plan) -> Plan:
-    """The same plan, for the same program, on a grid that is exact for a linear model."""
-    size, width = plan.grid.points.shape
-    return dataclasses.replace(plan, grid=make_grid(3, width, size))
-
-
 def passes(plan: Plan, starts: int, linearised: bool) -> list[Plan]:
-    """The plans that a start follows in turn. Several starts of `em` first find their maxima roughly, on
-    three nodes, and then climb on the full grid."""
-    rough = with_three_nodes(plan)
-    if linearised:
-        return [rough]
-    if plan.stochastic or starts == 1 or rough.grid.count == plan.grid.count:
-        return [plan]
-    return [dataclasses.replace(rough, climbs=plan.climbs // 2, tolerance=max(plan.tolerance, _ROUGH)), plan]
+    """The plans that a start follows in turn.
+
+    Several starts of a GLMM's `em` first find their maxima roughly, on three nodes, and then climb on the
+    full grid. Three nodes are exact for Gumbel's working model.
+    """
+    (size, width), finer, plan = plan.grid.points.shape, plan.finer, dataclasses.replace(plan, finer=None)
+    if linearised or finer is None:
+        return [dataclasses.replace(plan, grid=padded_grid(3, width)) if linearised else plan]
+    measure = dataclasses.replace(plan, grid=finer, entry=np.int64(MEASURE))
+    if plan.stochastic or starts == 1 or plan.grid.count == 3**width:
+        return [plan, measure]
+    grid, tolerance = make_grid(3, width, size), max(plan.tolerance, _ROUGH)
+    rough = dataclasses.replace(plan, grid=grid, climbs=plan.climbs // 2, tolerance=tolerance)
+    return [rough, dataclasses.replace(plan, entry=np.int64(CLIMB)), measure]

@@ -1,7 +1,7 @@
 """From a finished start to estimates in the user's units, with their covariance."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,16 +34,16 @@ class Solution(NamedTuple):
         triangles of its covariance, its dispersion if it has one, and its proportion.
     """
 
-    proportions: Array
-    beta: Array
-    working_beta: Array
-    root: Array
-    log_dispersion: Array
-    singular: Array
-    effects: Array
-    posterior: Array
-    loglik: Array
-    vcov: Array
+    proportions: Any
+    beta: Any
+    working_beta: Any
+    root: Any
+    log_dispersion: Any
+    singular: Any
+    effects: Any
+    posterior: Any
+    loglik: Any
+    vcov: Any
 
 
 def _natural(task: Task, x: Array) -> Array:
@@ -97,7 +97,8 @@ def conclude(task: Task, state: State) -> Solution:
         singular, jnp.where((snapped == 0).all((1, 2))[:, None, None], 0.0, effects), seen.posterior,
     )  # fmt: skip
     loglik = jnp.where(state.status >= COLLAPSED, jnp.nan, seen.loglik)
-    return Solution(*(part[order] for part in parts), loglik, _covariance(task, state)[order][:, :, order])
+    vcov = _covariance(task, state)[order][:, :, order]
+    return Solution._make([*(part[order] for part in parts), loglik, vcov])
 
 
 def densities(grid: Grid, problem: Problem, components: Component) -> tuple[Array, Array]:

@@ -19,15 +19,15 @@ from jglmm.core import laplace, optimiser
 from jglmm.core.mixtures import chains, likelihood, starts
 from jglmm.core.mixtures.centres import find_centre, first_modes
 from jglmm.core.mixtures.likelihood import CONVERGED, DUPLICATE, FAILED, UNFINISHED, Seen
-from jglmm.core.mixtures.options import Plan
-from jglmm.core.mixtures.task import Task
+from jglmm.core.mixtures.options import AVERAGE, CLIMB, DONE, MEASURE, PARTITION, RETURN, SAMPLE, STEP, Plan
+from jglmm.core.mixtures.task import Task, library
 from jglmm.core.mixtures.tiling import by_level
 from jglmm.core.pytree import select
 
-PARTITION, STEP, SAMPLE, AVERAGE, CLIMB, RETURN, DONE = range(7)
-# For each stage, the most Newton steps and their goal; the climb has its own.
-_NEWTON_STEPS = (30, 4, 0, 0, 0, 0, 0)
-_GOALS = (1e-1, 1e-4, 1.0, 1.0, 1.0, 1.0, 1.0)
+# For each stage, the most Newton steps and their goal; the climb has its own. Drawn labels move
+# Q further, so a stochastic method takes twice the steps.
+_NEWTON_STEPS = (30, 2, 0, 0, 0, 0, 0, 0)
+_GOALS = (0.5, 1e-4, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0)
 # A stochastic estimate has converged if the climb gains less log-likelihood than this, per parameter.
 _SHORTFALL = 0.1
 
@@ -50,14 +50,14 @@ class State(NamedTuple):
 
     key: Array
     spread: Array
-    stage: Array
-    status: Array
+    stage: Any
+    status: Any
     labels: Array
     x: Array
     seen: Seen
     steps: Array
     climbs: Array
-    trace: Array
+    trace: Any
     mean: Array
     best: Visit
     summit: Visit
@@ -74,7 +74,7 @@ def begin(task: Task, plan: Plan, seed: Array, index: Array) -> State:
     labels = starts.partition(task, starts.features(task, residuals), key, index)
     x = jnp.tile(jnp.append(values, 0.0), size) * task.free
     spread, zero, count = 0.5 * units.predictor, jnp.zeros(()), jnp.zeros((), int)
-    seen = Seen(jnp.stack([first_modes(problem)] * size), labels, zero, jnp.zeros(size), count, zero > 0)
+    seen = Seen(jnp.stack([first_modes(problem)] * size), labels, zero, jnp.zeros(size), count, count)
     nowhere, trace = Visit(x, zero - jnp.inf), jnp.full(plan.trace_length, jnp.nan, float)
     return State(
         jax.random.key_data(key), spread, count + PARTITION, count + UNFINISHED, labels, x, seen, count,
@@ -133,8 +133,9 @@ def _move(task: Task, plan: Plan, burst: Array, state: State) -> State:
     later = plan.steps - plan.steps // 2
     x = jnp.where(average, state.mean / later, state.x)
     x = jnp.where(back | (climb & plan.stochastic & (state.climbs == 0)), state.best.x, x)
+    x = jnp.where(state.stage == MEASURE, state.summit.x, x)
     allowed = jnp.minimum(plan.climbs - state.climbs, burst)
-    most = jnp.where(climb, allowed, jnp.array(_NEWTON_STEPS)[state.stage])
+    most = jnp.where(climb, allowed, jnp.array(_NEWTON_STEPS)[state.stage] * (1 + plan.stochastic))
     goal = jnp.where(climb, plan.tolerance * task.problem.rows, jnp.array(_GOALS)[state.stage])
     record = climb & ~plan.stochastic
     result = _minimise(task, plan, state, x, goal, most, record, _labels(plan, state), partition | step)
@@ -155,7 +156,7 @@ def _move(task: Task, plan: Plan, burst: Array, state: State) -> State:
     shortfall = summit.loglik - state.best.loglik
     short = plan.stochastic & (shortfall > _SHORTFALL * task.free.sum())
     settled = result.converged & ~short & (~plan.sampling | (state.status == CONVERGED))
-    verdict = jnp.where(seen.twins, DUPLICATE, jnp.where(settled, CONVERGED, UNFINISHED))
+    verdict = jnp.maximum(seen.doubt, jnp.where(settled, CONVERGED, UNFINISHED))
     broken = (fault != CONVERGED) & ~rejected
     status = jnp.where(broken, fault, jnp.where(climb & ~paused, verdict, state.status))
     stage = jnp.select(
@@ -163,11 +164,13 @@ def _move(task: Task, plan: Plan, burst: Array, state: State) -> State:
         [DONE, jnp.where(plan.sampling, SAMPLE, STEP), STEP, _after_steps(plan), CLIMB, RETURN],
         DONE,
     )
-    return state._replace(
+    moved = state._replace(
         stage=stage, status=status, x=x, seen=seen, steps=steps, climbs=climbs, trace=trace,
         mean=state.mean + counted * x, best=select(better, Visit(x, seen.loglik), state.best),
         summit=summit, information=information,
     )  # fmt: skip
+    measured = state._replace(stage=jnp.full_like(stage, DONE), information=result.evaluation.curvature)
+    return select(state.stage == MEASURE, measured, moved)
 
 
 def advance(task: Task, plan: Plan, burst: Array, state: State) -> State:
@@ -183,11 +186,12 @@ def advance(task: Task, plan: Plan, burst: Array, state: State) -> State:
     return lax.while_loop(going, move, (state, jnp.zeros((), int)))[0]
 
 
-def resume(state: State) -> State:
-    """Send a finished start that is sound back to the climb, with a new trace. NumPy arrays stay so."""
-    sound = state.status <= DUPLICATE
-    trace = state.trace + math.nan
-    return state._replace(stage=state.stage + sound * (CLIMB - state.stage), trace=trace)
+def resume(plan: Plan, state: State) -> State:
+    """Send a start that is done and sound to the plan's entry. A new climb has a new trace, since its grid
+    is another. NumPy arrays stay on the host."""
+    again = (state.stage == DONE) & (state.status <= DUPLICATE)
+    trace = library(state.trace).where((again & (plan.entry == CLIMB))[..., None], math.nan, state.trace)
+    return state._replace(stage=state.stage + again * (plan.entry - DONE), trace=trace)
 
 
 def sample(task: Task, plan: Plan, state: State) -> State:

@@ -14,7 +14,7 @@ _BLUR = 0.01
 
 def kind(index: int) -> str:
     """How the start of that number is made."""
-    return "k-means" if index < 2 else "random labels" if index % 3 == 1 else "random centres"
+    return "k-means" if index < 2 else "random labels" if index % 10 >= 7 else "random centres"
 
 
 def features(task: Task, residuals: Array) -> Array:
@@ -33,8 +33,8 @@ def partition(task: Task, values: Array, key: Array, index: Array) -> Array:
     """Weights (components, units) that are near to 0 and 1, from the units' features `values`.
 
     Start 0 is k-means on the mean residual, from its quantiles. Start 1 is k-means on the products with
-    X. Of the later ones, two in three take the nearest of some random units, in a random metric, and
-    the third draws its labels.
+    X. The others take the nearest of some random units, in a random metric; but the last three of each
+    ten draw their labels.
     """
     size, count, counts = len(task.active), task.active.sum(), task.counts
     uniform = jax.random.uniform(key, (len(values) + size + len(counts),))
@@ -68,7 +68,7 @@ def partition(task: Task, values: Array, key: Array, index: Array) -> Array:
     order = jnp.argsort(values[0])
     below = jnp.zeros_like(counts).at[order].set(jnp.cumsum(counts[order]) - 0.5 * counts[order])
     shares = jnp.where(index == 0, below / counts.sum(), drawn)
-    by_share = (index == 0) | ((index > 1) & (index % 3 == 1))
+    by_share = (index == 0) | (index % 10 >= 7)
     labels = jnp.where(by_share, jnp.minimum(shares * count, count - 1).astype(int), assign(centres))
     labels = lax.fori_loop(0, jnp.where(index < 2, _LLOYD_STEPS, 0), lloyd, labels)
     return ((1 - _BLUR) * members(labels) + _BLUR / count) * task.active[:, None]

@@ -66,8 +66,8 @@ class Task:
         return values if self.unit is None else gather(values, self.unit)
 
 
-def _library(values: Any) -> Any:
-    """NumPy arrays stay on the host."""
+def library(values: Any) -> Any:
+    """NumPy for its own arrays, which so stay on the host; else JAX."""
     return np if isinstance(values, np.ndarray) else jnp
 
 
@@ -78,7 +78,7 @@ def weighs_units(problem: Problem, grouped: bool) -> bool:
 
 def gumbel(problem: Problem) -> Problem:
     """An exponential model's working linear model: log y + γ has the mean η and the variance π²/6."""
-    y = _library(problem.y).log(problem.y) + np.euler_gamma
+    y = library(problem.y).log(problem.y) + np.euler_gamma
     weights = problem.weights * 6 / math.pi**2
     return dataclasses.replace(problem, y=y, weights=weights, distribution=FAMILIES["gaussian"])
 

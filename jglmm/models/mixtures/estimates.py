@@ -14,6 +14,15 @@ from jglmm.models.mixtures.setting import Setting
 # A standard error this large on the scale of a log or a logit means that the likelihood is flat there.
 _UNBOUNDED = 50.0
 _FEWER = "Use fewer components"
+_UNIDENTIFIED = (
+    "The information is singular, so the data do not identify this mixture and there are no standard errors. "
+    f"{_FEWER}, share more parameters, or give `group`."
+)
+_SEPARATED = (
+    "Separation in component {}: some of its means run to 0 or 1, so some of its coefficients have no finite "
+    "estimate and their standard errors mean nothing. It may hold only zeros; if that is not meant, use "
+    "fewer components or share those terms."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +99,14 @@ def from_solution(
 
 
 def _unfinished(setting: Setting, plan: Plan, estimates: Estimates) -> str:
-    family = setting.model.distribution
+    family, steps = setting.model.distribution, estimates.start_iterations[estimates.best_start]
     if plan.stochastic:
         cure = "Raise draws or max_iter" if plan.sampling else "Raise max_iter"
         return (
-            f"method={setting.method!r} had not settled after {estimates.start_iterations[estimates.best_start]} "
-            f"steps, and its log-likelihood is {estimates.shortfall:.2g} below a maximum. {cure}, or use 'em'"
+            f"method={setting.method!r} had not settled after {steps} steps, and its log-likelihood is "
+            f"{estimates.shortfall:.2g} below a maximum. {cure}, or use 'em'"
         )
-    if estimates.start_iterations[estimates.best_start] >= plan.steps + plan.climbs:
+    if steps >= plan.steps + plan.climbs:
         return f"it reached max_iter={plan.steps + plan.climbs}. Raise max_iter, or use fewer components"
     if family.restricted or family.least_dispersion:
         return (
@@ -112,8 +121,8 @@ def _failure(setting: Setting, plan: Plan, estimates: Estimates) -> str:
         likelihood.DUPLICATE: f"no start did better than to make two components the same. {_FEWER}",
         likelihood.EMPTY: f"no start kept all components from emptying or collapsing. {_FEWER}",
         likelihood.COLLAPSED: (
-            "in every start a component collapsed on a few or tied responses, where the likelihood has no "
-            f"bound. {_FEWER}, more starts, or shared='dispersion'"
+            "in every start a component collapsed on a few close or tied responses, where the likelihood has "
+            f"no bound. {_FEWER}, more starts, or shared='dispersion'"
         ),
         likelihood.FAILED: (
             "the likelihood was not finite at any start. Check whether the model reproduces the response "
@@ -137,13 +146,5 @@ def messages(setting: Setting, plan: Plan, estimates: Estimates) -> list[str]:
     if estimates.status != likelihood.CONVERGED:
         return [_failure(setting, plan, estimates)]
     if np.isnan(estimates.vcov[:, -1, :, -1]).any():
-        return [
-            "The information is singular, so the data do not identify this mixture and there are no standard "
-            f"errors. {_FEWER}, share more parameters, or give `group`."
-        ]
-    return [
-        f"Separation in component {k}: some of its means run to 0 or 1, so some of its coefficients have no "
-        "finite estimate and their standard errors mean nothing. It may hold only zeros; if that is not "
-        "meant, use fewer components or share those terms."
-        for k in _separated(setting, estimates)
-    ]
+        return [_UNIDENTIFIED]
+    return [_SEPARATED.format(k) for k in _separated(setting, estimates)]

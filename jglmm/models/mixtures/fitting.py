@@ -22,8 +22,7 @@ from jglmm.models.progress import progress_bar
 
 
 def _numbers(components: Any, criterion: Any) -> list[int]:
-    several = isinstance(components, Iterable) and not isinstance(components, str) and np.ndim(components)
-    given = components if several or isinstance(components, set) else [components]
+    given = components if np.iterable(components) and not isinstance(components, str) else [components]
     numbers = sorted({methods.whole_number(count, "components", 1) for count in given})
     if not numbers:
         raise InputError("components is empty. Give a number, or a range such as range(1, 5).")

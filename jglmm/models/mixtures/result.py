@@ -1,6 +1,7 @@
 """`Mixture`, the result of `jglmm.mixture`."""
 
 import dataclasses
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -39,7 +40,8 @@ class Mixture:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        return f"<Mixture of {self.components} × {self.formula!r}, {self.family}, loglik {self.loglik:.4f}{state}>"
+        model = f"{self.components} × {textwrap.shorten(self.formula, 80)!r}"
+        return f"<Mixture of {model}, {self.family}, loglik {self.loglik:.4f}{state}>"
 
     @property
     def formula(self) -> str:

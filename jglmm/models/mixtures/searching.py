@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jglmm.core.mixtures import options, results, search
-from jglmm.core.mixtures.likelihood import COLLAPSED
-from jglmm.core.mixtures.options import Plan, Sampler
-from jglmm.core.mixtures.search import DONE, SAMPLE, State
+from jglmm.core.mixtures.likelihood import COLLAPSED, FAILED
+from jglmm.core.mixtures.options import DONE, MEASURE, SAMPLE, Plan, Sampler
+from jglmm.core.mixtures.search import State
 from jglmm.core.mixtures.task import Task, build_task
 from jglmm.core.programs import run
 from jglmm.errors import InputError
@@ -52,20 +52,24 @@ def _bytes(task: Task, sampler: Sampler | None = None) -> int:
     return 8 * (size * values + 8 * len(task.free) ** 2)
 
 
-def _finish(task: Task, plans: Sequence[Plan], seed: np.ndarray, indices: np.ndarray, count: int) -> State:
-    """Run a batch, of which the first `count` starts are wanted."""
-    states = run(_begin, task, dataclasses.replace(plans[0], sampler=None), seed, indices)
-    for plan in plans:
-        states = states if plan is plans[0] else search.resume(states)
-        states = states._replace(stage=np.where(np.arange(len(indices)) < count, states.stage, DONE))
-        work = len(indices) * _bytes(task) * (plan.grid.count + 4)
-        burst = np.int64(max(_BURST_BYTES // work, _LEAST_BURST))
-        while (states.stage != DONE).any():
-            if (states.stage == SAMPLE).any():
-                states = run(_sample, task, plan, states)
-            else:
-                states = run(_advance, task, dataclasses.replace(plan, sampler=None), burst, states)
+def _follow(task: Task, plan: Plan, states: State) -> State:
+    """Take a batch through one pass."""
+    states, plain = search.resume(plan, states), dataclasses.replace(plan, sampler=None)
+    work = len(states.stage) * _bytes(task) * (plan.grid.count + 4)
+    burst = np.int64(max(_BURST_BYTES // work, _LEAST_BURST))
+    while (states.stage != DONE).any():
+        if (states.stage == SAMPLE).any():
+            states = run(_sample, task, plan, states)
+        else:
+            states = run(_advance, task, plain, burst, states)
     return states
+
+
+def _only(wanted: np.ndarray, states: State) -> State:
+    """The other lanes are given up, so that nothing waits for them."""
+    return states._replace(
+        stage=np.where(wanted, states.stage, DONE), status=np.where(wanted, states.status, FAILED)
+    )
 
 
 def _lanes(task: Task, plan: Plan, starts: int) -> int:
@@ -90,15 +94,22 @@ def _search(
     loglik, status, iterations = np.zeros(starts), np.zeros(starts, np.int64), np.zeros(starts, np.int64)
     kept: Any = None
     for first in range(0, starts, lanes):
-        count = min(lanes, starts - first)
-        states, at = _finish(task, plans, seed, first + np.arange(lanes), count), slice(first, first + count)
+        indices, at = first + np.arange(lanes), slice(first, min(first + lanes, starts))
+        states = _only(
+            indices < starts, run(_begin, task, dataclasses.replace(plans[0], sampler=None), seed, indices)
+        )
+        for plan in plans:
+            states = states if plan.entry == MEASURE else _follow(task, plan, states)
+        count = at.stop - first
         status[at], iterations[at] = states.status[:count], search.iterations(plans[0], states)[:count]
         loglik[at] = np.where(status[at] >= COLLAPSED, math.nan, states.seen.loglik[:count])
         best = int(np.lexsort(search.merit(status[: at.stop], loglik[: at.stop]))[0])
         if best >= first:
-            kept = jax.tree.map(functools.partial(np.take, indices=best - first, axis=0), states)
+            kept = _only(indices == best, states)
         advance(count)
-    return kept, (loglik, status, iterations), best
+    if plans[-1].entry == MEASURE:
+        kept = _follow(task, plans[-1], kept)
+    return jax.tree.map(lambda leaf: leaf[best % lanes], kept), (loglik, status, iterations), best
 
 
 def fit_each(

@@ -64,13 +64,13 @@ def _read(setting: Setting, stored: Stored) -> Estimates:
         "start_loglik": (starts,),
     }
     fields: dict[str, Any] = {name: checked_array(stored[name], *shape) for name, shape in shapes.items()}
+    fields |= {name: float(stored[name]) for name in _NUMBERS}
     return Estimates(
         singular=checked_array(stored["singular"], count, dtype=bool),
         start_status=np.array([STATUSES.index(status) for status in stored["start_status"]]),
         start_iterations=checked_array(stored["start_iterations"], starts, dtype=np.int64),
         best_start=range(starts).index(stored["best_start"]),
         **fields,
-        **{name: float(stored[name]) for name in _NUMBERS},
     )
 
 
