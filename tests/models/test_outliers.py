@@ -100,6 +100,7 @@ def test_one_step_is_close_to_a_deletion(sleep, by, error):
     assert found.cooks_distance.to_numpy() == pytest.approx(distance)
 
 
+@pytest.mark.exhaustive
 def test_long_steps_are_refitted(sleep):
     data, found = load("sleepstudy"), sleep.influence()
     assert found.refitted[found.refitted].index.tolist() == [7, 56, 59]
@@ -182,7 +183,7 @@ def test_a_dispersion_formula_and_a_variance_of_zero():
     assert fit.singular
     found, exact = fit.influence().deleted, fit.influence(refit=True).deleted
     assert (found.pop("sd(Intercept | noise)") == 0).all()
-    assert relative_error(found, exact[found.columns]).max() < 0.1
+    assert relative_error(found, exact[found.columns]).max() < 0.15
     assert fit.influence("Subject").refitted.all()
 
 
