@@ -74,6 +74,17 @@ class Dense:
         assert slope @ np.linalg.solve(curvature, slope) < 1e-8
         return size, np.linalg.inv(curvature)
 
+    def check_kenward_roger(self, fit, values):
+        """Equation (2) of Kenward and Roger (1997) without its R, on the observed information."""
+        size, spread = self.check_maximum(fit, values)
+        vcov, inverse = self.gls(values)[1], np.linalg.inv(self.V(values))
+        moves = oracles.gradient(lambda t: self.V(values + size * t), 0 * values) @ inverse @ self.X
+        projection = inverse - inverse @ self.X @ vcov @ self.X.T @ inverse
+        added = vcov @ np.einsum("ij,inp,jnq->pq", spread, moves, projection @ moves, optimize=True) @ vcov
+        assert_allclose(
+            fit.coef_table("kenward_roger")["se"] ** 2 - np.diag(vcov), 2 * np.diag(added), rtol=5e-3
+        )
+
     def check_inference(self, fit):
         """The maximum, the errors of the variance parameters, and Satterthwaite's df."""
         table = fit.varcorr_se()

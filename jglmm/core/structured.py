@@ -48,7 +48,7 @@ def decorrelate(problem: Problem, delta: Array) -> tuple[Problem, Array]:
     return plain, log_determinant + rows.log_determinant
 
 
-def _moves(problem: Problem, delta: Array, residual: Array) -> Array:
+def row_moves(problem: Problem, delta: Array, residual: Array) -> Array:
     """(∂R) R⁻¹ times the conditional residuals, a row for each entry of δ, on the decorrelated scale."""
     if problem.correlation is None:
         return problem.dispersion_columns * residual
@@ -73,7 +73,7 @@ class Slopes(NamedTuple):
     """The objective and its first derivatives: a matrix in Σ, and a vector in δ.
 
     The other fields are what the curvature reuses. `squares` is C'V⁻¹C, for C = [X, least-squares
-    residual]; `duals` is Z'V⁻¹C, and C `residual` is y - Xβ. `conditional` is y - Xβ - Zb.
+    residual]; `duals` is Z'V⁻¹C, and C `residual` is y - Xβ. `left` is C - Z `effects`.
     """
 
     value: Array
@@ -87,7 +87,7 @@ class Slopes(NamedTuple):
     effects: Array
     duals: Array
     residual: Array
-    conditional: Array
+    left: Array
 
 
 def slopes(problem: Problem, reml: Any, matrix: Array, delta: Array, beta: Array | None = None) -> Slopes:
@@ -133,27 +133,20 @@ def slopes(problem: Problem, reml: Any, matrix: Array, delta: Array, beta: Array
     profile = gaussian.Profile(reduced.centre - residual[:-1], vcov, jnp.ones(()), residual @ effects, error)
     return Slopes(
         value, in_covariance, jax.grad(through_rows)(delta), _ROUNDING * size + error + layout.rounding,
-        profile, working, factor, squares, effects, duals, residual, residual @ left,
+        profile, working, factor, squares, effects, duals, residual, left,
     )  # fmt: skip
 
 
-def _information(problem: Problem, theta: Array, delta: Array, at: Slopes) -> tuple[Array, Array]:
-    """J'V⁻¹J and J'V⁻¹X, where J has a column (∂V)V⁻¹r for each entry of θ and δ."""
-    working, layout = at.working, problem.layout
-    changes = covariance.derivatives(problem.widths, theta, problem.generators)
-    mean = jnp.pad(solvers.mix(layout, changes, at.residual @ at.duals), ((0, len(delta)), (0, 0)))
-    rows = _moves(problem, delta, at.conditional)
-    before = ((len(theta), 0), (0, 0))
-    load = jnp.pad(solvers.project(working.layout, working.Z, rows, working.weights), before)
-    effects, duals = solvers.solve(layout, at.factor, load, mean)
-    # The solution for a mean has the opposite sign to that for a load.
-    sign = jnp.where(jnp.arange(len(mean)) < len(theta), -1.0, 1.0)
-    own = (
-        jnp.pad((rows * working.weights) @ rows.T, (len(theta), 0))
-        + (mean @ duals.T - load @ effects.T) * sign
-    )
-    along = jnp.pad((rows * working.weights) @ working.X.T, before) + mean @ at.duals[:-1].T
-    return 0.5 * (own + own.T), along - load @ at.effects[:-1].T
+def products(at: Slopes, mean: Array, rows: Array) -> tuple[Array, Array]:
+    """J'V⁻¹J and J'V⁻¹X, for J = Z mean + rows. The rows are decorrelated; if they are fewer than the columns
+    of J, they belong to its last ones."""
+    working, lead = at.working, len(mean) - len(rows)
+    weighted, before = rows * working.weights, ((lead, 0), (0, 0))
+    load = jnp.pad(solvers.project(working.layout, working.Z, weighted), before)
+    effects, duals = solvers.solve(working.layout, at.factor, load, -mean)
+    own = jnp.pad(weighted @ rows.T, (lead, 0)) + mean @ duals.T - load @ effects.T
+    along = jnp.pad(weighted @ working.X.T, before) + mean @ at.duals[:-1].T - load @ at.effects[:-1].T
+    return 0.5 * (own + own.T), along
 
 
 def _damping(problem: Problem, in_delta: Array) -> Array:
@@ -166,7 +159,10 @@ def _damping(problem: Problem, in_delta: Array) -> Array:
 def _derivatives(problem: Problem, theta: Array, delta: Array, at: Slopes) -> tuple[Array, Array, Array]:
     """The gradient in θ and δ, the curvature with β held, and the curvature between these and β."""
     by_theta, bend = covariance.pull_back(problem.widths, theta, at.in_covariance, problem.generators)
-    own, along = _information(problem, theta, delta, at)
+    # The average information is J'V⁻¹J / 2, where J has a column (∂V)V⁻¹r for each parameter.
+    changes = covariance.derivatives(problem.widths, theta, problem.generators)
+    mean = jnp.pad(solvers.mix(problem.layout, changes, at.residual @ at.duals), ((0, len(delta)), (0, 0)))
+    own, along = products(at, mean, row_moves(problem, delta, at.residual @ at.left))
     added = jnp.pad(bend, (0, len(delta))) + jnp.diag(
         jnp.pad(_damping(problem, at.in_delta), (len(theta), 0))
     )
@@ -240,17 +236,3 @@ def condition(problem: Problem, point: Point) -> tuple[Array, Array]:
     working, log_determinant = decorrelate(problem, point.log_dispersion)
     value, effects = gaussian.condition(working, point._replace(log_dispersion=jnp.zeros(1)))
     return value - 0.5 * (log_determinant + gaussian.log_weights(working.weights)), effects
-
-
-def sensitivities(
-    problem: Problem, reml: Array, matrix: Array, delta: Array, of_matrix: Array, of_delta: Array
-) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
-    """The slopes in Σ and δ and the covariance of β, then the derivatives of all three along each direction.
-    Directions are taken one at a time, so that memory stays that of one evaluation."""
-
-    def first(matrix: Array, delta: Array) -> tuple[Array, Array, Array]:
-        at = slopes(problem, reml, matrix, delta)
-        return at.in_covariance, at.in_delta, at.profile.vcov
-
-    found, derivative = jax.linearize(first, matrix, delta)
-    return found, lax.map(lambda direction: derivative(*direction), (of_matrix, of_delta))

@@ -13,9 +13,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jglmm.core import covariance, curvature, structured
+from jglmm.core import covariance, curvature
+from jglmm.core.problem import Problem
 from jglmm.core.programs import run
 from jglmm.core.structure import Structure
+from jglmm.core.structured_curvature import sensitivities, underestimate
+from jglmm.errors import InputError
 from jglmm.inference.directions import Directions, Inverted, directions, invert
 from jglmm.inference.memo import once_a_fit
 from jglmm.inference.prediction import fitted_rows, linear_predictor, random_matrix
@@ -60,27 +63,50 @@ def _bend(local: Directions, gradient: np.ndarray) -> np.ndarray:
     return 2 * np.tensordot(slope @ local.of_root, local.of_root, ([1, 2], [1, 2]))
 
 
-def _structured(fit: "Fit") -> Sensitivity:
-    model, delta, rank = (
-        fit._model,
-        fit._model.working_delta(fit._estimates.delta),
-        len(fit._model.frame.basis),
-    )
+def _structured_arguments(fit: "Fit") -> tuple[Structure, Directions, Problem, tuple[np.ndarray, ...]]:
+    """The last are Σ, δ, and the change of each along every coordinate."""
+    model, delta = fit._model, fit._model.working_delta(fit._estimates.delta)
     structure = model.lay_out(padded=True)
     information = structure.Z**2 @ (structure.real * structure.arrange(row_weights(fit)))
     local = directions(structure, fit._estimates.root, np.where(information > 0, information, 1.0))
-    count = len(local.free)
     of_matrix = np.pad(local.of_covariance, ((0, len(delta)), (0, 0), (0, 0)))
+    of_delta = np.eye(len(of_matrix))[:, len(local.free) :]
+    return (
+        structure,
+        local,
+        model.problem(structure, padded=True),
+        (_inside(local), delta, of_matrix, of_delta),
+    )
+
+
+def _structured(fit: "Fit") -> Sensitivity:
+    structure, local, problem, point = _structured_arguments(fit)
+    count, rank = len(local.free), len(fit._model.frame.basis)
     (slope, _, vcov), (in_matrix, in_delta, slopes) = run(
-        structured.sensitivities, model.problem(structure, padded=True), np.float64(fit.reml), _inside(local),
-        delta, of_matrix, np.eye(len(of_matrix))[:, count:],
-    )  # fmt: skip
+        sensitivities, problem, np.float64(fit.reml), *point
+    )
     observed = np.hstack([np.tensordot(in_matrix, local.of_covariance, ([1, 2], [1, 2])), in_delta])
     observed[:count, :count] += _bend(local, np.tensordot(local.of_covariance, slope, 2))
-    free = np.append(local.free, np.ones(len(delta), bool))
+    free = np.append(local.free, np.ones(fit._model.delta_size, bool))
     slopes = np.where(free[:, None, None], slopes[:, :rank, :rank], 0.0)
-    changes = structure.basis @ of_matrix @ structure.basis.T
+    changes = structure.basis @ point[2] @ structure.basis.T
     return Sensitivity(changes, vcov[:rank, :rank], slopes, invert(observed, free), None, None)
+
+
+@once_a_fit
+def kenward_roger(fit: "Fit") -> tuple[np.ndarray, np.ndarray]:
+    """Their covariance of β, and the covariance of the variance parameters that it rests on. For structured
+    residuals that comes from the observed information."""
+    found = sensitivity(fit)
+    if found.adjusted is not None and found.expected is not None:
+        return found.adjusted, found.expected.covariance
+    spread, rank = found.observed.covariance, len(found.vcov)
+    if not np.isfinite(spread).all():
+        raise InputError("The variance parameters of this fit have no standard errors. Use ddf='normal'.")
+    values, vectors = np.linalg.eigh(spread)
+    root, (_, _, problem, point) = (vectors * np.sqrt(np.maximum(values, 0))).T, _structured_arguments(fit)
+    added = run(underestimate, problem, *point[:2], *(np.tensordot(root, change, 1) for change in point[2:]))
+    return found.vcov + 2 * added[:rank, :rank], spread
 
 
 def _moments(fit: "Fit", structure: Structure, local: Directions) -> curvature.Moments:

@@ -12,7 +12,7 @@ from scipy import special
 
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.inference.linear import sensitivity
+from jglmm.inference.linear import kenward_roger, sensitivity
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -152,11 +152,6 @@ def reference(fit: "Fit", ddf: str) -> Reference:
     if ddf == "kenward_roger" and not (linear and fit.reml):
         cure = "Refit with reml=True" if linear else "Leave ddf out for the normal reference"
         raise InputError(f"ddf='kenward_roger' is for linear models fitted by REML. {cure}.")
-    if ddf == "kenward_roger" and fit._model.structured:
-        raise InputError(
-            "ddf='kenward_roger' is for one response with independent residuals of one unknown variance. "
-            "Leave ddf out for Satterthwaite's."
-        )
     check_estimates(fit, stacklevel=4)
     kept = ~frame.aliased
     beta = frame.whitened_coefficients(fit._estimates.beta)
@@ -164,6 +159,7 @@ def reference(fit: "Fit", ddf: str) -> Reference:
         root = np.linalg.solve(frame.basis, _root(fit._estimates.vcov[np.ix_(kept, kept)]))
         return Reference("normal", beta, root, root @ root.T, np.zeros((0, *root.shape)), np.zeros((0, 0)))
     found = sensitivity(fit)
-    if found.adjusted is None or found.expected is None or ddf == "satterthwaite":
+    if ddf == "satterthwaite":
         return Reference(ddf, beta, _root(found.vcov), found.vcov, found.slopes, found.observed.covariance)
-    return Reference(ddf, beta, _root(found.adjusted), found.vcov, found.slopes, found.expected.covariance)
+    adjusted, spread = kenward_roger(fit)
+    return Reference(ddf, beta, _root(adjusted), found.vcov, found.slopes, spread)

@@ -70,6 +70,10 @@ def test_the_restricted_likelihood_and_its_inference_are_the_dense_ones(fit):
     assert (fit.nobs, fit.n_params, fit.formula) == (DATA[["a", "b"]].count().sum(), 13, FORMULAS)
 
 
+def test_kenward_and_roger(fit):
+    dense_for(DATA).check_kenward_roger(fit, values_of(fit))
+
+
 def test_maximum_likelihood_in_any_units():
     fit = jglmm.fit(FORMULAS, DATA, reml=False)
     dense_for(DATA, reml=False).check_maximum(fit, values_of(fit))

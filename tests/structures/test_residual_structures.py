@@ -84,6 +84,11 @@ def test_ar1_with_gaps_weights_and_a_variance_formula(fit):
     assert f"Residual correlation, {AR1}: {fit.correlation:.4g}" in str(fit.summary())
 
 
+@pytest.mark.exhaustive
+def test_kenward_and_roger(fit):
+    dense_ar1(DATA).check_kenward_roger(fit, values_of(fit))
+
+
 def test_maximum_likelihood():
     fit = fit_ar1(reml=False)
     dense_ar1(DATA, reml=False).check_maximum(fit, values_of(fit))
