@@ -206,8 +206,8 @@ def pls(
         errors = _held_out_errors(X, Y, kept[:most], bool(scale), parts)
         cv = pd.Series(errors, pd.RangeIndex(1, most + 1, name="components"), name="mse")
         cv = cv[cv.index.isin(tried)]
-        best = int(cv.index[np.argmax(cv.to_numpy() <= cv.min() * (1 + 1e-9))])
-        found = _Components(*(part[:, :best] for part in found[:4]), found.x_mean, found.y_mean)
+        best = int(cv.index[cv <= cv.min() * (1 + 1e-9)][0])
+        found = _extract(X, Y, kept[:best], bool(scale))
     elif folds is not None:
         raise InputError(
             "folds applies only when cross-validation chooses. Make components a range, or omit it."

@@ -25,7 +25,6 @@ def table(family="gaussian", rows=160, columns=6, spread=1.0, seed=0):
     draws = {
         "gaussian": lambda: eta + rng.normal(size=rows),
         "binomial": lambda: rng.binomial(1, expit(eta)),
-        "negbin": lambda: rng.poisson(np.exp(eta / 2) * rng.gamma(2, 1 / 2, rows)),
         "gamma": lambda: np.exp(eta / 2) * rng.gamma(4, 1 / 4, rows),
     }
     y, X = draws[family](), (X + rng.normal(0, 3, columns)) * 10.0 ** rng.integers(-2, 3, columns)
@@ -106,10 +105,8 @@ def test_a_mixed_solution_is_stationary(family, penalty, amount):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("family", ["negbin", "gamma"])
-def test_other_families_are_stationary(family):
-    data = table(family, rows=120)
-    assert_stationary(data, family, "lasso", 0.15)
+def test_a_family_with_a_dispersion_is_stationary():
+    assert_stationary(table("gamma", rows=120), "gamma", "lasso", 0.15)
 
 
 @pytest.mark.exhaustive

@@ -14,6 +14,7 @@ from jglmm.core.maximum import Solution
 from jglmm.core.penalised.candidates import Candidates
 from jglmm.core.penalised.likelihood import Likelihood, working_width
 from jglmm.core.penalised.quadratic import norms
+from jglmm.core.pytree import Leaf
 
 # The squared length, in standard errors, of a step that is taken without checking it. The steps of a linear
 # mixed model shrink fastest, so they can stop sooner.
@@ -27,7 +28,7 @@ Solver = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray], 
 class Coefficients(NamedTuple):
     """Those of `Candidates.fixed` and of `Candidates.X`."""
 
-    fixed: np.ndarray
+    fixed: Leaf
     b: np.ndarray
     converged: bool
 

@@ -5,7 +5,7 @@ Columns are padded to a few widths, so that a whole path needs only a few compil
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jglmm.core.functions import _condition
 from jglmm.core.maximum import Settings, Solution
 from jglmm.core.problem import Point, Problem, weighted_gram
 from jglmm.core.programs import run
+from jglmm.core.pytree import Leaf
 from jglmm.core.stack import Stack
 from jglmm.core.structure import aligned
 
@@ -129,11 +130,11 @@ class Likelihood:
         return family.parts if isinstance(family, Stack) else (family,)
 
     @staticmethod
-    def point(solution: Solution, beta: np.ndarray) -> Point:
+    def point(solution: Solution, beta: Leaf) -> Point:
         """The variance parameters of a solution, with these coefficients."""
         return Point(beta, solution.root @ solution.root.T, solution.delta)
 
-    def _shifted(self, predictor: np.ndarray, **changes: np.ndarray) -> Problem:
+    def _shifted(self, predictor: Leaf, **changes: Any) -> Problem:
         return dataclasses.replace(self.problem, offset=self.problem.with_offset(predictor), **changes)
 
     def maximise(
@@ -142,7 +143,10 @@ class Likelihood:
         """The maximum in all else when the predictor has a `known` part, and orthogonal columns X."""
         problem, width = self.problem, self._width(len(X))
         rows, effects = len(problem.y), len(problem.Z)
-        changes = {"X": _padded(X, width), "x_basis": np.diag(np.arange(width) < len(X)).astype(float)}
+        changes: dict[str, Any] = {
+            "X": _padded(X, width),
+            "x_basis": np.diag(np.arange(width) < len(X)).astype(float),
+        }
         known = np.zeros(rows) if known is None else known
         if problem.distribution.linear:
             problem = dataclasses.replace(problem, y=problem.y - known, **changes)
@@ -151,10 +155,16 @@ class Likelihood:
         if problem.distribution.linear and rows <= _FEW_ROWS:
             start = None
         elif start is None:
-            logs = np.full(problem.dispersions + (problem.correlation is not None), np.nan)
-            start = Point(np.full(width, np.nan), np.full((effects, effects), np.nan), logs)
+            shapes: list[Any] = [
+                width,
+                (effects, effects),
+                problem.dispersions + (problem.correlation is not None),
+            ]
+            blanks: list[Leaf] = [np.full(shape, np.nan) for shape in shapes]
+            start = Point(*blanks)
         else:
-            start = start._replace(beta=np.pad(start.beta, (0, width - len(X))))
+            beta: Leaf = np.pad(start.beta, (0, width - len(X)))
+            start = start._replace(beta=beta)
         solution = run(estimators.solve, problem, dataclasses.replace(self.settings, start=start))
         return solution._replace(beta=solution.beta[: len(X)], vcov=solution.vcov[: len(X), : len(X)])
 

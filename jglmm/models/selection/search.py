@@ -97,7 +97,7 @@ class Search:
             return Refit("separated", float(solution.loglik), len(X))
         if not solution.converged:
             return Refit("not converged")
-        return Refit("ok", float(solution.loglik), len(X), solution, solution.beta @ X)
+        return Refit("ok", float(solution.loglik), len(X), solution, np.asarray(solution.beta) @ X)
 
     def refit(self, subset: Subset) -> Refit:
         """Each model is fitted once."""
