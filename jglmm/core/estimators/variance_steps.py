@@ -101,7 +101,7 @@ def step(problem: Problem, em: bool, reml: Array, levels: Array, unit: Array, po
         gain += 2 * jnp.vdot(side @ slope, slope @ side)
     if problem.dispersions:
         columns, leverages = problem.dispersion_columns, _leverages(at, reml)
-        counts, squares = 1.0 * (problem.weights > 0), at.working.weights * at.conditional**2
+        counts, squares = 1.0 * (problem.weights > 0), at.working.weights * (at.residual @ at.left) ** 2
         # EM adds the leverages to the squared residuals, and Harville takes them off the degrees of freedom.
         counts, squares = (counts, squares + leverages) if em else (counts - leverages, squares)
         change = _log_variance_change(columns, counts, squares)
