@@ -44,7 +44,7 @@ def sample(problem: Problem, settings: Settings, progress: bool | None) -> Solut
         while not state.done:
             sweeps = np.int64(max(_WORK / _sweep_work(problem, plan, int(state.leaps)), 1))
             state, parameters = launch(_step, problem, plan, state, sweeps)
-            before, draws = draws, int(state.batch.spent) * plan.chains
+            before, draws = draws, int(state.batch.spent) * plan.chains * bool(problem.widths)
             if int(state.iterations) == len(trace):
                 trace.append((*jax.device_get(parameters), draws))
             advance(draws - before, f"iteration {len(trace) - 1}, error {float(state.ascent.error):.3f} SE")

@@ -22,7 +22,7 @@ _PROPOSALS = ("laplace", "prior")
 _CHAINS, _MOST_CHAINS, _MOST_FIRST_DRAWS = 8, 1024, 10**7
 _SWEEPS = 16
 # A fit gives up after this many draws at the default `tol`, or after this many first samples.
-_MOST_DRAWS, _MOST_SAMPLES = 150_000, 100
+_MOST_DRAWS, _MOST_SAMPLES = 400_000, 100
 
 
 def check(method: Method, traits: Traits) -> None:

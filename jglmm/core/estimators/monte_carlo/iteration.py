@@ -200,10 +200,14 @@ def _decide(problem: Problem, plan: Plan, state: State, fresh: louis.Evidence) -
     done = converged | hopeless | (batch.spent >= plan.most_sweeps) | (spent & (back | full | short))
     back, full, short = back & ~done, full & ~done, short & ~spent & (converged | ~done)
     move = jnp.where(back, (origin.x - state.x) * 2 / 3, jnp.where(full | short, ascent.move, 0.0))
-    # Chains that hardly moved are given shorter leaps and a new start.
-    anew = back | full | ((rate < 0.3) & (leaps > state.leaps) & ~done)
+    # A sample is also dropped if its chains hardly moved, or if it was the first: its bridge had no level.
+    untuned = ((rate < 0.3) & (leaps > state.leaps)) | (batch.spent == plan.burn_in + plan.sweeps)
+    anew = back | full | (untuned & ~done)
 
-    size = jnp.where(plan.averaging, plan.sweeps, pooled)
+    # The last enlargement aims a little past the goal, where doubling would waste most of it.
+    wanted = jnp.where(near & enough & ~precise & ~anew, 1.2 * (ascent.error / plan.tol) ** 2 - 1, 1.0)
+    size = jnp.where(plan.averaging, plan.sweeps, jnp.ceil(pooled * jnp.fmin(wanted, 1.0)).astype(int))
+    size = jnp.maximum(size, plan.sweeps)
     burn_in = jnp.where(anew, plan.burn_in, short.astype(int))
     kept = select(anew, zeros_like(batch.tallies), batch.tallies)
     longer = jnp.clip(2 * ascent.size, state.radius, _MOST_RADIUS)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jglmm.core import covariance, laplace, solvers
 from jglmm.core.estimators.monte_carlo.approximation import Approximation, Pull, remainder, times
@@ -164,11 +164,11 @@ def _constants(at: Approximation) -> tuple[Array, Array, Array, Array]:
             rows = along(lambda logs: laplace.row_normalisers(problem, at.dispersion * jnp.exp(logs)), logs)
             rows -= 0.5 * at.elasticity * weights * solvers.leverage(layout, problem.Z, inverse.selected)
             slope = jnp.concatenate([slope, D @ (rows + at.kernel_slope)])
-        return slope, (inverse.log_determinant, inverse.error, slope)
+        return slope, (inverse.log_determinant, inverse.error)
 
-    hessian, (determinant, error, slope) = jax.jacfwd(gradient, has_aux=True)(
-        jnp.zeros(len(at.theta) + len(D))
-    )
+    count = len(at.theta) + len(D)
+    slope, change, (determinant, error) = jax.linearize(gradient, jnp.zeros(count), has_aux=True)
+    hessian = lax.map(change, jnp.eye(count))
     return laplace.normaliser(problem, at.dispersion) - determinant / 2, error / 2, slope, hessian
 
 
