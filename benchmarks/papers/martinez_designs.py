@@ -89,7 +89,7 @@ def count_gap(share: float, printed: int, replicates: int) -> float:
 def count_cell(share: float, printed: int, replicates: int) -> str:
     """Our count in 200 with its Monte Carlo error, then the printed one; starred beyond 3 errors."""
     error = PRINTED_REPLICATES * math.sqrt(share * (1 - share) / replicates)
-    star = " *" * (abs(count_gap(share, printed, replicates)) > 3)
+    star = " *" * bool(abs(count_gap(share, printed, replicates)) > 3)
     return f"{PRINTED_REPLICATES * share:.0f} ± {error:.0f} / {printed}{star}"
 
 

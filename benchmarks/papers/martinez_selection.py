@@ -5,10 +5,12 @@ python -m benchmarks.papers.martinez_selection [--tables 2.1 2.2] [--replicates 
 """
 
 import argparse
+import functools
 import math
 import sys
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -68,8 +70,13 @@ ESTIMATES = {
 
 
 def fit_all(study: designs.Study, mark: str) -> list[jglmm.Fits]:
-    """Each of the study's models, by the method whose criteria carry `mark`."""
-    return [jglmm.fit_many(formula, study.data, study.batch, **OPTIONS[mark]) for formula in study.formulas]
+    """Each of the study's models, by the method whose criteria carry `mark`. Most of the time is
+    compilation, which threads overlap."""
+    fit = functools.partial(
+        jglmm.fit_many, data=study.data, responses=study.batch, progress=False, **OPTIONS[mark]
+    )
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(fit, study.formulas))
 
 
 def choices(design: Any, size: int, replicates: int, criteria: Sequence[str]) -> dict[str, np.ndarray]:
