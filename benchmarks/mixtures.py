@@ -132,13 +132,12 @@ def _beside(data: pd.DataFrame, formula: str, family: str, components: int, grou
 
 
 def beside_flexmix() -> str:
+    trials = "cbind(Deaths, Total - Deaths) ~ Treatment"
     cases = {
         "deaths": (jglmm.datasets.load("deaths"), "deaths ~ 1", "poisson", 2, None),
-        "betablocker": (
-            jglmm.datasets.load("betablocker"), "cbind(Deaths, Total - Deaths) ~ Treatment", "binomial", 3, "Center",
-        ),
+        "betablocker": (jglmm.datasets.load("betablocker"), trials, "binomial", 3, "Center"),
         "3 Poisson regressions, 5,000 rows": (_regressions(), "y ~ a + b", "poisson", 3, None),
-    }  # fmt: skip
+    }
     header = ["", "jglmm, first call", "jglmm", "flexmix", "ratio", "loglik jglmm", "loglik flexmix"]
     return table(header, [[name, *_beside(*case)] for name, case in cases.items()])
 

@@ -117,8 +117,8 @@ def normal_growth(data, **options):
     return dense_normal(data["y"].to_numpy(), lines(data), lines(data), data["g"].to_numpy(), **options)
 
 
-def exponential_growth(data, effects=1):
+def exponential_growth(data, effects=1, points=121):
     time, X = data["time"].to_numpy(), lines(data)
     return on_a_grid(
-        lambda eta, _: -eta - time * np.exp(-eta), X, X[:, :effects], data["g"].to_numpy(), 121 // effects
+        lambda eta, _: -eta - time * np.exp(-eta), X, X[:, :effects], data["g"].to_numpy(), points
     )

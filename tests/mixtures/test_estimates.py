@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
+from jglmm.core import programs
 
 LINES = "y ~ x + (x | g)"
 TIMES = "time ~ x + (1 | g)"
@@ -151,6 +152,8 @@ def test_a_variance_of_zero_is_exact(curves):
     assert found.singular
     assert all((found.varcorr[k]["g"].to_numpy() == 0).all() for k in (0, 1))
     assert_allclose(found.coef, [[0, 5], [0, 0]], atol=1e-6)
+    errors = found.parameters["se"]
+    assert list(errors.isna()) == list(errors.index.get_level_values("kind") == "varcorr")
 
 
 def test_a_collapsing_component_never_wins(curves):
@@ -193,7 +196,7 @@ def test_running_out_of_steps_is_not_convergence(deaths):
 
 def test_gumbel_fits_its_working_model_and_reports_the_real_likelihood(curves):
     found = jglmm.mixture("time ~ x + (x | g)", curves, "exponential", method="gumbel", nodes=15)
-    Reference(found, exponential_growth(curves, 2)).check_values(1e-4)
+    Reference(found, exponential_growth(curves, 2, 61)).check_values(1e-4)
     working = normal_growth(curves.assign(y=np.log(curves["time"]) + 0.5772156649))
     reference = Reference(found, lambda beta, covariance, _: working(beta, covariance, np.pi**2 / 6))
     assert_allclose(found.starts["loglik"].max(), reference.loglik(), atol=1e-6, rtol=0)
@@ -232,3 +235,6 @@ def test_mcem_ends_near_the_maximum_of_the_integral(times, curves):
     gaps = (found.parameters["estimate"] - times.parameters["estimate"]).abs() / times.parameters["se"]
     assert 1e-4 < gaps.max() < 0.1
     assert 0.7 < found.diagnostics["acceptance"] < 0.95
+    compiled = programs._program.cache_info().misses
+    assert jglmm.mixture(TIMES, curves, "exponential", method="mcem", starts=5, seed=1).loglik != found.loglik
+    assert programs._program.cache_info().misses == compiled

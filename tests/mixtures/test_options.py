@@ -28,7 +28,7 @@ TIMES = {"formula": "time ~ (1 | g)", "family": "exponential"}
         (TIMES | {"nodes": 101}, "The limits are"),
         ({"starts": 0}, "starts must be"),
         ({"seed": -1}, "seed must be"),
-        ({"group": "G"}, "Did you mean 'g'"),
+        ({"group": "G"}, "no 'G'. Did you mean 'g'"),
         ({"group": [1, 2]}, "name of a column"),
         ({"group": "half"}, "must lie within the mixture's groups"),
         ({"formula": "y ~ (1 | g) + (1 | half)"}, "on one factor"),

@@ -116,12 +116,12 @@ def test_a_saved_or_pickled_mixture_is_the_same(centres, linear, tmp_path):
 
 
 def test_the_first_saved_mixture_still_opens(curves):
-    """The file holds `y ~ x + (x | g)` on these data, with one or two components and a shared dispersion."""
+    """The file holds `y ~ x + (x | g)` on these data, for one and two components that differ in β alone."""
     old = jglmm.load(SAVED)
     assert (old.components, old.group, list(old.candidates), old.converged) == (2, "g", [1, 2], True)
-    reference = Reference(old, normal_growth(curves), ["dispersion"])
+    reference = Reference(old, normal_growth(curves), ["varcorr", "dispersion"])
     reference.check_values(1e-5)
     reference.check_maximum(1e-4)
     assert_allclose(old.classify(curves).posterior, old.posterior, atol=1e-5)
     assert_allclose(old.predict(curves), old.fitted)
-    assert "Shared by all components: dispersion" in old.summary()
+    assert "Shared by all components: varcorr, dispersion" in old.summary()

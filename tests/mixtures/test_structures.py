@@ -57,9 +57,9 @@ def test_rows_of_ones_own_family_and_spikes_on_chance_clusters(tmp_path):
     found.save(tmp_path / "own.jglmm")
     assert jglmm.load(tmp_path / "own.jglmm", family=family).loglik == found.loglik
 
-    # Four rows on one line to within 1e-5 would give the highest maximum of all.
-    x[:4], noise[:4] = [-3, -1, 1, 3], np.array([-6, -2, 2, 6]) + 1e-5 * noise[:4]
-    found = jglmm.mixture("y ~ x", {"x": x, "y": x + noise}, family, starts=30)
+    # A component on these four rows, which lie on a line to within 1e-4, would give the highest maximum.
+    noise[:4] = 6 + 1e-4 * noise[:4]
+    found = jglmm.mixture("y ~ x", {"x": x, "y": x + noise}, family, components=[1, 2])
     assert found.converged
-    assert "collapsed" in set(found.starts["status"])
+    assert "collapsed" in set(found.candidates[2].starts["status"])
     assert found.dispersion.min() > 0.01

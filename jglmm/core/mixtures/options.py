@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,13 +26,12 @@ _MOST_POINTS = 100_000
 _FINER_NODES = {1: 41, 2: 19, 3: 13, 4: 9, 5: 7, 6: 5}
 
 
-@pytree
-class Sampler:
+class Sampler(NamedTuple):
     """How `mcem` draws the effects."""
 
-    chains: int = static()
-    draws: int = static()
-    proposal: str = static()
+    chains: int
+    draws: int
+    proposal: str
 
 
 @pytree

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jglmm.core import covariance
 from jglmm.core.mixtures import likelihood
 from jglmm.core.mixtures.options import Plan
 from jglmm.core.mixtures.results import Solution
@@ -76,6 +77,13 @@ def from_solution(
     places, each = np.append(columns, np.arange(len(frame.columns), size)), np.arange(count)
     vcov = np.full((count, size, count, size), np.nan)
     vcov[np.ix_(each, places, each, places)] = solution.vcov[:count, :, :count]
+    # A variance of zero, or a dispersion that has run off to infinity, has no standard error.
+    spread = np.array([root @ root.T for root in solution.root[:count]])
+    edge = np.einsum("kjkj->kj", vcov) == 0
+    entries = spread[:, *covariance.triangle(setting.model.term_widths)]
+    edge[:, len(frame.columns) : len(frame.columns) + entries.shape[1]] = entries == 0
+    edge[:, -1] = False
+    vcov[edge] = vcov[:, :, edge] = np.nan
     levels = sum(len(grouping.levels) for grouping in frame.groups.values())
     stochastic = setting.method not in ("em", "gumbel") and np.isfinite(state.summit.loglik)
     return Estimates(

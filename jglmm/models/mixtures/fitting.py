@@ -11,14 +11,14 @@ from jglmm.core.distribution import Distribution
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.search import merit
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.formula.levels import warn_of_twins
+from jglmm.formula.labels import warn_of_labels
 from jglmm.formula.model import build_model, check_estimable
-from jglmm.formula.terms import parse_formula
+from jglmm.formula.table import Table, suggestion
 from jglmm.models.mixtures.estimates import messages
 from jglmm.models.mixtures.result import Mixture
 from jglmm.models.mixtures.searching import fit_each
 from jglmm.models.mixtures.setting import Setting, read_sharing
-from jglmm.models.progress import progress_bar
+from jglmm.models.progress import counter
 
 
 def _numbers(components: Any, criterion: Any) -> list[int]:
@@ -36,7 +36,7 @@ def _numbers(components: Any, criterion: Any) -> list[int]:
 def _check_units(setting: Setting, most: int) -> None:
     model, units = setting.model, setting.units
     if setting.group is not None and setting.group != setting.factor:
-        warn_of_twins(units.levels, setting.group)
+        warn_of_labels(units.levels, setting.group)
     options.check_units(most, len(units.levels))
     if setting.frequencies is not None and setting.method in ("sem", "saem"):
         raise InputError(
@@ -103,11 +103,16 @@ def mixture(
         raise InputError(f"A mixture takes one formula, as text, not a {type(formula).__name__}.")
     if group is not None and not isinstance(group, str):
         raise InputError(f"group must be the name of a column, not a {type(group).__name__}.")
-    factors = [bar.factor for bar in parse_formula(formula).random]
+    is_column = group is not None and Table(data).has(group)
     model = build_model(
         formula, data, family, link=link, weights=weights, offset=offset, missing=missing, env=env,
-        extra=[] if group is None or group in factors else [group],
+        extra=[group] if is_column else [],
     )  # fmt: skip
+    if group is not None and not is_column and group not in model.frame.groups:
+        known = [*Table(data).names, *model.frame.groups]
+        raise InputError(
+            f"group must be a column or a factor, and there is no {group!r}.{suggestion(group, known)}"
+        )
     plan = options.resolve(
         model.distribution, model.widths, method, nodes, max_iter, tol, chains, draws, proposal
     )
@@ -118,7 +123,7 @@ def mixture(
     _check_units(setting, numbers[-1])
 
     tries = [options.count_starts(starts, method, count) for count in numbers]
-    with progress_bar(progress, sum(tries), "Fitting") as advance:
+    with counter(progress, "Fitting", "starts") as advance:
         found = fit_each(setting, plan, numbers, tries, seed, advance)
     scores = np.array([each.icl(setting) if criterion == "icl" else each.bic(setting) for each in found])
     best = np.lexsort(merit(np.array([each.status for each in found]), -scores))[0]

@@ -88,7 +88,7 @@ def _search(
     seed: np.ndarray,
     starts: int,
     lanes: int,
-    advance: Callable[[int], object],
+    advance: Callable[[int, str], object],
 ) -> tuple[State, tuple[np.ndarray, ...], int]:
     """The best start's state, each start's outcome, and the best one's number."""
     loglik, status, iterations = np.zeros(starts), np.zeros(starts, np.int64), np.zeros(starts, np.int64)
@@ -106,7 +106,7 @@ def _search(
         best = int(np.lexsort(search.merit(status[: at.stop], loglik[: at.stop]))[0])
         if best >= first:
             kept = _only(indices == best, states)
-        advance(count)
+        advance(count, f"{task.active.sum()} components")
     if plans[-1].entry == MEASURE:
         kept = _follow(task, plans[-1], kept)
     return jax.tree.map(lambda leaf: leaf[best % lanes], kept), (loglik, status, iterations), best
@@ -118,7 +118,7 @@ def fit_each(
     numbers: Sequence[int],
     starts: Sequence[int],
     seed: int,
-    advance: Callable[[int], object],
+    advance: Callable[[int, str], object],
 ) -> list[Estimates]:
     """A fit for each number of components, from that many `starts`; `advance` hears of finished starts."""
     structure, problem, unit, counts = setting.lay_out()
