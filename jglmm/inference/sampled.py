@@ -21,7 +21,10 @@ def _failure(estimates: Estimates, max_iter: int) -> str:
     if estimates.iterations >= max_iter:
         return f"it reached max_iter={max_iter}. Raise max_iter or tol, or simplify the random terms"
     if not math.isfinite(estimates.decrement):
-        return "the likelihood is not finite where it stopped. Give another `start`, or use the default link"
+        return (
+            "the likelihood is not finite where it stopped, or a mode lies at the edge of the support. "
+            "Use the default link, or give another `start`"
+        )
     if not math.isfinite(error):
         return (
             "it found no point where the likelihood curves down in all directions. The likelihood may be "
@@ -57,7 +60,7 @@ def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) 
     if edged and (share := float(estimates.details["impossible_rate"])) > _RARELY_IMPOSSIBLE:
         found.append(
             f"In {share:.0%} of the proposals the {edged[0].link} link gives some row a mean that the "
-            f"{edged[0].name} family cannot have, which may bias the estimates. Use the family's default link."
+            f"{edged[0].name} family cannot have, which may bias the estimates. Use its default link."
         )
     return found
 

@@ -63,8 +63,8 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
     chains, sweeps = _chains(settings), _first_sweeps(problem, settings)
     most = _MOST_DRAWS / _CHAINS * (1 + (TOLERANCE / settings.tol) ** 2) / 2 + _MOST_SAMPLES * sweeps
     return Plan(
-        settings.tol, settings.max_iter, np.int64(sweeps), most, np.bool_(settings.estimator == "saem"), chains,
-        dict(settings.options).get("proposal", "laplace"),
+        settings.tol, settings.max_iter, np.int64(sweeps), most, np.bool_(settings.estimator == "saem"),
+        chains, dict(settings.options).get("proposal", "laplace"),
     )  # fmt: skip
 
 
@@ -91,7 +91,7 @@ def _not_differentiable(inputs: Any) -> Any:
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise InputError(
         "An estimate by 'mcem' or 'saem' depends on draws that are accepted or rejected, so it has no "
-        "derivative. Differentiate that of method='agq' or 'laplace', or use jax.lax.stop_gradient on the design."
+        "derivative. Differentiate that of method='agq' or 'laplace', or stop the design's gradient."
     )
 
 

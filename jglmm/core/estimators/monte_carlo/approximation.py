@@ -94,7 +94,7 @@ def remainder(at: Approximation, shift: Array, change: Array | None = None) -> A
 
 
 def times(layout: solvers.Layout, matrices: Array, vectors: Array, related: bool = False) -> Array:
-    """`solvers.mix` for each chain, as (chains, matrices, size); with a known covariance only if `related`."""
+    """`solvers.mix` by chain, as (chains, matrices, size); with known covariances only if `related`."""
     layout = layout if related else dataclasses.replace(layout, known=())
     return jax.vmap(lambda vector: solvers.mix(layout, matrices, vector))(vectors)
 

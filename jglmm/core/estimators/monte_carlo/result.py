@@ -25,16 +25,20 @@ def user_parameters(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     return problem.x_basis @ point.beta, root, problem.user_delta(point.log_dispersion)
 
 
+def _principal_axes(matrix: Array) -> Array:
+    """A batch is taken one matrix at a time, since batched LAPACK calls can deadlock."""
+    if len(matrix) == 1:
+        return jnp.ones((1, 1))
+    return sequential_vmap(lambda matrix: jnp.linalg.eigh(matrix)[1])(matrix)
+
+
 def _on_boundary(problem: Problem, plan: Plan, state: State) -> Array:
     """x, without the principal SDs that cannot be told from zero. The noise keeps steps from reaching it."""
     if not problem.widths:
         return state.x
     at = slice(len(problem.X), len(state.x) - problem.dispersions)
     root = approximation.symmetric_root(problem, state.x[at])
-    axes = block_diag(*(
-        sequential_vmap(lambda term: jnp.linalg.eigh(term)[1])(root[own, own]) if width > 1 else jnp.ones((1, 1))
-        for width, own in zip(problem.widths, spans(problem.widths), strict=True)
-    ))  # fmt: skip
+    axes = block_diag(*(_principal_axes(root[own, own]) for own in spans(problem.widths)))
     slopes = jnp.einsum("ia,tij,ja->at", axes, covariance.symmetric_generators(problem.widths), axes)
     error, se = (
         jnp.sqrt(jnp.abs(((slopes @ matrix[at, at]) * slopes).sum(1)))
@@ -83,6 +87,7 @@ def finish(problem: Problem, plan: Plan, state: State) -> Solution:
     loglik = jnp.where(jnp.isfinite(error), state.pool.value + levels.sum(), jnp.nan)
     root, singular = maximum.user_root(problem, theta, state.units.effects, jnp.ones(()))
     converged = state.converged & jnp.isfinite(found.penalised + vcov.sum())
+    finite = jnp.isfinite(state.pool.value + state.pool.information.sum())
     details = {
         "acceptance_rate": counted.accepted / counted.sweeps,
         "r_hat": tallies.r_hat(counted),
@@ -95,6 +100,7 @@ def finish(problem: Problem, plan: Plan, state: State) -> Solution:
     }
     return Solution(
         problem.x_basis @ point.beta, vcov[:columns, :columns], root,
-        maximum.typical_dispersion(problem, point.log_dispersion), found.mode.effects, loglik, error, converged,
-        singular, state.iterations, state.ascent.decrement, problem.user_delta(point.log_dispersion), details,
+        maximum.typical_dispersion(problem, point.log_dispersion), found.mode.effects, loglik, error,
+        converged, singular, state.iterations, jnp.where(finite, state.ascent.decrement, jnp.nan),
+        problem.user_delta(point.log_dispersion), details,
     )  # fmt: skip
