@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
-from jglmm.formula.labels import spelling, warn_of_labels
+from jglmm.formula.labels import spelling
 from jglmm.formula.table import listing
 
 
@@ -124,6 +124,3 @@ def check_factor(levels: pd.Index, what: str) -> None:
             f"{what} has only one level, {listing(levels.tolist())}, in the rows used, so its effect "
             "cannot be told from the intercept. Remove it from the formula."
         )
-
-
-warn_of_twins = warn_of_labels
