@@ -44,6 +44,13 @@ def test_random_slopes_by_quadrature_and_by_proposals_from_the_prior(curves):
     assert drawn.diagnostics["acceptance"] < 0.4
 
 
+def test_mcem_agrees_with_em_on_linear_components(linear, curves):
+    drawn = jglmm.mixture("y ~ x + (x | g)", curves, method="mcem")
+    gaps = (drawn.parameters["estimate"] - linear.parameters["estimate"]).abs() / linear.parameters["se"]
+    assert gaps.max() < 0.03
+    assert drawn.diagnostics["iterations"] < 5
+
+
 def test_rows_of_ones_own_family_and_spikes_on_chance_clusters(tmp_path):
     family = jglmm.Family(lambda y, mean, variance: jax.scipy.stats.norm.logpdf(y, mean, variance**0.5))
     rng = np.random.default_rng(0)

@@ -162,7 +162,8 @@ def evaluate(
         centre, moments, normaliser, shares
     )
     gradient = (scores @ weights[:, :, None])[..., 0].at[:, -1].add(-task.counts.sum() * proportions)
-    if problem.widths and not problem.distribution.linear:
+    # The drift is zero where the integral is exact.
+    if problem.widths and (draws is not None or not problem.distribution.linear):
         drift = jax.vmap(functools.partial(derivatives.drift, problem))(table[:, :-1], centre, means, shares)
         gradient = gradient.at[:, :-1].add(drift)
     curvature = _curvature(task, own, proportions, scores, jnp.where(fixed, 0.0, posterior))

@@ -69,7 +69,7 @@ def predict(
         rows = prediction.fitted_rows(model, factors)
     else:
         rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=not marginal)
-        forecasts._undetermined(model, rows)
+        forecasts.undetermined_rows(model.frame, rows)
 
     def own(k: int) -> np.ndarray:
         modes = dict.fromkeys(factors if conditional else (), estimates.modes[k])
