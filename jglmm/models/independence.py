@@ -25,7 +25,7 @@ from jglmm.models.simulation import fitted_truth, refuse_weights, simulated_resp
 
 _OF_MODEL = ("link", "weights", "offset", "dispersion", "covariance", "solver", "missing", "env", "seed")
 _OF_SEARCH = ("max_iter", "tol", "optimizer")
-_OPTIONS = (*_OF_MODEL, *_OF_SEARCH, "method", "reml", "nodes", "devices", "progress")
+_OPTIONS = [*_OF_MODEL, *_OF_SEARCH, "method", "reml", "nodes", "devices", "progress"]
 
 
 class Joint(NamedTuple):

@@ -7,7 +7,8 @@ import numpy as np
 
 from jglmm.report.plots import _panels, _plain
 
-_TICKS = {0: "1", 1: "0.1", 2: "0.01", 4: "$10^{-4}$", 10: "$10^{-10}$", np.inf: "0"}
+# The ticks are at whole powers of ten, near these shares of the tree's height.
+_TICKS = np.array([0.2, 0.35, 0.5, 0.7, 1.0])
 
 
 def tree_height(digits: np.ndarray) -> np.ndarray:
@@ -22,6 +23,7 @@ def plot_tree(linkage: np.ndarray, names: Sequence[str], ax: Any) -> Any:
     (axes,) = _panels(ax, 1, height=max(2.6, 1.2 + 0.3 * len(names)))
     labels = [_plain(name) for name in names]
     dendrogram(linkage, labels=labels, orientation="right", color_threshold=0, leaf_font_size=10, ax=axes)
-    axes.set_xticks(tree_height(np.array(list(_TICKS))), list(_TICKS.values()))
-    axes.set(xlim=(0, 1.02), xlabel="Largest p-value within the group (unadjusted)")
+    digits = np.unique(np.floor(1 / (_TICKS * linkage[-1, 2]) - 1))
+    axes.set_xticks(tree_height(digits), [f"$10^{{-{power:.0f}}}$" if power else "1" for power in digits])
+    axes.set(xlim=(0, 1.03 * tree_height(digits)[0]), xlabel="Largest p-value within the group (unadjusted)")
     return axes

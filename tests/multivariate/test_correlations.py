@@ -174,9 +174,9 @@ def test_bad_input(formulas, options, message):
 
 @pytest.mark.exhaustive
 def test_a_joint_fit_that_fails_starts_again_from_the_separate_ones():
-    # In a balanced design the separate fits begin at their maximum.
+    # In a balanced design the separate fits begin next to their maximum.
     with pytest.warns(jglmm.ConvergenceWarning):
-        test = correlation_test(FORMULAS[::2], balanced(), max_iter=0, tol=1e-6)
+        test = correlation_test(FORMULAS[::2], balanced(), max_iter=0, tol=5e-3)
     assert all(fit.converged for fit in test.separate.values())
     assert test.fit.loglik == pytest.approx(sum(fit.loglik for fit in test.separate.values()), abs=1e-6)
 

@@ -89,7 +89,7 @@ def step(problem: Problem, em: bool, reml: Array, levels: Array, unit: Array, po
     matrix, gamma = point.covariance, point.log_dispersion
     at, gain = structured.slopes(problem, reml, matrix, gamma), jnp.zeros(())
     if problem.widths:
-        same = covariance.same_term(problem.widths)
+        same = jnp.asarray(covariance.same_term(problem.widths))
         slope = same * at.in_covariance
         if em:
             side, matrix = _em_covariance(matrix, slope, levels)
