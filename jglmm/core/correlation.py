@@ -136,5 +136,7 @@ def make_filter(correlation: Correlation, present: Array, kappa: Array) -> Autor
     link = lax.fori_loop(0, correlation.depth, skip_absent, link)
     follows = present & gather(present, link) & (link != jnp.arange(len(link)))
     lag = jnp.where(follows, correlation.time - gather(jnp.asarray(correlation.time), link), 1.0)
+    # At exactly zero, the second derivative of a power would be computed as 0 × ∞.
+    rho += 1e-60 * (rho == 0)
     carry = follows * (rho**lag if correlation.kind == "ar1" else jnp.exp(lag * jax.nn.log_sigmoid(kappa)))
     return Autoregression(link, carry, jnp.sqrt((1 - carry) * (1 + carry)), correlation.depth)

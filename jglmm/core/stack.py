@@ -66,6 +66,10 @@ class Stack(Distribution):
         return any(part.restricted for part in self.parts)
 
     @property
+    def quasi(self) -> bool:
+        return any(part.quasi for part in self.parts)
+
+    @property
     def steep(self) -> Any:
         return self._each(lambda part, own: own & part.steep)
 

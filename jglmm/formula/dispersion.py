@@ -29,6 +29,13 @@ class LogDispersion(NamedTuple):
         """The dispersion of each row, or their common known one; leading axes of γ are kept."""
         return np.exp(self.known + gamma @ self.X.T) if self.names else np.exp(self.known)
 
+    def undetermined(self, present: np.ndarray) -> np.ndarray:
+        """Which coefficients the rows that are `present` leave without an estimate."""
+        whitened = self.X[present] @ self.basis
+        values, vectors = np.linalg.eigh(whitened.T @ whitened / len(self.X))
+        flat = self.basis @ vectors[:, values < 1e-12]
+        return np.linalg.norm(flat, axis=1) > 1e-6 * np.linalg.norm(self.basis, axis=1)
+
 
 def is_constant(dispersion: Any) -> bool:
     """Whether the argument asks for one free dispersion."""

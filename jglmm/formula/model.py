@@ -56,6 +56,11 @@ class Model:
         """Each response's rows."""
         return spans([part.rows for part in self.parts])
 
+    def rows_with(self, factor: str) -> np.ndarray:
+        """Which rows have effects of a factor. The others are of responses without it, and their codes
+        mean nothing."""
+        return np.repeat([factor in p.frame.groups for p in self.parts], [p.rows for p in self.parts])
+
     def suited_to(self, y: np.ndarray) -> "Model":
         """The same model, in working units that suit responses like y."""
         return self

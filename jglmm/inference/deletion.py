@@ -17,6 +17,7 @@ from jglmm.core.problem import Point
 from jglmm.core.programs import run
 from jglmm.formula.model import Model
 from jglmm.inference.directions import directions, invert
+from jglmm.inference.working import effect_information
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -57,10 +58,10 @@ def divisors(model: Model) -> np.ndarray:
 
 def independent(fit: "Fit", codes: np.ndarray) -> bool:
     """Whether the clusters share no effect, so that the log-likelihood is a sum over them."""
-    for grouping in fit._model.frame.groups.values():
-        home = np.zeros(len(grouping.levels), int)
-        home[grouping.codes] = codes
-        if (home[grouping.codes] != codes).any():
+    for factor, grouping in fit._model.frame.groups.items():
+        own, home = fit._model.rows_with(factor), np.zeros(len(grouping.levels), int)
+        home[grouping.codes[own]] = codes[own]
+        if (home[grouping.codes] != codes)[own].any():
             return False
     return not fit._model.known
 
@@ -73,10 +74,7 @@ class _Coordinates:
         frame, family = model.frame, model.distribution
         self.structure = structure = model.lay_out(padded=True)
         self.problem = problem = model.problem(structure, padded=True)
-        # The directions are as large as the effects or their errors, which a residual variance scales.
-        variance = np.mean(model.dispersion_at(estimates.delta)) if family.linear else 1.0
-        weight = model.rows if frame.weights is None else frame.weights.sum()
-        local = directions(structure, estimates.root, weight / variance)
+        local = directions(structure, estimates.root, effect_information(fit, structure))
         delta = model.working_delta(estimates.delta)
         self.point = Point(
             frame.whitened_coefficients(estimates.beta, len(problem.X)), local.root @ local.root, delta

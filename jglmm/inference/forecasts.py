@@ -75,11 +75,11 @@ def _sizes(model: Model, data: Any, rows: NewRows, name: str, given: Any) -> np.
     return sizes
 
 
-def _undetermined(model: Model, rows: NewRows) -> np.ndarray:
+def undetermined_rows(frame: Frame, rows: NewRows) -> np.ndarray:
     """The new rows whose prediction depends on the coefficient of an aliased column, with a warning."""
-    broken = inestimable(model.frame, rows.X)
+    broken = inestimable(frame, rows.X)
     if (marked := np.asarray(broken.any(axis=1))).any():
-        names = np.array(model.frame.columns)[model.frame.aliased][broken.any(axis=0)]
+        names = np.array(frame.columns)[frame.aliased][broken.any(axis=0)]
         warnings.warn(
             f"The fitted data do not determine the prediction for {marked.sum():,} of the new rows, first "
             f"{first_row(rows.index, marked)}: it depends on the aliased {', '.join(names[:5])}, which is "
@@ -88,6 +88,10 @@ def _undetermined(model: Model, rows: NewRows) -> np.ndarray:
             stacklevel=3,
         )
     return marked
+
+
+def _undetermined(model: Model, rows: NewRows) -> np.ndarray:
+    return undetermined_rows(model.frame, rows)
 
 
 def _in_whole(fit: "Fit", rows: NewRows) -> tuple["Fit", NewRows]:
@@ -168,8 +172,8 @@ def _averaged_se(
 
 
 def _multiplier(fit: "Fit", level: float) -> float:
-    """The normal quantile, or Student's for a linear model without random terms. Its df are those of
-    `coef_table`: n - p by REML, which is exact, and n by ML."""
+    """The normal quantile, or Student's for a linear model without random terms. Its df are n - p by
+    REML, which is exact for independent rows of one variance, and n by ML."""
     model, df = fit._model, np.inf
     if model.distribution.linear and not model.effect_names and model.dispersions:
         df = model.rows - fit.reml * len(model.frame.basis)
@@ -214,7 +218,7 @@ def predict(
         rows, undetermined = prediction.fitted_rows(model, factors), np.zeros(model.rows, bool)
     else:
         rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=not marginal)
-        undetermined = _undetermined(model, rows)
+        undetermined = undetermined_rows(model.frame, rows)
 
     modes = {} if marginal else {factor: estimates.modes[factor] for factor in factors}
     eta = estimate = prediction.linear_predictor(model, estimates.beta, modes, rows)

@@ -22,7 +22,7 @@ from jglmm.errors import InputError
 from jglmm.inference.directions import Directions, Inverted, directions, invert
 from jglmm.inference.memo import once_a_fit
 from jglmm.inference.prediction import fitted_rows, linear_predictor, random_matrix
-from jglmm.inference.working import row_weights
+from jglmm.inference.working import effect_information
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -67,8 +67,7 @@ def _structured_arguments(fit: "Fit") -> tuple[Structure, Directions, Problem, t
     """The last are Σ, δ, and the change of each along every coordinate."""
     model, delta = fit._model, fit._model.working_delta(fit._estimates.delta)
     structure = model.lay_out(padded=True)
-    information = structure.Z**2 @ (structure.real * structure.arrange(row_weights(fit)))
-    local = directions(structure, fit._estimates.root, np.where(information > 0, information, 1.0))
+    local = directions(structure, fit._estimates.root, effect_information(fit, structure))
     of_matrix = np.pad(local.of_covariance, ((0, len(delta)), (0, 0), (0, 0)))
     of_delta = np.eye(len(of_matrix))[:, len(local.free) :]
     return (

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jglmm.core.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.formula.formulas import for_each
+from jglmm.formula.model import Model
 from jglmm.inference import host_families, prediction, robust
 
 if TYPE_CHECKING:
@@ -73,9 +75,13 @@ def residuals(
     seed: int | None = None,
 ) -> pd.Series:
     """As for one response, indexed by the response and the row."""
-    return joined(
-        {name: view.residuals(kind, random=random, n=n, seed=seed) for name, view in fit._views.items()}
-    )
+    seeds: Any = [seed] * len(fit._views)
+    if isinstance(kind, str) and kind == "quantile":
+        # With one seed, the responses of a row would have their ties broken alike, and look correlated.
+        first = len(seeds) * whole_number(0 if seed is None else seed, "seed", 0)
+        seeds = range(first, first + len(seeds))
+    views = zip(fit._views.items(), seeds, strict=True)
+    return joined({name: view.residuals(kind, random=random, n=n, seed=own) for (name, view), own in views})
 
 
 def anova(fit: "MultivariateFit", type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
@@ -111,6 +117,14 @@ def icc(fit: "MultivariateFit", factors: str | list[str] | None = None) -> pd.Se
     return pd.Series(found, name="icc").rename_axis("response")
 
 
+def row_labels(model: Model, labels: Any) -> pd.Series:
+    """A label for each row used. Those given for the rows of the table hold for every response."""
+    frames = [part.frame for part in model.parts]
+    if len(frames) == 1 or np.shape(labels) != (frames[0].table_rows,):
+        return robust.on_rows_used(model.frame, labels)
+    return pd.concat([robust.on_rows_used(frame, labels) for frame in frames]).set_axis(model.frame.index)
+
+
 def robust_vcov(fit: "MultivariateFit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
     """As for one response. Labels for the rows of the table hold for every response."""
     parts = fit._model.parts
@@ -123,8 +137,8 @@ def robust_vcov(fit: "MultivariateFit", cluster: Any, *, kind: str = "CR1") -> p
             raise InputError(
                 f"The formula of {lacking[0]} reads no {cluster!r}. Pass the column's values instead."
             )
-    elif np.shape(cluster) == (parts[0].frame.table_rows,):
-        cluster = pd.concat([robust.on_rows_used(part.frame, cluster) for part in parts]).to_numpy()
+    else:
+        cluster = row_labels(fit._model, cluster)
     return robust.robust_vcov(fit, cluster, kind=kind)
 
 

@@ -33,6 +33,12 @@ def row_weights(fit: "Fit") -> np.ndarray:
     return run(_curvatures, model.problem(structure, padded=True), *arguments)[: model.rows]
 
 
+def effect_information(fit: "Fit", structure: Structure) -> np.ndarray:
+    """What all rows together tell of each working effect; 1 if nothing."""
+    information = structure.Z**2 @ (structure.real * structure.arrange(row_weights(fit)))
+    return np.where(information > 0, information, 1.0)
+
+
 def working_problem(
     fit: "Fit", structure: Structure, X: np.ndarray, weights: np.ndarray
 ) -> tuple[Problem, np.ndarray]:

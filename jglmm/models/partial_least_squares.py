@@ -55,7 +55,9 @@ def _direction(covariances: np.ndarray, keep: int) -> np.ndarray:
 def _extract(X: np.ndarray, Y: np.ndarray, keep: Sequence[int], scale: bool) -> _Components:
     """A component for each entry of `keep`, or fewer if X runs out of rank."""
     (X, x_mean, x_unit), (Y, y_mean, y_unit) = _standardise(X, scale), _standardise(Y, scale)
-    floor, found = _ROUNDING * np.linalg.norm(X), 0
+    # Centring leaves behind the rounding of a column's mean, which must not pass for another dimension.
+    centring = 1e-15 * np.sqrt(len(X)) * np.linalg.norm(X.any(axis=0) * x_mean / x_unit)
+    floor, found = _ROUNDING * np.linalg.norm(X) + centring, 0
     W, P, Q = (np.zeros((size, len(keep))) for size in (X.shape[1], X.shape[1], Y.shape[1]))
     while found < len(keep) and np.linalg.norm(X) > floor:
         covariances = X.T @ Y

@@ -17,6 +17,9 @@ from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel
 from jglmm.formula.table import suggestion
 
+# Below this logit of the correlation at a usual lag the likelihood is flat, and a search would end at once.
+_FLAT_KAPPA = -8.0
+
 
 def _numbers(values: Any, what: str) -> np.ndarray:
     try:
@@ -118,9 +121,11 @@ def read_dispersion(model: Model, dispersion: Any) -> np.ndarray:
     if not isinstance(model, StackedModel):
         return _one_dispersion(model, dispersion)
     if isinstance(dispersion, pd.Series):
-        dispersion = {name: dispersion[name] for name in dispersion.index.unique(0)}
+        # Beside a dispersion formula, a response without one has its single value in every row.
+        own = {name: pd.Series(dispersion[name]) for name in dispersion.index.unique(0)}
+        dispersion = {name: rows.iloc[0] if rows.nunique() == 1 else rows for name, rows in own.items()}
     values = for_each(
-        list(dispersion) if isinstance(dispersion, np.ndarray) else dispersion, model.names, "dispersion"
+        dispersion.tolist() if isinstance(dispersion, np.ndarray) else dispersion, model.names, "dispersion"
     )
     shared = all(value is dispersion for value in values)
     parts = zip(model.parts, values, strict=True)
@@ -195,6 +200,8 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
         delta = np.append(
             read_dispersion(model, start.get("dispersion")), read_correlation(model, start.get("correlation"))
         )
+    if model.series is not None and model.series.kind == "continuous" and delta[-1] < _FLAT_KAPPA:
+        delta[-1] = np.nan
     working = model.frame.whitened_coefficients(beta, len(problem.X))
     return Point(
         working, structure.inverse_basis @ matrix @ structure.inverse_basis.T, model.working_delta(delta)

@@ -101,6 +101,9 @@ def test_aliased_columns_and_missing_rows_are_left_out():
     assert found.fitted.to_dict() == pytest.approx(plain.fitted.to_dict())
     assert found.bayes_factor("x") == pytest.approx(plain.bayes_factor("x"))
     assert "1 dropped for missing values" in found.summary()
+    with pytest.warns(jglmm.DataWarning, match="aliased twice"):
+        predicted = found.predict({"x": [0.5, 0.5], "twice": [1, 7]})
+    assert predicted["sd"].isna().tolist() == [False, True]
     with pytest.raises(jglmm.InputError, match="aliased"):
         found.bayes_factor("twice")
     with pytest.raises(jglmm.InputError, match="Did you mean 'twice'"):

@@ -201,6 +201,48 @@ def test_school_scores_equal_nlme():
     assert_allclose(fit.sigma, [5.384335412, 4.091050234], rtol=1e-5)
 
 
+@pytest.mark.exhaustive
+def test_influence_does_not_depend_on_units(fit):
+    plain = fit.influence("g", refit=False).deleted
+    scaled = jglmm.fit(FORMULAS, DATA.assign(a=1e6 * DATA.a, b=1e6 * DATA.b))
+    units = [1.0 if name.startswith("cor(") else 1e6 for name in plain]
+    assert_allclose(scaled.influence(DATA.g, refit=False).deleted / units, plain, atol=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_a_response_without_the_factor_is_clustered_by_its_rows():
+    formulas = ["a ~ x + (1 | g)", "b ~ x"]
+    joint, alone = jglmm.fit(formulas, DATA), jglmm.fit(formulas[0], DATA)
+    found, expected = (each.influence(DATA.g, refit=False).deleted for each in (joint, alone))
+    assert_allclose(found[["a:Intercept", "a:x"]], expected[["Intercept", "x"]], atol=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_a_fit_with_one_dispersion_formula_is_a_start():
+    first = jglmm.fit(FORMULAS, DATA, dispersion={"b": "~ arm"})
+    again = jglmm.fit(FORMULAS, DATA, dispersion={"b": "~ arm"}, start=first)
+    assert again.diagnostics["iterations"] <= 1
+    assert_allclose(again.loglik, first.loglik, rtol=1e-10)
+
+
+@pytest.mark.exhaustive
+def test_ties_are_broken_apart_for_each_response():
+    generator = np.random.default_rng(0)
+    data = {name: generator.random(120) < 0.1 for name in "ab"}
+    residuals = jglmm.fit(["a ~ 1", "b ~ 1"], data, "binomial").residuals("quantile")
+    assert abs(residuals["a"].corr(residuals["b"])) < 3 / np.sqrt(120)
+
+
+@pytest.mark.exhaustive
+def test_a_quasi_family_among_others_is_linearised():
+    data = DATA.assign(count=np.random.default_rng(0).poisson(3 + 4 * DATA.hit))
+    fit = jglmm.fit(["a ~ x", "count ~ x"], data, ["gaussian", "quasipoisson"])
+    assert fit.method == "pql"
+    assert np.isnan(fit.loglik)
+    pearson = fit.residuals("pearson")["count"]
+    assert_allclose(fit.dispersion["count"], pearson @ pearson / (120 - 2), rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("formulas", "options", "message"),
     [
@@ -208,6 +250,7 @@ def test_school_scores_equal_nlme():
         ([FORMULAS[0], FORMULAS[0]], {}, "its own response"),
         (FORMULAS, {"family": ["gaussian"]}, "1 entries for the 2 responses"),
         (FORMULAS, {"weights": {"c": "x"}}, "no response"),
+        (["a ~ x", "hit ~ x"], {"family": ["gaussian", "quasipoisson"], "method": "laplace"}, "no likeli"),
         (FORMULAS, {"correlation": "cs(g)"}, "one response"),
         (["a ~ (x | g)", "b ~ (x || g)"], {}, r"Use \| in both"),
         (["a ~ (1 | g:arm)", "b ~ (1 | arm:g)"], {}, "one spelling"),

@@ -36,6 +36,12 @@ def test_it_equals_scikit_learn(formula, columns, scale):
     assert_allclose(fit.predict(), peer.predict(X), atol=1e-8)
 
 
+def test_the_rounding_of_a_large_mean_is_no_component():
+    data = table()[0].assign(total=lambda d: d.x0 + d.x1 + 1e9)
+    with pytest.raises(jglmm.InputError, match="rank 2"):
+        jglmm.pls("a ~ x0 + x1 + total", data, components=3)
+
+
 def test_all_components_give_least_squares():
     data, X, Y = table(rows=400, columns=60)
     expected = np.linalg.lstsq(np.c_[np.ones(400), X], Y[:, 0])[0]

@@ -159,6 +159,18 @@ def test_cross_validation_scores_whole_groups():
     assert found.lambda_ == found.path["cv"].idxmin()
 
 
+@pytest.mark.exhaustive
+def test_a_response_without_the_factor_is_held_out_with_its_rows():
+    data = table(rows=100).query("g < 6").assign(z=lambda d: np.cos(d.index))
+    options = {"criterion": "cv", "folds": 6, "lambdas": 1e3}
+    expected = jglmm.select("y ~ x0 + (1 | g)", data, **options).path["cv"]
+    for level in range(6):
+        rest, own = data.z[data.g != level], data.z[data.g == level]
+        expected += (np.log(2 * np.pi * rest.var(ddof=0)) + (own - rest.mean()) ** 2 / rest.var(ddof=0)).sum()
+    found = jglmm.select(["y ~ x0 + (1 | g)", "z ~ x1"], data, **options)
+    assert_allclose(found.path["cv"], expected, rtol=1e-5)
+
+
 @pytest.mark.parametrize("penalty", ["adaptive_ridge", "lasso"])
 def test_terms_enter_whole_whatever_their_coding(penalty):
     data = table().assign(f=np.random.default_rng(4).choice(list("abc"), 160))

@@ -214,6 +214,27 @@ def test_times_that_are_not_whole_numbers():
 
 
 @pytest.mark.exhaustive
+def test_a_start_where_the_likelihood_is_flat_is_not_taken_for_the_maximum():
+    data = DATA.assign(t=100 * DATA.t)
+    started = fit_ar1(data, start={"correlation": 0.5})
+    assert_allclose(started.correlation**100, fit_ar1().correlation, rtol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_the_hessian_exists_at_a_correlation_of_zero():
+    X, y = np.column_stack([np.ones(len(DATA)), DATA.x]), DATA.y.to_numpy()
+
+    def dense(kappa):
+        return stats.multivariate_normal.logpdf(y, X @ [3, 1], correlations(DATA, np.tanh(kappa[0])))
+
+    with jax.enable_x64(True):
+        design = jglmm.design("y ~ x", DATA, correlation=AR1)
+        params = core.make_params(design, [3.0, 1.0])
+        found = jax.hessian(lambda theta: core.loglik(params._replace(theta=theta), design))(params.theta)
+    assert_allclose(found, oracles.hessian(dense, np.zeros(1)), rtol=1e-4)
+
+
+@pytest.mark.exhaustive
 def test_a_negative_ar1():
     data = DATA.assign(y=np.where(DATA.t % 2, 1, -1) * (DATA.g % 3) + DATA.y)
     fit = fit_ar1(data)

@@ -13,6 +13,7 @@ from jglmm.core.posterior.importance import Sampled
 from jglmm.core.posterior.target import Target
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.frame import Frame
+from jglmm.inference.forecasts import undetermined_rows
 from jglmm.inference.selection import check_level
 from jglmm.models.bayesian import evidence
 from jglmm.models.bayesian.integration import Method, doubts
@@ -156,12 +157,14 @@ class Posterior:
         """The posterior of the mean response at new rows: `mean`, `sd`, `lower` and `upper`.
 
         offset: an array, if the model's was given as one. A row with a missing predictor gets NaN.
+        One that depends on an aliased column gets only a `mean`, and gives a `DataWarning`.
         """
         new = self._frame.coding.encode(data, factors=(), offset=offset)
         rows = whitened(self._frame, new.X[new.complete], self._target.free)
         shifts = np.zeros(len(rows)) if new.offset is None else new.offset[new.complete]
         table = np.full((len(new.index), 4), np.nan)
         table[new.complete] = np.hstack([self._moments(rows, shifts), self._limits(rows, shifts, level)])
+        table[undetermined_rows(self._frame, new), 1:] = np.nan
         return pd.DataFrame(table, new.index, ["mean", "sd", "lower", "upper"])
 
     @cached_property

@@ -13,7 +13,7 @@ from jglmm.inference import deletion
 from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.information import parameter_values, variance_parameters
 from jglmm.inference.reference import check_estimates
-from jglmm.inference.robust import on_rows_used
+from jglmm.inference.responses import row_labels
 from jglmm.models.fits import warn_of_failures
 from jglmm.models.many_responses import Responses
 from jglmm.models.outliers import refits
@@ -94,7 +94,7 @@ class Influence:
 def _grouping(model: Model, by: Any) -> Grouping:
     frame = model.frame
     if not isinstance(by, str):
-        return find_levels(on_rows_used(frame, by), "by")
+        return find_levels(row_labels(model, by), "by")
     if all(by in part.frame.groups for part in model.parts):
         # A known covariance may name levels that have no rows.
         used, codes = np.unique(frame.groups[by].codes, return_inverse=True)

@@ -68,19 +68,23 @@ def information(search: Search, steps: Sequence[Step], model: Model) -> pd.DataF
 
 def assign_folds(model: Model, folds: int | None, seed: int) -> np.ndarray:
     """Each row's fold. Folds hold whole levels of the coarsest factor that has enough of them."""
-    groups = [grouping.codes for grouping in model.frame.groups.values()]
-    groups += [] if model.series is None else [model.series.codes]
-    # The responses of one row of the table stay together.
-    rows = [np.arange(part.rows) if part.frame.rows is None else part.frame.rows for part in model.parts]
-    found = (np.unique(codes, return_inverse=True) for codes in groups or [np.concatenate(rows)])
-    units = sorted(((len(levels), codes) for levels, codes in found), key=lambda unit: unit[0])
+    rows = np.concatenate([np.arange(p.rows) if p.frame.rows is None else p.frame.rows for p in model.parts])
+    groups = [(grouping.codes, model.rows_with(name)) for name, grouping in model.frame.groups.items()]
+    groups += [] if model.series is None else [(model.series.codes, np.ones(model.rows, bool))]
+    found = [(*np.unique(codes[own], return_inverse=True), own) for codes, own in groups]
+    found = found or [(*np.unique(rows, return_inverse=True), np.ones(model.rows, bool))]
+    units = sorted(((len(levels), codes, own) for levels, codes, own in found), key=lambda unit: unit[0])
     most = units[-1][0]
     folds = min(_FOLDS, most) if folds is None else whole_number(folds, "folds", 2)
     if folds > most:
         kind = "groups" if groups else "rows"
         raise InputError(f"{folds} folds need as many {kind}, and the data have {most}. Use fewer folds.")
-    count, codes = next(unit for unit in units if unit[0] >= folds)
-    return np.random.default_rng(seed).permutation(count)[codes] % folds
+    (count, codes, own), generator = next(u for u in units if u[0] >= folds), np.random.default_rng(seed)
+    dealt = generator.permutation(count)[codes]
+    # The responses of one row of the table stay together, also one that does not have the factor.
+    by_row = generator.permutation(rows.max() + 1)
+    by_row[rows[own]] = dealt
+    return by_row[rows] % folds
 
 
 def cross_validate(
