@@ -144,7 +144,7 @@ def main() -> None:
             print(f"Median standard errors: {errors}\n")
         if number == "3.9" and all(outcome.converged.all() for outcome in outcomes):
             gaps = np.abs(outcomes[0].estimates - outcomes[1].estimates) / outcomes[0].errors
-            print(f"MCEM differs from EM by at most {gaps.max():.3f} standard errors in any estimate.\n")
+            print(f"MCEM differs from EM by at most {np.nanmax(gaps):.3f} standard errors.\n")
 
 
 if __name__ == "__main__":
