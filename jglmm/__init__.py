@@ -1,7 +1,7 @@
 """Linear and generalised linear mixed models on JAX. Only the names below are public."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jglmm import core, datasets
 from jglmm.cache import enable_cache
@@ -15,6 +15,18 @@ from jglmm.models.loading import load
 from jglmm.models.power import power
 from jglmm.models.result import Fit
 from jglmm.models.simulation import simulate
+
+if TYPE_CHECKING:
+    from jglmm.models.bayesian import Posterior, bayes
+    from jglmm.models.correlations import (
+        CorrelationTest,
+        CorrelationTests,
+        correlation_test,
+        correlation_tests,
+    )
+    from jglmm.models.mixtures import Mixture, mixture
+    from jglmm.models.partial_least_squares import PLS, pls
+    from jglmm.models.selection import Selection, select
 
 __version__ = "0.1.0"
 
@@ -42,25 +54,37 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_LAZY})
+    return [*__all__, "__version__"]
 
 
 __all__ = [
+    "PLS",
     "ConvergenceWarning",
+    "CorrelationTest",
+    "CorrelationTests",
     "DataWarning",
     "Family",
     "Fit",
     "Fits",
     "InputError",
     "JglmmWarning",
+    "Mixture",
+    "Posterior",
+    "Selection",
+    "bayes",
     "compare",
     "core",
+    "correlation_test",
+    "correlation_tests",
     "datasets",
     "design",
     "enable_cache",
     "fit",
     "fit_many",
     "load",
+    "mixture",
+    "pls",
     "power",
+    "select",
     "simulate",
 ]

@@ -13,7 +13,7 @@ from jglmm.core.estimators import FIXED_POINTS, LINEARISED, SAMPLED
 from jglmm.core.maximum import Settings
 from jglmm.errors import InputError
 
-METHODS = ("auto", "laplace", "agq", *FIXED_POINTS, "schall", *LINEARISED, *SAMPLED)
+METHODS = ("auto", "exact", "laplace", "agq", *FIXED_POINTS, "schall", *LINEARISED, *SAMPLED)
 _MOST_NODES, _MOST_POINTS, _MOST_EVALUATIONS = 100, 100_000, 5e9
 
 
@@ -123,7 +123,12 @@ def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, *
         raise InputError(f"{options[0][0]} applies to the methods 'mcem' and 'saem'. Leave it out.")
     if method == "schall" or (method == "auto" and traits.family.quasi):
         method = "pql"
-    if method in ("auto", "laplace", "agq"):
+    if method == "exact" and traits.widths and not traits.family.linear:
+        raise InputError(
+            "Only a linear model, or one without random terms, has an exact likelihood. Use 'laplace' or "
+            "'agq'."
+        )
+    if method in ("auto", "exact", "laplace", "agq"):
         return _likelihood(traits, method, nodes, reml)
     # Without random terms, REML gives a quasi family Pearson's dispersion over n - p.
     unbiased = traits.family.linear or (traits.family.quasi and not traits.widths)

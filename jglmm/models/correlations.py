@@ -121,7 +121,7 @@ class CorrelationTests:
             )
         return linkage(tree_height(np.array([_digits(test) for test in self.tests.values()])), "complete")
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """Draw the tree, on `ax` if it is given, and return the matplotlib axes."""
         return plot_tree(self.linkage, self.responses, ax)
 

@@ -105,6 +105,13 @@ class Fits:
         return pd.DataFrame(columns, self._labels.copy())
 
     @property
+    def sigma(self) -> Any:
+        """The root of `dispersion` for a Gaussian response; NaN for other families."""
+        gaussian = [1.0 if part.distribution.name == "gaussian" else np.nan for part in self._model.parts]
+        sigma = self.dispersion**0.5
+        return sigma * gaussian if len(gaussian) > 1 else (sigma * gaussian[0]).rename("sigma")
+
+    @property
     def dispersion_coef(self) -> pd.DataFrame:
         """As `Fit.dispersion_coef`, a row a replicate."""
         names = self._model.dispersion_names

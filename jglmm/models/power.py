@@ -79,6 +79,9 @@ def power(
     max_iter: int | None = None,
     tol: float | None = None,
     optimizer: Any = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    proposal: str | None = None,
     env: Mapping[str, Any] | None = None,
     devices: Any = None,
     progress: bool | None = None,
@@ -119,7 +122,8 @@ def power(
     if not any(term for part in model.parts for term in part.frame.coding.term_factors.values()):
         raise InputError("The formula has no fixed term but the intercept, so there is nothing to test.")
     tests, mesh = _tests(model), replicate_mesh(devices)
-    options = read_settings(model, method, reml, nodes, max_iter, tol, optimizer)
+    sampling = {"chains": chains, "draws": draws, "proposal": proposal}
+    options = read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling)
     responses = simulated_responses(model, read_truth(model, coef, varcorr, dispersion, rho), n, seed, mesh)
     fits = fit_responses(model, *options, responses, mesh, start=start, progress=progress)
     warn_of_failures(fits, "they count as not significant")

@@ -59,6 +59,7 @@ def assert_matches_loop(formula, data, name, responses, family="gaussian", **opt
 def test_a_linear_batch_equals_a_loop(reml):
     fits = assert_matches_loop(SLOPES, SLEEP, "Reaction", reactions(40), reml=reml)
     assert 0 < fits.singular.sum() < 40
+    np.testing.assert_allclose(fits.sigma**2, fits.dispersion)
     assert f"40 replicates: 40 converged, {fits.singular.sum()} singular" in repr(fits)
 
 

@@ -37,6 +37,13 @@ def test_an_optax_optimiser_reaches_the_same_fit(optimizer):
     pd.testing.assert_frame_equal(other.varcorr["Subject"], fit.varcorr["Subject"], rtol=1e-4)
 
 
+def test_a_fits_method_can_be_asked_for_again():
+    fit = jglmm.fit(SLOPES, load("sleepstudy"))
+    assert jglmm.fit(SLOPES, load("sleepstudy"), method=fit.method).loglik == fit.loglik
+    with pytest.raises(jglmm.InputError, match="Use 'laplace'"):
+        jglmm.fit(CBPP, load("cbpp"), "binomial", method="exact")
+
+
 def test_a_looser_tolerance_takes_fewer_steps():
     tight, loose = (jglmm.fit(CBPP, load("cbpp"), "binomial", tol=tol) for tol in (None, 1e-4))
     assert loose.diagnostics["iterations"] < tight.diagnostics["iterations"]
