@@ -1,6 +1,6 @@
-"""The MCEM columns of tables 2.3 to 2.5 of Martinez (2006), and the sampler's distance from quadrature.
+"""The MCEM columns of tables 2.3 to 2.5 of Martinez (2006).
 
-python -m benchmarks.papers.martinez_mcem [--tables 2.3 2.4 2.5 binary] [--replicates 200]
+python -m benchmarks.papers.martinez_mcem [--tables 2.3 2.4 2.5] [--replicates 200]
 """
 
 import argparse
@@ -9,8 +9,6 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
-from scipy.special import expit
 
 import jglmm
 from benchmarks.output import table
@@ -90,39 +88,12 @@ def random_table(replicates: int) -> str:
     return table(["σ²", "AIC", "BIC"], rows)
 
 
-def binary_table(replicates: int) -> str:
-    """Binary pairs with an SD of 2: each method's distance from quadrature with 60 nodes, in the latter's
-    standard errors. It fits a tenth of `replicates`."""
-    rng, level = np.random.default_rng(0), np.repeat(np.arange(200), 2)
-    gaps: dict[str, list[np.ndarray]] = {method: [] for method in ("pql", "laplace", "mcem", "saem")}
-    for _ in range(max(replicates // 10, 1)):
-        x = rng.normal(size=400)
-        y = rng.binomial(1, expit(x - 0.5 + 2 * rng.normal(size=200)[level]))
-        model = "y ~ x + (1 | g)", pd.DataFrame({"y": y, "x": x, "g": level}), "binomial"
-        exact = jglmm.fit(*model, method="agq", nodes=60)
-        sd, error = exact.varcorr_se().iloc[0]
-        for method, found in gaps.items():
-            fit = jglmm.fit(*model, method=method)
-            found.append(
-                np.append(
-                    (fit.coef - exact.coef) / exact.se, (fit.varcorr["g"].iloc[0, 0] ** 0.5 - sd) / error
-                )
-            )
-    rows = [
-        [method, *(f"{own.mean():+.3f} ({np.abs(own).max():.3f})" for own in np.transpose(found))]
-        for method, found in gaps.items()
-    ]
-    return table(["Method", "Intercept", "Slope", "SD"], rows)
-
-
-TABLES: dict[str, Callable[[int], str]] = {
-    "2.3": estimation_table, "2.4": fixed_table, "2.5": random_table, "binary": binary_table,
-}  # fmt: skip
+TABLES: dict[str, Callable[[int], str]] = {"2.3": estimation_table, "2.4": fixed_table, "2.5": random_table}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=["2.3", "2.4", "2.5"])
+    parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
     parser.add_argument("--replicates", type=int, default=designs.PRINTED_REPLICATES)
     arguments = parser.parse_args()
     for name in arguments.tables:
