@@ -90,10 +90,6 @@ def undetermined_rows(frame: Frame, rows: NewRows) -> np.ndarray:
     return marked
 
 
-def _undetermined(model: Model, rows: NewRows) -> np.ndarray:
-    return undetermined_rows(model.frame, rows)
-
-
 def _in_whole(fit: "Fit", rows: NewRows) -> tuple["Fit", NewRows]:
     """For one of several responses, the joint fit and the rows in its terms."""
     if fit._whole is None:

@@ -25,7 +25,7 @@ def on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
     used, total = len(frame.index), frame.table_rows
     if not hasattr(cluster, "__len__") or np.shape(cluster) not in ((used,), (total,)):
         raise InputError(
-            f"cluster must be the name of a grouping factor, or a label for each of the {total:,} rows."
+            f"Give the clusters as the name of a grouping factor, or a label for each of the {total:,} rows."
         )
     labels = cluster if isinstance(cluster, pd.Series) else Table({"cluster": cluster}).column("cluster")
     if len(labels) != used:
@@ -62,9 +62,10 @@ def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
             model.series.codes, pd.RangeIndex(1, model.series.codes.max() + 2)
         )
     for factor, grouping in groupings.items():
-        home = np.zeros(len(grouping.levels), int)
-        home[grouping.codes] = codes
-        if len(split := grouping.codes[home[grouping.codes] != codes]):
+        own: Any = model.rows_with(factor) if factor in frame.groups else slice(None)
+        levels, home = grouping.codes[own], np.zeros(len(grouping.levels), int)
+        home[levels] = codes[own]
+        if len(split := levels[home[levels] != codes[own]]):
             raise InputError(
                 f"Level {listing(grouping.levels[split[:1]].tolist())} of {factor} lies in more than one "
                 "cluster, so the clusters are not independent under the model. Use clusters that contain "
@@ -91,8 +92,10 @@ def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
         raise InputError(f"A fit by {fit.method} has no scores by row. Refit with method='agq' or 'laplace'.")
     codes = _cluster_codes(model, cluster)
     for factor, known in model.known.items():
-        seen, first = np.unique(frame.groups[factor].codes, return_index=True)
-        between = np.abs(known.matrix[np.ix_(seen, seen)]) * (codes[first][:, None] != codes[first])
+        own = model.rows_with(factor)
+        seen, first = np.unique(frame.groups[factor].codes[own], return_index=True)
+        homes = codes[own][first]
+        between = np.abs(known.matrix[np.ix_(seen, seen)]) * (homes[:, None] != homes)
         if between.max() > 1e-8 * np.diag(known.matrix).mean():
             raise InputError(
                 f"The covariance of {factor} relates levels in different clusters, so these are not "

@@ -33,7 +33,12 @@ def _model_for(formula: Any, data: Any, family: Any, rows: int, **options: Any) 
     if rows >= model.rows:
         return model
     table, observed = Table(data), 0
-    for frame in (part.frame for part in model.parts):
+    for part in model.parts:
+        frame = part.frame
+        if frame.trials is not None and not part.proportions:
+            # Reading the trials of a cbind has dropped its incomplete rows already.
+            observed += part.rows
+            continue
         if frame.response_name not in table.names:
             return model
         known = table.column(str(frame.response_name)).notna().to_numpy()

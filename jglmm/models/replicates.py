@@ -75,6 +75,7 @@ class _Batch:
         )
         self.outcome = Outcome._make([*estimates, *flags, delta, {}])
         self.status, self.nobs = np.zeros(count, np.int8), np.full(count, model.rows)
+        self.undetermined = np.zeros((count, model.delta_size), bool)
 
     def _store(self, model: Model, positions: np.ndarray, found: Outcome) -> None:
         good = found.converged
@@ -122,6 +123,8 @@ class _Batch:
         self.status[positions], sound, weights = status, status == Status.CONVERGED, None
         if present is not None:
             self.nobs[positions] = present.sum(axis=1)
+            if (own := model.log_dispersion) is not None and own.names:
+                self.undetermined[positions, : model.dispersions] = [*map(own.undetermined, present)]
             for at in np.flatnonzero(sound)[loses_rank(model, present[sound])]:
                 self._fit_alone(positions[at], y[at], present[at])
                 sound[at] = False
@@ -172,4 +175,5 @@ def fit_responses(
         while len(pending):
             cap = min(_GROWTH * cap, most) if len(pending) > size else most
             pending = sweep(pending, cap)
+    batch.outcome.delta[batch.undetermined] = np.nan
     return Fits(model, method, responses.labels, batch.outcome, batch.status, batch.nobs)

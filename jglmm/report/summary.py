@@ -151,6 +151,8 @@ def _random_effects(fit: "Fit") -> Table | list[str]:
 def _dispersion(fit: "Fit", prefix: str) -> Table | list[str]:
     """Of one response. A Gaussian's single variance stands among the random effects, if there are any."""
     meaning = f" ({_DISPERSIONS[fit.family]})" if fit.family in _DISPERSIONS else ""
+    if np.ndim(fit._dispersion) and not fit._model.dispersions:
+        return [f"{prefix}Dispersion{meaning}: known for each row"]
     if np.ndim(fit._dispersion):
         coef, what = fit.dispersion_coef, "residual variance" if fit.family == "gaussian" else "dispersion"
         rows = list(zip(coef.index, aligned_numbers(coef), strict=True))

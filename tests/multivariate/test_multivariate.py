@@ -215,6 +215,7 @@ def test_a_response_without_the_factor_is_clustered_by_its_rows():
     joint, alone = jglmm.fit(formulas, DATA), jglmm.fit(formulas[0], DATA)
     found, expected = (each.influence(DATA.g, refit=False).deleted for each in (joint, alone))
     assert_allclose(found[["a:Intercept", "a:x"]], expected[["Intercept", "x"]], atol=1e-5)
+    assert_allclose(joint.robust_vcov(DATA.g).iloc[:2, :2], alone.robust_vcov("g"), rtol=1e-4)
 
 
 @pytest.mark.exhaustive
@@ -223,6 +224,13 @@ def test_a_fit_with_one_dispersion_formula_is_a_start():
     again = jglmm.fit(FORMULAS, DATA, dispersion={"b": "~ arm"}, start=first)
     assert again.diagnostics["iterations"] <= 1
     assert_allclose(again.loglik, first.loglik, rtol=1e-10)
+
+
+@pytest.mark.exhaustive
+def test_a_batch_takes_the_rows_used_beside_a_cbind_response():
+    arguments = ["a ~ 1", "cbind(hit, 1 - hit) ~ 1"], DATA
+    fits = jglmm.fit_many(*arguments, [[*DATA.a.dropna(), *DATA.hit]], ["gaussian", "binomial"])
+    assert_allclose(fits.coef.iloc[0], [DATA.a.mean(), special.logit(DATA.hit.mean())], rtol=1e-5)
 
 
 @pytest.mark.exhaustive

@@ -145,6 +145,23 @@ def test_a_missing_response_in_a_batch_leaves_a_gap(fit):
 
 
 @pytest.mark.exhaustive
+def test_a_batch_has_no_dispersion_for_a_level_that_is_missing():
+    responses = np.stack([DATA.y, DATA.y.where(DATA.arm == "a"), DATA.y.where(DATA.arm == "b")])
+    found = jglmm.fit_many("y ~ x + (1 | g)", DATA, responses, **OPTIONS | {"correlation": None})
+    assert found.converged.all()
+    assert found.dispersion_coef.isna().to_numpy().tolist() == [[False, False], [False, True], [True, True]]
+    alone = fit_ar1(DATA[DATA.arm == "a"], dispersion=None, correlation=None)
+    assert_allclose(found.dispersion_coef.iloc[1, 0], np.log(alone.dispersion), rtol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_an_offset_alone_gives_known_variances():
+    found = jglmm.fit("y ~ x", DATA, dispersion="~ 0 + offset(log(w))")
+    assert_allclose(found.dispersion, DATA.w)
+    assert "Dispersion: known for each row" in found.summary()
+
+
+@pytest.mark.exhaustive
 def test_profile_limits_are_where_the_dense_deviance_has_risen():
     fit, dense = fit_ar1(reml=False), dense_ar1(DATA, reml=False)
     limits, best = fit.confint("profile"), np.append(fit.coef, values_of(fit))
