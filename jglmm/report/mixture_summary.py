@@ -1,5 +1,6 @@
 """The summary of a mixture."""
 
+import textwrap
 from collections import Counter
 from typing import TYPE_CHECKING
 
@@ -30,7 +31,7 @@ def _title(mixture: "Mixture") -> str:
 
 def _header(mixture: "Mixture") -> list[str]:
     setting, model, frame = mixture._setting, mixture._model, mixture._model.frame
-    lines = [f"Formula: {mixture.formula}"]
+    lines = [f"Formula: {textwrap.shorten(mixture.formula, 300)}"]
     if not model.distribution.linear:
         success = "" if frame.success is None else f"; success is {frame.response_name} = {frame.success}"
         quadrature = f"; adaptive Gauss-Hermite, {setting.nodes} nodes" if model.widths else ""

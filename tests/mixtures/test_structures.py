@@ -65,7 +65,7 @@ def test_rows_of_ones_own_family_and_spikes_on_chance_clusters(tmp_path):
     assert jglmm.load(tmp_path / "own.jglmm", family=family).loglik == found.loglik
 
     # A component on these four rows, which lie on a line to within 1e-4, would give the highest maximum.
-    noise[:4] = 6 + 1e-4 * noise[:4]
+    noise[:4] = 40 + 1e-4 * noise[:4]
     found = jglmm.mixture("y ~ x", {"x": x, "y": x + noise}, family, components=[1, 2])
     assert found.converged
     assert "collapsed" in set(found.candidates[2].starts["status"])
