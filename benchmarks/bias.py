@@ -1,6 +1,6 @@
 """The mean estimate of each method, in settings where the truth is known.
 
-python -m benchmarks.bias [--methods pql gar] [--replicates 400] [--sampled-replicates 100]
+python -m benchmarks.bias [--settings poisson] [--methods pql gar] [--replicates 400]
 """
 
 import argparse
@@ -26,10 +26,10 @@ class Setting(NamedTuple):
 
 
 SETTINGS = {
-    "binary, 2 rows a level": Setting("binomial", 200, 2),
-    "binary, 10 rows a level": Setting("binomial", 40, 10),
-    "Poisson, 4 rows a level": Setting("poisson", 50, 4),
-    "exponential, 4 rows a level": Setting("exponential", 50, 4),
+    "binary_2": Setting("binomial", 200, 2),
+    "binary_10": Setting("binomial", 40, 10),
+    "poisson": Setting("poisson", 50, 4),
+    "exponential": Setting("exponential", 50, 4),
 }
 
 
@@ -58,12 +58,13 @@ def cells(setting: Setting, method: str, replicates: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--replicates", type=int, default=400)
-    parser.add_argument("--sampled-replicates", type=int, default=100, help="for mcem and saem")
+    parser.add_argument("--sampled-replicates", type=int, default=40, help="for mcem and saem")
     arguments = parser.parse_args()
-    for name, setting in SETTINGS.items():
-        rows = []
+    for name in arguments.settings:
+        setting, rows = SETTINGS[name], []
         for method in arguments.methods:
             if method != "gumbel" or setting.family == "exponential":
                 count = arguments.sampled_replicates if method in ("mcem", "saem") else arguments.replicates

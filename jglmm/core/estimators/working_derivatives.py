@@ -7,6 +7,7 @@ by the solution of (I - ∂G/∂u) Δu = ΔG. That matrix is never formed.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ _Inputs = tuple[Problem, Array, Array, Array, Array]
 def _conjugate_residuals(multiply: Callable[[Array], Array], right: Array) -> Array:
     """Solve a system that is not symmetric, by generalised conjugate residuals; NaN if that fails."""
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Any) -> Any:
         solution, residual, directions, images, count = state
         image = multiply(residual)
         shares = images @ image

@@ -140,7 +140,7 @@ def _rows(method: str, family: Distribution, y: Array, dispersion: Array, at: Ex
     if method == "engel_keen":
         variance = _expected_variance(family, dispersion, at.marginal, at.spread)
     else:
-        variance = family.variance(mean, dispersion) / (shrink * rate) ** 2
+        variance = jnp.asarray(family.variance(mean, dispersion)) / (shrink * rate) ** 2
     if method == "gar":
         variance += _quadratic(family, dispersion)[2] * at.spread
     return eta + (y - mean) / (shrink * rate), variance
