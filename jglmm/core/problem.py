@@ -24,9 +24,9 @@ class Residuals:
     """
 
     D: Leaf | None = None
-    basis: Leaf | None = None
-    inverse_basis: Leaf | None = None
-    known: Leaf | None = None
+    basis: Leaf = None
+    inverse_basis: Leaf = None
+    known: Leaf = None
     correlation: Correlation | None = None
     member: Leaf | None = None
 

@@ -53,7 +53,7 @@ def dispersion_columns(dispersion: Any, data: Any, env: Mapping[str, Any] | None
         if (
             isinstance(dispersion, bool)
             or not isinstance(dispersion, numbers.Real)
-            or not 0 < dispersion < math.inf
+            or not 0 < float(dispersion) < math.inf
         ):
             raise InputError(
                 f"dispersion must be a formula such as '~ group', or a positive number, not {dispersion!r}. "

@@ -41,7 +41,7 @@ def for_each(value: Any, names: Sequence[str], option: str, default: Any = None)
     if isinstance(value, Mapping):
         if unknown := [key for key in value if key not in names]:
             raise InputError(
-                f"{option} names {unknown[0]!r}, which is no response.{suggestion(str(unknown[0]), names)}"
+                f"{option} names {unknown[0]!r}, which is no response.{suggestion(str(unknown[0]), [*names])}"
             )
         return [value.get(name, default) for name in names]
     # A list of numbers is one array of weights or offsets.

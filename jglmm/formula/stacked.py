@@ -138,7 +138,8 @@ def _correlated(factor: str, blocks: list[tuple[int, list[str]]]) -> list[list[i
 def _terms(parts: Sequence[Model], names: Sequence[str]) -> tuple[RandomTerm, ...]:
     rows, terms = spans([part.rows for part in parts]), []
     for factor in dict.fromkeys(name for part in parts for name in part.effect_names):
-        blocks, matrices = [], []
+        blocks = []
+        matrices: list[np.ndarray] = []
         for response, part in enumerate(parts):
             for own in (own for own in part.factors if own.name == factor):
                 columns = part.effect_names[factor]

@@ -53,7 +53,8 @@ def obstacle(fit: "Fit") -> str | None:
 
 def divisors(model: Model) -> np.ndarray:
     """What divides each row's y to give the formula's left side: its trials if that is a share, else 1."""
-    return np.hstack([part.frame.trials if part.proportions else np.ones(part.rows) for part in model.parts])
+    found = [(part.frame.trials if part.proportions else None, part.rows) for part in model.parts]
+    return np.hstack([np.ones(rows) if trials is None else trials for trials, rows in found])
 
 
 def independent(fit: "Fit", codes: np.ndarray) -> bool:
@@ -76,8 +77,8 @@ class _Coordinates:
         self.problem = problem = model.problem(structure, padded=True)
         local = directions(structure, estimates.root, effect_information(fit, structure))
         delta = model.working_delta(estimates.delta)
-        self.point = Point(
-            frame.whitened_coefficients(estimates.beta, len(problem.X)), local.root @ local.root, delta
+        self.point = Point._make(
+            [frame.whitened_coefficients(estimates.beta, len(problem.X)), local.root @ local.root, delta]
         )
         # A change dS of the root acts on the effects as the map I + dS S⁺.
         inverse_root = np.linalg.inv(local.root + local.null) - local.null

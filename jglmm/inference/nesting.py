@@ -100,9 +100,9 @@ def _lost_among_related(small: Model, large: Model) -> list[int] | None:
         if name not in large.known or not np.array_equal(known.matrix, large.known[name].matrix):
             return None
     found = []
-    for name in (None, *large.known):
+    for related in (None, *large.known):
         inner, outer = (
-            [f for f in m.factors if (f.name if f.known else None) == name] for m in (small, large)
+            [f for f in m.factors if (f.name if f.known else None) == related] for m in (small, large)
         )
         if (lost := _lost_ranks(inner, outer)) is None:
             return None

@@ -98,7 +98,8 @@ def row_scores(fit: "Fit") -> np.ndarray:
     problem, kappa = working_problem(
         fit, build_structure([], model.rows, padded=True), residuals[None], weights
     )
-    alone = dataclasses.replace(
-        problem.residuals, correlation=dataclasses.replace(problem.correlation, crossed=False)
-    )  # type: ignore[type-var]
+    assert problem.residuals is not None
+    assert problem.correlation is not None
+    correlation = dataclasses.replace(problem.correlation, crossed=False)
+    alone = dataclasses.replace(problem.residuals, correlation=correlation)
     return run(_precision_times, dataclasses.replace(problem, residuals=alone), kappa)[: model.rows]

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jglmm.core.devices import replicate_mesh
 from jglmm.errors import InputError
 from jglmm.formula.formulas import build_models, is_list, response_names
@@ -42,7 +40,7 @@ def _model_for(formula: Any, data: Any, family: Any, rows: int, **options: Any) 
         if frame.response_name not in table.names:
             return model
         known = table.column(str(frame.response_name)).notna().to_numpy()
-        observed += np.count_nonzero(known if frame.rows is None else known[frame.rows])
+        observed += int((known if frame.rows is None else known[frame.rows]).sum())
     return build_models(formula, data, family, **options) if observed == rows else model
 
 

@@ -63,7 +63,8 @@ def as_stacked(responses: Any, names: list[str]) -> Any:
         if len({array.shape for array in arrays}) > 1 or arrays[0].ndim != 2:
             raise InputError("Each response must have an array (replicates, rows), all of one shape.")
         return np.hstack(arrays)
-    if len(shape := getattr(responses, "shape", ())) != 3:
+    shape: tuple[int, ...] = getattr(responses, "shape", ())
+    if len(shape) != 3:
         return responses
     if shape[1] != len(names):
         raise InputError(

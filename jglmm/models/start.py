@@ -161,7 +161,8 @@ def _from_params(model: Model, structure: Structure, params: Params) -> tuple[np
 
 def _from_fit(model: Model, fit: Any) -> dict[str, Any]:
     """The parts of another fit that this model has too."""
-    start = {"coef": {name: value for name, value in fit.coef.items() if name in model.frame.columns}}
+    coef = {name: value for name, value in fit.coef.items() if name in model.frame.columns}
+    start: dict[str, Any] = {"coef": coef}
     varcorr = fit.varcorr
     if {factor: list(matrix.index) for factor, matrix in varcorr.items()} == model.effect_names:
         same = [covariance.same_term(tuple(term.shape[1] for term in f.terms)) for f in model.factors]
@@ -203,6 +204,5 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
     if model.series is not None and model.series.kind == "continuous" and delta[-1] < _FLAT_KAPPA:
         delta[-1] = np.nan
     working = model.frame.whitened_coefficients(beta, len(problem.X))
-    return Point(
-        working, structure.inverse_basis @ matrix @ structure.inverse_basis.T, model.working_delta(delta)
-    )  # type: ignore[arg-type]
+    matrix = structure.inverse_basis @ matrix @ structure.inverse_basis.T
+    return Point._make([working, matrix, model.working_delta(delta)])

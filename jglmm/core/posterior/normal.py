@@ -47,7 +47,7 @@ def approximate(target: Target) -> Normal:
     system = np.block(
         [[target.X * scale, target.root.T], [scale * (np.log(y) - target.offset), target.centre]]
     )
-    upper = np.linalg.qr(np.pad(system.T, ((0, 1), (0, 0))), mode="r")
+    upper = np.asarray(np.linalg.qr(np.pad(system.T, ((0, 1), (0, 0))), mode="r"))
     root = solve_triangular(upper[:size, :size], np.eye(size)) if size else np.eye(0)
     peak = target.weights @ (xlogy(y, y) - y) - target.observed @ gammaln(y + 1)
     mode = Mode(root @ upper[:size, size], peak - 0.5 * upper[size, size] ** 2, root)
