@@ -98,6 +98,11 @@ def scales(widths: Widths, covariance: Array, unit: Array) -> Array:
     return spread[rows] * spread[columns]
 
 
+def _floor(matrix: Array, unit: Array) -> Array:
+    """The variances below which a direction of Σ counts as small."""
+    return jnp.diag(unit**2 + 1e-12 * jnp.diagonal(matrix))
+
+
 def frame(widths: Widths, theta: Array, unit: Array) -> Array:
     """Sensible moves of θ as columns: those that change S by about itself in every direction.
 
@@ -105,9 +110,26 @@ def frame(widths: Widths, theta: Array, unit: Array) -> Array:
     a thousand times more than another, no scaling of the entries of θ does this.
     """
     generators, matrix = symmetric_generators(widths), from_theta(widths, theta)
-    floor = jnp.diag(unit**2 + 1e-12 * jnp.diagonal(matrix))
-    whitened = (blocks.eliminate(matrix + floor, np.eye(len(unit)))[1] @ generators).reshape(len(theta), -1)
+    whitening = blocks.eliminate(matrix + _floor(matrix, unit), np.eye(len(unit)))[1]
+    whitened = (whitening @ generators).reshape(len(theta), -1)
     return blocks.eliminate(whitened @ whitened.T, np.eye(len(theta)))[1].T
+
+
+def turned(widths: Widths, theta: Array, unit: Array, move: Array) -> Array:
+    """θ + move to first order, along a path on which the small directions of S stay small.
+
+    A straight line cannot turn a singular S without giving it full rank, which is a steep climb when the
+    other variances are large. So the part of the move that mixes large and small directions, AS + SA', is
+    made by the congruence (I + A) S (I + A)', which keeps the rank.
+    """
+    generators, eye = symmetric_generators(widths), np.eye(len(unit))
+    root, change = jnp.tensordot(theta, generators, 1), jnp.tensordot(move, generators, 1)
+    floor = _floor(root @ root, unit)
+    whitening = blocks.eliminate(root @ root + floor, eye)[1]
+    inverse = whitening.T @ whitening
+    turn = (floor @ inverse) @ change @ (inverse @ root)
+    rest = root + change - turn @ root - (turn @ root).T
+    return ((eye + turn) @ rest @ (eye + turn).T)[triangle(widths)]
 
 
 def snap(widths: Widths, covariance: Array, unit: Array) -> tuple[Array, Array]:

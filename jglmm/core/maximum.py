@@ -86,10 +86,21 @@ def given_start(problem: Problem, start: Point, x: Array, dispersion: Array) -> 
     return jnp.where(jnp.isnan(given), x, given)
 
 
+def _theta_span(problem: Problem) -> slice:
+    first = 0 if problem.distribution.linear else len(problem.X)
+    return slice(first, first + covariance.count(problem.widths))
+
+
+def _curve(problem: Problem, unit: Array, x: Array, move: Array) -> Array:
+    if max(problem.widths, default=1) == 1:
+        return x + move
+    at = _theta_span(problem)
+    return (x + move).at[at].set(covariance.turned(problem.widths, x[at], unit, move[at]))
+
+
 def sensible_moves(problem: Problem, unit: Array, x: Array, scale: Array) -> Array:
     """The optimiser's frame, for a model with correlated effects."""
-    first = 0 if problem.distribution.linear else len(problem.X)
-    at = slice(first, first + covariance.count(problem.widths))
+    at = _theta_span(problem)
     return jnp.diag(scale).at[at, at].set(covariance.frame(problem.widths, x[at], unit))
 
 
@@ -117,8 +128,12 @@ def search(problem: Problem, settings: Settings) -> Search:
             settings.optimizer, objective, x, extra, lower, rows, settings.max_iter
         )
     frame = functools.partial(sensible_moves, problem, unit) if max(problem.widths, default=1) > 1 else None
+    # A linear model with independent effects needs no detour, and so need not compile one.
+    may_crawl = frame is not None if problem.distribution.linear else bool(problem.widths)
+    bounded = problem.distribution.least_dispersion > 0
+    curve = functools.partial(_curve, problem, unit) if may_crawl and not bounded else None
     result = optimiser.minimise(
-        objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent, frame
+        objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent, frame, curve
     )
     # Residuals that are only rounding errors, of y or of the cross-products, have no real maximum.
     if problem.distribution.linear and not problem.profiled and problem.dispersions:
