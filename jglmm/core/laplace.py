@@ -95,9 +95,8 @@ def _guess(problem: Problem) -> _Guess:
         response += (observed - mean) / rate
     if family.support != "binomial":
         # Random effects, not the rows' own precision, limit what large responses say about β.
-        weights = weights / (
-            1 + weights / (prior + 1e-300) / jnp.average(weights / (prior + 1e-300), weights=prior)
-        )
+        own = weights / jnp.where(prior > 0, prior, 1.0)
+        weights = weights / (1 + own / jnp.average(own, weights=prior))
     beta = start.least_squares(problem, problem.without_offset(response), weights)[0]
     if family.restricted:
         level = family.transform.predictor(jnp.average(family.transform.mean(mode.eta), weights=prior))

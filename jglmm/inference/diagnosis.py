@@ -39,10 +39,23 @@ def _separation_message(terms: list[str]) -> str:
     )
 
 
+def _interpolates(model: Model, estimates: Estimates) -> bool:
+    """Whether a linear model has effects enough to leave no residuals, and is on its way there."""
+    if not (model.distribution.linear and model.dispersions) or model.frame.y is None:
+        return False
+    effects = sum(factor.levels * width for factor, width in zip(model.factors, model.widths, strict=True))
+    return effects >= model.rows and bool(estimates.dispersion < 1e-6 * np.var(model.frame.y))
+
+
 def _failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
     """Why a fit did not converge, and what to try."""
     family = model.distribution
-    if estimates.iterations >= max_iter:
+    if _interpolates(model, estimates):
+        cause = (
+            "the random effects are at least as many as the rows and can reproduce the response, so the "
+            "residual variance runs to zero. Simplify the random terms"
+        )
+    elif estimates.iterations >= max_iter:
         cause = f"it reached max_iter={max_iter}. Raise max_iter, or simplify the random terms"
     elif family.least_dispersion and estimates.dispersion < 1:
         cause = (
