@@ -27,7 +27,8 @@ class HendersonSolution(NamedTuple):
     modes: dict[str, Array]
 
 
-def _condition(problem: Problem, point: Point, nodes: int = 1) -> tuple[Array, Array]:
+def condition(problem: Problem, point: Point, nodes: int = 1) -> tuple[Array, Array]:
+    """The marginal log-likelihood of any problem at `point`, and the modes there."""
     if problem.distribution.linear:
         return (gaussian if problem.profiled else structured).condition(problem, point)
     return laplace.condition(problem, point, nodes)
@@ -35,7 +36,7 @@ def _condition(problem: Problem, point: Point, nodes: int = 1) -> tuple[Array, A
 
 @functools.partial(jax.jit, static_argnums=2)
 def _loglik(params: Params, design: Design, nodes: int) -> Array:
-    return _condition(to_problem(design, whiten=False), to_point(params, design), nodes)[0]
+    return condition(to_problem(design, whiten=False), to_point(params, design), nodes)[0]
 
 
 def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int | None = None) -> Array:
@@ -56,7 +57,7 @@ def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int |
 @jax.jit
 def _conditional_modes(params: Params, design: Design) -> dict[str, Array]:
     return design._structure.by_factor(
-        _condition(to_problem(design, whiten=False), to_point(params, design))[1]
+        condition(to_problem(design, whiten=False), to_point(params, design))[1]
     )
 
 
@@ -72,7 +73,7 @@ def _henderson(params: Params, design: Design) -> HendersonSolution:
     if raw.distribution.linear and not raw.profiled:
         raw, problem = (structured.decorrelate(own, point.log_dispersion)[0] for own in (raw, problem))
         point = point._replace(log_dispersion=jnp.zeros(1))
-    effects = _condition(raw, point)[1]
+    effects = condition(raw, point)[1]
     score, weights = modes.slopes(
         raw, raw.dispersion(point.log_dispersion), modes.predictor(raw, point.beta, effects)
     )

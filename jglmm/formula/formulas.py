@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
+from jglmm.formula.building import build_model, check_solvable
 from jglmm.formula.dot import expand_dots
 from jglmm.formula.levels import Grouping, positions
-from jglmm.formula.model import Model, build_model, check_solvable
+from jglmm.formula.model import Model
 from jglmm.formula.relations import read_relations, with_groups
 from jglmm.formula.stacked import stack
 from jglmm.formula.syntax import names_in

@@ -8,7 +8,7 @@ ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
 _NODES = 8
 
 
-def _holm(p: np.ndarray) -> np.ndarray:
+def holm(p: np.ndarray) -> np.ndarray:
     order, adjusted = np.argsort(p), np.empty_like(p)
     adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
     return adjusted
@@ -45,4 +45,4 @@ def adjusted(
         near, bound = p * count > 1e-9, p * count
         bound[near] = studentized_range.sf(np.sqrt(2) * abs(statistic[near]), means, df[near])
         return np.clip(bound, p, 1), _range_limit(tail, means, df)
-    return np.minimum(_holm(p) if method == "holm" else p * count, 1), t_limit(tail / count, df)
+    return np.minimum(holm(p) if method == "holm" else p * count, 1), t_limit(tail / count, df)

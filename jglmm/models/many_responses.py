@@ -9,8 +9,9 @@ import pandas as pd
 
 from jglmm.core import families, methods
 from jglmm.errors import InputError
+from jglmm.formula.building import build_model
 from jglmm.formula.dispersion import family_with
-from jglmm.formula.model import Model, build_model
+from jglmm.formula.model import Model
 from jglmm.formula.rank import DOUBLE_ROUNDING, find_rank
 from jglmm.formula.response import response_expressions
 from jglmm.formula.table import Table, first_row
@@ -140,7 +141,7 @@ class Screened(NamedTuple):
     status: np.ndarray
 
 
-def _admitted(model: Model, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def read_admitted(model: Model, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The responses with counts rounded, and which of them the family admits; by the rules of `fit`."""
     support, trials = model.distribution.support, model.frame.trials
     if support == "real":
@@ -191,7 +192,7 @@ def screen(model: Model, values: np.ndarray, gaps: bool) -> Screened:
         )
         worst = np.max([own.status for own in found], axis=0)
         return Screened(np.hstack([own.y for own in found]), None if masks.all() else masks, worst)
-    y, admitted = _admitted(model, values)
+    y, admitted = read_admitted(model, values)
     status = np.where(_constant(model, y), Status.CONSTANT, Status.CONVERGED).astype(np.int8)
     if admitted.all():
         return Screened(y, None, status)

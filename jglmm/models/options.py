@@ -7,7 +7,8 @@ import numpy as np
 from jglmm.core import methods
 from jglmm.core.estimators import LINEARISED
 from jglmm.core.maximum import Settings
-from jglmm.formula.model import Model, check_estimable
+from jglmm.formula.building import check_estimable
+from jglmm.formula.model import Model
 
 # The goal for the squared Newton decrement, per row.
 TOLERANCE = 1e-12

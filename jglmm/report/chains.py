@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jglmm.inference.information import parameter_covariance, parameter_values, variance_parameters
-from jglmm.report.plots import _GUIDE, _panels, _plain
+from jglmm.report.figures import GUIDE, panels_for, plain_text
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -25,12 +25,12 @@ def trace_panels(fit: "Fit", ax: Any) -> list[Any]:
     values = parameter_values(model, details["trace_root"], details["trace_delta"])
     variances = list(zip(labels, values.T, np.sqrt(np.abs(np.diag(parameter_covariance(fit)))), strict=True))
     shown = coefficients[: max(_MOST_PANELS - 1 - len(variances), _LEAST_COEFFICIENTS)] + variances
-    panels = _panels(ax, len(shown) + 1, 2.4)
+    panels = panels_for(ax, len(shown) + 1, 2.4)
     for axes, (label, path, error) in zip(panels, shown, strict=False):
         axes.plot(path, ".-", markersize=4)
-        axes.set_ylabel(_plain(label))
+        axes.set_ylabel(plain_text(label))
         if np.isfinite(path[-1] + error):
-            axes.axhline(path[-1], **_GUIDE)
+            axes.axhline(path[-1], **GUIDE)
             axes.axhspan(path[-1] - error, path[-1] + error, color="0.92", zorder=0)
     panels[-1].plot(details["trace_draws"], ".-", markersize=4)
     panels[-1].set_ylabel("Draws so far")

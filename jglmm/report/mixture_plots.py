@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from jglmm.errors import InputError
 from jglmm.formula.table import suggestion
 from jglmm.inference.selection import check_level
-from jglmm.report.plots import _GUIDE, _height, _panels, _plain, _scatter
+from jglmm.report.figures import GUIDE, height_for, panels_for, plain_text, scatter
 
 if TYPE_CHECKING:
     from jglmm.models.mixtures.result import Mixture
@@ -40,7 +40,7 @@ def _components(mixture: "Mixture", axes: Any, x: str | None = None) -> None:
     frame, labels = mixture._model.frame, mixture.labels.to_numpy()[mixture._setting.units.codes]
     assert frame.y is not None
     y = frame.y if frame.trials is None else frame.y / frame.trials
-    name = _plain(frame.response_name) if frame.trials is None else "Proportion of successes"
+    name = plain_text(frame.response_name) if frame.trials is None else "Proportion of successes"
     if x is None:
         _histogram(mixture, axes, y, name)
         return _legend(axes)
@@ -51,18 +51,18 @@ def _components(mixture: "Mixture", axes: Any, x: str | None = None) -> None:
         places = column.to_numpy(float)
     else:
         places, levels = pd.factorize(column, sort=True)
-        axes.set_xticks(range(len(levels)), [_plain(level) for level in levels])
+        axes.set_xticks(range(len(levels)), [plain_text(level) for level in levels])
     order = np.argsort(places, kind="stable")
     # A mean is a curve in x only if no other predictor or offset varies apart from it.
     sources = {name for names in frame.coding.sources.values() for name in names}
     curve = sources <= {x} and frame.offset is None
     for k in range(mixture.components):
-        _scatter(axes, places[labels == k], y[labels == k])
+        scatter(axes, places[labels == k], y[labels == k])
         axes.lines[-1].set(color=f"C{k}", label=str(k))
         if curve:
             mean = mixture.predict(random=False, component=k).to_numpy()
             axes.plot(places[order], mean[order], color=f"C{k}")
-    axes.set(xlabel=_plain(x), ylabel=name)
+    axes.set(xlabel=plain_text(x), ylabel=name)
     return _legend(axes)
 
 
@@ -87,8 +87,8 @@ def _coef(mixture: "Mixture", axes: Any, level: float = 0.95) -> None:
     for k in coef.columns:
         places = np.arange(len(coef)) + 0.6 * ((int(k) + 0.5) / mixture.components - 0.5)
         axes.errorbar(coef[k].to_numpy(), places, xerr=reach[k].to_numpy(), fmt="o", ms=4, label=str(k))
-    axes.axvline(0, **_GUIDE)
-    axes.set_yticks(range(len(coef)), [_plain(name) for name in coef.index])
+    axes.axvline(0, **GUIDE)
+    axes.set_yticks(range(len(coef)), [plain_text(name) for name in coef.index])
     axes.set(ylim=(len(coef) - 0.5, -0.5), xlabel=f"Coefficient and {100 * level:g}% interval")
     _legend(axes)
 
@@ -102,7 +102,7 @@ def _criteria(mixture: "Mixture", axes: Any) -> None:
     for name in ("bic", "icl"):
         sound = table[name].where(table["status"] == "converged")
         axes.plot(table.index.to_numpy(), sound.to_numpy(), "o-", label=name.upper())
-    axes.axvline(mixture.components, **_GUIDE)
+    axes.axvline(mixture.components, **GUIDE)
     axes.set(xticks=table.index.to_numpy(), xlabel="Components", ylabel="Criterion (lower is better)")
     _legend(axes, None)
 
@@ -144,7 +144,7 @@ def plot(
         raise InputError(f"{unused[0]} does not apply to the {kind} plot. Leave it out.")
     if level is not None:
         check_level(level)
-    (axes,) = _panels(ax, 1, _height(mixture.coef.size) if kind == "coef" else 3.8)
+    (axes,) = panels_for(ax, 1, height_for(mixture.coef.size) if kind == "coef" else 3.8)
     _PLOTS[kind](mixture, axes, **options)
     if not mixture.converged:
         axes.annotate("NOT CONVERGED", (0.98, 0.03), xycoords="axes fraction", color="C3", ha="right")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jglmm.inference.reference import two_sided
 from jglmm.report.page import Summary, Table
-from jglmm.report.summary import _wrapped, aligned_numbers, p_value_text
+from jglmm.report.summary import aligned_numbers, p_value_text, wrapped
 
 if TYPE_CHECKING:
     from jglmm.models.mixtures.result import Mixture
@@ -41,7 +41,7 @@ def _header(mixture: "Mixture") -> list[str]:
     units = "rows" if setting.group is None else f"{len(setting.units.levels)} groups of {setting.group}"
     lines.append(f"Rows: {mixture.nobs}" + (f" ({dropped})" if dropped else "") + f"; classified: {units}")
     if setting.shared:
-        lines += _wrapped([f"Shared by all components: {', '.join(setting.shared)}"])
+        lines += wrapped([f"Shared by all components: {', '.join(setting.shared)}"])
     return lines
 
 
@@ -112,12 +112,12 @@ def _notes(mixture: "Mixture") -> list[str]:
         )
     if aliased := diagnostics["aliased"]:
         notes.append(f"Aliased with earlier columns, and not estimated: {', '.join(aliased)}.")
-    return _wrapped(notes)
+    return wrapped(notes)
 
 
 def summarise(mixture: "Mixture") -> Summary:
     """The mixture as a page of text; a notebook shows it as HTML. Warnings come before any number."""
-    warnings = _wrapped(f"WARNING: {message}" for message in mixture.diagnostics["messages"])
+    warnings = wrapped(f"WARNING: {message}" for message in mixture.diagnostics["messages"])
     factor = mixture._setting.factor
     spread = "Dispersion" if factor is None else f"Variances and covariances ({factor})"
     tables = [

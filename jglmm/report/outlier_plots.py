@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.inference.selection import all_parameters, choose_parameters
-from jglmm.report.plots import _GUIDE, _panels, _plain
+from jglmm.report.figures import GUIDE, panels_for, plain_text
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -20,28 +20,28 @@ def path(fit: "Fit", estimates: pd.DataFrame, row: Any, parameters: Any, ax: Any
     chosen = choose_parameters(fit._model, parameters)
     if parameters is None:
         chosen = [each for each in chosen if each.kind != "coef" or not fit._model.frame.aliased[each.row]]
-    panels = _panels(ax, len(chosen), 2.8)
+    panels = panels_for(ax, len(chosen), 2.8)
     for axes, parameter in zip(panels, chosen, strict=True):
         axes.plot(table.index, table.iloc[:, known.index(parameter)], "o-", markersize=3.5)
         if parameter.kind == "coef":
             centre, se = fit.coef.iloc[parameter.row], fit.se.iloc[parameter.row]
-            axes.axhline(centre, **_GUIDE)
+            axes.axhline(centre, **GUIDE)
             axes.axhspan(centre - 2 * se, centre + 2 * se, color="0.92", zorder=0)
-        axes.set(xlabel=f"Factor K on row {_plain(row)}", ylabel=_plain(parameter.label))
+        axes.set(xlabel=f"Factor K on row {plain_text(row)}", ylabel=plain_text(parameter.label))
     return panels[0] if len(panels) == 1 else np.array(panels)
 
 
 def spikes(values: pd.Series, name: str, ax: Any) -> Any:
     """A spike for each row or group, in their order."""
-    (axes,), heights = _panels(ax, 1), values.to_numpy()
+    (axes,), heights = panels_for(ax, 1), values.to_numpy()
     axes.vlines(np.arange(len(heights)), 0, heights, linewidth=1.2, rasterized=len(heights) > 2000)
-    axes.axhline(0, **_GUIDE)
+    axes.axhline(0, **GUIDE)
     for place in np.argsort(-np.abs(heights))[:_LABELLED]:
         if np.isfinite(height := heights[place]):
             side = "bottom" if height >= 0 else "top"
             axes.annotate(
-                _plain(values.index[place]), (place, height), ha="center", va=side, fontsize="small"
+                plain_text(values.index[place]), (place, height), ha="center", va=side, fontsize="small"
             )
-    axes.set(xlabel="Position", ylabel=_plain(name))
+    axes.set(xlabel="Position", ylabel=plain_text(name))
     axes.locator_params(axis="x", integer=True)
     return axes

@@ -1,4 +1,4 @@
-"""Plots of a fit. matplotlib is optional, and is imported only here."""
+"""Plots of a fit."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,16 @@ from jglmm.inference import host_families, profiles
 from jglmm.inference.prediction import chosen_factors
 from jglmm.inference.residuals import scaled_residuals
 from jglmm.inference.selection import check_level
+from jglmm.report.chains import trace_panels
+from jglmm.report.figures import (
+    GUIDE,
+    MOST_LABELS,
+    height_for,
+    import_pyplot,
+    panels_for,
+    plain_text,
+    scatter,
+)
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -25,43 +35,6 @@ _OPTIONS = {
     "profile": ("parameters", "level"),
     "trace": (),
 }
-_GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
-_MOST_LABELS, _MOST_COLUMNS = 60, 3
-
-
-def _plain(label: Any) -> str:
-    """A user's name or level as text that matplotlib will not read as mathematics."""
-    text = ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    return text.replace("$", r"\$")
-
-
-def _pyplot() -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib. Install it with: pip install 'jglmm[plot]'") from error
-    return plt
-
-
-def _panels(ax: Any, count: int, height: float = 3.8) -> list[Any]:
-    """The user's axes, or those of a new figure."""
-    pyplot = _pyplot()
-    if ax is not None:
-        given = list(np.ravel(ax))
-        if len(given) != count or not all(isinstance(each, pyplot.Axes) for each in given):
-            raise InputError(f"ax must hold {count} matplotlib axes, one for each panel of this plot.")
-        return given
-    columns = 2 if count == 4 else min(count, _MOST_COLUMNS)
-    rows = math.ceil(count / columns)
-    figure = pyplot.figure(figsize=(max(5.6, 3.6 * columns), height * rows), layout="constrained")
-    return [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
-
-
-def _scatter(axes: Any, x: np.ndarray, y: np.ndarray) -> None:
-    """Points that stay legible, and a file that stays small, for any number of rows."""
-    crowded = len(x) > 2000
-    style = {"markersize": 2, "alpha": 0.25} if crowded else {"markersize": 4, "alpha": 0.65}
-    axes.plot(x, y, "o", markeredgewidth=0, rasterized=crowded, **style)
 
 
 def _standard_residuals(fit: "Fit", seed: int | None) -> tuple[np.ndarray, str]:
@@ -81,9 +54,9 @@ def _standard_residuals(fit: "Fit", seed: int | None) -> tuple[np.ndarray, str]:
 
 def _residuals(fit: "Fit", ax: Any, seed: int | None = None) -> list[Any]:
     (values, name), fitted = _standard_residuals(fit, seed), fit.fitted.to_numpy()
-    (axes,) = _panels(ax, 1)
-    _scatter(axes, fitted, values)
-    axes.axhline(0, **_GUIDE)
+    (axes,) = panels_for(ax, 1)
+    scatter(axes, fitted, values)
+    axes.axhline(0, **GUIDE)
     # Rows with one fitted value stay in one bin, or the order of the table would show as a trend.
     edges = np.quantile(fitted, np.linspace(0, 1, int(np.clip(math.sqrt(len(fitted)) / 2, 1, 30)) + 1)[1:-1])
     bins = np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
@@ -92,21 +65,21 @@ def _residuals(fit: "Fit", ax: Any, seed: int | None = None) -> list[Any]:
     if fit.link == "log" and fitted.max() > 30 * fitted.min() > 0:
         axes.set_xscale("log")
     response = "probability" if fit._model.frame.trials is not None else fit._model.frame.response_name
-    axes.set(xlabel=f"Fitted {_plain(response)}", ylabel=name)
+    axes.set(xlabel=f"Fitted {plain_text(response)}", ylabel=name)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     return [axes]
 
 
 def _qq(fit: "Fit", ax: Any, seed: int | None = None, level: float = 0.95) -> list[Any]:
     values, name = _standard_residuals(fit, seed)
-    count, (axes,) = len(values), _panels(ax, 1)
+    count, (axes,) = len(values), panels_for(ax, 1)
     expected = ndtri((np.arange(count) + 0.5) / count)
-    _scatter(axes, expected, np.sort(values))
+    scatter(axes, expected, np.sort(values))
     # The k-th of n ordered uniforms has a beta distribution.
     shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200)))
     band = [ndtri(betaincinv(shown + 1, count - shown, (1 + side * level) / 2)) for side in (-1, 1)]
     axes.fill_between(expected[shown], *band, color="0.9", zorder=0, label=f"{100 * level:g}% pointwise band")
-    axes.plot(expected[[0, -1]], expected[[0, -1]], **_GUIDE)
+    axes.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
     axes.set(xlabel="Normal quantile", ylabel=name)
     axes.legend(loc="upper left", frameon=False)
     return [axes]
@@ -114,18 +87,14 @@ def _qq(fit: "Fit", ax: Any, seed: int | None = None, level: float = 0.95) -> li
 
 def _intervals(axes: Any, labels: Any, centre: Any, lower: Any, upper: Any) -> None:
     """One horizontal interval a label, the first at the top."""
-    places, labelled = np.arange(len(labels)), len(labels) <= _MOST_LABELS
+    places, labelled = np.arange(len(labels)), len(labels) <= MOST_LABELS
     axes.plot(centre, places, "o", color="C0", markersize=4 if labelled else 1.5, rasterized=not labelled)
     style = {"linewidth": 1.2} if labelled else {"linewidth": 0.5, "alpha": 0.3, "rasterized": True}
     axes.hlines(places, lower, upper, color="C0", **style)
-    axes.axvline(0, **_GUIDE)
-    axes.set_yticks(*((places, [_plain(label) for label in labels]) if labelled else ([],)))
+    axes.axvline(0, **GUIDE)
+    axes.set_yticks(*((places, [plain_text(label) for label in labels]) if labelled else ([],)))
     margin = max(0.6, 0.01 * len(labels))
     axes.set_ylim(len(labels) - 1 + margin, -margin)
-
-
-def _height(labels: int) -> float:
-    return max(2.4, 1.1 + 0.19 * labels) if labels <= _MOST_LABELS else 4.5
 
 
 def _ranef(fit: "Fit", ax: Any, factor: Any = None, level: float = 0.95) -> list[Any]:
@@ -134,15 +103,15 @@ def _ranef(fit: "Fit", ax: Any, factor: Any = None, level: float = 0.95) -> list
         raise InputError("The model has no random effects to plot. Try kind='coef'.")
     modes, deviations = fit.ranef, fit.ranef_sd
     effects = [(name, effect) for name in factors for effect in modes[name].columns]
-    panels = _panels(ax, len(effects), max(_height(len(modes[name])) for name in factors))
+    panels = panels_for(ax, len(effects), max(height_for(len(modes[name])) for name in factors))
     for axes, (name, effect) in zip(panels, effects, strict=True):
         # A factor's panels share one order of the levels, so that a correlation shows.
         order = np.argsort(-modes[name].iloc[:, 0].to_numpy(), kind="stable")
         centre = modes[name][effect].to_numpy()[order]
         reach = ndtri((1 + level) / 2) * deviations[name][effect].to_numpy()[order]
         _intervals(axes, modes[name].index[order], centre, centre - reach, centre + reach)
-        axes.set(title=_plain(f"{effect} | {name}"), xlabel=f"Mode and {100 * level:g}% interval")
-        if len(order) > _MOST_LABELS:
+        axes.set(title=plain_text(f"{effect} | {name}"), xlabel=f"Mode and {100 * level:g}% interval")
+        if len(order) > MOST_LABELS:
             axes.set_ylabel(f"{len(order):,} levels")
     return panels
 
@@ -155,7 +124,7 @@ def _coef(fit: "Fit", ax: Any, level: float = 0.95) -> list[Any]:
     slopes = coef[[name.rpartition(":")[2] != "Intercept" for name in coef.index]]
     coef = slopes if len(slopes) else coef
     limits = fit.confint(level=level, parameters=list(coef.index)).loc[coef.index]
-    (axes,) = _panels(ax, 1, _height(len(coef)))
+    (axes,) = panels_for(ax, 1, height_for(len(coef)))
     _intervals(axes, coef.index, coef.to_numpy(), limits["lower"].to_numpy(), limits["upper"].to_numpy())
     scale = "" if fit.link == "identity" else f" ({fit.link} scale)"
     axes.set_xlabel(f"Coefficient and {100 * level:g}% interval{scale}")
@@ -166,27 +135,25 @@ def _profile(fit: "Fit", ax: Any, parameters: Any = None, level: float = 0.95) -
     traces = profiles.traces(fit, parameters, level=1 - (1 - level) / 5).groupby("parameter", sort=False)
     if not len(traces):
         raise InputError("There is no parameter to profile. Name some in parameters=, or leave it out.")
-    panels, limit = _panels(ax, len(traces), 2.8), ndtri((1 + level) / 2)
+    panels, limit = panels_for(ax, len(traces), 2.8), ndtri((1 + level) / 2)
     for axes, (name, trace) in zip(panels, traces, strict=True):
         axes.plot(trace["value"].to_numpy(), trace["signed_root"].to_numpy(), ".-", markersize=4)
         for height, line in ((-limit, "--"), (0, "-"), (limit, "--")):
-            axes.axhline(height, linestyle=line, **_GUIDE)
+            axes.axhline(height, linestyle=line, **GUIDE)
         axes.locator_params("x", nbins=5)
-        axes.set(xlabel=_plain(name), ylabel="Signed root of deviance")
+        axes.set(xlabel=plain_text(name), ylabel="Signed root of deviance")
     return panels
 
 
 def _trace(fit: "Fit", ax: Any) -> list[Any]:
     if fit.method in SAMPLED:
-        from jglmm.report.chains import trace_panels  # That module draws on this one's panels.
-
         return trace_panels(fit, ax)
     if not fit._method.maximises:
         raise InputError(
             f"A fit by {fit.method} has no likelihood to trace. Its `diagnostics` give its steps."
         )
     path = fit._path
-    (axes,) = _panels(ax, 1)
+    (axes,) = panels_for(ax, 1)
     axes.plot(path.index.to_numpy(), np.nanmax([*path, fit.loglik]) - path.to_numpy(), "o-", markersize=4)
     axes.set_yscale("symlog", linthresh=1e-8)
     axes.set_ylim(bottom=-5e-9, top=3 * max(1e-2, *np.nan_to_num(axes.lines[-1].get_ydata(), posinf=0)))
@@ -235,12 +202,12 @@ def plot(
         raise InputError(f"{unused[0]} does not apply to the {kind} plot. Leave it out.")
     if level is not None:
         check_level(level)
-    _pyplot()
+    import_pyplot()
     if kind in ("residuals", "qq") and len(fit._responses) > 1:
-        panels = _panels(ax, len(fit._responses))
+        panels = panels_for(ax, len(fit._responses))
         for own, axes in zip(fit._responses, panels, strict=True):
             _PLOTS[kind](own, axes, **options)
-            axes.set_title(_plain(own._model.frame.response_name), loc="left")
+            axes.set_title(plain_text(own._model.frame.response_name), loc="left")
     else:
         panels = _PLOTS[kind](fit, ax, **options)
     if not fit.converged:

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jglmm.report.plots import _GUIDE, _panels, _plain
+from jglmm.report.figures import GUIDE, panels_for, plain_text
 
 if TYPE_CHECKING:
     from jglmm.models.selection import Selection
 
-_MOST_LABELS = 10
+MOST_LABELS = 10
 _NAMES = {"aic": "AIC", "bic": "BIC", "ebic": "Extended BIC", "cv": "Cross-validated deviance"}
 
 
 def plot_selection(selection: "Selection", ax: Any) -> np.ndarray:
     """The chosen columns in colour and the others in grey, then the criterion; a line marks the chosen λ."""
-    left, right = _panels(ax, 2)
+    left, right = panels_for(ax, 2)
     if ax is None:
         left.figure.set_figwidth(10)
     coef = (selection.coef_path * selection._spreads).drop(columns=selection._intercepts, errors="ignore")
@@ -26,13 +26,13 @@ def plot_selection(selection: "Selection", ax: Any) -> np.ndarray:
     if others.shape[1]:
         left.plot(lambdas, others.to_numpy(), color="0.75", linewidth=0.7, marker=marker)
     lines = [left.plot(lambdas, coef[name].to_numpy(), marker=marker)[0] for name in coef.columns[chosen]]
-    if 0 < len(lines) <= _MOST_LABELS:
-        left.legend(lines, map(_plain, coef.columns[chosen]), frameon=False, fontsize="small")
+    if 0 < len(lines) <= MOST_LABELS:
+        left.legend(lines, map(plain_text, coef.columns[chosen]), frameon=False, fontsize="small")
     left.set_ylabel("Penalised coefficient × SD of its column")
     right.plot(lambdas, selection.path[selection.criterion].to_numpy(), ".-", markersize=3)
     right.set_ylabel(_NAMES[selection.criterion])
     for axes in (left, right):
         axes.set(xscale="log", xlabel="λ")
         if math.isfinite(selection.lambda_):
-            axes.axvline(selection.lambda_, linestyle="--", **_GUIDE)
+            axes.axvline(selection.lambda_, linestyle="--", **GUIDE)
     return np.array([left, right])

@@ -115,7 +115,7 @@ def write(path: str | os.PathLike[str], kind: str, tree: Stored) -> None:
     archive.write(archive.as_path(path), header | tree)
 
 
-def _number(value: float) -> float | str:
+def json_number(value: float) -> float | str:
     """JSON has no NaN or infinity, which a failed fit may hold."""
     return value if math.isfinite(value) else str(value)
 
@@ -126,10 +126,10 @@ def _estimates(model: Model, estimates: Estimates) -> Stored:
         "vcov": estimates.vcov,
         "covariance_root": estimates.root,
         "modes": [estimates.modes[name] for name in model.frame.groups],
-        "dispersion": _number(estimates.dispersion),
-        "loglik": _number(estimates.loglik),
-        "loglik_error": _number(estimates.error),
-        "decrement": _number(estimates.decrement),
+        "dispersion": json_number(estimates.dispersion),
+        "loglik": json_number(estimates.loglik),
+        "loglik_error": json_number(estimates.error),
+        "decrement": json_number(estimates.decrement),
         "converged": estimates.converged,
         "singular": estimates.singular,
         "iterations": estimates.iterations,

@@ -206,7 +206,8 @@ def _fixed_effects(fit: "Fit") -> Table | list[str]:
     return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
 
 
-def _wrapped(notes: Iterable[str]) -> list[str]:
+def wrapped(notes: Iterable[str]) -> list[str]:
+    """Notes as lines of a page."""
     return [line for note in notes for line in textwrap.wrap(note, 100)]
 
 
@@ -224,12 +225,12 @@ def _notes(fit: "Fit") -> list[str]:
         notes.append("The counts show no overdispersion: θ is so large that this is the Poisson fit.")
     if aliased := fit.diagnostics["aliased"]:
         notes.append(f"Aliased with earlier columns, and not estimated: {', '.join(aliased)}.")
-    return _wrapped(notes)
+    return wrapped(notes)
 
 
 def summarise(fit: "Fit") -> Summary:
     """Warnings come before any number, so that a failed fit cannot be mistaken for a good one."""
-    warnings = _wrapped(f"WARNING: {message}" for message in fit.diagnostics["messages"])
+    warnings = wrapped(f"WARNING: {message}" for message in fit.diagnostics["messages"])
     parts = [
         _criteria(fit),
         _residuals(fit),

@@ -9,7 +9,7 @@ import pytest
 
 import jglmm
 from jglmm.core import batching, devices
-from jglmm.formula.model import build_model
+from jglmm.formula.building import build_model
 from jglmm.models.options import read_settings
 
 

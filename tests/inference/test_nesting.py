@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jglmm.formula.model import build_model
+from jglmm.formula.building import build_model
 from jglmm.inference.chi_bar import ChiBar
 from jglmm.inference.nesting import boundaries
 

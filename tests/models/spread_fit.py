@@ -13,7 +13,7 @@ import pandas as pd
 import jglmm
 from jglmm.core import sharding
 from jglmm.core.devices import replicate_mesh
-from jglmm.formula.model import build_model
+from jglmm.formula.building import build_model
 
 CASES = {
     "slopes": ("y ~ x + (x | g)", "gaussian"),

@@ -48,7 +48,7 @@ def test_counts_are_rounded(triplets):
 
 
 @pytest.mark.parametrize(
-    ("row", "factors", "message"),
+    ("row", "multipliers", "message"),
     [
         (6, None, "no row labelled 6"),
         ([0, 1], None, "no row labelled"),
@@ -58,14 +58,14 @@ def test_counts_are_rounded(triplets):
         (0, [1, -1], "does not admit"),
     ],
 )
-def test_a_wrong_path_is_refused(triplets, row, factors, message):
+def test_a_wrong_path_is_refused(triplets, row, multipliers, message):
     with pytest.raises(jglmm.InputError, match=message):
-        triplets.outlier_path(row, factors)
+        triplets.outlier_path(row, multipliers)
 
 
 def test_a_zero_and_an_ambiguous_label_are_refused():
     fit = jglmm.fit("y ~ x", pd.DataFrame({"y": [0, 2, 3, 7], "x": range(4)}, [*"abbc"]), "poisson")
-    with pytest.raises(jglmm.InputError, match="no factor changes"):
+    with pytest.raises(jglmm.InputError, match="no multiplier changes"):
         fit.outlier_path("a")
     with pytest.raises(jglmm.InputError, match="2 rows have the label"):
         fit.outlier_path("b")
@@ -169,7 +169,7 @@ def test_a_binomial_share():
     whole = fit(data)
     exact = np.array([estimates(fit(data[data.herd != herd])) for herd in data.herd.unique()])
     assert relative_error(whole.influence("herd", refit=False).deleted, exact - estimates(whole)).max() < 0.1
-    # The first row has 2 cases among 14, so the factors stop at 7.
+    # The first row has 2 cases among 14, so the multipliers stop at 7.
     assert whole.outlier_path(0).response.tolist() == pytest.approx(np.arange(1, 8) / 7)
     near = whole.outlier_path(0, np.linspace(0.5, 1.5, 7)).estimates
     slope = whole.influence(refit=False).per_response.loc[0]

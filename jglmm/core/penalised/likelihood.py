@@ -14,7 +14,7 @@ from jax import Array
 
 from jglmm.core import estimators, modes, solvers, structured
 from jglmm.core.distribution import Distribution
-from jglmm.core.functions import _condition
+from jglmm.core.functions import condition
 from jglmm.core.maximum import Settings, Solution
 from jglmm.core.problem import Point, Problem, weighted_gram
 from jglmm.core.programs import run
@@ -78,7 +78,7 @@ def _slopes(problem: Problem, point: Point, effects: Array) -> tuple[Array, Arra
 
 
 def _value(problem: Problem, point: Point) -> Array:
-    return _condition(problem, point)[0]
+    return condition(problem, point)[0]
 
 
 def _rounded(count: int) -> int:

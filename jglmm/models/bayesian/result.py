@@ -153,12 +153,20 @@ class Posterior:
             [table, pd.DataFrame(target.distribution.least_dispersion + excess, ["dispersion"], names)]
         )
 
-    def predict(self, data: Any, *, level: float = 0.95, offset: Any = None) -> pd.DataFrame:
-        """The posterior of the mean response at new rows: `mean`, `sd`, `lower` and `upper`.
+    def predict(self, data: Any = None, *, level: float = 0.95, offset: Any = None) -> pd.DataFrame:
+        """The posterior of the mean response at new or fitted rows: `mean`, `sd`, `lower` and `upper`.
 
         offset: an array, if the model's was given as one. A row with a missing predictor gets NaN.
         One that depends on an aliased column gets only a `mean`, and gives a `DataWarning`.
         """
+        if data is None:
+            if offset is not None:
+                raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
+            return (
+                self.interval(level, of="fitted")
+                .assign(mean=self.fitted, sd=self.fitted_sd)
+                .iloc[:, [2, 3, 0, 1]]
+            )
         new = self._frame.coding.encode(data, factors=(), offset=offset)
         rows = whitened(self._frame, new.X[new.complete], self._target.free)
         shifts = np.zeros(len(rows)) if new.offset is None else new.offset[new.complete]

@@ -21,7 +21,7 @@ from jglmm.formula.rows import Rows
 from jglmm.formula.syntax import Node
 from jglmm.formula.table import Table, first_row, listing
 from jglmm.formula.terms import parse_formula
-from jglmm.models.many_responses import _admitted
+from jglmm.models.many_responses import read_admitted
 from jglmm.models.mixtures.setting import Setting
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ def _new_setting(setting: Setting, data: Any, weights: Any, offset: Any) -> Sett
         offset=None if coded.offset is None else coded.offset[at], source_columns=rows.columns,
         terms=tuple(dataclasses.replace(term, Z=term.Z[at]) for term in coded.terms),
     )  # fmt: skip
-    y, admitted = _admitted(dataclasses.replace(model, frame=frame), y)
+    y, admitted = read_admitted(dataclasses.replace(model, frame=frame), y)
     if not admitted.all():
         raise InputError(
             f"The response in {first_row(rows.index, ~admitted)} is not a value of the "

@@ -11,8 +11,8 @@ from jglmm.core.distribution import Distribution
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.search import merit
 from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.formula.building import build_model, check_estimable
 from jglmm.formula.labels import warn_of_labels
-from jglmm.formula.model import build_model, check_estimable
 from jglmm.formula.table import Table, suggestion
 from jglmm.models.mixtures.estimates import messages
 from jglmm.models.mixtures.result import Mixture

@@ -24,7 +24,7 @@ _NUMBERS = ("loglik", "shortfall", "acceptance")
 
 def _write(estimates: Estimates, messages: tuple[str, ...]) -> Stored:
     stored = {field.name: getattr(estimates, field.name) for field in dataclasses.fields(estimates)}
-    stored |= {name: storage._number(stored[name]) for name in _NUMBERS}
+    stored |= {name: storage.json_number(stored[name]) for name in _NUMBERS}
     return stored | {
         "start_status": [STATUSES[s] for s in estimates.start_status],
         "messages": list(messages),

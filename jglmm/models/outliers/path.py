@@ -17,11 +17,11 @@ from jglmm.report import outlier_plots
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
 
-_FACTORS = (*range(1, 11), 15, 20, 30)
+_MULTIPLIERS = (*range(1, 11), 15, 20, 30)
 
 
 class OutlierPath:
-    """The result of `Fit.outlier_path`. Its tables have a row for each factor K.
+    """The result of `Fit.outlier_path`. Its tables have a row for each multiplier K.
 
     row: the label of the row. fits: the refits, as `fit_many` returns them.
     """
@@ -66,23 +66,25 @@ def _position(index: pd.Index, row: Any) -> int:
     return int(places[0])
 
 
-def _factors(factors: Any) -> np.ndarray:
+def _multipliers(multipliers: Any) -> np.ndarray:
     try:
-        values = np.atleast_1d(np.array(_FACTORS if factors is None else factors, dtype=float))
+        values = np.atleast_1d(np.array(_MULTIPLIERS if multipliers is None else multipliers, dtype=float))
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise InputError(f"factors must be a list of finite numbers, such as [1, 2, 5, 10], not {factors!r}.")
+        raise InputError(
+            f"multipliers must be a list of finite numbers, such as [1, 2, 5, 10], not {multipliers!r}."
+        )
     return values
 
 
-def _multiplied(model: Model, position: int, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _multiplied(model: Model, position: int, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The row's new responses, with counts rounded, and which of them its family admits."""
     frame = model.frame
     assert frame.y is not None
     part = model.parts[sum(position >= at.stop for at in model.row_spans)]
     support = part.distribution.support
-    values = frame.y[position] * factors
+    values = frame.y[position] * multipliers
     if support in ("count", "binomial"):
         values = np.floor(values + 0.5)
         most = frame.trials[position] if support == "binomial" and frame.trials is not None else np.inf
@@ -92,23 +94,28 @@ def _multiplied(model: Model, position: int, factors: np.ndarray) -> tuple[np.nd
     return values / divisors(model)[position], admitted
 
 
-def outlier_path(fit: "Fit", row: Any, factors: Any = None, *, progress: bool | None = None) -> OutlierPath:
-    """Refit with the response of one row multiplied by each factor K, in one batch and by the same method.
+def outlier_path(
+    fit: "Fit", row: Any, multipliers: Any = None, *, progress: bool | None = None
+) -> OutlierPath:
+    """Refit with the response of one row multiplied by each multiplier K, in one batch and by the same method.
 
     row: a label of `fitted.index`.
-    factors: by default 1 to 10, 15, 20 and 30, as far as the family admits the product. A count, or a
-        number of successes, is rounded to the nearest whole number.
+    multipliers: by default 1 to 10, 15, 20 and 30, as far as the family admits the product. A count, or
+        a number of successes, is rounded to the nearest whole number.
     """
     check_estimates(fit)
     model, observed = fit._model, left_side(fit._model)
-    position, chosen = _position(model.frame.index, row), _factors(factors)
+    position, chosen = _position(model.frame.index, row), _multipliers(multipliers)
     if observed[position] == 0:
-        raise InputError(f"The response of row {row!r} is 0, which no factor changes. See fit.influence().")
-    values, admitted = _multiplied(model, position, chosen)
-    if not admitted.all() and (factors is not None or admitted.sum() < 2):
         raise InputError(
-            f"The factor {chosen[~admitted][0]:g} takes the response of row {row!r} to "
-            f"{values[~admitted][0]:g}, which its family does not admit. Give factors that keep it in range."
+            f"The response of row {row!r} is 0, which no multiplier changes. See fit.influence()."
+        )
+    values, admitted = _multiplied(model, position, chosen)
+    if not admitted.all() and (multipliers is not None or admitted.sum() < 2):
+        raise InputError(
+            f"The multiplier {chosen[~admitted][0]:g} takes the response of row {row!r} to "
+            f"{values[~admitted][0]:g}, which its family does not admit. Give multipliers that keep it in "
+            "range."
         )
     values, chosen = values[admitted], chosen[admitted]
 

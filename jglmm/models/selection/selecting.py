@@ -14,8 +14,9 @@ from jglmm.core.methods import whole_number
 from jglmm.core.penalised.likelihood import Likelihood
 from jglmm.core.structure import Structure
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError
+from jglmm.formula.building import build_model
 from jglmm.formula.formulas import build_models
-from jglmm.formula.model import Model, build_model
+from jglmm.formula.model import Model
 from jglmm.formula.table import Table, missing_rows
 from jglmm.models.fitting import fit_model
 from jglmm.models.options import read_settings
