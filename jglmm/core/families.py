@@ -232,7 +232,9 @@ class Quasi(Distribution):
         return jnp.full_like(y, jnp.nan)
 
     def variance(self, mean: Array, dispersion: Array) -> Array:
-        return dispersion * self._base.variance(mean, dispersion)
+        unit = self._base.variance(mean, dispersion)
+        assert unit is not None
+        return dispersion * unit
 
     def draw(self, key: Array, mean: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
         raise InputError(

@@ -137,7 +137,7 @@ def _guess_by_response(problem: Problem, stack: Stack) -> _Guess:
             weights=weights,
             trials=trials,
             distribution=part,
-            offset=jnp.where(own, problem.with_offset(0.0), 0.5),
+            offset=jnp.where(own, problem.with_offset(jnp.zeros(())), 0.5),
             x_basis=problem.x_basis * columns,
             residuals=None,
         )

@@ -169,7 +169,9 @@ def minimise(
         valid = jnp.isfinite(trial.value + trial.gradient.sum() + trial.curvature.sum())
         there = _in_frame(model.frame, trial)
         if curve is not None:
-            there = there._replace(gradient=jnp.where(on_detour, *pull_back(trial.gradient), there.gradient))
+            there = there._replace(
+                gradient=jnp.where(on_detour, pull_back(trial.gradient)[0], there.gradient)
+            )
 
         # Where the values are too close to tell apart, the gradients still measure the fall.
         fall, by_slopes = current.value - trial.value, -0.5 * (model.gradient + there.gradient) @ move

@@ -65,7 +65,7 @@ def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable,
         return launch(function, *arguments, fixed=fixed)
 
 
-def _outlive(arrays: list[jax.Array]) -> None:
+def _outlive(arrays: list[Any]) -> None:
     while not all(array.is_ready() for array in arrays):
         time.sleep(0.2)
 

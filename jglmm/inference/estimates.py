@@ -76,7 +76,9 @@ def from_solution(model: Model, structure: Structure, solution: Solution) -> Est
         solver=solver_name(structure),
         delta=np.asarray(solution.delta),
         details={
-            name: value[..., structure.positions()] if name.startswith("row_") else np.asarray(value)
+            name: np.asarray(value)[..., structure.positions()]
+            if name.startswith("row_")
+            else np.asarray(value)
             for name, value in solution.details.items()
         },
     )

@@ -155,7 +155,7 @@ def _read(formula: str, data: Any, missing: str, env: Mapping[str, Any] | None) 
 
 def _numbers(values: Any, name: str) -> list[int]:
     values = values.tolist() if isinstance(values, np.ndarray) else values
-    many = isinstance(values, Iterable) and not isinstance(values, str)
+    many = np.iterable(values) and not isinstance(values, str)
     if not (numbers := [whole_number(value, name, 1) for value in (values if many else [values])]):
         raise InputError(f"{name} is empty. Give a whole number, or several.")
     return numbers
@@ -201,7 +201,7 @@ def pls(
         raise InputError(
             f"The centred columns have rank {most}, so there can be no more components than that."
         )
-    if components is None or (isinstance(components, Iterable) and getattr(components, "ndim", 1)):
+    if components is None or np.iterable(components):
         count = min(_FOLDS, rows) if folds is None else whole_number(folds, "folds", 2)
         if count > rows or rows - -(-rows // count) < 2:
             raise InputError(f"{rows} rows are too few for {count} folds. Change folds, or give components.")

@@ -90,6 +90,7 @@ def test_intervals_are_quantiles_of_the_skewed_posterior():
     new = found.predict(pd.DataFrame({"level": ["f", None]}), level=0.9)
     assert new.iloc[0].tolist() == pytest.approx([1.0, 0.5**0.5, *limits[1]], rel=3e-3)
     assert new.iloc[1].isna().all()
+    pd.testing.assert_frame_equal(found.predict(level=0.9), found.predict(data, level=0.9))
 
 
 def test_importance_sampling_is_right_within_its_stated_error():

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 
+import jglmm
 from jglmm import core
 from jglmm.core.design import to_problem
 from jglmm.core.maximum import Settings, maximise
@@ -89,8 +91,32 @@ def test_programs_lower_for_cuda(program, solver, family, nodes):
     design = core.Design.from_arrays(
         np.ones(1500), np.ones((1500, 1)), GROUPS[solver], family=family, solver=kind
     )
-    leaves, tree = jax.tree.flatten(design)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(program(tree.unflatten(leaves), nodes)))
+    check_lowering(lambda design: program(design, nodes), design)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("method", "family", "options"),
+    [
+        ("auto", "gaussian", {"dispersion": "~ t", "correlation": "ar1(t | a)"}),
+        ("auto", "poisson", {"covariance": {"a": pd.DataFrame(np.eye(50) + 0.5)}}),
+        ("em", "gaussian", {}),
+        ("pql", "poisson", {}),
+        ("mcem", "poisson", {}),
+        ("mixture", "poisson", {}),
+    ],
+)
+def test_the_other_methods_lower_for_cuda(method, family, options):
+    design = jglmm.design("y ~ (1 | a)", {"y": FEW, "a": INDEX % 50, "t": INDEX // 50}, family, **options)
+    if method == "mixture":
+        check_lowering(lambda y: core.estimate_mixture(jax.random.key(0), design.replace(y=y), 2), design.y)
+    else:
+        check_lowering(lambda design: core.estimate(design, method=method), design)
+
+
+def check_lowering(program, argument):
+    leaves, tree = jax.tree.flatten(argument)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(program(tree.unflatten(leaves))))
     with jax.enable_x64(True):
         text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in text

@@ -97,7 +97,7 @@ def _multiplied(model: Model, position: int, multipliers: np.ndarray) -> tuple[n
 def outlier_path(
     fit: "Fit", row: Any, multipliers: Any = None, *, progress: bool | None = None
 ) -> OutlierPath:
-    """Refit with the response of one row multiplied by each multiplier K, in one batch and by the same method.
+    """Refit with the response of one row times each multiplier K, in one batch and by the same method.
 
     row: a label of `fitted.index`.
     multipliers: by default 1 to 10, 15, 20 and 30, as far as the family admits the product. A count, or
