@@ -10,7 +10,7 @@ import jglmm
 from jglmm import core
 from jglmm.core.mixtures import tiling
 from jglmm.core.programs import run
-from jglmm.formula.model import build_model
+from jglmm.formula.building import build_model
 
 DEATHS = "cbind(Deaths, Total - Deaths) ~ Treatment"
 
@@ -28,7 +28,7 @@ def test_replicates_are_vmapped_and_a_failure_is_a_status(trials):
 
     def estimate(y, key):
         return core.estimate_mixture(
-            design.replace(y=y), key, 3, group=trials["Center"], shared=[1], starts=3
+            key, design.replace(y=y), 3, group=trials["Center"], shared=[1], starts=3
         )
 
     found = jax.jit(jax.vmap(estimate))(responses, jax.random.split(jax.random.key(0), 3))
@@ -55,7 +55,7 @@ def test_replicates_are_vmapped_and_a_failure_is_a_status(trials):
 def test_bad_options_are_named(trials, options, message):
     design = jglmm.design(DEATHS, trials, "binomial")
     with pytest.raises(jglmm.InputError, match=message):
-        core.estimate_mixture(design, components=2, **({"key": jax.random.key(0)} | options))
+        core.estimate_mixture(design=design, components=2, **({"key": jax.random.key(0)} | options))
 
 
 def there_and_back(problem):
@@ -81,7 +81,7 @@ def test_tiles_sum_levels_of_any_sizes(sizes, merged):
 @pytest.mark.exhaustive
 def test_a_traced_design_gives_the_mixed_estimate(curves):
     design = jglmm.design("time ~ x + (1 | g)", curves, "exponential")
-    found = jax.jit(lambda design: core.estimate_mixture(design, jax.random.key(0), 2, starts=2))(design)
+    found = jax.jit(lambda design: core.estimate_mixture(jax.random.key(0), design, 2, starts=2))(design)
     density, found = exponential_growth(curves), jax.tree.map(np.asarray, found)
     joint = [density(beta, theta[None] ** 2, 1) for beta, theta, _ in zip(*found.params, strict=True)]
     assert found.converged

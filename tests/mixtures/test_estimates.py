@@ -97,7 +97,7 @@ def test_one_component_is_the_plain_fit(linear, curves):
     assert_allclose([one.loglik, one.bic, one.icl], [fit.loglik, fit.bic, fit.bic], rtol=1e-10)
     assert_allclose(one.coef[0], fit.coef, rtol=1e-5)
     assert_allclose(one.varcorr[0]["g"], fit.varcorr["g"], rtol=1e-4)
-    assert_allclose(one.dispersion[0], fit.dispersion, rtol=1e-5)
+    assert_allclose([one.dispersion[0], one.sigma[0]], [fit.dispersion, fit.sigma], rtol=1e-5)
     assert_allclose(one.ranef[0]["g"], fit.ranef["g"], atol=1e-4)
     assert_allclose(one.fitted, fit.fitted, atol=1e-4)
 
@@ -106,6 +106,17 @@ def test_generalised_components_maximise_the_integral(times, curves):
     reference = Reference(times, exponential_growth(curves))
     reference.check_values(1e-5)
     reference.check_maximum(1e-4)
+
+
+@pytest.mark.exhaustive
+def test_one_generalised_component_is_the_fit_by_quadrature(curves):
+    one = jglmm.mixture(TIMES, curves, "exponential", components=1)
+    fit = jglmm.fit(TIMES, curves, "exponential", method="agq")
+    assert_allclose([one.loglik, one.bic], [fit.loglik, fit.bic], rtol=1e-9)
+    assert_allclose([one.coef[0], one.se[0]], [fit.coef, fit.se], rtol=1e-4)
+    assert_allclose(one.varcorr[0]["g"], fit.varcorr["g"], rtol=1e-4)
+    assert_allclose(one.ranef[0]["g"], fit.ranef["g"], atol=1e-4)
+    assert one.sigma.isna().all()
 
 
 def test_em_never_lowers_the_likelihood(notices, curves):

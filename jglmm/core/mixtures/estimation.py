@@ -160,8 +160,8 @@ def _estimate(
 
 
 def estimate_mixture(
-    design: Design,
     key: Array,
+    design: Design,
     components: int,
     *,
     group: Any = None,

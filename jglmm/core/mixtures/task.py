@@ -71,11 +71,6 @@ def library(values: Any) -> Any:
     return np if isinstance(values, np.ndarray) else jnp
 
 
-def weighs_units(problem: Problem, grouped: bool) -> bool:
-    """Whether a weight repeats a whole unit: where that is a row, and the weight is no precision."""
-    return not grouped and problem.distribution.name != "gaussian"
-
-
 def gumbel(problem: Problem) -> Problem:
     """An exponential model's working linear model: log y + γ has the mean η and the variance π²/6."""
     y = library(problem.y).log(problem.y) + np.euler_gamma
@@ -102,7 +97,8 @@ def build_task(
         raise InputError("The components have no parameter of their own to differ in. Share fewer.")
     if counts is None:
         counts = (problem.weights > 0) * 1.0
-        if weighs_units(problem, grouped=False):
+        # A weight that is no precision repeats its row.
+        if problem.distribution.name != "gaussian":
             counts, problem = problem.weights, dataclasses.replace(problem, weights=counts)
     if linearised:
         problem, shared = gumbel(problem), np.append(shared, True)

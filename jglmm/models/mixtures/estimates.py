@@ -80,7 +80,8 @@ def from_solution(
     # A variance of zero, or a dispersion that has run off to infinity, has no standard error.
     spread = np.array([root @ root.T for root in solution.root[:count]])
     edge = np.einsum("kjkj->kj", vcov) == 0
-    entries = spread[:, *covariance.triangle(setting.model.term_widths)]
+    first, second = covariance.triangle(setting.model.term_widths)
+    entries = spread[:, first, second]
     edge[:, len(frame.columns) : len(frame.columns) + entries.shape[1]] = entries == 0
     edge[:, -1] = False
     vcov[edge] = vcov[:, :, edge] = np.nan

@@ -124,6 +124,11 @@ class Mixture:
         return pd.Series(self._estimates.dispersion, self._index, name="dispersion", copy=True)
 
     @property
+    def sigma(self) -> pd.Series:
+        """Each Gaussian component's residual SD, the root of `dispersion`; NaN for other families."""
+        return (self.dispersion**0.5 * (1.0 if self.family == "gaussian" else np.nan)).rename("sigma")
+
+    @property
     def _parameter_index(self) -> pd.MultiIndex:
         names = [(k, *name) for k in range(self.components) for name in self._setting.parameter_names]
         return pd.MultiIndex.from_tuples(names, names=["component", "kind", "name"])
