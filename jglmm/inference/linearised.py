@@ -4,9 +4,10 @@ import numpy as np
 
 from jglmm.core.estimators.working_loop import RUNAWAY
 from jglmm.core.methods import Method
+from jglmm.core.solvers.layout import spans
 from jglmm.formula.model import Model
-from jglmm.formula.stacked import StackedModel
-from jglmm.inference.estimates import Estimates, covariances, of_response
+from jglmm.inference.estimates import Estimates
+from jglmm.inference.spread import mean_variance, roots_by_response, runs_away
 
 # GAR expands to first order in the effects. Trottier's simulations find it useless from a variance of 1 on
 # a logarithmic scale. The inverse link's predictor must keep its sign, so there the limit is relative.
@@ -15,40 +16,36 @@ _GAR_LIMIT, _GAR_LIMIT_RELATIVE = 1.0, 0.1
 _COLLAPSED = 1e-3
 
 
-def _row_variances(model: Model, estimates: Estimates) -> np.ndarray:
-    """The variance that the effects give each row's predictor."""
-    matrices, total = covariances(model, estimates.root), np.zeros(model.rows)
-    for factor in model.factors:
-        Z = np.hstack(factor.terms)
-        total += model.level_variances(factor.name, factor.codes) * (Z @ matrices[factor.name] * Z).sum(
-            axis=1
-        )
-    return total
-
-
-def _outside_range(model: Model, estimates: Estimates) -> list[str]:
-    """GAR's warning for one response. With the identity link its moments are exact."""
-    frame, family, variances = model.frame, model.distribution, _row_variances(model, estimates)
-    limit, scale = _GAR_LIMIT, "on the link scale"
-    if family.link == "inverse":
-        marginal = frame.X @ np.nan_to_num(estimates.beta) + (0 if frame.offset is None else frame.offset)
-        with np.errstate(all="ignore"):
-            variances = variances / marginal**2
-        limit, scale = _GAR_LIMIT_RELATIVE, "relative to the squared predictor"
-    if family.link == "identity" or not variances.mean() >= limit:
-        return []
-    other = "pql" if family.quasi else "laplace"
-    message = (
-        f"The effects have a variance of {variances.mean():.3g} {scale}, which is outside the range of "
-        f"validity of method='gar' (below {limit:g}). Its estimates may be far off; use method={other!r}."
+def _gar_variances(model: Model, beta: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, float, str]:
+    """For one response: each replicate's variance, its limit, and their scale in words. With the identity
+    link GAR's moments are exact."""
+    frame, link = model.frame, model.distribution.link
+    if link != "inverse":
+        return mean_variance(model, root), np.inf if link == "identity" else _GAR_LIMIT, "on the link scale"
+    predictors = (
+        frame.X @ own + (0 if frame.offset is None else frame.offset) for own in np.nan_to_num(beta)
     )
-    return [message]
+    with np.errstate(all="ignore"):
+        variances = [mean_variance(model, own, eta**2) for own, eta in zip(root, predictors, strict=True)]
+    return np.array(variances), _GAR_LIMIT_RELATIVE, "relative to the squared predictor"
+
+
+def _by_response(model: Model, beta: np.ndarray, root: np.ndarray) -> list[tuple[np.ndarray, float, str]]:
+    """`_gar_variances` for each of the model's responses."""
+    columns = spans([len(part.frame.columns) for part in model.parts])
+    shares = zip(model.parts, columns, roots_by_response(model, root), strict=True)
+    return [_gar_variances(part, beta[:, at], own) for part, at, own in shares]
+
+
+def outside_range(model: Model, beta: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Which replicates have estimates outside GAR's range of validity; not those without estimates."""
+    return np.any([variances >= limit for variances, limit, _ in _by_response(model, beta, root)], axis=0)
 
 
 def _cause(model: Model, method: Method, estimates: Estimates, max_iter: int) -> str:
     family = model.distribution
     likelihood = "" if family.quasi or model.series is not None else ", or method='laplace'"
-    if method.name == "gar" and family.steep is True and _row_variances(model, estimates).mean() >= RUNAWAY:
+    if method.name == "gar" and runs_away(model, estimates.root, RUNAWAY):
         return (
             "the variances grow without bound, as GAR's do when the true ones are large. Use "
             f"method='pql'{likelihood}"
@@ -79,10 +76,14 @@ def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) 
         return [f"The fit by {method.name} did not converge: {cause}. Do not rely on its estimates."]
     if method.name != "gar":
         return []
-    if not isinstance(model, StackedModel):
-        return _outside_range(model, estimates)
-    return [
-        f"{name}: {message}"
-        for index, (name, part) in enumerate(zip(model.names, model.parts, strict=True))
-        for message in _outside_range(part, of_response(model, estimates, index))
-    ]
+    found, sizes = [], _by_response(model, estimates.beta[None], estimates.root[None])
+    for part, ((variance,), limit, scale) in zip(model.parts, sizes, strict=True):
+        if variance >= limit:
+            name = "" if part is model else f"{part.frame.response_name}: "
+            other = "pql" if part.distribution.quasi else "laplace"
+            found.append(
+                f"{name}The effects have a variance of {variance:.3g} {scale}, which is outside the range of "
+                f"validity of method='gar' (below {limit:g}). Its estimates may be far off; use "
+                f"method={other!r}."
+            )
+    return found

@@ -15,6 +15,7 @@ from jglmm.formula.stacked import StackedModel
 from jglmm.formula.table import listing
 from jglmm.inference import criteria
 from jglmm.inference.estimates import covariances
+from jglmm.inference.linearised import outside_range
 
 
 class Status(enum.IntEnum):
@@ -156,11 +157,19 @@ class Fits:
 
 def warn_of_failures(fits: Fits, consequence: str = "`status` says which") -> None:
     """One warning for the whole batch, addressed to whoever called the caller."""
+    messages, outcome = [], fits._outcome
     if failed := np.count_nonzero(fits._status):
         causes = [
             f"{len(labels):,} with {cause} ({listing(labels, 3)})"
             for status, cause in _CAUSES.items()
             if len(labels := fits._labels[fits._status == status])
         ]
-        message = f"{failed:,} of {len(fits):,} replicates failed; {consequence}. {'. '.join(causes)}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        messages.append(f"{failed:,} of {len(fits):,} replicates failed; {consequence}. {'. '.join(causes)}.")
+    if fits._method.name == "gar" and (far := outside_range(fits._model, outcome.beta, outcome.root)).any():
+        messages.append(
+            f"In {far.sum():,} of {len(fits):,} replicates ({listing(fits._labels[far], 3)}) the effects' "
+            "variance is outside the range of validity of method='gar', so their estimates may be far off. "
+            "Use method='pql', or 'laplace' if the family has a likelihood."
+        )
+    if messages:
+        warnings.warn(" ".join(messages), ConvergenceWarning, stacklevel=3)

@@ -1,9 +1,12 @@
 """The linearised methods under `fit_many` and under differentiation."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jglmm
 from jglmm import core
@@ -25,6 +28,20 @@ def test_replicates_are_the_single_fits_with_their_criteria():
     assert np.isnan(fits.criterion("aic", "linearised")[2])
     with pytest.raises(jglmm.InputError, match="scale='linearised'"):
         fits.criterion()
+
+
+@pytest.mark.exhaustive
+def test_a_batch_counts_the_replicates_outside_the_range_of_gar():
+    data, rng = table(), np.random.default_rng(0)
+    responses = rng.binomial(20, stats.norm.cdf(np.outer([0.5, 2, 0.3], np.linspace(-1, 1, 15)[data.g]))) / 20
+    fit_many = functools.partial(
+        jglmm.fit_many, FORMULA, data, family="binomial", link="probit", weights=20, method="gar"
+    )
+    with pytest.warns(jglmm.ConvergenceWarning, match=r"In 1 of 3 replicates \(1\).*range of validity"):
+        fits = fit_many(responses)
+    assert fits.converged.all()
+    assert (fits.varcorr["g"].ravel() >= 1).tolist() == [False, True, False]
+    assert fit_many(responses[::2]).converged.all()
 
 
 @pytest.mark.parametrize(
