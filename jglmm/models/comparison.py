@@ -16,6 +16,7 @@ from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.model import Model
 from jglmm.inference import nesting
 from jglmm.inference.chi_bar import ChiBar
+from jglmm.inference.ratios import ratio_statistic, simulated_p_value
 from jglmm.models.batches import refit_simulated
 from jglmm.models.comparable import check_comparable, formula_text, labels, share_restricted_likelihood
 from jglmm.models.options import settings_like
@@ -24,8 +25,6 @@ from jglmm.models.simulation import refuse_weights
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
 
-# A larger model's log-likelihood may fall short of a nested one's by this much and still be its maximum.
-_SHORTFALL = 1e-3
 _ALTERNATIVES = ("negbin", "genpoisson")
 
 
@@ -38,17 +37,6 @@ def _fit_by_ml(model: Model, like: "Fit") -> "Fit":
     from jglmm.models.fitting import fit_model
 
     return fit_model(model, *settings_like(model, like._method, reml=False))
-
-
-def _gain_error(small: "Fit", large: "Fit") -> float:
-    """The Monte Carlo error of a gain in log-likelihood, as if the fits had independent probes or draws."""
-    return math.hypot(small._estimates.error, large._estimates.error)
-
-
-def _statistic(gain: Any, small: "Fit", large: "Fit") -> Any:
-    """Twice a gain in log-likelihood: zero within the fits' precision, NaN if it is a real loss."""
-    clipped = np.where(gain < 1e-8 + 1e-11 * large.nobs, 0.0, 2 * gain)
-    return np.where(gain < -_SHORTFALL - 4 * _gain_error(small, large), np.nan, clipped)
 
 
 def _approximation(fit: "Fit") -> int | None:
@@ -71,7 +59,15 @@ def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool 
         return {"reference": "different approximations"}
     if df == 0:
         return {"reference": "same model"}
-    statistic, null = float(_statistic(large.loglik - small.loglik, small, large)), ChiBar(df, lost)
+    if unknown := [fit for fit in (small, large) if math.isnan(fit.loglik)]:
+        _warn(
+            f"The draws are too few to estimate the likelihood of {formula_text(unknown[0])}, so it is not "
+            "tested. Raise draws, or compare fits by method='laplace'."
+        )
+        return {"reference": "no likelihood"}
+    # The fits' probes or draws count as independent.
+    error, null = math.hypot(small._estimates.error, large._estimates.error), ChiBar(df, lost)
+    statistic = float(ratio_statistic(large.loglik - small.loglik, large.nobs, error))
     if math.isnan(statistic):
         _warn(
             f"{formula_text(large)} has a lower likelihood than {formula_text(small)}, which it contains, "
@@ -79,19 +75,16 @@ def _test(small: "Fit", large: "Fit", bootstrap: int, seed: int, progress: bool 
         )
         return {"reference": "not converged"}
     cells = {"statistic": statistic, "df": df, "p_value": null.p_value(statistic), "reference": str(null)}
-    cells["statistic_error"] = 2 * _gain_error(small, large)
+    cells["statistic_error"] = 2 * error
     if bootstrap:
         refits = [refit_simulated(fit, small, bootstrap, seed, progress=progress) for fit in (small, large)]
-        draws = _statistic(refits[1].loglik.to_numpy() - refits[0].loglik.to_numpy(), small, large)
-        usable = np.count_nonzero(~np.isnan(draws))
-        if usable < bootstrap:
+        draws = ratio_statistic(refits[1].loglik.to_numpy() - refits[0].loglik.to_numpy(), large.nobs, error)
+        if unfitted := np.count_nonzero(np.isnan(draws)):
             _warn(
-                f"{bootstrap - usable:,} of {bootstrap:,} bootstrap replicates for {formula_text(large)} "
+                f"{unfitted:,} of {bootstrap:,} bootstrap replicates for {formula_text(large)} "
                 "could not be fitted by both models. p_bootstrap rests on the others."
             )
-        # Discrete responses give ties, which rounding must not break.
-        as_large = np.count_nonzero(draws >= statistic * (1 - 1e-7))
-        cells["p_bootstrap"] = (1 + as_large) / (1 + usable) if usable else math.nan
+        cells["p_bootstrap"] = simulated_p_value(statistic, draws)
     return cells
 
 
@@ -124,7 +117,8 @@ def _linearised_table(given: Sequence["Fit"], bootstrap: int) -> list[dict[str, 
             f"Fits by {given[0].method} have no likelihood ratio to bootstrap. Leave bootstrap out, or refit "
             "them with method='laplace'."
         )
-    rows, restricted = [], all(fit.reml for fit in given)
+    rows: list[dict[str, Any]] = []
+    restricted = all(fit.reml for fit in given)
     for original in given:
         fit = _fit_by_ml(original._model, original) if original.reml and not restricted else original
         likelihood = f"{fit.method} working {_likelihood(fit, original)}"

@@ -11,7 +11,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.inference.multiplicity import _holm
+from jglmm.inference.multiplicity import holm
+from jglmm.inference.ratios import simulated_p_value
 from jglmm.models.independence import Ratio, read_responses
 from jglmm.models.result import Fit
 from jglmm.report.tree_plot import plot_tree, tree_height
@@ -37,16 +38,12 @@ class CorrelationTest:
         self.fit: Fit = ratio.joint
         self.separate: dict[str, Fit] = ratio.separate
         self.singular = any(fit.singular for fit in self.separate.values())
-        self.correction, self.p_bootstrap = math.nan if len(self.null_statistics) else 1.0, math.nan
+        self.p_bootstrap = simulated_p_value(self.uncorrected, self.null_statistics)
+        self.correction = math.nan if len(self.null_statistics) else 1.0
         if len(usable := self.null_statistics[~np.isnan(self.null_statistics)]):
             self.correction = float(usable.mean() / self.df) or math.nan
-            # Discrete responses give ties, which rounding must not break.
-            as_large = np.count_nonzero(usable >= self.uncorrected * (1 - 1e-7))
-            self.p_bootstrap = float(1 + as_large) / (1 + len(usable))
-        self.statistic, self.statistic_error = (
-            ratio.statistic / self.correction,
-            ratio.error / self.correction,
-        )
+        self.statistic = ratio.statistic / self.correction
+        self.statistic_error = ratio.error / self.correction
         self.p_value = float(chdtrc(self.df, self.statistic))
 
     def __repr__(self) -> str:
@@ -63,7 +60,7 @@ def _adjusted(p: np.ndarray, adjust: str) -> np.ndarray:
 
     methods = {
         "bonferroni": lambda p: p * len(p),
-        "holm": _holm,
+        "holm": holm,
         "fdr": false_discovery_control,
         "none": np.copy,
     }

@@ -15,7 +15,7 @@ from jglmm.formula.formulas import build_models, is_list
 from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel, stack
 from jglmm.formula.table import suggestion
-from jglmm.models.comparison import _SHORTFALL
+from jglmm.inference.ratios import SHORTFALL, ratio_statistic
 from jglmm.models.fitting import fit_model
 from jglmm.models.many_responses import Responses
 from jglmm.models.options import is_linearised, read_settings, settings_like
@@ -61,11 +61,6 @@ def _degrees_of_freedom(model: StackedModel) -> int:
     return df
 
 
-def _statistic(gain: Any, rows: int, error: float) -> Any:
-    """Twice a gain in log-likelihood: zero within the fits' precision, NaN if it is a real loss."""
-    return np.where(gain < -_SHORTFALL - 4 * error, np.nan, 2 * gain * (gain > 1e-8 + 1e-11 * rows))
-
-
 def _start_from(model: StackedModel, fits: Sequence[Fit]) -> dict[str, Any]:
     """The separate estimates, as a start for the joint model."""
     root = np.zeros((sum(model.widths), sum(model.widths)))
@@ -101,7 +96,7 @@ class Study:
         df = _degrees_of_freedom(model)
         # Two Gaussian responses among others have an exact likelihood.
         nodes = None if model.distribution.linear and not whole.distribution.linear else given.get("nodes")
-        reml = whole.distribution.linear if given.get("reml") is None else given["reml"]
+        reml = False if given.get("reml") is None and not whole.distribution.linear else given.get("reml")
         method = read_settings(model, given.get("method", "auto"), reml, nodes, **self._search)[0]
         if not method.maximises:
             raise InputError(
@@ -146,7 +141,7 @@ class Study:
         members, model, method, df = tested
         fits, joint = [self._separate(member, method) for member in members], self._fit(model, method)
         null, sound = sum(fit.loglik for fit in fits), all(fit.converged for fit in fits)
-        if sound and not (joint.converged and joint.loglik > null - _SHORTFALL):
+        if sound and not (joint.converged and joint.loglik > null - SHORTFALL):
             # The joint model contains the separate ones, so a search from their estimates cannot end lower.
             joint = self._fit(model, method, _start_from(model, fits))
         separate, label = dict(zip(model.names, fits, strict=True)), " and ".join(model.names)
@@ -154,11 +149,11 @@ class Study:
         messages = [f"{name}: {text}" for name, fit in named.items() for text in fit._messages]
         error = math.hypot(*(fit._estimates.error for fit in named.values()))
         gain = joint.loglik - null if sound and joint.converged else math.nan
-        statistic, draws = float(_statistic(gain, model.rows, error)), np.full(self.replicates, np.nan)
+        statistic, draws = float(ratio_statistic(gain, model.rows, error)), np.full(self.replicates, np.nan)
         if math.isnan(statistic):
             messages.append(f"{label} are not tested, since a fit did not reach its maximum.")
         elif self.replicates:
-            draws = _statistic(self._null_gains(members, joint, fits), model.rows, error)
+            draws = ratio_statistic(self._null_gains(members, joint, fits), model.rows, error)
             if failed := np.count_nonzero(np.isnan(draws)):
                 messages.append(
                     f"{label}: {failed:,} of {self.replicates:,} null replicates could not be fitted. "

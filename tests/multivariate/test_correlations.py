@@ -135,7 +135,7 @@ def test_the_tree_joins_the_correlated_responses_first():
     first = hierarchy.fcluster(tests.linkage, 2, "maxclust")
     assert first[0] == first[2] != first[1] == first[3]
     np.testing.assert_allclose(10 ** (1 - 1 / tests.linkage[:, 2]), [p["a", "c"], p["b", "d"], p.max()])
-    axes = tests.plot(Figure().add_subplot())
+    axes = tests.plot(ax=Figure().add_subplot())
     assert "".join(label.get_text() for label in axes.get_yticklabels()) == "acbd"
     # A p-value that underflows keeps its place. With one degree of freedom it is a normal tail.
     tests.tests["a", "c"].statistic, tests.tests["a", "c"].p_value = 2500.0, 0.0
@@ -165,6 +165,7 @@ def test_a_failed_fit_gives_no_test():
         (FORMULAS, {"devices": 1}, "devices applies"),
         (FORMULAS, {"nodes": 3}, "nodes"),
         (FORMULAS, {"method": "pql"}, "maxima of the likelihood"),
+        (FORMULAS, {"method": "mcem"}, "maxima of the likelihood"),
     ],
 )
 def test_bad_input(formulas, options, message):
