@@ -81,12 +81,12 @@ def criterion(fit: "Fit", name: str = "aic", scale: str = "marginal") -> float:
     check_estimates(fit)
     if scale == "conditional":
         return _conditional_aic(fit)
-    if scale == "monte_carlo" and method.name in SAMPLED:
-        from jglmm.inference.sampled import monte_carlo_deviance
-
-        deviance = monte_carlo_deviance(fit)
-    else:
-        deviance = -2 * (fit._estimates.details["working_loglik"] if scale == "linearised" else fit.loglik)
+    if method.name in SAMPLED and np.isnan(fit.loglik):
+        raise InputError(
+            "The draws are too few to estimate this model's likelihood, since its crossed or related effects "
+            "must be integrated all at once. Raise draws, or compare fits by method='laplace'."
+        )
+    deviance = -2 * (fit._estimates.details["working_loglik"] if scale == "linearised" else fit.loglik)
     return float(deviance + _penalty(model, name, fit.nobs))
 
 

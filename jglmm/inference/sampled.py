@@ -1,23 +1,23 @@
-"""What may be wrong with a fit by MCEM or SAEM, and its Monte Carlo criterion."""
+"""What may be wrong with a fit by MCEM or SAEM."""
 
 import math
-from typing import TYPE_CHECKING
 
-from jglmm.core.estimators import SAMPLED
-from jglmm.core.estimators.monte_carlo.iteration import MOST_R_HAT
+from jglmm.core.estimators.monte_carlo.iteration import MOST_R_HAT, MOST_SD
 from jglmm.core.methods import Method
-from jglmm.errors import InputError
 from jglmm.formula.model import Model
 from jglmm.inference.estimates import Estimates
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
+from jglmm.inference.spread import runs_away
 
 _LOW_ACCEPTANCE, _RARELY_IMPOSSIBLE = 0.05, 0.05
 
 
-def _failure(estimates: Estimates, max_iter: int) -> str:
+def _failure(model: Model, estimates: Estimates, max_iter: int) -> str:
     error = float(estimates.details["monte_carlo_error"])
+    if runs_away(model, estimates.root, MOST_SD**2):
+        return (
+            f"the SD of the effects passed {MOST_SD:g} on the link scale and kept growing, as it does when "
+            "the responses within nearly every level are alike. Simplify the random terms"
+        )
     if estimates.iterations >= max_iter:
         return f"it reached max_iter={max_iter}. Raise max_iter or tol, or simplify the random terms"
     if not math.isfinite(estimates.decrement):
@@ -42,9 +42,9 @@ def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) 
     found = []
     if not estimates.converged:
         found.append(
-            f"The fit did not converge: {_failure(estimates, max_iter)}. Do not rely on its estimates."
+            f"The fit did not converge: {_failure(model, estimates, max_iter)}. Do not rely on its estimates."
         )
-    if not math.isfinite(estimates.decrement):
+    if not math.isfinite(estimates.decrement) or runs_away(model, estimates.root, MOST_SD**2):
         return found
     if dict(method.options).get("proposal") == "prior":
         cause = "Draws from the prior seldom suit a level with informative rows. Leave proposal out"
@@ -63,19 +63,3 @@ def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) 
             f"{edged[0].name} family cannot have, which may bias the estimates. Use its default link."
         )
     return found
-
-
-def monte_carlo_deviance(fit: "Fit") -> float:
-    """Minus twice the sampled marginal log-likelihood; without a random term, the exact one."""
-    exact = not fit._model.effect_names and fit._method.maximises and not fit.reml
-    if fit.method not in SAMPLED and not exact:
-        raise InputError(
-            "The Monte Carlo criterion needs a fit by method='mcem' or 'saem', and this one is by "
-            f"{fit.method!r}. Refit it, or choose another scale."
-        )
-    if math.isnan(fit.loglik):
-        raise InputError(
-            "The draws are too few to estimate this model's likelihood, since its crossed or related effects "
-            "must be integrated all at once. Raise draws, or compare fits by method='laplace'."
-        )
-    return -2 * fit.loglik

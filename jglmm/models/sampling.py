@@ -51,6 +51,5 @@ def sample(problem: Problem, settings: Settings, progress: bool | None) -> Solut
         solution = run(result.finish, problem, plan, state)
     trace[-1] = (solution.beta, solution.root, solution.delta, draws)
     coef, root, delta, spent = map(np.array, zip(*trace, strict=True))
-    details = {"coef_error": solution.details["coef_error"][used], "trace_coef": coef[:, used]}
-    details |= {"trace_root": root, "trace_delta": delta, "trace_draws": spent}
+    details = {"trace_coef": coef[:, used], "trace_root": root, "trace_delta": delta, "trace_draws": spent}
     return solution._replace(details=solution.details | details)

@@ -1,5 +1,6 @@
 """MCEM and SAEM on binary pairs, against Gauss-Hermite quadrature written out here."""
 
+import dataclasses
 import functools
 
 import jax
@@ -132,6 +133,15 @@ def test_running_out_of_iterations_is_a_warning(method):
     assert fit.diagnostics["iterations"] == 1
 
 
+@METHODS
+def test_a_variance_without_a_finite_estimate_ends_the_fit(method):
+    alike = pairs().assign(y=lambda data: data["g"] % 2)
+    with pytest.warns(jglmm.ConvergenceWarning, match="passed 50 on the link scale"):
+        fit = sampled(alike, method)
+    assert not fit.converged
+    assert fit._estimates.details["trace_draws"][-1] < 20_000
+
+
 def test_separation_is_named():
     data = pairs().assign(sure=lambda data: 1.0 * (data["y"] == 1) * (data.index < 16))
     with pytest.warns(jglmm.ConvergenceWarning, match="Separation in sure"):
@@ -156,6 +166,19 @@ def test_the_criterion_summary_plot_and_file(tmp_path, capsys):
     assert paths.shape[1] == fit.diagnostics["iterations"] + 1
     assert_allclose(paths[:3, -1], estimates(fit))
     pyplot.close("all")
+
+
+def test_sampled_fits_are_compared_unless_a_likelihood_is_unknown():
+    small, large = jglmm.fit("y ~ (1 | g)", pairs(), "binomial", method="saem", tol=0.1), sampled(tol=0.1)
+    found = jglmm.compare(small, large).iloc[1]
+    assert found["statistic"] == pytest.approx(2 * (large.loglik - small.loglik))
+    assert 0 < found["statistic_error"] < 0.1
+    estimates = dataclasses.replace(large._estimates, loglik=np.nan, error=np.nan)
+    unknown = jglmm.Fit(large._model, large._method, estimates, [])
+    with pytest.warns(jglmm.ConvergenceWarning, match="draws are too few"):
+        assert jglmm.compare(small, unknown)["reference"].iloc[1] == "no likelihood"
+    with pytest.raises(jglmm.InputError, match="draws are too few"):
+        unknown.criterion("aic", "monte_carlo")
 
 
 @pytest.mark.parametrize(
@@ -192,6 +215,20 @@ def test_replicates_agree_with_quadrature_whatever_their_neighbours():
     assert_allclose(fits.criterion("aic", "monte_carlo"), 6 - 2 * loglik, atol=0.3)
     assert fits.singular.tolist() == [False, False, True]
     assert_allclose(fit_many(responses[:0:-1]).coef, fits.coef[:0:-1], rtol=1e-9)
+
+
+@pytest.mark.exhaustive
+def test_the_pure_estimate_agrees_with_quadrature():
+    design, (best, errors, loglik) = jglmm.design(FORMULA, pairs(), "binomial"), quadrature()
+    with jax.enable_x64(True):
+        found = jax.device_get(core.estimate(design, method="mcem", tol=0.05, seed=3))
+        with pytest.raises(jglmm.InputError, match="seed must be one whole number"):
+            core.estimate(design, method="mcem", seed=jax.random.key(0))
+    assert found.converged
+    assert_allclose(
+        np.append(found.params.beta, found.params.theta) / errors, best / errors, atol=0.25, rtol=0
+    )
+    assert found.loglik == pytest.approx(loglik, abs=0.1)
 
 
 @pytest.mark.exhaustive

@@ -80,6 +80,20 @@ def test_a_linear_model_with_slopes_and_a_dispersion_formula_has_no_monte_carlo_
 
 
 @pytest.mark.exhaustive
+def test_slopes_and_a_dispersion_agree_with_quadrature():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(50), 5)
+    x, effects = rng.normal(size=250), rng.normal(size=(50, 2)) @ [[0.8, 0.2], [0, 0.5]]
+    mean = np.exp(0.3 + 0.4 * x + effects[g, 0] + effects[g, 1] * x)
+    model = "y ~ x + (x | g)", {"y": rng.negative_binomial(2, 2 / (2 + mean)), "x": x, "g": g}, "negbin"
+    fits = jglmm.fit(*model, method="agq", nodes=13), jglmm.fit(*model, method="mcem")
+    best, found = (np.append(fit.coef, fit.varcorr_se()["estimate"]) for fit in fits)
+    errors, own = (np.append(fit.se, fit.varcorr_se()["se"]) for fit in fits)
+    assert_allclose(found / errors, best / errors, atol=0.1, rtol=0)
+    assert_allclose(own, errors, rtol=0.04)
+    assert fits[1].loglik == pytest.approx(fits[0].loglik, abs=0.06)
+
+
+@pytest.mark.exhaustive
 def test_without_a_random_term_nothing_is_drawn():
     data = counts(False).assign(x=np.arange(ROWS) % 2)
     fit = jglmm.fit("y ~ x", data, "poisson", method="mcem")

@@ -97,4 +97,10 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 def estimate(problem: Problem, settings: Settings) -> Solution:
     """`solve`, which is an error to differentiate."""
+    seed = settings.seed
+    if not isinstance(seed, jax.Array) or seed.ndim or not jnp.issubdtype(seed.dtype, jnp.integer):
+        raise InputError(
+            "seed must be one whole number, which may be traced. From a key take jax.random.bits(key), and "
+            "for many seeds use jax.vmap."
+        )
     return solve(*_not_differentiable((problem, settings)))

@@ -16,12 +16,15 @@ from jglmm.core import covariance, laplace
 from jglmm.core.estimators.monte_carlo import approximation, chains, louis, tallies
 from jglmm.core.estimators.monte_carlo.approximation import Approximation
 from jglmm.core.estimators.monte_carlo.ascent import Ascent, ascend
+from jglmm.core.estimators.working_model import row_variances
 from jglmm.core.maximum import lower_bounds
 from jglmm.core.modes import Mode
 from jglmm.core.problem import Point, Problem
 from jglmm.core.pytree import pytree, select, static, zeros_like
 
 MOST_R_HAT, LEAST_ACCEPTANCE = 1.1, 0.01
+# On a log or logit scale, effects with a larger SD are on their way to infinity.
+MOST_SD = 50.0
 # Fewer draws would not tell their own error, nor give standard errors to a few percent.
 _LEAST_DRAWS = 512
 _FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.5, 1e-8, 2.0
@@ -165,6 +168,12 @@ def _overshot(state: State, score: Array, loglik: Array, error: Array) -> Array:
     return fell & (score @ way < 0) & (state.pooled == 0)
 
 
+def _steep_variance(problem: Problem, x: Array) -> Array:
+    """The mean variance that the effects give the predictors, of which those on other scales count as 0."""
+    variances = row_variances(problem, laplace.unpack(problem, x)[1].covariance)
+    return (problem.weights > 0) @ (variances * problem.family.steep) / problem.rows
+
+
 def _tuned(plan: Plan, leaps: Array, rate: Array) -> Array:
     if plan.proposal == "prior":
         return leaps
@@ -195,7 +204,9 @@ def _decide(problem: Problem, plan: Plan, state: State, fresh: louis.Evidence) -
     short = ~back & ~full & (converged | (plan.averaging & definite & (ascent.size < state.radius)))
 
     stuck = (rate < LEAST_ACCEPTANCE) & (draws >= 4 * _LEAST_DRAWS)
-    hopeless = stuck | (broken & (state.iterations == 0)) | (state.radius < _LEAST_RADIUS)
+    here, ahead = (_steep_variance(problem, x) for x in (state.x, state.x + ascent.move))
+    runaway = full & (here > MOST_SD**2) & (ahead > here)
+    hopeless = stuck | runaway | (broken & (state.iterations == 0)) | (state.radius < _LEAST_RADIUS)
     spent = state.iterations >= plan.max_iter
     done = converged | hopeless | (batch.spent >= plan.most_sweeps) | (spent & (back | full | short))
     back, full, short = back & ~done, full & ~done, short & ~spent & (converged | ~done)

@@ -81,7 +81,6 @@ def finish(problem: Problem, plan: Plan, state: State) -> Solution:
 
     jacobian = jax.jacfwd(reported)(x)
     vcov = jacobian @ inverse @ jacobian.T
-    errors = jnp.sqrt(jnp.abs(((jacobian @ state.ascent.errors) * jacobian).sum(1)))
     levels, error = tallies.bridge(counted, state.level)
     error = jnp.where(jnp.isfinite(error), jnp.hypot(error, state.pool.error), jnp.nan)
     loglik = jnp.where(jnp.isfinite(error), state.pool.value + levels.sum(), jnp.nan)
@@ -94,8 +93,6 @@ def finish(problem: Problem, plan: Plan, state: State) -> Solution:
         "draws": state.pooled * plan.chains if problem.widths else jnp.zeros((), int),
         "monte_carlo_error": state.ascent.error,
         "impossible_rate": counted.impossible / counted.sweeps,
-        "coef_error": errors[:columns],
-        "variance_error": errors[columns:],
         "variance_vcov": vcov[columns:, columns:],
     }
     return Solution(
