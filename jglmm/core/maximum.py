@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jglmm.core import cholesky, covariance, gaussian, laplace, optimiser, structured
@@ -150,6 +151,20 @@ def user_root(problem: Problem, theta: Array, unit: Array, dispersion: Array) ->
     """A root of the covariance in the user's units, and whether it is singular."""
     root, singular = covariance.snap(problem.widths, covariance.from_theta(problem.widths, theta), unit)
     return problem.z_basis @ root * (jnp.sqrt(dispersion) if problem.profiled else 1.0), singular
+
+
+def user_triangle(problem: Problem) -> tuple[Array, Array]:
+    """The rows and columns of the terms' triangles in the user's covariance, whose factors may be in
+    another order. Each factor's block of `z_basis` is upper triangular, which shows where it lies."""
+    count = len(problem.Z)
+    last = jnp.where(problem.z_basis != 0, jnp.arange(count)[:, None], -count).max(0, initial=-count)
+    shifts = [
+        jnp.full(at.stop - at.start, (last - np.arange(count))[at].max()) for at in problem.layout.columns
+    ]
+    place = jnp.concatenate([jnp.zeros(0, int), *shifts]) + np.arange(count)
+    rows, columns = (place[index] for index in covariance.triangle(problem.widths))
+    order = jnp.argsort(rows * count + columns)
+    return rows[order], columns[order]
 
 
 def typical_dispersion(problem: Problem, delta: Array) -> Array:

@@ -205,6 +205,11 @@ def predict(
     model, estimates, family = fit._model, fit._estimates, fit._model.distribution
     _check_options(model, scale, interval, level)
     factors, marginal = prediction.chosen_factors(model, random), prediction.is_marginal(random)
+    if marginal and fit.method == "mql" and fit.link != "identity" and model.factors:
+        raise InputError(
+            "The coefficients of method='mql' already describe the mean over the population. Use "
+            "random=False."
+        )
     size_option = _given_size(model, interval, weights, trials)
     if interval is not None and not fit.converged:
         raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")

@@ -136,6 +136,8 @@ def test_a_start_is_where_the_search_begins():
 def test_without_variance_between_levels_the_fit_is_the_glm():
     data = table().assign(s=np.tile([1, 4, 2, 6, 3, 5, 0, 7], 15), n=9)
     fit = jglmm.fit(f"{SUCCESSES} ~ 1 + (1 | g)", data, "binomial", method="mql")
+    with pytest.raises(jglmm.InputError, match="random=False"):
+        fit.predict(random="marginal")
     assert (fit.converged, fit.singular, fit.varcorr["g"].iloc[0, 0]) == (True, True, 0)
     assert fit.coef.iloc[0] == pytest.approx(stats.logistic.ppf(3.5 / 9), abs=1e-6)
 

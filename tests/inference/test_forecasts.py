@@ -134,7 +134,7 @@ def test_nested_factors_new_at_either_depth(monkeypatch):
     data = jglmm.datasets.load("Pastes").drop([0, 7, 8, 31])
     fit = jglmm.fit("strength ~ (1 | batch) + (1 | sample)", data)
     layouts, run = [], effects.run
-    monkeypatch.setattr(effects, "run", lambda *given: layouts.append(given[1]) or run(*given))
+    monkeypatch.setattr(effects, "run", lambda *given: layouts.append(given[1].layout) or run(*given))
     new = pd.DataFrame(
         {"batch": ["A", "C", "new", "new", "J"], "sample": ["A:b", "new", "new", "D:a", "new"]}
     )

@@ -28,16 +28,9 @@ _TIGHT = 1e-18
 
 def _in_user_units(problem: Problem, x: Array) -> Array:
     """Each term's lower triangle of Σ, with the terms in the user's order, and then δ."""
-    (theta, delta), widths = structured.split(problem, x), problem.widths
-    if not widths:
-        return problem.user_delta(delta)
-    # A term is one block in both orders, so any of its rows in the basis gives its rank in the user's.
-    reach = jnp.abs(problem.z_basis) @ covariance.same_term(widths).astype(float)
-    place, (rows, columns) = jnp.argmax(reach, axis=0), covariance.triangle(widths)
-    basis = problem.z_basis[jnp.argsort(jnp.argsort(place))]
-    entries = (basis @ covariance.from_theta(widths, theta) @ basis.T)[rows, columns]
-    known = jnp.where(reach.any(axis=0).all(), 1.0, jnp.nan)
-    return jnp.concatenate([known * entries[jnp.argsort(place[rows])], problem.user_delta(delta)])
+    theta, delta = structured.split(problem, x)
+    matrix = problem.z_basis @ covariance.from_theta(problem.widths, theta) @ problem.z_basis.T
+    return jnp.concatenate([matrix[maximum.user_triangle(problem)], problem.user_delta(delta)])
 
 
 def _variance_vcov(found: FixedPoint) -> Array:

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import block_diag
@@ -51,20 +50,6 @@ def _on_boundary(problem: Problem, plan: Plan, state: State) -> Array:
     )
 
 
-def _user_triangle(problem: Problem) -> tuple[Array, Array]:
-    """The rows and columns of the terms' triangles in the user's covariance, whose factors may be in
-    another order. Each factor's block of `z_basis` is upper triangular, which shows where it lies."""
-    count = len(problem.Z)
-    last = jnp.where(problem.z_basis != 0, jnp.arange(count)[:, None], -count).max(0, initial=-count)
-    shifts = [
-        jnp.full(at.stop - at.start, (last - np.arange(count))[at].max()) for at in problem.layout.columns
-    ]
-    place = jnp.concatenate([jnp.zeros(0, int), *shifts]) + np.arange(count)
-    rows, columns = (place[index] for index in covariance.triangle(problem.widths))
-    order = jnp.argsort(rows * count + columns)
-    return rows[order], columns[order]
-
-
 def finish(problem: Problem, plan: Plan, state: State) -> Solution:
     """The estimates, with Louis's covariance and the sampler's figures."""
     x, columns, counted = _on_boundary(problem, plan, state), len(problem.X), state.batch.tallies
@@ -73,7 +58,7 @@ def finish(problem: Problem, plan: Plan, state: State) -> Solution:
         problem, x, state.pool.information, ascent.scales(problem, state.units, x)
     )
     inverse = jnp.where(jnp.isfinite(inverse.sum()), inverse, state.ascent.covariance)
-    triangle = _user_triangle(problem)
+    triangle = maximum.user_triangle(problem)
 
     def reported(x: Array) -> Array:
         beta, root, delta = user_parameters(problem, x)
