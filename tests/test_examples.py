@@ -66,6 +66,7 @@ def test_nuts():
     assert draws["herd SD"].median() == pytest.approx(0.7, abs=0.1)
 
 
+@pytest.mark.exhaustive
 def test_power_curve():
     found = run("power_curve")
     curve, pilot = found["curve"], found["pilot"]

@@ -115,6 +115,7 @@ def twice(design, directions):
 
 
 @pytest.mark.parametrize("singular", [False, True])
+@pytest.mark.exhaustive
 def test_hessian_of_an_estimate(singular):
     model = generate("intercept")[0]
     model, directions = without_variance(model) if singular else model, data_directions(model)

@@ -35,7 +35,10 @@ def test_conjugate_gradients_solve_and_take_logarithms():
 
 @pytest.mark.parametrize(
     ("formula", "family"),
-    [("y ~ x + (1 | g) + (x | h) + (1 | k)", "gaussian"), ("count ~ x + (1 | g) + (x | h)", "poisson")],
+    [
+        ("y ~ x + (1 | g) + (x | h) + (1 | k)", "gaussian"),
+        pytest.param("count ~ x + (1 | g) + (x | h)", "poisson", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_estimates_are_within_a_tenth_of_a_standard_error(formula, family):
     data = crossed()

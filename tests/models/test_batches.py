@@ -76,6 +76,7 @@ def test_a_binomial_batch_equals_a_loop_as_counts_and_as_shares():
     pd.testing.assert_frame_equal(shares.coef, fits.coef)
 
 
+@pytest.mark.exhaustive
 def test_quadrature_with_an_offset_and_missing_values_equals_a_loop():
     counts = incidences(3)
     counts[0, :5] = counts[1, 7] = np.nan

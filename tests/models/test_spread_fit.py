@@ -43,6 +43,7 @@ def test_three_devices(case):
     check([start(3, case)], case, 3)
 
 
+@pytest.mark.exhaustive
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -40,6 +40,7 @@ def test_three_devices(alone):
     np.testing.assert_allclose(result["numbers"], alone, rtol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_two_processes_on_loopback_both_get_every_replicate(alone):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
