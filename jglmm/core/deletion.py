@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import cholesky, laplace, modes, solvers
+from jglmm.core.guessing import first_mode
 from jglmm.core.problem import Point, Problem, Residuals, weighted_gram
 
 
@@ -89,7 +90,7 @@ def row_terms(
 
     The rows must be independent given the effects.
     """
-    found = modes.find(problem, point, laplace.first_mode(problem)._replace(eta=eta), jnp.asarray(1e-14))
+    found = modes.find(problem, point, first_mode(problem)._replace(eta=eta), jnp.asarray(1e-14))
     mode, zeros = lax.stop_gradient(found.mode), jnp.zeros_like(eta)
 
     def moved(inputs: Inputs) -> Problem:

@@ -16,7 +16,7 @@ _AXIS = "replicate"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
 
 
-def replicate_mesh(devices: Any) -> Mesh:
+def device_mesh(devices: Any) -> Mesh:
     """The user's `devices`: one of JAX's devices, a list of them, or None for all."""
     if devices is None:
         devices = jax.devices()

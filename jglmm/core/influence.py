@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import laplace, modes, solvers, structured
+from jglmm.core.guessing import first_mode
 from jglmm.core.hessian import gradient_and_hessian
 from jglmm.core.problem import Point, Problem, Residuals, weighted_gram
 
 
 def _mode(problem: Problem, point: Point, eta: Array) -> modes.Mode:
     """The mode, from a predictor near its own; NaN if it is not reached."""
-    found = modes.find(problem, point, laplace.first_mode(problem)._replace(eta=eta), jnp.asarray(1e-14))
+    found = modes.find(problem, point, first_mode(problem)._replace(eta=eta), jnp.asarray(1e-14))
     return modes.Mode(*(jnp.where(jnp.isfinite(found.penalised), part, jnp.nan) for part in found.mode))
 
 

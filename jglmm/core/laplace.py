@@ -5,7 +5,6 @@ curvature. The optimiser's vector x holds β, θ and the coefficients of the log
 one adds the quadrature's correction.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,21 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from jglmm.core import covariance, modes, quadrature, solvers, start
+from jglmm.core.guessing import Units, first_mode, guess
 from jglmm.core.modes import Mode
 from jglmm.core.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
-from jglmm.core.stack import Stack
 
 _ROUNDING = 4e-15
 # The optimiser's scale for the log dispersion.
 _DISPERSION_SCALE = 2.5
-
-
-class Units(NamedTuple):
-    """The size of a large change of η, and each effect's smallest meaningful SD."""
-
-    predictor: Array
-    effects: Array
 
 
 class Sensitivity(NamedTuple):
@@ -62,97 +54,10 @@ def unpack(problem: Problem, x: Array) -> tuple[Array, Point]:
     )
 
 
-def first_mode(problem: Problem) -> Mode:
-    """A start for the modes that depends on the responses alone."""
-    family = problem.family
-    eta = family.transform.predictor(family.first_mean(problem.y, problem.trials, problem.weights))
-    return Mode(eta, jnp.zeros(problem.layout.size), jnp.zeros(problem.layout.size))
-
-
-class _Guess(NamedTuple):
-    beta: Array
-    variances: Array
-    dispersion: Array
-    units: Units
-
-
-def _guess(problem: Problem) -> _Guess:
-    """From the linear model for the responses on the link's scale."""
-    family, layout, mode = problem.distribution, problem.layout, first_mode(problem)
-    prior = problem.weights if problem.trials is None else problem.weights * problem.trials
-
-    def information(eta: Array, dispersion: Array) -> Array:
-        mean, rate = jax.jvp(family.transform.mean, (eta,), (jnp.ones_like(eta),))
-        variance = family.variance(mean, dispersion)
-        if variance is None:
-            return jnp.abs(modes.slopes(problem, dispersion, eta)[1])
-        return prior * rate**2 / variance
-
-    response, weights = mode.eta, information(mode.eta, jnp.ones(()))
-    if family.support in ("binomial", "count"):
-        mean, rate = jax.jvp(family.transform.mean, (response,), (jnp.ones_like(response),))
-        observed = problem.y if problem.trials is None else problem.y / jnp.maximum(problem.trials, 1e-300)
-        response += (observed - mean) / rate
-    if family.support != "binomial":
-        # Random effects, not the rows' own precision, limit what large responses say about β.
-        own = weights / jnp.where(prior > 0, prior, 1.0)
-        weights = weights / (1 + own / jnp.average(own, weights=prior))
-    beta = start.least_squares(problem, problem.without_offset(response), weights)[0]
-    if family.restricted:
-        level = family.transform.predictor(jnp.average(family.transform.mean(mode.eta), weights=prior))
-        constant = start.least_squares(
-            problem, problem.without_offset(jnp.full_like(response, level)), weights
-        )[0]
-        possible = jnp.isfinite(
-            modes.kernel(problem, jnp.ones(()), problem.with_offset(beta @ problem.X)).sum()
-        )
-        beta = jnp.where(possible, beta, constant)
-    eta = problem.with_offset(beta @ problem.X)
-    residual = response - eta
-
-    diagonal = solvers.project(layout, problem.Z**2, weights[None])[0]
-    load = solvers.project(layout, problem.Z, residual[None], weights)[0]
-    squares = weights @ residual**2
-    found = start.moments(problem, diagonal, load, squares)
-    dispersion, unit = jnp.ones(()), found.unit
-    if family.has_dispersion:
-        # The dispersion is judged on residuals shrunk to the share that the effects leave unexplained.
-        share = jnp.sqrt(found.residual * problem.rows / squares)
-        dispersion = family.first_dispersion(problem.y, mode.eta + share * (eta - mode.eta), problem.weights)
-        unit *= jnp.sqrt(weights.sum() / information(mode.eta, dispersion).sum())
-    spread = jnp.sqrt(jnp.maximum(squares, 0.0 if family.has_dispersion else problem.rows) / weights.sum())
-    return _Guess(beta, found.variances, dispersion, Units(2 * spread, unit))
-
-
-def _guess_by_response(problem: Problem, stack: Stack) -> _Guess:
-    """Each response guesses for its own rows, columns of X and effects."""
-    guesses = []
-    for index, part in enumerate(stack.parts):
-        own = stack.member == index
-        weights, trials = problem.weights * own, problem.trials if part.support == "binomial" else None
-        columns, effects = problem.X**2 @ weights > 0, problem.Z**2 @ weights > 0
-        alone = dataclasses.replace(
-            problem,
-            y=stack.harmless(part, own, problem.y),
-            weights=weights,
-            trials=trials,
-            distribution=part,
-            offset=jnp.where(own, problem.with_offset(jnp.zeros(())), 0.5),
-            x_basis=problem.x_basis * columns,
-            residuals=None,
-        )
-        places = _Guess(columns, effects, own, Units(columns, effects))
-        guesses.append(jax.tree.map(lambda at, values: jnp.where(at, values, 0.0), places, _guess(alone)))
-    total = jax.tree.map(lambda *values: sum(values), *guesses)
-    return total._replace(units=jax.tree.map(lambda unit: jnp.where(unit > 0, unit, 1.0), total.units))
-
-
 def begin(problem: Problem) -> tuple[Array, Units, Extra]:
     """The first x, the units, and a first `Extra`."""
-    family, layout, mode = problem.family, problem.layout, first_mode(problem)
-    beta, variances, dispersion, units = (
-        _guess_by_response(problem, family) if isinstance(family, Stack) else _guess(problem)
-    )
+    layout, mode = problem.layout, first_mode(problem)
+    beta, variances, dispersion, units = guess(problem)
     if problem.residuals is None:
         log_dispersion = jnp.full(problem.dispersions, jnp.log(dispersion))
     else:

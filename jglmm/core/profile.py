@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jglmm.core import covariance, gaussian, laplace, optimiser, solvers, structured
+from jglmm.core.guessing import Units
 from jglmm.core.optimiser import Evaluation
 from jglmm.core.problem import Problem
 
@@ -23,7 +24,7 @@ class Prepared(NamedTuple):
     """What all points of a model share: its units, its cross-products if it is linear, and a first
     `extra` for its objective. Where Σ is relative to σ², so are `units.effects`."""
 
-    units: laplace.Units
+    units: Units
     reduced: gaussian.CrossProducts | None
     extra: Any
 
@@ -57,10 +58,10 @@ def prepare(problem: Problem) -> Prepared:
         x, unit, _ = structured.begin(problem)
         weights = problem.weights / problem.dispersion(structured.split(problem, x)[1])
         spread = jnp.sqrt(problem.rows / jnp.where(problem.used, problem.X**2 @ weights, 1.0))
-        return Prepared(laplace.Units(4 * spread, unit), None, ())
+        return Prepared(Units(4 * spread, unit), None, ())
     reduced = gaussian.reduce(problem)
     spread = jnp.sqrt(reduced.squares[-1, -1] / problem.weights.sum())
-    return Prepared(laplace.Units(2 * spread, gaussian.begin(problem, reduced)[1]), reduced, ())
+    return Prepared(Units(2 * spread, gaussian.begin(problem, reduced)[1]), reduced, ())
 
 
 def _linear(problem: Problem, reduced: gaussian.CrossProducts, x: Array, *_: Any) -> Evaluation:

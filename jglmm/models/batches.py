@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jglmm.core.devices import replicate_mesh
+from jglmm.core.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.formulas import build_models, is_list, response_names
 from jglmm.formula.model import Model
@@ -98,7 +98,7 @@ def fit_many(
     sampling = {"chains": chains, "draws": draws, "proposal": proposal}
     fits = fit_responses(
         model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling),
-        given_responses(model, values, labels, missing), replicate_mesh(devices), start=start,
+        given_responses(model, values, labels, missing), device_mesh(devices), start=start,
         progress=progress,
     )  # fmt: skip
     warn_of_failures(fits)
@@ -113,7 +113,7 @@ def refit_simulated(
 
     Both must have the same rows and trials. The method is that of `fit`, unless `reml` is given.
     """
-    model, mesh = fit._model, replicate_mesh(devices)
+    model, mesh = fit._model, device_mesh(devices)
     responses = simulated_responses(source._model, fitted_truth(source), n, seed, mesh)
     if model.proportions != source._model.proportions and (trials := model.frame.trials) is not None:
         read, unit = responses.read, 1 / trials if model.proportions else trials

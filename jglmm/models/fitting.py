@@ -7,7 +7,7 @@ from typing import Any
 
 from jglmm.core import estimators, methods
 from jglmm.core.design import Design
-from jglmm.core.devices import place, replicate_mesh
+from jglmm.core.devices import device_mesh, place
 from jglmm.core.maximum import Settings
 from jglmm.core.programs import run
 from jglmm.core.sharding import distribute, maximise_on
@@ -32,7 +32,7 @@ def fit_model(
     progress: bool | None = False,
 ) -> Fit:
     """Fit a coded model, without warning of anything; the fit's `diagnostics` say what went wrong."""
-    mesh = None if devices is None else replicate_mesh(devices)
+    mesh = None if devices is None else device_mesh(devices)
     if mesh is not None and mesh.size > 1 and not model.effect_names:
         raise InputError(
             "A fit is spread over devices by the levels of a factor, and this model has none. "

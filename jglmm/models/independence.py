@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jglmm.core import covariance
-from jglmm.core.devices import replicate_mesh
+from jglmm.core.devices import device_mesh
 from jglmm.core.methods import Method, whole_number
 from jglmm.errors import InputError
 from jglmm.formula.formulas import build_models, is_list
@@ -119,14 +119,14 @@ class Study:
 
     def _refit(self, fit: Fit, responses: Responses) -> np.ndarray:
         options = settings_like(fit._model, fit._method, **self._search)
-        mesh, progress = replicate_mesh(self.options.get("devices")), self.options.get("progress")
+        mesh, progress = device_mesh(self.options.get("devices")), self.options.get("progress")
         return fit_responses(fit._model, *options, responses, mesh, progress=progress).loglik.to_numpy()
 
     def _null(self, member: int, fit: Fit) -> tuple[Responses, np.ndarray]:
         """A response's replicates, from a stream of its own, and their log-likelihoods."""
         if fit not in self._nulls:
             seed = np.random.SeedSequence([self.model.seed, member]).generate_state(1, np.uint64)[0]
-            mesh = replicate_mesh(self.options.get("devices"))
+            mesh = device_mesh(self.options.get("devices"))
             drawn = simulated_responses(fit._model, fitted_truth(fit), self.replicates, int(seed), mesh)
             self._nulls[fit] = drawn, self._refit(fit, drawn)
         return self._nulls[fit]

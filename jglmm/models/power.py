@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import solve_triangular
 
-from jglmm.core.devices import replicate_mesh
+from jglmm.core.devices import device_mesh
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 from jglmm.formula.formulas import build_models
@@ -121,7 +121,7 @@ def power(
     )
     if not any(term for part in model.parts for term in part.frame.coding.term_factors.values()):
         raise InputError("The formula has no fixed term but the intercept, so there is nothing to test.")
-    tests, mesh = _tests(model), replicate_mesh(devices)
+    tests, mesh = _tests(model), device_mesh(devices)
     sampling = {"chains": chains, "draws": draws, "proposal": proposal}
     options = read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling)
     responses = simulated_responses(model, read_truth(model, coef, varcorr, dispersion, rho), n, seed, mesh)

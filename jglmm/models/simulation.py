@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jglmm.core import batching, covariance
 from jglmm.core.design import Params
-from jglmm.core.devices import place, replicate_mesh, run_chunk
+from jglmm.core.devices import device_mesh, place, run_chunk
 from jglmm.core.methods import whole_number
 from jglmm.core.programs import run
 from jglmm.errors import DataWarning, InputError
@@ -122,7 +122,7 @@ def simulated_responses(model: Model, truth: Params, n: int, seed: int, mesh: Me
 def _draw(
     model: Model, truth: Params, n: int, seed: int, devices: Any, progress: bool | None, all_rows: bool
 ) -> np.ndarray:
-    mesh = replicate_mesh(devices)
+    mesh = device_mesh(devices)
     responses, failed = simulated_responses(model, truth, n, seed, mesh), 0
     rows = model.frame.rows if all_rows and model.frame.rows is not None else slice(None)
     shape = n, model.frame.table_rows if all_rows else model.rows

@@ -56,7 +56,7 @@ def lowered_for_cuda(function, shared, batch):
     leaves, tree = jax.tree.flatten((shared, batch))
     flat = jax.jit(
         lambda *leaves: jax.tree.leaves(
-            devices.spread(function, devices.replicate_mesh(None), *tree.unflatten(leaves))
+            devices.spread(function, devices.device_mesh(None), *tree.unflatten(leaves))
         )
     )
     with jax.enable_x64(True):

@@ -12,7 +12,7 @@ import pandas as pd
 
 import jglmm
 from jglmm.core import sharding
-from jglmm.core.devices import replicate_mesh
+from jglmm.core.devices import device_mesh
 from jglmm.formula.building import build_model
 
 CASES = {
@@ -41,7 +41,7 @@ if __name__ == "__main__":
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
     formula, family = CASES[sys.argv[1]]
-    model, mesh = build_model(formula, table(), family), replicate_mesh(None)
+    model, mesh = build_model(formula, table(), family), device_mesh(None)
     problem = sharding.distribute(mesh, model.problem(model.lay_out(shards=mesh.size)))
     result = {
         "devices": mesh.size,

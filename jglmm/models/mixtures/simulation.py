@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jglmm.core.design import Params
-from jglmm.core.devices import replicate_mesh
+from jglmm.core.devices import device_mesh
 from jglmm.core.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.formula.memory import memory_bytes
@@ -34,7 +34,7 @@ def simulate(mixture: "Mixture", n: int = 1, seed: int = 0, *, labels: bool = Fa
             "memory here. Lower n."
         )
     warn_of_weights(model)
-    units, generator, mesh = mixture._setting.units, np.random.default_rng(seed), replicate_mesh(None)
+    units, generator, mesh = mixture._setting.units, np.random.default_rng(seed), device_mesh(None)
     seeds = generator.integers(2**63, size=mixture.components)
     drawn = generator.choice(mixture.components, (count, len(units.levels)), p=mixture._estimates.proportions)
     y, by_row = np.empty((count, model.rows)), drawn[:, units.codes]

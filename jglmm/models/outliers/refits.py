@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jglmm.core.devices import replicate_mesh
+from jglmm.core.devices import device_mesh
 from jglmm.formula.model import Model
 from jglmm.inference.deletion import divisors
 from jglmm.inference.information import parameter_values
@@ -28,7 +28,7 @@ def left_side(model: Model) -> np.ndarray:
 def refit(fit: "Fit", responses: Responses, progress: bool | None) -> Fits:
     """One batch, by the fit's own method."""
     options = settings_like(fit._model, fit._method)
-    return fit_responses(fit._model, *options, responses, replicate_mesh(None), progress=progress)
+    return fit_responses(fit._model, *options, responses, device_mesh(None), progress=progress)
 
 
 def all_values(model: Model, beta: np.ndarray, root: np.ndarray, delta: np.ndarray) -> np.ndarray:

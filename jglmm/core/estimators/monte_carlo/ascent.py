@@ -11,6 +11,7 @@ from jax import Array
 
 from jglmm.core import cholesky, covariance, laplace
 from jglmm.core.estimators.monte_carlo.louis import Evidence
+from jglmm.core.guessing import Units
 from jglmm.core.maximum import lower_bounds
 from jglmm.core.newton_step import newton_step
 from jglmm.core.problem import Problem
@@ -49,14 +50,14 @@ class Ascent(NamedTuple):
     settled: Array
 
 
-def scales(problem: Problem, units: laplace.Units, x: Array) -> Array:
+def scales(problem: Problem, units: Units, x: Array) -> Array:
     """How far each parameter may sensibly move."""
     by_theta = covariance.scales(problem.widths, laplace.unpack(problem, x)[1].covariance, units.effects)
     by_beta = jnp.where(problem.used, units.predictor, 1.0)
     return jnp.concatenate([by_beta, by_theta, jnp.full(problem.dispersions, _DISPERSION_SCALE)])
 
 
-def _frame(problem: Problem, units: laplace.Units, x: Array, score: Array) -> Array:
+def _frame(problem: Problem, units: Units, x: Array, score: Array) -> Array:
     """Large moves, as columns. A parameter that presses on its bound has none."""
     held = (x <= lower_bounds(problem, len(x))) & (score < 0)
     frame = jnp.diag(jnp.where(held, 0.0, scales(problem, units, x)))
@@ -73,7 +74,7 @@ def _largest_eigenvalue(matrix: Array) -> Array:
 
 
 def ascend(
-    problem: Problem, units: laplace.Units, x: Array, evidence: Evidence, draws: Array, radius: Array
+    problem: Problem, units: Units, x: Array, evidence: Evidence, draws: Array, radius: Array
 ) -> Ascent:
     """The step from x within a trust radius, on the evidence of so many draws."""
     columns, chains, score = len(problem.X), len(evidence.scores), evidence.scores.mean(0)

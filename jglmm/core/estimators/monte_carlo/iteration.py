@@ -17,6 +17,7 @@ from jglmm.core.estimators.monte_carlo import approximation, chains, louis, tall
 from jglmm.core.estimators.monte_carlo.approximation import Approximation
 from jglmm.core.estimators.monte_carlo.ascent import Ascent, ascend
 from jglmm.core.estimators.working_model import row_variances
+from jglmm.core.guessing import Units
 from jglmm.core.maximum import lower_bounds
 from jglmm.core.modes import Mode
 from jglmm.core.problem import Point, Problem
@@ -74,7 +75,7 @@ class State(NamedTuple):
     level: the bridge's. leaps: of a trajectory."""
 
     key: Array
-    units: laplace.Units
+    units: Units
     x: Array
     mode: Mode
     batch: Batch
