@@ -205,10 +205,10 @@ def _first_log_variances(problem: Problem, response: Array) -> Array:
 
     def step(index: int, gamma: Array) -> Array:
         ratio = squares / problem.dispersion(gamma)
+        # The logarithm of a squared standard normal has a mean of about -1.3.
         change = jnp.where(index < 2, jnp.log(ratio) + 1.3, jnp.minimum(ratio - 1, 12.0))
-        return gamma + jnp.clip(
-            problem.on_dispersion_columns(change), *jnp.where(index < 2, 1e9, 2.0) * jnp.array([-1, 1])
-        )
+        most = jnp.where(index < 2, jnp.inf, _LOG_STEP)
+        return gamma + jnp.clip(problem.on_dispersion_columns(change), -most, most)
 
     return lax.fori_loop(0, 14, step, jnp.zeros(problem.dispersions))
 
