@@ -52,7 +52,8 @@ class Fit:
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
         formula = textwrap.shorten(repr(self.formula), 200)
-        return f"<Fit {formula}, {self.family}, {self.nobs} rows, loglik {self.loglik:.4f}{state}>"
+        outcome = f"by {self.method}" if math.isnan(self.loglik) else f"loglik {self.loglik:.4f}"
+        return f"<Fit {formula}, {self.family}, {self.nobs} rows, {outcome}{state}>"
 
     @property
     def formula(self) -> str:

@@ -138,6 +138,7 @@ def test_without_variance_between_levels_the_fit_is_the_glm():
     fit = jglmm.fit(f"{SUCCESSES} ~ 1 + (1 | g)", data, "binomial", method="mql")
     with pytest.raises(jglmm.InputError, match="random=False"):
         fit.predict(random="marginal")
+    assert repr(fit).endswith("rows, by mql>")
     assert (fit.converged, fit.singular, fit.varcorr["g"].iloc[0, 0]) == (True, True, 0)
     assert fit.coef.iloc[0] == pytest.approx(stats.logistic.ppf(3.5 / 9), abs=1e-6)
 
