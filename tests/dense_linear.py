@@ -58,6 +58,12 @@ class Dense:
         left = X - Z @ self.parts(values)[0] @ self.Z.T @ np.linalg.solve(self.V(values), self.X)
         return X @ beta + Z @ modes, np.sqrt(np.diag(Z @ conditional @ Z.T + left @ vcov @ left.T))
 
+    def draws_error(self, fit, values):
+        """How far 4,000 draws, whitened by the dense covariance, are from having unit covariance."""
+        root = np.linalg.cholesky(self.V(values))
+        white = np.linalg.solve(root, (fit.simulate(4000, seed=1) - self.X @ fit.coef.to_numpy()).T)
+        return np.abs(white @ white.T / 4000 - np.eye(len(white))).max()
+
     def check_maximum(self, fit, values):
         """The fit's value is the dense one, and is a maximum: a Newton step would gain nothing."""
         assert fit.converged

@@ -99,10 +99,14 @@ def _curve(problem: Problem, unit: Array, x: Array, move: Array) -> Array:
     return (x + move).at[at].set(covariance.turned(problem.widths, x[at], unit, move[at]))
 
 
-def sensible_moves(problem: Problem, unit: Array, x: Array, scale: Array) -> Array:
-    """The optimiser's frame, for a model with correlated effects."""
+def sensible_moves(problem: Problem, unit: Array) -> optimiser.Frame | None:
+    """The optimiser's frame; only correlated effects need one."""
     at = _theta_span(problem)
-    return jnp.diag(scale).at[at, at].set(covariance.frame(problem.widths, x[at], unit))
+
+    def frame(x: Array, scale: Array) -> Array:
+        return jnp.diag(scale).at[at, at].set(covariance.frame(problem.widths, x[at], unit))
+
+    return frame if max(problem.widths, default=1) > 1 else None
 
 
 def search(problem: Problem, settings: Settings) -> Search:
@@ -128,7 +132,7 @@ def search(problem: Problem, settings: Settings) -> Search:
         x, extra, spent = optimiser.descend(
             settings.optimizer, objective, x, extra, lower, rows, settings.max_iter
         )
-    frame = functools.partial(sensible_moves, problem, unit) if max(problem.widths, default=1) > 1 else None
+    frame = sensible_moves(problem, unit)
     # A linear model with independent effects needs no detour, and so need not compile one.
     may_crawl = frame is not None if problem.distribution.linear else bool(problem.widths)
     bounded = problem.distribution.least_dispersion > 0
@@ -137,9 +141,10 @@ def search(problem: Problem, settings: Settings) -> Search:
         objective, x, extra, lower, settings.tol * rows, settings.max_iter - spent, frame, curve
     )
     # Residuals that are only rounding errors, of y or of the cross-products, have no real maximum.
-    if problem.distribution.linear and not problem.profiled and problem.dispersions:
-        weights = problem.weights / problem.dispersion(structured.split(problem, result.x)[1])
-        result = result._replace(converged=result.converged & (1e-27 * weights @ problem.y**2 < rows))
+    if problem.distribution.linear and not problem.profiled:
+        result = result._replace(
+            converged=result.converged & structured.has_residuals(problem, result.x, rows)
+        )
     if problem.profiled:
         floor = 1e-28 * (problem.weights * problem.y) @ problem.y + 1e-12 * reduced.squares[-1, -1]
         real = result.evaluation.extra.dispersion * rows > floor

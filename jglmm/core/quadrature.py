@@ -20,15 +20,20 @@ from jglmm.core.problem import Point, Problem
 _BLOCK = 1 << 17
 
 
+def product_grid(nodes: int, width: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Points (count, width) and log weights (count,) that average over a standard normal vector."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    index = np.array(list(itertools.product(range(nodes), repeat=width)), int)
+    return points[index], np.log(weights / weights.sum())[index].sum(1)
+
+
 def _grid(nodes: int, width: int, rows: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Points (blocks, size, width) and log weights (blocks, size), padded with weightless points."""
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    index = np.array(list(itertools.product(range(nodes), repeat=width)))
-    count = -(-len(index) // max(1, _BLOCK // rows))
-    surplus = -len(index) % count
-    log_weights = np.log(weights / weights.sum())[index].sum(1)
+    points, log_weights = product_grid(nodes, width)
+    count = -(-len(points) // max(1, _BLOCK // rows))
+    surplus = -len(points) % count
     return (
-        np.pad(points[index], ((0, surplus), (0, 0))).reshape(count, -1, width),
+        np.pad(points, ((0, surplus), (0, 0))).reshape(count, -1, width),
         np.pad(log_weights, (0, surplus), constant_values=-np.inf).reshape(count, -1),
     )
 

@@ -175,6 +175,14 @@ def split(problem: Problem, x: Array) -> tuple[Array, Array]:
     return x[:count], x[count:]
 
 
+def has_residuals(problem: Problem, x: Array, rows: Array) -> Array:
+    """False if the variances estimated at x are no more than the rounding errors of `rows` responses."""
+    if not problem.dispersions:
+        return jnp.array(True)
+    weights = problem.weights / problem.dispersion(split(problem, x)[1])
+    return 1e-27 * weights @ problem.y**2 < rows
+
+
 def evaluate(problem: Problem, reml: Array, unit: Array, x: Array, *_: Any) -> Evaluation:
     """The objective at x = (θ, δ), with its gradient and average information."""
     theta, delta = split(problem, x)

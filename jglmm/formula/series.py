@@ -99,6 +99,7 @@ class Series:
         link[place] = place[self.link]
         # Depths are rounded up, so that similar data share a program.
         depth = 4 * math.ceil(math.log2(self.longest) / 4)
+        crossed &= structure.layout.complement is not None
         sizes = np.float64(self.longest), np.float64(self.step)
         return Correlation(link, structure.arrange(self.time / self.step), *sizes, self.kind, depth, crossed)
 

@@ -8,7 +8,8 @@ from jglmm.core.estimators import LINEARISED, SAMPLED
 from jglmm.core.methods import Method
 from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel
-from jglmm.inference.estimates import Estimates, covariances, of_response
+from jglmm.inference.estimates import Estimates, of_response
+from jglmm.inference.spread import factor_variances
 
 # A standard error this large on the scale of a log or a logit means that the likelihood is flat there.
 _UNBOUNDED = 50.0
@@ -79,13 +80,8 @@ def _failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
 
 
 def _saturated_factors(model: Model, estimates: Estimates) -> list[str]:
-    matrices, saturated = covariances(model, estimates.root), []
-    for factor in model.factors:
-        Z = np.hstack(factor.terms) if len(factor.terms) > 1 else factor.terms[0]
-        sizes = model.level_variances(factor.name, factor.codes[:, None])
-        if np.vdot(matrices[factor.name], np.einsum("ni,nj->ij", Z * sizes, Z)) > _SATURATED**2 * model.rows:
-            saturated.append(factor.name)
-    return saturated
+    variances = factor_variances(model, estimates.root)
+    return [factor for factor, variance in variances.items() if variance > _SATURATED**2]
 
 
 def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:

@@ -16,9 +16,9 @@ from jax import Array
 from jglmm.core.distribution import Distribution
 from jglmm.core.programs import run
 from jglmm.errors import InputError
-from jglmm.inference.estimates import covariances
-from jglmm.inference.prediction import chosen_factors, fitted_rows, random_matrix
+from jglmm.inference.prediction import chosen_factors
 from jglmm.inference.reference import check_estimates
+from jglmm.inference.spread import factor_variances
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit
@@ -55,14 +55,12 @@ def _residual_variance(fit: "Fit") -> float:
 def _random_variances(fit: "Fit") -> tuple[dict[str, float], float]:
     """Each factor's variance, and the residual one. An intercept for each row is part of the latter."""
     model = fit._model
-    rows, residual, variances = fitted_rows(model, model.effect_names), _residual_variance(fit), {}
-    for factor, matrix in covariances(model, fit._estimates.root).items():
-        Z = random_matrix(rows, factor)
-        sizes = model.level_variances(factor, rows.codes[factor][:, None])
-        variances[factor] = float(np.vdot(Z @ matrix, Z * sizes)) / model.rows
+    residual, variances = _residual_variance(fit), {}
+    for factor, variance in factor_variances(model, fit._estimates.root).items():
+        variances[factor] = float(variance)
         # A binomial row of several trials is a group of them.
         single = model.frame.trials is None or (model.frame.trials == 1).all()
-        if single and factor not in model.known and np.bincount(rows.codes[factor]).max() == 1:
+        if single and factor not in model.known and np.bincount(model.frame.groups[factor].codes).max() == 1:
             residual, variances[factor] = residual + variances[factor], 0.0
     return variances, residual
 

@@ -9,14 +9,20 @@ from jglmm.formula.stacked import StackedModel
 from jglmm.inference.estimates import covariances
 
 
-def mean_variance(model: Model, root: np.ndarray, divisors: Any = 1.0) -> Any:
-    """The variance that the effects give a row's predictor, over its divisor, as a mean over the rows. The
+def factor_variances(model: Model, root: np.ndarray, divisors: Any = 1.0) -> dict[str, Any]:
+    """The variance that each factor gives a row's predictor, over its divisor, as a mean over the rows. The
     leading axes of `root` are kept."""
-    matrices, total = covariances(model, root), np.zeros(root.shape[:-2])
+    matrices, variances = covariances(model, root), {}
     for factor in model.factors:
-        Z, sizes = np.hstack(factor.terms), model.level_variances(factor.name, factor.codes) / divisors
-        total += np.tensordot(matrices[factor.name], (Z.T * sizes) @ Z, 2)
-    return total / model.rows
+        Z = np.hstack(factor.terms) if len(factor.terms) > 1 else factor.terms[0]
+        sizes = model.level_variances(factor.name, factor.codes) / divisors
+        variances[factor.name] = np.tensordot(matrices[factor.name], (Z.T * sizes) @ Z, 2) / model.rows
+    return variances
+
+
+def mean_variance(model: Model, root: np.ndarray, divisors: Any = 1.0) -> Any:
+    """The sum of `factor_variances`."""
+    return sum(factor_variances(model, root, divisors).values(), np.zeros(root.shape[:-2]))
 
 
 def roots_by_response(model: Model, root: np.ndarray) -> list[np.ndarray]:

@@ -98,8 +98,4 @@ def row_scores(fit: "Fit") -> np.ndarray:
     problem, kappa = working_problem(
         fit, build_structure([], model.rows, padded=True), residuals[None], weights
     )
-    assert problem.residuals is not None
-    assert problem.correlation is not None
-    correlation = dataclasses.replace(problem.correlation, crossed=False)
-    alone = dataclasses.replace(problem.residuals, correlation=correlation)
-    return run(_precision_times, dataclasses.replace(problem, residuals=alone), kappa)[: model.rows]
+    return run(_precision_times, problem, kappa)[: model.rows]

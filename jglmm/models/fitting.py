@@ -33,37 +33,31 @@ def fit_model(
 ) -> Fit:
     """Fit a coded model, without warning of anything; the fit's `diagnostics` say what went wrong."""
     mesh = None if devices is None else device_mesh(devices)
-    if mesh is not None and mesh.size > 1 and not model.effect_names:
+    shards = 1 if mesh is None else mesh.size
+    if shards > 1 and not model.effect_names:
         raise InputError(
             "A fit is spread over devices by the levels of a factor, and this model has none. "
             "Give one device."
         )
-    special = model.structured or model.known or method.estimator != "likelihood"
-    if mesh is not None and mesh.size > 1 and special:
+    if shards > 1 and (model.structured or model.known or method.estimator != "likelihood"):
         raise InputError(
             "Only a likelihood fit without dispersion=, correlation= or covariance= can be spread over "
             "devices. Give one device."
         )
-    structure = model.lay_out(padded=True, shards=1 if mesh is None else mesh.size)
+    structure = model.lay_out(padded=True, shards=shards)
     problem = model.problem(structure, padded=True)
     settings = dataclasses.replace(settings, start=starting_point(model, structure, problem, start))
     if mesh is not None:
-        problem, settings = (
-            distribute(mesh, problem) if mesh.size > 1 else place(mesh, problem),
-            place(mesh, settings),
-        )
+        problem = distribute(mesh, problem) if shards > 1 else place(mesh, problem)
+        settings = place(mesh, settings)
     if method.name in estimators.SAMPLED:
         from jglmm.models.sampling import sample
 
         solution = sample(problem, settings, progress)
     else:
         with stopwatch(progress, "Fitting"):
-            spread = mesh is not None and mesh.size > 1
-            solution = (
-                run(maximise_on, problem, settings, fixed=(mesh,))
-                if spread
-                else run(estimators.solve, problem, settings)
-            )
+            program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())
+            solution = run(program, problem, settings, fixed=fixed)
     estimates = from_solution(model, structure, solution)
     return make_fit(model, method, estimates, diagnosis.messages(model, method, estimates, settings.max_iter))
 

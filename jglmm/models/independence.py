@@ -15,6 +15,7 @@ from jglmm.formula.formulas import build_models, is_list
 from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel, stack
 from jglmm.formula.table import suggestion
+from jglmm.inference.estimates import covariances
 from jglmm.inference.ratios import SHORTFALL, ratio_statistic
 from jglmm.models.fitting import fit_model
 from jglmm.models.many_responses import Responses
@@ -66,10 +67,9 @@ def _start_from(model: StackedModel, fits: Sequence[Fit]) -> dict[str, Any]:
     root = np.zeros((sum(model.widths), sum(model.widths)))
     for places, fit in zip(model.effect_places, fits, strict=True):
         root[np.ix_(places, places)] = fit._estimates.root
-    by_factor = np.split(root, np.cumsum(model.widths))
     return {
         "coef": np.concatenate([fit._estimates.beta for fit in fits]),
-        "varcorr": {name: part @ part.T for name, part in zip(model.effect_names, by_factor, strict=False)},
+        "varcorr": covariances(model, root),
         "dispersion": [fit.dispersion if fit._model.dispersions else None for fit in fits],
     }
 

@@ -124,11 +124,7 @@ def test_saving_and_pickling(fit, tmp_path):
 
 @pytest.mark.exhaustive
 def test_draws_and_batches(fit):
-    dense, draws = dense_for(DATA), fit.simulate(4000, seed=1)
-    white = np.linalg.solve(
-        np.linalg.cholesky(dense.V(values_of(fit))), (draws - dense.X @ fit.coef.to_numpy()).T
-    )
-    assert np.abs(white @ white.T / 4000 - np.eye(fit.nobs)).max() < 0.1
+    assert dense_for(DATA).draws_error(fit, values_of(fit)) < 0.1
     truth = {"coef": fit.coef, "varcorr": fit.varcorr, "dispersion": fit.dispersion}
     a, b = np.hsplit(jglmm.simulate(FORMULAS, DATA[["g", "x", "arm"]], **truth, n=2), 2)
     fits = jglmm.fit_many(FORMULAS, DATA, {"a": [DATA.a, a[1]], "b": [DATA.b, b[1]]})

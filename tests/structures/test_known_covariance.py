@@ -110,10 +110,7 @@ def test_a_singular_matrix(decimals):
 
 @pytest.mark.exhaustive
 def test_draws_have_the_fitted_covariance(fit):
-    dense = dense_for(DATA)
-    root = np.linalg.cholesky(dense.V(values_of(fit)))
-    white = np.linalg.solve(root, (fit.simulate(4000, seed=1) - dense.X @ fit.coef.to_numpy()).T)
-    assert np.abs(white @ white.T / 4000 - np.eye(len(DATA))).max() < 0.09
+    assert dense_for(DATA).draws_error(fit, values_of(fit)) < 0.09
 
 
 @pytest.mark.exhaustive

@@ -128,10 +128,7 @@ def test_a_start_at_the_maximum_needs_no_step(fit):
 
 
 def test_draws_have_the_fitted_covariance(fit):
-    dense = dense_ar1(DATA)
-    root = np.linalg.cholesky(dense.V(values_of(fit)))
-    white = np.linalg.solve(root, (fit.simulate(4000, seed=1) - dense.X @ fit.coef.to_numpy()).T)
-    assert np.abs(white @ white.T / 4000 - np.eye(len(DATA))).max() < 0.09
+    assert dense_ar1(DATA).draws_error(fit, values_of(fit)) < 0.09
 
 
 @pytest.mark.exhaustive

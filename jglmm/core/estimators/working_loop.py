@@ -71,11 +71,7 @@ def _fit(
     working: Problem, reml: Array, unit: Array, x: Array, extra: Any, goal: Array, steps: Array
 ) -> optimiser.Result:
     objective = functools.partial(structured.evaluate, working, reml, unit)
-    frame = (
-        functools.partial(maximum.sensible_moves, working, unit)
-        if max(working.widths, default=1) > 1
-        else None
-    )
+    frame = maximum.sensible_moves(working, unit)
     result = optimiser.minimise(
         objective, x, extra, maximum.lower_bounds(working, len(x)), goal, steps, frame
     )
@@ -178,8 +174,5 @@ def search(problem: Problem, settings: Settings) -> FixedPoint:
         working = linearise(problem, settings.estimator, last)
     else:
         result = _fit(working, settings.reml, unit, x, extra, settings.tol * problem.rows, settings.max_iter)
-    if working.dispersions:
-        # Residuals that are only rounding errors have no real variance.
-        weights = working.weights / working.dispersion(structured.split(working, result.x)[1])
-        result = result._replace(converged=result.converged & (1e-27 * weights @ working.y**2 < problem.rows))
-    return FixedPoint(working, result, unit)
+    converged = result.converged & structured.has_residuals(working, result.x, problem.rows)
+    return FixedPoint(working, result._replace(converged=converged), unit)

@@ -6,7 +6,6 @@ the mean of h's score, and the information is the mean of h's less the variance 
 The nodes are visited one at a time, so memory does not grow with their number.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from jglmm.core.mixtures.centres import Centre, Component
 from jglmm.core.mixtures.tiling import by_level, to_rows
 from jglmm.core.problem import Problem
 from jglmm.core.pytree import zeros_like
+from jglmm.core.quadrature import product_grid
 
 
 class Grid(NamedTuple):
@@ -61,11 +61,9 @@ class Moments(NamedTuple):
 
 def make_grid(nodes: int, width: int, size: int) -> Grid:
     """The product grid, padded to `size` points so that grids of several sizes share a program."""
-    points, masses = np.polynomial.hermite_e.hermegauss(nodes)
-    index = np.array(list(itertools.product(range(nodes), repeat=width)), int)
-    padded = np.pad(index, ((0, size - len(index)), (0, 0)))
-    log_weights = np.log(masses / masses.sum()) + 0.5 * points**2
-    return Grid(points[padded], log_weights[padded].sum(1), np.int64(len(index)))
+    points, log_weights = product_grid(nodes, width)
+    padded = np.pad(np.arange(len(points)), (0, size - len(points)))
+    return Grid(points[padded], (log_weights + 0.5 * (points**2).sum(1))[padded], np.int64(len(points)))
 
 
 def _in_log_dispersion(function: Callable[[Array], Array], component: Component) -> tuple[Array, ...]:
