@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jglmm import core, datasets
 from jglmm.cache import enable_cache
-from jglmm.core.distribution import Family
+from jglmm.core.families.distribution import Family
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, JglmmWarning
 from jglmm.models.batches import fit_many
 from jglmm.models.comparison import compare

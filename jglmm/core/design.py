@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jglmm.core import cholesky, covariance, families
-from jglmm.core.distribution import Distribution
+from jglmm.core.arrangement import RandomFactor, Structure, build_structure
+from jglmm.core.covariances import covariance
+from jglmm.core.families import registry
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.numerics import cholesky
+from jglmm.core.numerics.pytree import pytree, static
 from jglmm.core.problem import Point, Problem, Residuals
-from jglmm.core.pytree import pytree, static
-from jglmm.core.structure import RandomFactor, Structure, build_structure
 from jglmm.errors import InputError
 
 SOLVERS = ("auto", "direct", "iterative")
@@ -147,7 +149,7 @@ class Design:
 
         `groups` and `Z` fix the structure, so they cannot be traced; all the rest can.
         """
-        distribution = families.resolve(family, link)
+        distribution = registry.resolve(family, link)
         check_solver(solver)
         if trials is not None and distribution.support != "binomial":
             raise InputError(f"trials belong to the binomial family, not to {distribution.name}.")

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jglmm.core import estimators, maximum, methods, sensitivity
+from jglmm.core import estimators
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_params, to_point, to_problem
+from jglmm.core.estimators import methods
+from jglmm.core.likelihoods import differentiable, maximum
 
 # Tighter than a fit's, so that finite differences of an estimate are smooth.
 _TOLERANCE = 1e-17
@@ -33,7 +35,7 @@ def _estimate(design: Design, settings: maximum.Settings, start: Params | None) 
         point = point._replace(beta=problem.X @ (fixed * design._structure.real) / design._structure.rows)
         settings = dataclasses.replace(settings, start=point)
     if settings.estimator == "likelihood":
-        found = sensitivity.maximiser(problem, settings)
+        found = differentiable.maximiser(problem, settings)
     else:
         found = estimators.module(settings.estimator).estimate(problem, settings)
     params = to_params(design, found.beta, found.root, found.delta)

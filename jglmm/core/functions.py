@@ -10,12 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jglmm.core import blocks, cholesky, covariance, gaussian, laplace, methods, modes, solvers, structured
-from jglmm.core.correlation import make_filter
+from jglmm.core import solvers
+from jglmm.core.covariances import covariance
+from jglmm.core.covariances.correlation import make_filter
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_point, to_problem, working_root
+from jglmm.core.estimators import methods
+from jglmm.core.families.stack import Stack
+from jglmm.core.likelihoods import laplace, linear, modes, structured
+from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.problem import Point, Problem, weighted_gram
 from jglmm.core.solvers.layout import spans
-from jglmm.core.stack import Stack
 from jglmm.errors import InputError
 
 
@@ -30,7 +34,7 @@ class HendersonSolution(NamedTuple):
 def condition(problem: Problem, point: Point, nodes: int = 1) -> tuple[Array, Array]:
     """The marginal log-likelihood of any problem at `point`, and the modes there."""
     if problem.distribution.linear:
-        return (gaussian if problem.profiled else structured).condition(problem, point)
+        return (linear if problem.profiled else structured).condition(problem, point)
     return laplace.condition(problem, point, nodes)
 
 

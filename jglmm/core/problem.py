@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.chunks import accumulate
-from jglmm.core.correlation import Correlation
-from jglmm.core.covariance import Widths
-from jglmm.core.distribution import Distribution
-from jglmm.core.pytree import Leaf, pytree, static
+from jglmm.core.covariances.correlation import Correlation
+from jglmm.core.covariances.covariance import Widths
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.stack import Stack
+from jglmm.core.numerics.chunks import accumulate
+from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers import Layout
-from jglmm.core.stack import Stack
 
 
 @pytree

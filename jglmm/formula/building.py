@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core import families
 from jglmm.core.design import check_solver
-from jglmm.core.distribution import Distribution
+from jglmm.core.families import registry
+from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 from jglmm.formula import dispersion as dispersions
 from jglmm.formula.dot import expand_dots
@@ -67,7 +67,7 @@ def build_model(
         named = [name for key in ("weights", "offset") if isinstance(name := frame_options.get(key), str)]
         formula = expand_dots(formula, Table(data).names, [*extra, *named])
     extra += [*dispersions.dispersion_columns(dispersion, data, env), *([] if time is None else [time])]
-    distribution = dispersions.family_with(families.resolve(family, link), dispersion, linearised)
+    distribution = dispersions.family_with(registry.resolve(family, link), dispersion, linearised)
     frame = build_frame(formula, data, support=distribution.support, extra=extra, **frame_options)
     frame, known = read_relations(frame, covariance)
     series = None if correlation is None else read_series(correlation, frame)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jglmm.core import families
-from jglmm.core.distribution import Distribution
+from jglmm.core.families import registry
+from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame, build_frame
 from jglmm.formula.table import Table
@@ -73,7 +73,7 @@ def family_with(family: Distribution, dispersion: Any, linearised: bool) -> Dist
     """The family that has the dispersion asked for. A linearised method can give one to any of ours."""
     if dispersion is None or family.has_dispersion or dispersion == 1:
         return family
-    if family.name not in families.FREED:
+    if family.name not in registry.FREED:
         raise InputError(
             f"The family {family.name!r} has no dispersion. Give its log-density one, or leave it out."
         )
@@ -82,7 +82,7 @@ def family_with(family: Distribution, dispersion: Any, linearised: bool) -> Dist
         raise InputError(
             f"The {family.name} family has no dispersion in its likelihood. Add method='pql', or use {other}."
         )
-    return families.resolve(families.FREED[family.name], family.link)
+    return registry.resolve(registry.FREED[family.name], family.link)
 
 
 def read_dispersion(dispersion: Any, frame: Frame, family: Distribution, env: Any) -> Frame | float | None:

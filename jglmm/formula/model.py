@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jglmm.core.arrangement import RandomFactor, Structure, aligned, build_structure
 from jglmm.core.design import Design
-from jglmm.core.distribution import Distribution
-from jglmm.core.methods import Traits
+from jglmm.core.estimators.methods import Traits
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Problem, Residuals
 from jglmm.core.solvers import Known
 from jglmm.core.solvers.layout import spans
-from jglmm.core.structure import RandomFactor, Structure, aligned, build_structure
 from jglmm.formula import dispersion as dispersions
 from jglmm.formula.frame import Frame
 from jglmm.formula.series import Series

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jglmm.core.distribution import Support
+from jglmm.core.families.distribution import Support
 from jglmm.errors import InputError
 from jglmm.formula.evaluate import Scope
 from jglmm.formula.labels import refuse_numbers_as_text, warn_of_labels

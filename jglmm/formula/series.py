@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from jglmm.core.correlation import Correlation, Kind
-from jglmm.core.structure import Structure
+from jglmm.core.arrangement import Structure
+from jglmm.core.covariances.correlation import Correlation, Kind
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame
 from jglmm.formula.levels import find_levels, interact

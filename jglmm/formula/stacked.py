@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from jglmm.core.arrangement import Structure
+from jglmm.core.families.stack import Stack
 from jglmm.core.problem import Residuals
 from jglmm.core.solvers.layout import spans
-from jglmm.core.stack import Stack
-from jglmm.core.structure import Structure
 from jglmm.errors import InputError
 from jglmm.formula.coding import RandomTerm
 from jglmm.formula.dispersion import LogDispersion, constant_dispersion

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core import covariance, influence
+from jglmm.core.covariances import covariance
 from jglmm.core.estimators import LINEARISED, SAMPLED
-from jglmm.core.methods import Method
-from jglmm.core.programs import run
+from jglmm.core.estimators.methods import Method
+from jglmm.core.postfit import influence
+from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.model import Model
 from jglmm.inference.reference import check_estimates

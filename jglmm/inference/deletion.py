@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jglmm.core import deletion
+from jglmm.core.postfit import deletion
 from jglmm.core.problem import Point
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 from jglmm.formula.model import Model
 from jglmm.inference.directions import directions, invert
 from jglmm.inference.working import effect_information

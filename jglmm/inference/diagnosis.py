@@ -5,7 +5,7 @@ from importlib import import_module
 import numpy as np
 
 from jglmm.core.estimators import LINEARISED, SAMPLED
-from jglmm.core.methods import Method
+from jglmm.core.estimators.methods import Method
 from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel
 from jglmm.inference.estimates import Estimates, of_response

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jglmm.core.arrangement import Structure
 from jglmm.core.solvers.layout import spans
-from jglmm.core.structure import Structure
 
 # Information below this, on the scale of a correlation matrix, is none.
 _FLAT = 1e-7

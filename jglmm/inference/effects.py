@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jglmm.core import solvers
+from jglmm.core.arrangement import build_structure
 from jglmm.core.problem import Problem
-from jglmm.core.programs import run
-from jglmm.core.structure import build_structure
+from jglmm.core.runtime.programs import run
 from jglmm.formula.model import Model
 from jglmm.inference.working import independent, row_weights, working_problem
 

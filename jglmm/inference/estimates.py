@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core.maximum import Solution
+from jglmm.core.arrangement import Structure
+from jglmm.core.likelihoods.maximum import Solution
 from jglmm.core.solvers.layout import spans
-from jglmm.core.structure import Structure
 from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel
 

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jglmm.core.distribution import Distribution
-from jglmm.core.programs import run
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.inference.prediction import chosen_factors
 from jglmm.inference.reference import check_estimates

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.links import HOST_MEANS
+from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import DataWarning, InputError
 from jglmm.formula import Frame, NewRows
 from jglmm.formula.model import Model

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jglmm.core import covariance, influence
-from jglmm.core.programs import run
-from jglmm.core.structure import Structure
+from jglmm.core.arrangement import Structure
+from jglmm.core.covariances import covariance
+from jglmm.core.postfit import influence
+from jglmm.core.runtime.programs import run
 from jglmm.inference.directions import Directions, Inverted, directions, invert
 from jglmm.inference.memo import once_a_fit
 

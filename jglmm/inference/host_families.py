@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from scipy import special
 
-from jglmm.core.distribution import Distribution
-from jglmm.core.links import HOST_MEANS
-from jglmm.core.programs import run
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.runtime.programs import run
 from jglmm.formula.model import Model
 
 # Draws are made in blocks of this size, so that one compiled program serves a family.

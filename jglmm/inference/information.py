@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jglmm.core import covariance
+from jglmm.core.covariances import covariance
 from jglmm.errors import InputError
 from jglmm.formula.model import Model
 from jglmm.inference.directions import Inverted

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jglmm.core import covariance, curvature
+from jglmm.core.arrangement import Structure
+from jglmm.core.covariances import covariance
+from jglmm.core.postfit import curvature
+from jglmm.core.postfit.structured_curvature import sensitivities, underestimate
 from jglmm.core.problem import Problem
-from jglmm.core.programs import run
-from jglmm.core.structure import Structure
-from jglmm.core.structured_curvature import sensitivities, underestimate
+from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.inference.directions import Directions, Inverted, directions, invert
 from jglmm.inference.memo import once_a_fit

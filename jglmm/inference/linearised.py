@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jglmm.core.estimators.working_loop import RUNAWAY
-from jglmm.core.methods import Method
+from jglmm.core.estimators.linearised.loop import RUNAWAY
+from jglmm.core.estimators.methods import Method
 from jglmm.core.solvers.layout import spans
 from jglmm.formula.model import Model
 from jglmm.inference.estimates import Estimates

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.distribution import Distribution
-from jglmm.core.links import HOST_MEANS
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import InputError
 from jglmm.formula.memory import check_size
 from jglmm.inference.estimable import inestimable, whiten_functions

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from jglmm.core.distribution import Distribution
+from jglmm.core.arrangement import RandomFactor
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.solvers.layout import spans
-from jglmm.core.structure import RandomFactor
 from jglmm.formula.dispersion import constant_dispersion
 from jglmm.formula.model import Model
 

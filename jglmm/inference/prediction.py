@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core.links import HOST_MEANS
+from jglmm.core.families.links import HOST_MEANS
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 from jglmm.formula import NewRows, RandomTerm

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from jglmm.core.distribution import Distribution
-from jglmm.core.links import HOST_MEANS
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.links import HOST_MEANS
 from jglmm.inference import host_families
 from jglmm.inference.prediction import normal_rule
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jglmm.core import covariance
-from jglmm.core.profile import Slice
+from jglmm.core.covariances import covariance
+from jglmm.core.postfit.profile import Slice
 from jglmm.core.solvers.layout import spans
 
 # A large change of the log dispersion, and of the angle whose sine is a correlation.

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jglmm.core import profile
-from jglmm.core.programs import engine_settings, launch, run
+from jglmm.core.postfit import profile
+from jglmm.core.runtime.programs import engine_settings, launch, run
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.inference import signed_root
 from jglmm.inference.information import Parameter, from_delta

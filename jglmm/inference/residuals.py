@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, xlogy
 
-from jglmm.core.links import HOST_MEANS
-from jglmm.core.methods import whole_number
-from jglmm.core.programs import engine_settings
+from jglmm.core.estimators.methods import whole_number
+from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.runtime.programs import engine_settings
 from jglmm.errors import InputError
 from jglmm.formula.model import Model
 from jglmm.inference import host_families

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.methods import whole_number
+from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.formula.formulas import for_each
 from jglmm.formula.model import Model

@@ -2,8 +2,8 @@
 
 import math
 
+from jglmm.core.estimators.methods import Method
 from jglmm.core.estimators.monte_carlo.iteration import MOST_R_HAT, MOST_SD
-from jglmm.core.methods import Method
 from jglmm.formula.model import Model
 from jglmm.inference.estimates import Estimates
 from jglmm.inference.spread import runs_away

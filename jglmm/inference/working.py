@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jglmm.core import modes, structured
-from jglmm.core.families import FAMILIES
+from jglmm.core.arrangement import Structure, build_structure
+from jglmm.core.families.registry import FAMILIES
+from jglmm.core.likelihoods import modes, structured
 from jglmm.core.problem import Problem, Residuals
-from jglmm.core.programs import run
-from jglmm.core.structure import Structure, build_structure
+from jglmm.core.runtime.programs import run
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit

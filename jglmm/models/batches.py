@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jglmm.core.devices import device_mesh
+from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.formulas import build_models, is_list, response_names
 from jglmm.formula.model import Model

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core import families
 from jglmm.core.estimators import LINEARISED, SAMPLED
-from jglmm.core.methods import whole_number
+from jglmm.core.estimators.methods import whole_number
+from jglmm.core.families import registry
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.model import Model
 from jglmm.inference import nesting
@@ -197,7 +197,7 @@ def dispersion_test(
     options = _bootstrap_options([fit], bootstrap, seed, progress)
     if not fit.converged:
         raise InputError("The fit did not converge, so its likelihood cannot be tested. Refit it first.")
-    wider = _fit_by_ml(dataclasses.replace(fit._model, distribution=families.resolve(against, fit.link)), fit)
+    wider = _fit_by_ml(dataclasses.replace(fit._model, distribution=registry.resolve(against, fit.link)), fit)
     cells = _test(fit, wider, *options) | {"dispersion": wider.dispersion if wider.converged else math.nan}
     names = ["dispersion", *_test_columns([fit, wider], bootstrap)]
     return pd.Series({name: cells.get(name, math.nan) for name in names}, dtype=float, name=against)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.batching import Outcome
-from jglmm.core.methods import Method
+from jglmm.core.estimators.methods import Method
+from jglmm.core.runtime.batching import Outcome
 from jglmm.errors import ConvergenceWarning
 from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel

@@ -5,12 +5,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jglmm.core import estimators, methods
+from jglmm.core import estimators
 from jglmm.core.design import Design
-from jglmm.core.devices import device_mesh, place
-from jglmm.core.maximum import Settings
-from jglmm.core.programs import run
-from jglmm.core.sharding import distribute, maximise_on
+from jglmm.core.estimators import methods
+from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.runtime.devices import device_mesh, place
+from jglmm.core.runtime.programs import run
+from jglmm.core.runtime.sharding import distribute, maximise_on
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.formulas import build_models
 from jglmm.formula.model import Model

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jglmm.core import covariance
-from jglmm.core.devices import device_mesh
-from jglmm.core.methods import Method, whole_number
+from jglmm.core.covariances import covariance
+from jglmm.core.estimators.methods import Method, whole_number
+from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.formulas import build_models, is_list
 from jglmm.formula.model import Model

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jglmm.core.methods import Method
+from jglmm.core.estimators.methods import Method
 from jglmm.errors import InputError
 from jglmm.formula.model import Model
 from jglmm.inference.estimates import Estimates

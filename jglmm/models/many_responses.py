@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jglmm.core import families, methods
+from jglmm.core.estimators import methods
+from jglmm.core.families import registry
 from jglmm.errors import InputError
 from jglmm.formula.building import build_model
 from jglmm.formula.dispersion import family_with
@@ -40,7 +41,7 @@ def model_without_response(
     formula: str, data: Any, family: Any, *, seed: int = 0, env: Mapping[str, Any] | None, **options: Any
 ) -> Model:
     """`build_model`, where the left side only names the response and gives a binomial model's trials."""
-    table, distribution = Table(data), families.resolve(family, options.pop("link"))
+    table, distribution = Table(data), registry.resolve(family, options.pop("link"))
     options |= {"seed": methods.whole_number(seed, "seed", 0), "response": False}
     if left := response_expressions(parse_formula(formula).response, distribution.support, wanted=False):
         name, columns = left[0].value, table.names

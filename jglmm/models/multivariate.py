@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jglmm.core.methods import Method
+from jglmm.core.estimators.methods import Method
 from jglmm.formula.model import Model
 from jglmm.formula.stacked import StackedModel
 from jglmm.inference import responses

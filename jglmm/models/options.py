@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core import methods
-from jglmm.core.estimators import LINEARISED
-from jglmm.core.maximum import Settings
+from jglmm.core.estimators import LINEARISED, methods
+from jglmm.core.likelihoods.maximum import Settings
 from jglmm.formula.building import check_estimable
 from jglmm.formula.model import Model
 

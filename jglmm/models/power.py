@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import solve_triangular
 
-from jglmm.core.devices import device_mesh
+from jglmm.core.runtime.devices import device_mesh
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 from jglmm.formula.formulas import build_models

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jglmm.core import batching, devices, estimators
-from jglmm.core.batching import Outcome
-from jglmm.core.maximum import Settings
-from jglmm.core.methods import Method
-from jglmm.core.programs import run
+from jglmm.core import estimators
+from jglmm.core.estimators.methods import Method
+from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.runtime import batching, devices
+from jglmm.core.runtime.batching import Outcome
+from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.memory import memory_bytes
 from jglmm.formula.model import Model

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core import covariance
+from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params
-from jglmm.core.links import HOST_MEANS
-from jglmm.core.methods import Method
-from jglmm.core.programs import run
+from jglmm.core.estimators.methods import Method
+from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.runtime.programs import run
 from jglmm.formula.model import Model
 from jglmm.inference import (
     criteria,

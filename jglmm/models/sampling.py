@@ -5,11 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jglmm.core.estimators import sampled
-from jglmm.core.estimators.monte_carlo import iteration, result
-from jglmm.core.maximum import Settings, Solution
+from jglmm.core.estimators.monte_carlo import iteration, result, sampler
+from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Problem
-from jglmm.core.programs import launch, run
+from jglmm.core.runtime.programs import launch, run
 from jglmm.models.progress import counter
 
 # The rows that one program passes over, in all its chains and leaps together: about a second's work.
@@ -37,7 +36,7 @@ def _sweep_work(problem: Problem, plan: iteration.Plan, leaps: int) -> float:
 def sample(problem: Problem, settings: Settings, progress: bool | None) -> Solution:
     """What `sampled.solve` finds, as NumPy arrays. The details also hold the trace: the parameters at the
     start and after each iteration, and the draws that had been made by then."""
-    plan, used = sampled.make_plan(problem, settings), np.diagonal(problem.x_basis) != 0
+    plan, used = sampler.make_plan(problem, settings), np.diagonal(problem.x_basis) != 0
     with counter(progress, "Sampling", "draws") as advance:
         state, parameters = launch(_begin, problem, plan, settings.seed, settings.start)
         trace, draws = [(*jax.device_get(parameters), 0)], 0

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jglmm.core import batching, covariance
+from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
-from jglmm.core.devices import device_mesh, place, run_chunk
-from jglmm.core.methods import whole_number
-from jglmm.core.programs import run
+from jglmm.core.estimators.methods import whole_number
+from jglmm.core.runtime import batching
+from jglmm.core.runtime.devices import device_mesh, place, run_chunk
+from jglmm.core.runtime.programs import run
 from jglmm.errors import DataWarning, InputError
 from jglmm.formula.formulas import build_models
 from jglmm.formula.memory import memory_bytes

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jglmm.core import covariance
+from jglmm.core.arrangement import Structure
+from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
 from jglmm.core.problem import Point, Problem
-from jglmm.core.structure import Structure
 from jglmm.errors import InputError
 from jglmm.formula.formulas import for_each
 from jglmm.formula.model import Model

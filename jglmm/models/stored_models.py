@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core import families
 from jglmm.core.design import check_solver
-from jglmm.core.distribution import Distribution
+from jglmm.core.families import registry
+from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 from jglmm.formula import Coding, Frame, Grouping, RandomTerm
 from jglmm.formula.model import Model
@@ -86,7 +86,7 @@ def _distribution(stored: Stored, family: Any) -> Distribution:
     """The built-in family, or the user's own."""
     own, name = stored["own"], stored["name"]
     if own is None:
-        return families.resolve(name, stored["link"])
+        return registry.resolve(name, stored["link"])
     if not isinstance(family, Distribution):
         raise MismatchError(
             f"The fit has your own family {name!r}, and a file holds no code. Pass the same jglmm.Family "

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from jglmm.core.distribution import Family
 from jglmm.core.estimators import SAMPLED
+from jglmm.core.families.distribution import Family
 from jglmm.errors import InputError
 from jglmm.inference import host_families, profiles
 from jglmm.inference.prediction import chosen_factors

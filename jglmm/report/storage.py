@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jglmm.core.distribution import Distribution
-from jglmm.core.families import FAMILIES
-from jglmm.core.programs import run
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.registry import FAMILIES
+from jglmm.core.runtime.programs import run
 from jglmm.formula import Frame
 from jglmm.formula.model import Model
 from jglmm.inference.estimates import Estimates

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jglmm.core import covariance
+from jglmm.core.covariances import covariance
 from jglmm.core.estimators import LINEARISED
 from jglmm.errors import InputError
 from jglmm.inference.linear import is_quick

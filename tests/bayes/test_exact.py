@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jglmm
-from jglmm.core.posterior.importance import pareto_shape
+from jglmm.core.bayesian.importance import pareto_shape
 from tests.bayes.brute_force import SMALL, Grid, columns, poisson, with_normal_prior
 
 # Under a flat prior each level's mean has a gamma posterior, so any dimension has a closed form.

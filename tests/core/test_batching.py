@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jglmm
-from jglmm.core import batching, devices
+from jglmm.core.runtime import batching, devices
 from jglmm.formula.building import build_model
 from jglmm.models.options import read_settings
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jglmm.core.chunks import LONG
+from jglmm.core.numerics.chunks import LONG
 from jglmm.core.problem import weighted_gram
 
 

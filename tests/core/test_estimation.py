@@ -7,7 +7,7 @@ import oracles
 import pytest
 
 from jglmm import core
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 from tests.core.designs import data_directions, generate, moved, to_design, to_vector
 
 

@@ -8,9 +8,9 @@ import pytest
 from scipy import special, stats
 
 import jglmm
-from jglmm.core import families
-from jglmm.core.links import HOST_MEANS, LINKS
-from jglmm.core.programs import run
+from jglmm.core.families import registry
+from jglmm.core.families.links import HOST_MEANS, LINKS
+from jglmm.core.runtime.programs import run
 
 POSITIVE, UNIT = ("log", "identity", "inverse", "sqrt"), ("logit", "probit", "cloglog", "log", "identity")
 COUNTS, AMOUNTS = np.array([0.0, 1, 2, 7, 30, 250]), np.array([0.02, 0.7, 1, 4, 30, 250])
@@ -55,7 +55,7 @@ def by_package(name, y, mean, dispersion):
         by_dispersion = jax.jvp(lambda value: density(eta, value), (dispersion,), (dispersion,))[1]
         return eta, *(function(eta) for function in functions), by_dispersion
 
-    return {link: of_link(families.resolve(name, link)) for link in CASES[name][0]}
+    return {link: of_link(registry.resolve(name, link)) for link in CASES[name][0]}
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_log_density_and_its_derivatives(name, link, dispersion):
         (got[1] * unit, slopes(0.0)[0] * unit),
         (got[2] * unit**2, -slopes(0.0)[1] * unit**2),
         (got[3] * unit**3, -oracles.derivative(slopes, 2e-4)[1] * unit**2),
-        *[(got[4], in_dispersion)] * families.FAMILIES[name].has_dispersion,
+        *[(got[4], in_dispersion)] * registry.FAMILIES[name].has_dispersion,
     ]
     for own, expected in pairs:
         np.testing.assert_allclose(own, expected, rtol=1e-5, atol=2e-5)
@@ -110,7 +110,7 @@ def test_links_keep_their_tails(link, distribution):
 
 
 def draws(name, mean, dispersion):
-    family, size = families.FAMILIES[name], 40_000
+    family, size = registry.FAMILIES[name], 40_000
     trials = jnp.full(size, 12.0) if name == "binomial" else None
     sample = family.draw(jax.random.key(1), jnp.full(size, mean), dispersion, trials, jnp.ones(size))
     return sample, family.variance(mean, dispersion)
@@ -150,9 +150,9 @@ def test_draws_follow_the_distribution(name, mean, dispersion, distribution):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: families.resolve("poison"), "Unknown family 'poison'"),
-        (lambda: families.resolve("poisson", "cauchit"), "Unknown link 'cauchit'"),
-        (lambda: families.resolve("gamma", "logit"), "does not suit the gamma"),
+        (lambda: registry.resolve("poison"), "Unknown family 'poison'"),
+        (lambda: registry.resolve("poisson", "cauchit"), "Unknown link 'cauchit'"),
+        (lambda: registry.resolve("gamma", "logit"), "does not suit the gamma"),
         (lambda: jglmm.Family(lambda y: y), r"function of \(y, mean\)"),
         (lambda: jglmm.Family("normal"), r"function of \(y, mean\)"),
         (lambda: jglmm.Family(lambda y, mean: y, support="circle"), "Unknown support"),

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 import jglmm
 from jglmm import core
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 from tests.core.designs import ROWS, data_directions, generate, moved, to_design, to_params, to_vector
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jglmm
-from jglmm.core import krylov, solvers
+from jglmm.core import solvers
+from jglmm.core.numerics import krylov
 
 
 def crossed(rows=3000, seed=5):

@@ -6,10 +6,10 @@ import oracles
 import pytest
 from scipy.linalg import block_diag
 
-from jglmm.core import gaussian, laplace
 from jglmm.core.design import to_problem
-from jglmm.core.hessian import gradient_and_hessian
-from jglmm.core.programs import run
+from jglmm.core.likelihoods import laplace, linear
+from jglmm.core.likelihoods.hessian import gradient_and_hessian
+from jglmm.core.runtime.programs import run
 from tests.core.designs import generate, to_design
 
 
@@ -22,9 +22,9 @@ def covariance_at(design, theta):
     return root @ root.T
 
 
-def linear(design, reml, theta):
+def profiled(design, reml, theta):
     problem = to_problem(design)
-    at = gaussian.evaluate(problem, gaussian.reduce(problem), reml, jnp.ones(len(problem.Z)), theta)
+    at = linear.evaluate(problem, linear.reduce(problem), reml, jnp.ones(len(problem.Z)), theta)
     basis = problem.x_basis
     return at.value, at.gradient, basis @ at.extra.beta, basis @ at.extra.vcov @ basis.T, at.extra.dispersion
 
@@ -45,7 +45,7 @@ def linear(design, reml, theta):
 def test_the_profiled_deviance(structure, theta, reml):
     model, theta = generate(structure)[0], np.array(theta)
     design = to_design(model)
-    value, gradient, beta, vcov, dispersion = run(linear, design, np.float64(reml), theta)
+    value, gradient, beta, vcov, dispersion = run(profiled, design, np.float64(reml), theta)
 
     def objective(theta):
         return -model.profiled(covariance_at(design, theta), reml)

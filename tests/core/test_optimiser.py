@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jglmm.core.newton_step import newton_step
-from jglmm.core.optimiser import Evaluation, minimise
-from jglmm.core.programs import run
+from jglmm.core.optimise.newton_step import newton_step
+from jglmm.core.optimise.optimiser import Evaluation, minimise
+from jglmm.core.runtime.programs import run
 
 
 def valley(x, p):

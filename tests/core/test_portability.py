@@ -12,8 +12,8 @@ import pytest
 import jglmm
 from jglmm import core
 from jglmm.core.design import to_problem
-from jglmm.core.maximum import Settings, maximise
-from jglmm.core.programs import run
+from jglmm.core.likelihoods.maximum import Settings, maximise
+from jglmm.core.runtime.programs import run
 from tests.core.designs import generate, to_params
 
 

@@ -13,7 +13,7 @@ import pytest
 from jax.extend.backend import get_backend
 
 import jglmm
-from jglmm.core import programs
+from jglmm.core.runtime import programs
 
 
 @pytest.fixture

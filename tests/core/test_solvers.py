@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 from jglmm.core import solvers
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 
 
 class Case(NamedTuple):
@@ -61,7 +61,7 @@ def make_groupings(case, rng):
 def make_plan(case, groupings, rows):
     """Set the planner's costs so that it takes the case's borders, however small the design."""
     costs, ordering = (
-        importlib.import_module(f"jglmm.core.solvers.{name}") for name in ("crossing", "ordering")
+        importlib.import_module(f"jglmm.core.solvers.planning.{name}") for name in ("crossing", "ordering")
     )
     columns = sum(width * levels for width, levels in case.crossed)
     dense = [

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jglmm.core import cholesky
-from jglmm.core.programs import run
-from jglmm.core.special import log_gamma, log_rising_ratio
+from jglmm.core.numerics import cholesky
+from jglmm.core.numerics.special import log_gamma, log_rising_ratio
+from jglmm.core.runtime.programs import run
 
 
 def with_derivatives(function, orders, x, *rest):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jglmm
-from jglmm.core.methods import Method
+from jglmm.core.estimators.methods import Method
 from tests.working_models import table
 
 

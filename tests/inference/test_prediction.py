@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
-from jglmm.core.links import HOST_MEANS
+from jglmm.core.families.links import HOST_MEANS
 from jglmm.inference.prediction import marginal_mean
 
 FORMULA = "Reaction ~ Days + (Days | Subject)"

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jglmm
-from jglmm.core import families
-from jglmm.core.links import HOST_MEANS, LINKS
-from jglmm.core.programs import run
+from jglmm.core.families import registry
+from jglmm.core.families.links import HOST_MEANS, LINKS
+from jglmm.core.runtime.programs import run
 from jglmm.inference import host_families
 from jglmm.inference.predictive import mean_limits, new_response
 
@@ -55,7 +55,7 @@ def interval(family, dispersion, eta, spread, size=1.0):
     ],
 )
 def test_limits_leave_the_right_tails(name, link, phi, eta, spread, size):
-    family = families.resolve(name, link)
+    family = registry.resolve(name, link)
     sd, *limits = interval(family, phi, eta, spread, size)
     given = GIVEN[name](HOST_MEANS[link](eta + spread * Z), phi, size)
     unit = size if name == "binomial" else 1
@@ -70,7 +70,7 @@ def test_limits_leave_the_right_tails(name, link, phi, eta, spread, size):
 
 
 def test_an_inverse_link_may_leave_no_upper_limit():
-    family = families.resolve("gamma", "inverse")
+    family = registry.resolve("gamma", "inverse")
     _, lower, upper = interval(family, 0.1, 0.5, 0.4)
     positive = 0.5 + 0.4 * Z > 0
     given = GIVEN["gamma"](1 / (0.5 + 0.4 * Z[positive]), 0.1, 1)
@@ -82,8 +82,8 @@ def test_an_inverse_link_may_leave_no_upper_limit():
 
 def test_limits_of_a_mean_stay_in_its_range():
     eta, reach = np.array([0.5]), np.array([1.0])
-    assert_allclose(mean_limits(families.resolve("poisson", "sqrt"), eta, reach), [[0], [2.25]])
-    assert_allclose(mean_limits(families.resolve("binomial", "identity"), eta, reach), [[0], [1]])
+    assert_allclose(mean_limits(registry.resolve("poisson", "sqrt"), eta, reach), [[0], [2.25]])
+    assert_allclose(mean_limits(registry.resolve("binomial", "identity"), eta, reach), [[0], [1]])
 
 
 def test_the_generalised_poisson_is_sampled():
@@ -94,7 +94,7 @@ def test_the_generalised_poisson_is_sampled():
         @ WEIGHTS[::100]
         * 100
     )
-    sd, *limits = interval(families.resolve("genpoisson"), phi, 2, 0.3)
+    sd, *limits = interval(registry.resolve("genpoisson"), phi, 2, 0.3)
     assert_allclose(limits, np.searchsorted(mass.cumsum(), [0.025, 0.975]), atol=1)
     assert_allclose(sd**2, np.cov(y[:, 0], aweights=mass, ddof=0), rtol=0.05)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jglmm
 from jglmm import core
 from jglmm.core.mixtures import tiling
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 from jglmm.formula.building import build_model
 
 DEATHS = "cbind(Deaths, Total - Deaths) ~ Treatment"

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
-from jglmm.core import programs
+from jglmm.core.runtime import programs
 
 LINES = "y ~ x + (x | g)"
 TIMES = "time ~ x + (1 | g)"

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import jglmm
-from jglmm.core import sharding
-from jglmm.core.devices import device_mesh
+from jglmm.core.runtime import sharding
+from jglmm.core.runtime.devices import device_mesh
 from jglmm.formula.building import build_model
 
 CASES = {

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jglmm
-from jglmm.core import devices
+from jglmm.core.runtime import devices
 from jglmm.models import replicates
 from jglmm.models.batches import refit_simulated
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jglmm
-from jglmm.core import batching
+from jglmm.core.runtime import batching
 
 SLOPES = "Reaction ~ Days + (Days | Subject)"
 SLEEP, CBPP = jglmm.datasets.load("sleepstudy"), jglmm.datasets.load("cbpp")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jglmm.core.penalised import quadratic
+from jglmm.core.selection import quadratic
 
 
 def problem(seed, rows, sizes):

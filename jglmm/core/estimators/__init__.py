@@ -10,7 +10,7 @@ Each is a module with
 import importlib
 from types import ModuleType
 
-from jglmm.core.maximum import Settings, Solution, maximise
+from jglmm.core.likelihoods.maximum import Settings, Solution, maximise
 from jglmm.core.problem import Problem
 
 FIXED_POINTS = ("henderson", "em")
@@ -20,7 +20,8 @@ SAMPLED = ("mcem", "saem")
 
 def module(name: str) -> ModuleType:
     """The module of a method that does not run the optimiser on the likelihood."""
-    kind = "fixed_points" if name in FIXED_POINTS else "linearised" if name in LINEARISED else "sampled"
+    kind = "fixed_points.iteration" if name in FIXED_POINTS else "linearised.solution"
+    kind = "monte_carlo.sampler" if name in SAMPLED else kind
     return importlib.import_module(f"{__name__}.{kind}")
 
 

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jglmm.core import blocks, covariance, modes
+from jglmm.core.covariances import covariance
+from jglmm.core.likelihoods import modes
 from jglmm.core.mixtures.tiling import by_level, to_rows
+from jglmm.core.numerics import blocks
 from jglmm.core.problem import Problem
 
 _MOST_STEPS = 100

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jglmm.core import blocks, modes
+from jglmm.core.likelihoods import modes
 from jglmm.core.mixtures import integrals
 from jglmm.core.mixtures.centres import Centre, Component
 from jglmm.core.mixtures.integrals import Means
 from jglmm.core.mixtures.options import Sampler
 from jglmm.core.mixtures.tiling import by_level
+from jglmm.core.numerics import blocks
 from jglmm.core.problem import Problem
 
 # A logistic distribution of this scale is near to the standard normal, with tails heavier than any

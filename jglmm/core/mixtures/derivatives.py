@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jglmm.core import blocks, modes
-from jglmm.core.laplace import along
+from jglmm.core.likelihoods import modes
+from jglmm.core.likelihoods.laplace import along
 from jglmm.core.mixtures.centres import Centre, linear_parts, unpack
 from jglmm.core.mixtures.integrals import Means, Moments, theta_terms
 from jglmm.core.mixtures.tiling import by_level, to_rows
+from jglmm.core.numerics import blocks
 from jglmm.core.problem import Problem
 
 

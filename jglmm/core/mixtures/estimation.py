@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jglmm.core import covariance, methods
+from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_problem
+from jglmm.core.estimators import methods
 from jglmm.core.mixtures import options, results, search, tiling
 from jglmm.core.mixtures.likelihood import CONVERGED, FAILED
 from jglmm.core.mixtures.task import Sharing, Task, build_task

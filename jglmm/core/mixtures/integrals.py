@@ -14,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jglmm.core import blocks, covariance, modes
-from jglmm.core.laplace import along
+from jglmm.core.covariances import covariance
+from jglmm.core.likelihoods import modes
+from jglmm.core.likelihoods.laplace import along
+from jglmm.core.likelihoods.quadrature import product_grid
 from jglmm.core.mixtures.centres import Centre, Component
 from jglmm.core.mixtures.tiling import by_level, to_rows
+from jglmm.core.numerics import blocks
+from jglmm.core.numerics.pytree import zeros_like
 from jglmm.core.problem import Problem
-from jglmm.core.pytree import zeros_like
-from jglmm.core.quadrature import product_grid
 
 
 class Grid(NamedTuple):

@@ -13,7 +13,7 @@ from jglmm.core.mixtures.centres import Centre, Component
 from jglmm.core.mixtures.integrals import Grid, Moments
 from jglmm.core.mixtures.task import Task
 from jglmm.core.mixtures.tiling import by_level
-from jglmm.core.optimiser import Evaluation
+from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Problem
 
 # How a start ends, from best to worst.

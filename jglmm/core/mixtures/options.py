@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jglmm.core import methods
-from jglmm.core.distribution import Distribution
+from jglmm.core.estimators import methods
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.mixtures.integrals import Grid, make_grid
-from jglmm.core.pytree import pytree, static
+from jglmm.core.numerics.pytree import pytree, static
 from jglmm.errors import InputError
 
 METHODS = ("em", "sem", "saem", "gumbel", "mcem")

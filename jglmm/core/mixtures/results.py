@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jglmm.core import blocks, covariance
+from jglmm.core.covariances import covariance
 from jglmm.core.mixtures import likelihood
 from jglmm.core.mixtures.centres import Component, first_modes, unpack
 from jglmm.core.mixtures.integrals import Grid
@@ -16,6 +16,7 @@ from jglmm.core.mixtures.likelihood import COLLAPSED, UNFINISHED
 from jglmm.core.mixtures.search import State
 from jglmm.core.mixtures.task import Task
 from jglmm.core.mixtures.tiling import by_level, to_rows
+from jglmm.core.numerics import blocks
 from jglmm.core.problem import Problem
 
 # A parameter with less information than this, in its own scale, is held: its estimate is infinite.

@@ -15,14 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core import laplace, optimiser
+from jglmm.core.likelihoods import laplace
 from jglmm.core.mixtures import chains, likelihood, starts
 from jglmm.core.mixtures.centres import find_centre, first_modes
 from jglmm.core.mixtures.likelihood import CONVERGED, DUPLICATE, FAILED, UNFINISHED, Seen
 from jglmm.core.mixtures.options import AVERAGE, CLIMB, DONE, MEASURE, PARTITION, RETURN, SAMPLE, STEP, Plan
 from jglmm.core.mixtures.task import Task, library
 from jglmm.core.mixtures.tiling import by_level
-from jglmm.core.pytree import select
+from jglmm.core.numerics.pytree import select
+from jglmm.core.optimise import optimiser
 
 # For each stage, the most Newton steps and their goal; the climb has its own. Drawn labels move
 # Q further, so a stochastic method takes twice the steps.

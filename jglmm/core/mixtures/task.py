@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jglmm.core import covariance
-from jglmm.core.families import FAMILIES
-from jglmm.core.indexing import gather, scatter
+from jglmm.core.covariances import covariance
+from jglmm.core.families.registry import FAMILIES
+from jglmm.core.numerics.indexing import gather, scatter
+from jglmm.core.numerics.pytree import Leaf, pytree
 from jglmm.core.problem import Problem
-from jglmm.core.pytree import Leaf, pytree
 from jglmm.errors import InputError
 
 

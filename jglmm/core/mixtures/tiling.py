@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from jglmm.core import solvers
+from jglmm.core.numerics.pytree import Leaf, pytree
 from jglmm.core.problem import Problem
-from jglmm.core.pytree import Leaf, pytree
-from jglmm.core.solvers.ordering import bucket
+from jglmm.core.solvers.planning.ordering import bucket
 
 # A tile for each level is worth this many cells of padding, beyond one for each row.
 _SPARE = 512

@@ -2,8 +2,8 @@
 
 from jglmm.core.solvers.known import Known
 from jglmm.core.solvers.layout import Gram, Layout, Shape, join, split
-from jglmm.core.solvers.ordering import Grouping
-from jglmm.core.solvers.plan import Plan, plan
+from jglmm.core.solvers.planning.ordering import Grouping
+from jglmm.core.solvers.planning.plan import Plan, plan
 from jglmm.core.solvers.rows import (
     assemble,
     diagonal,

@@ -7,9 +7,9 @@ A dense border stores every pair; a sparse one lists those that occur.
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core import blocks
-from jglmm.core.indexing import gather, scatter
-from jglmm.core.pytree import Leaf, pytree, static
+from jglmm.core.numerics import blocks
+from jglmm.core.numerics.indexing import gather, scatter
+from jglmm.core.numerics.pytree import Leaf, pytree, static
 
 
 @pytree

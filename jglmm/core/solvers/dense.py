@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jglmm.core import cholesky
+from jglmm.core.numerics import cholesky
 from jglmm.core.solvers.border import Border
 from jglmm.core.solvers.layout import Layout, Shape, spans
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core import blocks, krylov
-from jglmm.core.indexing import gather, scatter
+from jglmm.core.numerics import blocks, krylov
+from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.solvers.border import Border, SparseBorder
 from jglmm.core.solvers.layout import Layout, Shape, join, own_blocks, spans, split
 

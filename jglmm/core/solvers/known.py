@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, lapack
 
-from jglmm.core.pytree import Leaf, pytree
+from jglmm.core.numerics.pytree import Leaf, pytree
 
 # Eigenvalues below this share of the mean variance are raised to it, so that the matrix has an inverse.
 FLOOR = 1e-8

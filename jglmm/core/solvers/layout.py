@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.pytree import Leaf, pytree, static
+from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers.border import Border
 from jglmm.core.solvers.known import Known
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core import blocks
-from jglmm.core.chunks import LONG
-from jglmm.core.indexing import gather, scatter
+from jglmm.core.numerics import blocks
+from jglmm.core.numerics.chunks import LONG
+from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.solvers.layout import Gram, Layout, join, own_blocks, split
 
 

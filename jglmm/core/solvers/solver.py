@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jglmm.core import blocks, cholesky
-from jglmm.core.blocks import apply, condition_on, matmul, transposed
-from jglmm.core.indexing import gather, scatter
+from jglmm.core.numerics import blocks, cholesky
+from jglmm.core.numerics.blocks import apply, condition_on, matmul, transposed
+from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.solvers.dense import DenseComplement
 from jglmm.core.solvers.iterative import IterativeComplement
 from jglmm.core.solvers.layout import Gram, Layout, join, split

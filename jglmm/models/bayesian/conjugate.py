@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core.links import HOST_MEANS
-from jglmm.core.posterior.target import Target
+from jglmm.core.bayesian.target import Target
+from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame
 from jglmm.formula.table import Table, first_row

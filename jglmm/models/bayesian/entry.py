@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from jglmm.core import families
-from jglmm.core.distribution import Distribution
+from jglmm.core.families import registry
+from jglmm.core.families.distribution import Distribution
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.frame import build_frame
 from jglmm.models.bayesian.integration import check_proper, integrate, read_method
@@ -54,7 +54,7 @@ def bayes(
     """
     if not isinstance(formula, str):
         raise InputError("bayes takes one formula, as text such as 'y ~ x'.")
-    distribution = families.resolve(family, link)
+    distribution = registry.resolve(family, link)
     if distribution.quasi:
         raise InputError(
             f"The {distribution.name} family has no likelihood, and so no posterior. Choose another."

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from jglmm.core.posterior.approximation import Approximation
-from jglmm.core.posterior.target import Target
+from jglmm.core.bayesian.approximation import Approximation
+from jglmm.core.bayesian.target import Target
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame
 from jglmm.formula.table import suggestion

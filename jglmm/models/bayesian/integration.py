@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jglmm.core.methods import whole_number
-from jglmm.core.posterior import expansion, importance, normal, quadrature
-from jglmm.core.posterior.approximation import Approximation
-from jglmm.core.posterior.mode import find_mode, recession
-from jglmm.core.posterior.target import Target
+from jglmm.core.bayesian import expansion, importance, normal, quadrature
+from jglmm.core.bayesian.approximation import Approximation
+from jglmm.core.bayesian.mode import find_mode, recession
+from jglmm.core.bayesian.target import Target
+from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame
 from jglmm.formula.memory import check_size

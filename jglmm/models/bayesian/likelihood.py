@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jglmm.core.distribution import Distribution
-from jglmm.core.posterior.target import Target
+from jglmm.core.bayesian.target import Target
+from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame
 from jglmm.inference.host_families import PREDICTORS

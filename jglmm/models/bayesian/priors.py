@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from jglmm.core.posterior.approximation import lower_root
-from jglmm.core.posterior.target import Target
+from jglmm.core.bayesian.approximation import lower_root
+from jglmm.core.bayesian.target import Target
 from jglmm.errors import InputError
 from jglmm.formula.frame import Frame
 from jglmm.formula.table import listing, suggestion

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.links import HOST_MEANS
-from jglmm.core.posterior.approximation import Approximation
-from jglmm.core.posterior.importance import Sampled
-from jglmm.core.posterior.target import Target
+from jglmm.core.bayesian.approximation import Approximation
+from jglmm.core.bayesian.importance import Sampled
+from jglmm.core.bayesian.target import Target
+from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.frame import Frame
 from jglmm.inference.forecasts import undetermined_rows

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from jglmm.core.mixtures.centres import Component
 from jglmm.core.mixtures.options import padded_grid
 from jglmm.core.mixtures.results import densities
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula import Grouping
 from jglmm.formula.evaluate import Scope

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jglmm.core import covariance
+from jglmm.core.covariances import covariance
 from jglmm.core.mixtures import likelihood
 from jglmm.core.mixtures.options import Plan
 from jglmm.core.mixtures.results import Solution

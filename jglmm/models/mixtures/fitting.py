@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core import methods
-from jglmm.core.distribution import Distribution
+from jglmm.core.estimators import methods
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.search import merit
 from jglmm.errors import ConvergenceWarning, InputError

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.links import HOST_MEANS
-from jglmm.core.methods import whole_number
+from jglmm.core.estimators.methods import whole_number
+from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import InputError
 from jglmm.formula import NewRows
 from jglmm.formula.levels import find_levels, match_groups

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core import covariance
+from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params
 from jglmm.core.mixtures import starts
 from jglmm.core.mixtures.likelihood import CONVERGED, STATUSES
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 from jglmm.models.mixtures import classification, prediction, simulation, storage
 from jglmm.models.mixtures.estimates import Estimates
 from jglmm.models.mixtures.setting import Setting

@@ -14,7 +14,7 @@ from jglmm.core.mixtures.likelihood import COLLAPSED, FAILED
 from jglmm.core.mixtures.options import DONE, MEASURE, SAMPLE, Plan, Sampler
 from jglmm.core.mixtures.search import State
 from jglmm.core.mixtures.task import Task, build_task
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.memory import memory_bytes
 from jglmm.models.mixtures.estimates import Estimates, from_solution

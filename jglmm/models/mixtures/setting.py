@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core import covariance
+from jglmm.core.arrangement import Structure
+from jglmm.core.covariances import covariance
 from jglmm.core.mixtures.task import Sharing
 from jglmm.core.mixtures.tiling import plan_tiles, retile
 from jglmm.core.problem import Problem
-from jglmm.core.solvers.ordering import bucket, extend
-from jglmm.core.structure import Structure
+from jglmm.core.solvers.planning.ordering import bucket, extend
 from jglmm.errors import InputError
 from jglmm.formula.levels import Grouping, find_levels
 from jglmm.formula.model import Model

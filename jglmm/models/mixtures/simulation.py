@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jglmm.core.design import Params
-from jglmm.core.devices import device_mesh
-from jglmm.core.methods import whole_number
+from jglmm.core.estimators.methods import whole_number
+from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.memory import memory_bytes
 from jglmm.models.simulation import simulated_responses, warn_of_weights

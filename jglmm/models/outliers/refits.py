@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jglmm.core.devices import device_mesh
+from jglmm.core.runtime.devices import device_mesh
 from jglmm.formula.model import Model
 from jglmm.inference.deletion import divisors
 from jglmm.inference.information import parameter_values

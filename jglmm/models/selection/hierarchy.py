@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from jglmm.core.penalised.candidates import Term
+from jglmm.core.selection.candidates import Term
 from jglmm.errors import InputError
 from jglmm.formula import Frame, terms
 from jglmm.formula.model import Model

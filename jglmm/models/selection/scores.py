@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import betaln
 
-from jglmm.core import covariance
-from jglmm.core.methods import whole_number
+from jglmm.core.covariances import covariance
+from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.formula import Frame
 from jglmm.formula.model import Model

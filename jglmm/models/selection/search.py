@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jglmm.core.distribution import Distribution
-from jglmm.core.maximum import Solution
-from jglmm.core.penalised import paths
-from jglmm.core.penalised.candidates import Term, standardise
-from jglmm.core.penalised.descent import Descent
-from jglmm.core.penalised.likelihood import Likelihood
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.likelihoods.maximum import Solution
+from jglmm.core.selection import paths
+from jglmm.core.selection.candidates import Term, standardise
+from jglmm.core.selection.descent import Descent
+from jglmm.core.selection.likelihood import Likelihood
 from jglmm.errors import InputError
 
 PENALTIES = ("adaptive_ridge", "lasso")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.methods import whole_number
-from jglmm.core.penalised.likelihood import Likelihood
-from jglmm.core.structure import Structure
+from jglmm.core.arrangement import Structure
+from jglmm.core.estimators.methods import whole_number
+from jglmm.core.selection.likelihood import Likelihood
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError
 from jglmm.formula.building import build_model
 from jglmm.formula.formulas import build_models

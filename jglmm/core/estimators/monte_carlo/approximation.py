@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core import covariance, laplace, modes, solvers
-from jglmm.core.modes import Mode
+from jglmm.core import solvers
+from jglmm.core.covariances import covariance
+from jglmm.core.likelihoods import laplace, modes
+from jglmm.core.likelihoods.modes import Mode
 from jglmm.core.problem import Problem
 
 _ACCURACY = 1e-10

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core import cholesky, covariance, laplace
+from jglmm.core.covariances import covariance
 from jglmm.core.estimators.monte_carlo.louis import Evidence
-from jglmm.core.guessing import Units
-from jglmm.core.maximum import lower_bounds
-from jglmm.core.newton_step import newton_step
+from jglmm.core.likelihoods import laplace
+from jglmm.core.likelihoods.laplace_start import Units
+from jglmm.core.likelihoods.maximum import lower_bounds
+from jglmm.core.numerics import cholesky
+from jglmm.core.optimise.newton_step import newton_step
 from jglmm.core.problem import Problem
 
 # A large change of a log dispersion.

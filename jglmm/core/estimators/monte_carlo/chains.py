@@ -16,7 +16,7 @@ from jglmm.core.estimators.monte_carlo.approximation import (
     scaled,
     shifted,
 )
-from jglmm.core.indexing import gather, scatter
+from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.problem import Problem
 
 # The relative spread of a trajectory's length.

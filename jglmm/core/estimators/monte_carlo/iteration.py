@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core import covariance, laplace
+from jglmm.core.covariances import covariance
+from jglmm.core.estimators.linearised.working_model import row_variances
 from jglmm.core.estimators.monte_carlo import approximation, chains, louis, tallies
 from jglmm.core.estimators.monte_carlo.approximation import Approximation
 from jglmm.core.estimators.monte_carlo.ascent import Ascent, ascend
-from jglmm.core.estimators.working_model import row_variances
-from jglmm.core.guessing import Units
-from jglmm.core.maximum import lower_bounds
-from jglmm.core.modes import Mode
+from jglmm.core.likelihoods import laplace
+from jglmm.core.likelihoods.laplace_start import Units
+from jglmm.core.likelihoods.maximum import lower_bounds
+from jglmm.core.likelihoods.modes import Mode
+from jglmm.core.numerics.pytree import pytree, select, static, zeros_like
 from jglmm.core.problem import Point, Problem
-from jglmm.core.pytree import pytree, select, static, zeros_like
 
 MOST_R_HAT, LEAST_ACCEPTANCE = 1.1, 0.01
 # On a log or logit scale, effects with a larger SD are on their way to infinity.

@@ -19,9 +19,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core import covariance, laplace, solvers
+from jglmm.core import solvers
+from jglmm.core.covariances import covariance
 from jglmm.core.estimators.monte_carlo.approximation import Approximation, Pull, remainder, times
-from jglmm.core.laplace import along
+from jglmm.core.likelihoods import laplace
+from jglmm.core.likelihoods.laplace import along
 from jglmm.core.problem import Problem
 
 

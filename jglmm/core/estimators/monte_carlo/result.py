@@ -6,10 +6,11 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import block_diag
 
-from jglmm.core import covariance, laplace, maximum
+from jglmm.core.covariances import covariance
 from jglmm.core.estimators.monte_carlo import approximation, ascent, tallies
 from jglmm.core.estimators.monte_carlo.iteration import Plan, State
-from jglmm.core.maximum import Solution
+from jglmm.core.likelihoods import laplace, maximum
+from jglmm.core.likelihoods.maximum import Solution
 from jglmm.core.problem import Problem
 from jglmm.core.solvers.layout import spans
 

@@ -1,0 +1,172 @@
+"""The random part of a design, whitened and laid out on the host."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jglmm.core import solvers
+from jglmm.core.covariances.covariance import Widths
+from jglmm.core.numerics.pytree import pytree, static
+from jglmm.core.solvers.layout import spans
+
+Floats = NDArray[np.float64]
+
+# A column with less than this share of its length outside the earlier ones adds nothing to its term.
+_DEPENDENT = 1e-11
+
+
+class RandomFactor(NamedTuple):
+    """A factor's level for each row, and a (rows, k) matrix for each of its correlated terms.
+    `known` and `dense` are those of `solvers.Grouping`."""
+
+    name: str
+    codes: NDArray[np.int32]
+    levels: int
+    terms: Sequence[Floats]
+    known: solvers.Known | None = None
+    dense: bool = False
+
+
+class FactorInfo(NamedTuple):
+    """A factor's real number of levels, the widths of its terms, and its place in the elimination."""
+
+    name: str
+    levels: int
+    widths: Widths
+    position: int
+
+
+def aligned(shape: tuple[int, ...]) -> Floats:
+    """An empty array that JAX can read in place on a CPU."""
+    size = math.prod(shape)
+    buffer = np.empty(size + 8)
+    skip = -buffer.ctypes.data % 64 // 8
+    return buffer[skip : skip + size].reshape(shape)
+
+
+def _arrange_on_host(values: NDArray[Any], source: Any, out: Floats) -> Floats:
+    if source is None:
+        out[..., : values.shape[-1]] = values
+        out[..., values.shape[-1] :] = values[..., :1]
+    else:
+        np.take(values, source, axis=-1, out=out, mode="clip")
+    return out
+
+
+@pytree
+class Structure:
+    """Z in working order, with the way there and back.
+
+    The user's effects, a factor at a time in the order of `factors`, are `basis @ b`, and b is
+    `inverse_basis` times those. `source` and `real` are the plan's.
+    """
+
+    Z: Any
+    basis: Any
+    inverse_basis: Any
+    layout: solvers.Layout
+    source: Any
+    real: Any
+    factors: tuple[FactorInfo, ...] = static()
+    rows: int = static()
+
+    @property
+    def widths(self) -> Widths:
+        """The terms' widths, in elimination order."""
+        return tuple(w for factor in sorted(self.factors, key=lambda f: f.position) for w in factor.widths)
+
+    @property
+    def user_widths(self) -> Widths:
+        return tuple(width for factor in self.factors for width in factor.widths)
+
+    @property
+    def user_columns(self) -> list[slice]:
+        """Each factor's block of the user's covariance matrix."""
+        return spans([sum(factor.widths) for factor in self.factors])
+
+    def arrange(self, values: Any) -> Any:
+        """Put the last axis into working order. NumPy arrays stay on the host."""
+        if values is None:
+            return None
+        if isinstance(values, np.ndarray) and not isinstance(self.real, Array):
+            return _arrange_on_host(values, self.source, aligned((*values.shape[:-1], len(self.real))))
+        if self.source is not None:
+            return jnp.asarray(values)[..., self.source]
+        return jnp.concatenate([values, jnp.repeat(values[..., :1], len(self.real) - self.rows, -1)], -1)
+
+    def restore(self, values: Array) -> Array:
+        """Back from working order to the user's."""
+        if self.source is None:
+            return values[..., : self.rows]
+        return jnp.zeros((*values.shape[:-1], self.rows)).at[..., self.source].add(values * self.real)
+
+    def positions(self) -> NDArray[np.int32]:
+        """The working row of each of the user's rows, on the host."""
+        counted = np.flatnonzero(self.real).astype(np.int32)
+        return counted if self.source is None else counted[np.argsort(self.source[counted])]
+
+    def rescaled(self, sizes: Floats) -> "Structure":
+        """With working effects in units of `sizes`, which has one for each of the user's effects. Effects
+        of different sizes must have no row in common."""
+        working = sizes[np.abs(self.basis).argmax(axis=0)] if len(sizes) else sizes
+        return dataclasses.replace(
+            self,
+            Z=self.Z * working[:, None],
+            basis=self.basis * working,
+            inverse_basis=self.inverse_basis / working[:, None],
+        )
+
+    def by_factor(self, effects: Any) -> dict[str, Any]:
+        """A vector of working effects as one (levels, k) array a factor, in the user's units."""
+        parts = solvers.split(self.layout.shapes, effects)
+        return {
+            factor.name: (self.basis[at, self.layout.columns[factor.position]] @ parts[factor.position]).T[
+                : factor.levels
+            ]
+            for factor, at in zip(self.factors, self.user_columns, strict=True)
+        }
+
+
+def _whiten(Z: Floats, real: Floats, rows: int) -> tuple[Floats, Floats]:
+    """Make the rows of Z orthonormal in place, by Gram-Schmidt. Returns B and R with new = B'old and
+    old = R'new; a dependent row becomes zero."""
+    basis, triangle = np.eye(len(Z)), np.zeros((len(Z), len(Z)))
+    for j, column in enumerate(Z):
+        for i in range(j):
+            triangle[i, j] = np.einsum("n,n,n->", Z[i], column, real) / rows
+            column -= triangle[i, j] * Z[i]
+            basis[:, j] -= triangle[i, j] * basis[:, i]
+        length = math.sqrt(np.einsum("n,n,n->", column, column, real) / rows)
+        independent = length > _DEPENDENT * np.linalg.norm(triangle[:j, j])
+        triangle[j, j] = length * independent
+        if length != 1.0:
+            column *= 1 / length if independent else 0.0
+            basis[:, j] *= 1 / length if independent else 0.0
+    return basis, triangle
+
+
+def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options: Any) -> Structure:
+    """Plan the elimination and whiten each term; the options are those of `solvers.plan`."""
+    widths = [tuple(term.shape[1] for term in factor.terms) for factor in factors]
+    groupings = [
+        solvers.Grouping(f.codes, f.levels, sum(w), f.known, f.dense)
+        for f, w in zip(factors, widths, strict=True)
+    ]
+    plan = solvers.plan(groupings, rows, **layout_options)
+    user = spans([grouping.width for grouping in groupings])
+    size = sum(grouping.width for grouping in groupings)
+    Z, basis, inverse = aligned((size, len(plan.real))), np.zeros((size, size)), np.zeros((size, size))
+    for index, working in zip(plan.factors, plan.layout.columns, strict=True):
+        for term, at in zip(factors[index].terms, spans(widths[index]), strict=True):
+            block = _arrange_on_host(term.T, plan.source, Z[working][at])
+            basis[user[index], working][at, at], inverse[working, user[index]][at, at] = _whiten(
+                block, plan.real, rows
+            )
+    infos = (FactorInfo(f.name, f.levels, widths[i], plan.factors.index(i)) for i, f in enumerate(factors))
+    return Structure(Z, basis, inverse, plan.layout, plan.source, plan.real, tuple(infos), rows)

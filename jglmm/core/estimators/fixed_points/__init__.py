@@ -1,0 +1,1 @@
+"""EM and Harville's iteration for the linear model."""

@@ -1,0 +1,70 @@
+"""Which families, links and options each linearised method is defined for."""
+
+from typing import TYPE_CHECKING
+
+from jglmm.core.families.distribution import Distribution, Family
+from jglmm.core.families.stack import Stack
+from jglmm.errors import InputError
+
+if TYPE_CHECKING:
+    from jglmm.core.estimators.methods import Method, Traits
+
+# The families whose variance is their dispersion times a function of the mean.
+_PROPORTIONAL = ("gaussian", "gamma", "quasipoisson", "quasibinomial")
+_INSTEAD = {"negbin": "quasipoisson", "genpoisson": "quasipoisson"}
+
+
+def _check_gumbel(family: Distribution, traits: "Traits") -> None:
+    if (family.name, family.link) != ("exponential", "log") or traits.dispersion != "own":
+        raise InputError(
+            "method='gumbel' is for the exponential family with the log link and no dispersion, not for "
+            f"{family.name} with the {family.link} link. Use method='pql'."
+        )
+
+
+def _check_variance(name: str, family: Distribution, traits: "Traits") -> None:
+    """The working model needs the variance, and can estimate only a factor of it."""
+    if isinstance(family, Family):
+        if family.variance_function is None:
+            raise InputError(
+                f"method={name!r} needs the variance of the family {family.name!r}. Give it "
+                "Family(..., variance_function=), or use method='laplace'."
+            )
+        if name in ("engel_keen", "gar"):
+            raise InputError(
+                f"method={name!r} averages the variance over the effects, which it can do for the built-in "
+                "families only. Use method='pql'."
+            )
+    if family.has_dispersion and family.name not in _PROPORTIONAL and traits.dispersion != "known":
+        other = f", use the {_INSTEAD[family.name]} family" if family.name in _INSTEAD else ""
+        raise InputError(
+            f"method={name!r} can estimate only a dispersion that multiplies the variance, and that of "
+            f"{family.name} does not. Hold it with dispersion=<number>{other}, or use method='laplace'."
+        )
+
+
+def _check_link(name: str, family: Distribution) -> None:
+    link, probability = family.link, family.support in ("binomial", "unit")
+    if name == "gar" and link in ("cloglog", "sqrt"):
+        raise InputError(
+            f"method='gar' needs a link that the marginal mean keeps, and {link} is not one. Use the logit, "
+            "probit, log, identity or inverse link, or method='mql' or 'pql'."
+        )
+    unbounded = {"probit": True, "cloglog": True, "logit": not probability, "sqrt": family.support == "real"}
+    if name == "engel_keen" and unbounded.get(link, False):
+        raise InputError(
+            "method='engel_keen' needs the mean of the working variance over the effects, which it does not "
+            f"have in closed form for {family.name} with the {link} link. Use method='pql'."
+        )
+
+
+def check(method: "Method", traits: "Traits") -> None:
+    """Refuse a model that the method does not define, and name one that does."""
+    name, family = method.name, traits.family
+    if traits.correlated and name not in ("pql", "mql"):
+        raise InputError(f"method={name!r} has independent residuals. For correlation= use 'pql' or 'mql'.")
+    if name == "gumbel":
+        _check_gumbel(family, traits)
+    for part in family.parts if isinstance(family, Stack) else (family,):
+        _check_variance(name, part, traits)
+        _check_link(name, part)

@@ -1,0 +1,157 @@
+"""What the engine asks of a response distribution, and the family that a user writes."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jglmm.core.families.links import LINKS, Link, check_link
+from jglmm.errors import InputError
+
+Support = Literal["real", "positive", "count", "binomial", "unit"]
+_MEANS = {"real": "real", "positive": "positive", "count": "positive", "binomial": "unit", "unit": "unit"}
+_NARROWNESS = ("real", "positive", "unit")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Distribution:
+    """A family with its link. It is hashable, and so part of the compiled program.
+
+    The log-density of a row is `kernel` + `normaliser`. Only the kernel depends on the linear
+    predictor η, so only it is evaluated while the modes are sought. Scores and curvatures come from
+    differentiating it. `trials` is None unless the family is binomial with more than one trial a row.
+    """
+
+    name: str
+    link: str
+    support: Support
+    has_dispersion: bool = False
+    least_dispersion: float = field(default=0.0, repr=False)
+
+    @property
+    def transform(self) -> Link:
+        return LINKS[self.link]
+
+    @property
+    def linear(self) -> bool:
+        """Whether the model is Gaussian with the identity link, where the likelihood is exact."""
+        return False
+
+    @property
+    def restricted(self) -> bool:
+        """Whether some values of η give a mean that the family cannot have."""
+        return _NARROWNESS.index(self.transform.reach) < _NARROWNESS.index(_MEANS[self.support])
+
+    @property
+    def quasi(self) -> bool:
+        """Whether there is only a mean and a variance, and so no likelihood."""
+        return False
+
+    @property
+    def steep(self) -> Any:
+        """Whether η is on a logarithmic scale, where a change of a few units is a vast one."""
+        return self.link not in ("identity", "inverse", "sqrt")
+
+    def possible(self, mean: Array) -> Array:
+        """Whether the family can have each mean."""
+        if not self.restricted:
+            return jnp.ones(mean.shape, bool)
+        return (mean > 0) & ((mean < 1) | (self.support in ("count", "positive")))
+
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Array | None) -> Array:
+        raise NotImplementedError
+
+    def normaliser(self, y: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
+        """The rest of the log-density, with the weights applied."""
+        return jnp.zeros_like(y)
+
+    def variance(self, mean: Array, dispersion: Array) -> Array | None:
+        """The variance of one observation (one trial) with that mean; None if unknown."""
+        return None
+
+    def draw(self, key: Array, mean: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
+        raise NotImplementedError
+
+    def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:
+        """A mean for each row, near its response and inside the range of both family and link."""
+        if self.support == "binomial":
+            return (y + 0.5) / (2.0 if trials is None else trials + 1)
+        mean = y + 0.5 if self.support == "count" else y
+        if self.transform.reach == "unit":
+            return jnp.clip(mean, 0.01, 0.99)
+        if self.support in ("real", "positive") and self.link != "identity":
+            floor = 0.05 * jnp.average(jnp.abs(y), weights=weights)
+            return (
+                jnp.where(jnp.abs(mean) > floor, mean, floor)
+                if self.link == "inverse"
+                else jnp.maximum(mean, floor)
+            )
+        return mean
+
+    def first_dispersion(self, y: Array, eta: Array, weights: Array) -> Array:
+        """A starting value: here, the best of a wide grid."""
+        grid = jnp.exp(jnp.linspace(-24.0, 24.0, 49))
+        values = lax.map(lambda dispersion: weights @ self.kernel(y, eta, dispersion, None), grid)
+        return grid[jnp.argmax(jnp.where(jnp.isfinite(values), values, -math.inf))]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family(Distribution):
+    """A response distribution of your own, from its log-density in JAX.
+
+    log_density: `f(y, mean)`, or `f(y, mean, dispersion)` to have a positive dispersion estimated.
+        It works elementwise, includes all constants, and has four derivatives in `mean`.
+    link: the name of the default link.
+    support: which responses are admitted: "real", "positive", "count" or "unit" (between 0 and 1).
+    sample: `f(key, mean)` or `f(key, mean, dispersion)`; needed only to simulate.
+    variance_function: `f(mean)` or `f(mean, dispersion)`; needed only for Pearson residuals.
+
+    Reuse one Family object: each new function is compiled anew.
+    """
+
+    log_density: Callable[..., Array] = field(kw_only=False)
+    name: str = "custom"
+    link: str = "identity"
+    support: Support = "real"
+    sample: Callable[..., Array] | None = None
+    variance_function: Callable[..., Array] | None = None
+    has_dispersion: bool = field(init=False, default=False)
+    least_dispersion: float = field(init=False, default=0.0, repr=False)
+
+    def __post_init__(self) -> None:
+        from jglmm.core.families.registry import FAMILIES
+
+        if self.name in FAMILIES:
+            raise InputError(f"{self.name!r} is the name of a built-in family. Give yours another name.")
+        check_link(self.link)
+        supports = [support for support in get_args(Support) if support != "binomial"]
+        if self.support not in supports:
+            raise InputError(f"Unknown support {self.support!r}. Choose one of: {', '.join(supports)}.")
+        arguments = (
+            inspect.signature(self.log_density).parameters.values() if callable(self.log_density) else ()
+        )
+        count = sum(a.default is a.empty and a.kind < a.VAR_POSITIONAL for a in arguments)
+        if count not in (2, 3):
+            raise InputError("log_density must be a function of (y, mean) or of (y, mean, dispersion).")
+        object.__setattr__(self, "has_dispersion", count == 3)
+
+    def _parameters(self, mean: Array, dispersion: Array) -> tuple[Array, ...]:
+        return (mean, dispersion) if self.has_dispersion else (mean,)
+
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Array | None) -> Array:
+        values = self.log_density(y, *self._parameters(self.transform.mean(eta), dispersion))
+        if jnp.shape(values) != eta.shape:
+            raise InputError("log_density must return one value a row; do not sum inside it.")
+        return values
+
+    def variance(self, mean: Array, dispersion: Array) -> Array | None:
+        return self.variance_function and self.variance_function(*self._parameters(mean, dispersion))
+
+    def draw(self, key: Array, mean: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
+        if self.sample is None:
+            raise InputError(f"The family {self.name!r} cannot be simulated. Give it Family(..., sample=).")
+        return self.sample(key, *self._parameters(mean, dispersion))

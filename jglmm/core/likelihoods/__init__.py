@@ -1,0 +1,1 @@
+"""The marginal likelihoods, and their maximum."""

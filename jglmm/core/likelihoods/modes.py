@@ -1,0 +1,166 @@
+"""The conditional modes of a generalised model: Newton's method, and their implicit derivatives.
+
+With s the score of the rows in η, the modes b and their duals a solve a = Z's and b = Σa. Newton's
+method on this pair needs neither Σ⁻¹ nor a root of Σ, and may start from a linear predictor that no
+b gives, such as the last one under other parameters.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jglmm.core import solvers
+from jglmm.core.numerics.implicit import implicit
+from jglmm.core.numerics.pytree import select, zeros_like
+from jglmm.core.problem import Point, Problem
+
+_MAX_STEPS, _MAX_HALVINGS, _FIRST_REACH = 80, 40, 6.0
+
+
+class Mode(NamedTuple):
+    """The linear predictor, b and a."""
+
+    eta: Array
+    effects: Array
+    duals: Array
+
+
+class Found(NamedTuple):
+    """The mode, the sum of the kernels less the penalty a'b/2 there (NaN if it was not reached), and
+    Henderson's system as it was one small `move` of η earlier."""
+
+    mode: Mode
+    penalised: Array
+    factor: solvers.Factor
+    move: Array
+
+
+def kernel(problem: Problem, dispersion: Array, eta: Array) -> Array:
+    """Each row's weighted kernel."""
+    return problem.weights * problem.family.kernel(problem.y, eta, dispersion, problem.trials)
+
+
+@jax.jit
+def slopes(problem: Problem, dispersion: Array, eta: Array) -> tuple[Array, Array]:
+    """Each row's score in η, and its curvature weight: minus the second derivative."""
+    ones = jnp.ones_like(eta)
+
+    def score(eta: Array) -> Array:
+        return jax.jvp(lambda eta: kernel(problem, dispersion, eta), (eta,), (ones,))[1]
+
+    first, second = jax.jvp(score, (eta,), (ones,))
+    return first, -second
+
+
+def predictor(problem: Problem, beta: Array, effects: Array) -> Array:
+    """η = Xβ + offset + Zb."""
+    return problem.with_offset(beta @ problem.X) + solvers.expand(problem.layout, problem.Z, effects[None])[0]
+
+
+def factorise(problem: Problem, point: Point, weights: Array) -> solvers.Factor:
+    """Henderson's system for these curvature weights."""
+    gram = solvers.assemble(problem.layout, problem.Z, weights)
+    return solvers.factorise(problem.layout, gram, point.covariance)
+
+
+def _prior_gap(problem: Problem, point: Point, effects: Array, duals: Array) -> Array:
+    return solvers.mix(problem.layout, point.covariance[None], duals) - effects
+
+
+class _Search(NamedTuple):
+    found: Found
+    # From the current η to the one that the current b gives; zero once a full step has been taken.
+    gap: Array
+    safe: Array
+    done: Array
+    steps: Array
+
+
+def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
+    """Search from `mode` until the squared Newton decrement is below `accuracy`.
+
+    Where negative weights leave the system indefinite, a step is taken with their absolute values.
+    The search ends only on a step with the true weights.
+    """
+    layout, Z, dispersion = problem.layout, problem.Z, problem.dispersion(point.log_dispersion)
+
+    def penalised(mode: Mode) -> Array:
+        return kernel(problem, dispersion, mode.eta).sum() - 0.5 * mode.duals @ mode.effects
+
+    if not layout.shapes:
+        mode = mode._replace(eta=predictor(problem, point.beta, mode.effects))
+        return Found(mode, penalised(mode), factorise(problem, point, mode.eta), jnp.zeros_like(mode.eta))
+
+    def advance(search: _Search) -> _Search:
+        mode, before = search.found.mode, search.found.penalised
+        score, weights = slopes(problem, dispersion, mode.eta)
+        weights = jnp.where(search.safe, jnp.abs(weights), weights)
+        factor = factorise(problem, point, weights)
+        load = solvers.project(layout, Z, (score - weights * search.gap)[None]) - mode.duals
+        effects, duals = solvers.solve(layout, factor, load, _prior_gap(problem, point, *mode[1:]))
+        step = Mode(search.gap + solvers.expand(layout, Z, effects)[0], effects[0], duals[0])
+        decrement = jnp.abs(weights) @ step.eta**2 + jnp.abs(step.effects @ step.duals)
+        definite = jnp.isfinite(decrement)
+
+        def moved(length: Array) -> Mode:
+            return Mode(*(old + length * change for old, change in zip(mode, step, strict=True)))
+
+        def too_long(trial: tuple[Array, Array]) -> Array:
+            length, value = trial
+            # A short step is trusted, since its gain may be lost in rounding.
+            worse = (value < before) & (decrement > 1e-6 + 1e-13 * jnp.abs(before))
+            return definite & (worse | ~jnp.isfinite(value)) & (length > 0.5**_MAX_HALVINGS)
+
+        longest = jnp.array(1.0)
+        if (steep := problem.family.steep) is not False:
+            # With no value to compare with, a long step on a log scale could overshoot past recovery.
+            limit = (_FIRST_REACH + search.steps) / jnp.abs(step.eta * steep).max()
+            longest = jnp.where(jnp.isfinite(before) | ~definite, 1.0, jnp.minimum(limit, 1.0))
+        trial = (2 * longest, jnp.array(jnp.nan))
+        length, value = lax.while_loop(too_long, lambda t: (t[0] / 2, penalised(moved(t[0] / 2))), trial)
+        # Until a full step has closed the gap, the value belongs to no b and bounds nothing.
+        closed = (length == 1) | jnp.isfinite(before)
+        new = (moved(length), jnp.where(closed, value, -jnp.inf), (1 - length) * search.gap)
+        mode, value, gap = select(definite, new, (mode, before, search.gap))
+        done = (decrement <= accuracy) & (length == 1) & ~search.safe
+        hopeless = (~definite & search.safe) | (length <= 0.5**_MAX_HALVINGS)
+        steps = jnp.where(hopeless, _MAX_STEPS, search.steps + 1)
+        return _Search(Found(mode, value, factor, step.eta), gap, ~definite, done, steps)
+
+    blank = zeros_like(jax.eval_shape(factorise, problem, point, mode.eta))
+    found = Found(mode, jnp.array(-jnp.inf), blank, jnp.zeros_like(mode.eta))
+    gap = predictor(problem, point.beta, mode.effects) - mode.eta
+    search = _Search(found, gap, jnp.array(False), jnp.array(False), jnp.array(0))
+    search = lax.while_loop(lambda s: ~s.done & (s.steps < _MAX_STEPS), advance, search)
+    return search.found._replace(penalised=jnp.where(search.done, search.found.penalised, jnp.nan))
+
+
+def _residual(inputs: tuple[Problem, Point], solution: tuple[Array, Array]) -> tuple[Array, Array]:
+    (problem, point), (effects, duals) = inputs, solution
+    score = slopes(
+        problem, problem.dispersion(point.log_dispersion), predictor(problem, point.beta, effects)
+    )[0]
+    load = solvers.project(problem.layout, problem.Z, score[None]) - duals
+    return load, _prior_gap(problem, point, effects, duals)
+
+
+def _respond(
+    inputs: tuple[Problem, Point], solution: tuple[Array, Array], change: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    problem, point = inputs
+    weights = slopes(
+        problem, problem.dispersion(point.log_dispersion), predictor(problem, point.beta, solution[0])
+    )[1]
+    effects, duals = solvers.solve(problem.layout, factorise(problem, point, weights), *change)
+    return effects[0], duals[0]
+
+
+_track = implicit(_residual, _respond)
+
+
+def track(problem: Problem, point: Point, mode: Mode) -> Mode:
+    """A mode that was found for this problem and point, as a differentiable function of both."""
+    effects, duals = _track((problem, point), (mode.effects, mode.duals)) if problem.widths else mode[1:]
+    return Mode(predictor(problem, point.beta, effects), effects, duals)

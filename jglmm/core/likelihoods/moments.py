@@ -1,0 +1,56 @@
+"""Starting values from moments, at the cost of no factorisation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jglmm.core import solvers
+from jglmm.core.covariances import covariance
+from jglmm.core.numerics import cholesky
+from jglmm.core.problem import Problem, weighted_gram
+
+
+class Moments(NamedTuple):
+    """For each row of Z: a variance, and `unit`, the SD with which one level alone measures its
+    effect at unit residual variance. Then the residual variance."""
+
+    variances: Array
+    unit: Array
+    residual: Array
+
+
+def least_squares(problem: Problem, response: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted least-squares coefficients of X, and X W X' with ones for its padding."""
+    X = problem.X
+    # Chunks of rows would cut across the devices' shards.
+    gram = weighted_gram(X, weights) if problem.layout.shards == 1 else (X * weights) @ X.T
+    gram += jnp.diag(~problem.used)
+    return cholesky.solve(cholesky.factor(gram), problem.X @ (weights * response)), gram
+
+
+def moments(problem: Problem, information: Array, load: Array, squares: Array) -> Moments:
+    """A one-way analysis of variance for each row of Z on its own.
+
+    information: the diagonal of Z'WZ. load: Z'Wr and squares: r'Wr, for least-squares residuals r.
+    """
+    rows = problem.rows
+    overall = squares / rows
+    if not problem.widths:
+        return Moments(jnp.zeros(0), jnp.zeros(0), overall)
+    seen = information > 0
+    terms = jnp.stack([seen, information, jnp.where(seen, load**2 / jnp.where(seen, information, 1.0), 0.0)])
+    parts = solvers.split(problem.layout.shapes, terms)
+    levels, total, between = jnp.concatenate([part.sum(-1) for part in parts], axis=1)
+    within = jnp.maximum(squares - between, 1e-12 * squares) / jnp.maximum(rows - levels, 1)
+    within = jnp.where(rows > 1.2 * levels, within, 0.5 * overall)
+    explained = jnp.maximum(between - levels * within, 0)
+    residual = jnp.clip(overall - explained.sum() / rows, 0.5 * within.min(), within.min())
+    same = covariance.same_term(problem.widths).astype(float)
+    unit = jnp.where(same @ total > 0, jnp.sqrt((same @ levels) / (same @ total)), 1.0)
+    return Moments(jnp.where(total > 0, explained / total, 0.0), unit, residual)
+
+
+def first_theta(problem: Problem, variances: Array, unit: Array) -> Array:
+    """Independent effects, none so near zero that its gradient vanishes."""
+    return jnp.diag(jnp.sqrt(jnp.maximum(variances, 0.1 * unit**2)))[covariance.triangle(problem.widths)]

@@ -1,0 +1,1 @@
+"""Array algebra and autodiff rules that know nothing of models."""

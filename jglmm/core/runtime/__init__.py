@@ -1,0 +1,1 @@
+"""Where and how programs run: compilation, devices and batches."""

@@ -1,0 +1,134 @@
+"""Many replicates of one problem: what is computed for each, and how they are cut into chunks."""
+
+import collections
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jglmm.core import estimators, functions
+from jglmm.core.covariances import covariance
+from jglmm.core.design import Design, Params
+from jglmm.core.likelihoods.maximum import Settings, Solution
+from jglmm.core.problem import Problem
+
+# Bytes of working memory for one chunk on one device. A CPU is fastest when they fit its cache.
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**23, 2**30
+_CPU_REPLICATES, _ACCELERATOR_REPLICATES = 256, 2**14
+# Bytes for all the chunks that a CPU works on at once.
+_CPU_TOTAL_BYTES = 2**30
+
+
+class Outcome(NamedTuple):
+    """The part of a `Solution` that is kept of a replicate."""
+
+    beta: Any
+    vcov: Any
+    root: Any
+    dispersion: Any
+    loglik: Any
+    converged: Any
+    singular: Any
+    iterations: Any
+    delta: Any
+    details: Any
+
+
+def outcome(solution: Solution) -> Outcome:
+    """Of the details, single numbers are kept."""
+    details = {name: value for name, value in solution.details.items() if not value.ndim}
+    return Outcome(*(getattr(solution, name) for name in Outcome._fields))._replace(details=details)
+
+
+def fit_replicate(shared: tuple[Problem, Settings], replicate: tuple[Array, Array | None]) -> Outcome:
+    """Fit a response in working order; it has weights of its own only if it lacks some rows."""
+    (problem, settings), (y, weights) = shared, replicate
+    problem = dataclasses.replace(problem, y=y, weights=problem.weights if weights is None else weights)
+    return outcome(estimators.solve(problem, settings))
+
+
+def draw_replicate(shared: tuple[Array, Params, Design], index: Array) -> Array:
+    """The response of `core.simulate` for the key `fold_in(key(seed), index)`."""
+    seed, params, design = shared
+    with jax.threefry_partitionable(True):
+        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)
+        return functions.simulate(key, params, design)
+
+
+def fit_bytes(problem: Problem, settings: Settings) -> int:
+    """A rough size of the arrays that one replicate's fit holds at a time."""
+    layout, (columns, rows), effects = problem.layout, problem.X.shape, len(problem.Z)
+    nodes = settings.nodes
+    sides = columns + covariance.count(problem.widths) + 1
+    by_row = columns + effects**2 + (4 if problem.distribution.linear else 24 + 8 * min(nodes**effects, 64))
+    # The factor has about an entry for each index of the layout and each pair of effects.
+    factor = effects * sum(np.size(leaf) for leaf in jax.tree.leaves((layout.stages, layout.complement)))
+    if layout.complement is not None:
+        probes = layout.complement.probes
+        factor += (
+            layout.complement_size**2 if probes is None else (probes.size // layout.complement_size) * rows
+        )
+    by_row += 0 if problem.residuals is None else 6 * (columns + effects + problem.dispersions)
+    if settings.estimator in estimators.SAMPLED:
+        by_row += estimators.module(settings.estimator).numbers_a_row(settings)
+    return 8 * (rows * by_row + 6 * (layout.size * (sides + effects) + factor + sides**2))
+
+
+class Chunks(NamedTuple):
+    """How many replicates a chunk has on all devices together, and how many chunks run at once."""
+
+    size: int
+    workers: int
+
+
+def plan_chunks(mesh: Mesh, count: int, replicate_bytes: int) -> Chunks:
+    """Chunks for `count` replicates.
+
+    On a CPU their size depends on the model alone, so one program serves batches of any length. The
+    large chunks of an accelerator shrink by factors of four to suit a short batch.
+    """
+    on_cpu = mesh.devices.flat[0].platform == "cpu"
+    if on_cpu:
+        most = min(_CPU_BYTES // replicate_bytes, _CPU_REPLICATES)
+    else:
+        needed = 4 ** math.ceil(math.log(max(count / mesh.size, 64), 4))
+        most = min(_ACCELERATOR_BYTES // replicate_bytes, _ACCELERATOR_REPLICATES, needed)
+    size = 2 ** (max(most, 1).bit_length() - 1)
+    if mesh.is_multi_process:
+        # Every process must start the same programs in the same order.
+        return Chunks(size * mesh.size, 1)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = min(cores, _CPU_TOTAL_BYTES // (size * replicate_bytes)) // mesh.size if on_cpu else 2
+    return Chunks(size * mesh.size, max(workers, 1))
+
+
+def map_chunks(
+    work: Callable[[np.ndarray], Any], indices: np.ndarray, chunks: Chunks
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Each chunk of `indices` with its `work`, in order.
+
+    The first chunk runs alone, since it compiles. After an interrupt or an error no new chunk starts.
+    """
+    parts = [indices[start : start + chunks.size] for start in range(0, len(indices), chunks.size)]
+    alone = len(parts) if chunks.workers == 1 else 1
+    for part in parts[:alone]:
+        yield part, work(part)
+    pool = ThreadPoolExecutor(chunks.workers, "jglmm")
+    waiting: collections.deque[tuple[np.ndarray, Future[Any]]] = collections.deque()
+    try:
+        for part in parts[alone:]:
+            waiting.append((part, pool.submit(work, part)))
+            if len(waiting) > 2 * chunks.workers:
+                done, future = waiting.popleft()
+                yield done, future.result()
+        for done, future in waiting:
+            yield done, future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,104 @@
+"""Running one function on many replicates, which are shared out among devices."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jglmm.core.runtime.programs import engine_settings, run
+from jglmm.errors import InputError
+
+_AXIS = "replicate"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+
+def device_mesh(devices: Any) -> Mesh:
+    """The user's `devices`: one of JAX's devices, a list of them, or None for all."""
+    if devices is None:
+        devices = jax.devices()
+    chosen = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise InputError(f"devices must be some of the devices that jax.devices() lists, not {devices!r}.")
+    if len(set(chosen)) < len(chosen) or len({device.platform for device in chosen}) > 1:
+        raise InputError("devices must be of one platform, and name no device twice.")
+    if all(device.process_index != jax.process_index() for device in chosen):
+        raise InputError("devices holds no device of this process. Add jax.local_devices().")
+    return Mesh(np.array(chosen), (_AXIS,))
+
+
+def _put(mesh: Mesh, tree: Any, spec: PartitionSpec) -> Any:
+    sharding = NamedSharding(mesh, spec)
+
+    def put(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    with engine_settings():
+        return jax.tree.map(put, tree)
+
+
+def _unchanged(_: None, values: jax.Array) -> jax.Array:
+    return values
+
+
+def _check_agreement(mesh: Mesh, tree: Any) -> None:
+    """Processes that hold different arrays would get a mixture of each other's results."""
+    leaves = [np.abs(np.nan_to_num(np.ravel(leaf).astype(float))) for leaf in jax.tree.leaves(tree)]
+    digest = np.array([np.log1p(leaf) @ np.linspace(1, 2, len(leaf)) for leaf in leaves])
+    digests = run(spread, None, _put(mesh, np.tile(digest, (mesh.size, 1)), _SPLIT), fixed=(_unchanged, mesh))
+    # Hosts of different kinds may round differently.
+    if not np.allclose(digests, digests[0], rtol=1e-9, atol=1e-7):
+        raise InputError(
+            "The processes were given different data, parameters or seeds. Make the same call in each, or "
+            "pass devices=jax.local_devices() to let each work alone."
+        )
+
+
+def place(mesh: Mesh, tree: Any, split: bool = False) -> Any:
+    """Put host arrays on the devices, whole or split by their first axis. Every process has them all."""
+    if mesh.is_multi_process:
+        _check_agreement(mesh, tree)
+    return _put(mesh, tree, _SPLIT if split else _WHOLE)
+
+
+def place_by_rows(mesh: Mesh, array: Any) -> Any:
+    """Put a host array on the devices, split along its last axis. None stays None."""
+    return _put(mesh, array, PartitionSpec(*[None] * (np.ndim(array) - 1), _AXIS))
+
+
+def _gather(results: Any) -> Any:
+    """All devices' results, packed so that the hosts exchange a single message."""
+    flat, unravel = ravel_pytree(results)
+    stacked = jax.vmap(unravel)(lax.all_gather(flat, _AXIS))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), stacked)
+
+
+def spread(function: Callable[[Any, Any], Any], mesh: Mesh, shared: Any, batch: Any) -> Any:
+    """`function(shared, replicate)` along the first axis of `batch`.
+
+    Each device maps its own part, so its loops wait for no other's. Only at the end, and only if
+    there are several processes, do the devices talk: they gather the results for all.
+    """
+    mapped = jax.vmap(function, (None, 0))
+    if mesh.size == 1:
+        return mapped(shared, batch)
+    return jax.shard_map(
+        (lambda *parts: _gather(mapped(*parts))) if mesh.is_multi_process else mapped,
+        mesh=mesh,
+        in_specs=(_WHOLE, _SPLIT),
+        out_specs=_WHOLE if mesh.is_multi_process else _SPLIT,
+        check_vma=False,
+    )(shared, batch)
+
+
+def run_chunk(function: Callable[[Any, Any], Any], mesh: Mesh, size: int, shared: Any, batch: Any) -> Any:
+    """`spread`, compiled for `size` replicates; a shorter batch is filled up with its first one."""
+    count = len(jax.tree.leaves(batch)[0])
+    if count < size:
+        batch = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf[:1].repeat(size - count, 0)]), batch)
+    results = run(spread, shared, place(mesh, batch, split=True), fixed=(function, mesh))
+    return jax.tree.map(lambda leaf: leaf[:count], results)

@@ -1,0 +1,181 @@
+"""The marginal likelihood as a function of the fixed predictor, for columns that keep changing.
+
+Columns are padded to a few widths, so that a whole path needs only a few compiled programs.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jglmm.core import estimators, solvers
+from jglmm.core.arrangement import aligned
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.stack import Stack
+from jglmm.core.functions import condition
+from jglmm.core.likelihoods import modes, structured
+from jglmm.core.likelihoods.maximum import Settings, Solution
+from jglmm.core.numerics.pytree import Leaf
+from jglmm.core.problem import Point, Problem, weighted_gram
+from jglmm.core.runtime.programs import run
+
+_NARROW, _LEAST_WORKING = 8, 64
+# While rows × columns² stays below this, fitting at the full width costs less than compiling a narrower.
+_CHEAP = 2e7
+# Up to this many rows a linear model starts afresh, in the program that ordinary fits use too.
+_FEW_ROWS = 4096
+
+
+class Slopes(NamedTuple):
+    """Of minus the log-likelihood: the gradient in each row's fixed predictor, and X'V⁻¹X for the
+    linear model at the modes, which is `definite` unless some curvature weights are negative. Then
+    the log dispersion, of each row or of all."""
+
+    rows: np.ndarray
+    curvature: np.ndarray
+    definite: np.ndarray
+    log_dispersion: np.ndarray
+
+
+def _correlated(problem: Problem, delta: Array, eta: Array) -> tuple[Problem, Array]:
+    """The problem with independent rows, and the score R⁻¹(y - η) of the correlated ones."""
+
+    def kernel(residuals: Array) -> Array:
+        white = structured.decorrelate(dataclasses.replace(problem, y=residuals, offset=None), delta)[0]
+        return 0.5 * white.weights @ white.y**2
+
+    return structured.decorrelate(problem, delta)[0], jax.grad(kernel)(problem.y - eta)
+
+
+def _slopes(problem: Problem, point: Point, effects: Array) -> tuple[Array, Array, Array, Array]:
+    """The problem's offset holds the whole fixed predictor."""
+    eta = problem.with_offset(solvers.expand(problem.layout, problem.Z, effects[None])[0])
+    dispersion = problem.dispersion(point.log_dispersion)
+    if problem.correlation is None:
+        (score, weights), (_, skew) = jax.jvp(
+            lambda eta: modes.slopes(problem, dispersion, eta), (eta,), (jnp.ones_like(eta),)
+        )
+    else:
+        problem, score = _correlated(problem, point.log_dispersion, eta)
+        weights = problem.weights
+    layout, X, Z = problem.layout, problem.X, problem.Z
+    gradient, curvature = -score, weighted_gram(X, weights)
+    if problem.widths:
+        factor, rows = modes.factorise(problem, point, weights), X * weights
+        if not problem.distribution.linear:
+            # Laplace's determinant moves with η, directly and through the modes.
+            pull = 0.5 * solvers.leverage(layout, Z, solvers.invert(layout, factor).selected) * skew
+            rows = jnp.concatenate([rows, pull[None]])
+        loads = solvers.project(layout, Z, rows)
+        solved = solvers.solve(layout, factor, loads)[0]
+        curvature -= loads[: len(X)] @ solved[: len(X)].T
+        if not problem.distribution.linear:
+            gradient += pull - weights * solvers.expand(layout, Z, solved[-1:])[0]
+    return gradient, curvature, (weights >= 0).all(), jnp.log(dispersion)
+
+
+def _value(problem: Problem, point: Point) -> Array:
+    return condition(problem, point)[0]
+
+
+def _rounded(count: int) -> int:
+    return max(_NARROW, count + -count % _NARROW)
+
+
+def working_width(count: int, most: int) -> int:
+    """The width that `count` columns get in `slopes`, if there are never more than `most`."""
+    return min(max(_LEAST_WORKING, 1 << (count - 1).bit_length()), _rounded(most))
+
+
+def _padded(X: np.ndarray, width: int) -> np.ndarray:
+    padded = aligned((width, X.shape[1]))
+    padded[: len(X)], padded[len(X) :] = X, 0.0
+    return padded
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A problem whose X is of no account, for fits of at most `most` columns. Results are in the
+    problem's own units."""
+
+    problem: Problem
+    settings: Settings
+    most: int = 0
+
+    def _width(self, count: int) -> int:
+        widest, width = _rounded(max(self.most, count)), _NARROW
+        if count > width and len(self.problem.y) * widest**2 < _CHEAP:
+            return widest
+        while width < count:
+            width *= 3
+        return min(width, widest)
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "Likelihood":
+        """Drops the ways back to the user's units."""
+        residuals = problem.residuals
+        if residuals is not None and residuals.D is not None:
+            residuals = dataclasses.replace(residuals, basis=np.eye(len(residuals.D)))
+        return cls(
+            dataclasses.replace(problem, z_basis=np.eye(len(problem.Z)), residuals=residuals), settings
+        )
+
+    @property
+    def families(self) -> tuple[Distribution, ...]:
+        """Each response's, or the one that all share."""
+        family = self.problem.distribution
+        return family.parts if isinstance(family, Stack) else (family,)
+
+    @staticmethod
+    def point(solution: Solution, beta: Leaf) -> Point:
+        """The variance parameters of a solution, with these coefficients."""
+        return Point(beta, solution.root @ solution.root.T, solution.delta)
+
+    def _shifted(self, predictor: Leaf, **changes: Any) -> Problem:
+        return dataclasses.replace(self.problem, offset=self.problem.with_offset(predictor), **changes)
+
+    def maximise(
+        self, X: np.ndarray, known: np.ndarray | None = None, start: Point | None = None
+    ) -> Solution:
+        """The maximum in all else when the predictor has a `known` part, and orthogonal columns X."""
+        problem, width = self.problem, self._width(len(X))
+        rows, effects = len(problem.y), len(problem.Z)
+        changes: dict[str, Any] = {
+            "X": _padded(X, width),
+            "x_basis": np.diag(np.arange(width) < len(X)).astype(float),
+        }
+        known = np.zeros(rows) if known is None else known
+        if problem.distribution.linear:
+            problem = dataclasses.replace(problem, y=problem.y - known, **changes)
+        else:
+            problem = self._shifted(known, **changes)
+        if problem.distribution.linear and rows <= _FEW_ROWS:
+            start = None
+        elif start is None:
+            shapes: list[Any] = [
+                width,
+                (effects, effects),
+                problem.dispersions + (problem.correlation is not None),
+            ]
+            blanks: list[Leaf] = [np.full(shape, np.nan) for shape in shapes]
+            start = Point(*blanks)
+        else:
+            beta: Leaf = np.pad(start.beta, (0, width - len(X)))
+            start = start._replace(beta=beta)
+        solution = run(estimators.solve, problem, dataclasses.replace(self.settings, start=start))
+        return solution._replace(beta=solution.beta[: len(X)], vcov=solution.vcov[: len(X), : len(X)])
+
+    def slopes(self, solution: Solution, predictor: np.ndarray, X: np.ndarray, width: int) -> Slopes:
+        """At a solution with this fixed predictor; the curvature is that in the coefficients of X."""
+        problem = self._shifted(predictor, X=_padded(X, width))
+        found = Slopes(*run(_slopes, problem, self.point(solution, np.zeros(0)), solution.effects))
+        return found._replace(curvature=found.curvature[: len(X), : len(X)])
+
+    def value(self, solution: Solution, predictor: np.ndarray) -> float:
+        """The log-likelihood at a solution for other weights, given its fixed predictor."""
+        problem = self._shifted(predictor, X=np.zeros((1, len(predictor))))
+        return float(run(_value, problem, self.point(solution, np.zeros(1))))

@@ -1,0 +1,82 @@
+"""Choose the elimination order for a design and build its index arrays, on the host."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jglmm.core.solvers.layout import Layout, Shape, Stage
+from jglmm.core.solvers.planning.crossing import alone, cross
+from jglmm.core.solvers.planning.ordering import Grouping, Index, bucket, choose_chain, extend, tile_rows
+
+
+class Plan(NamedTuple):
+    """A layout, and how it was reached from the user's rows and factors.
+
+    factors: the user's factors, in elimination order.
+    source: for each working row, the user's row that it copies; None if they are the same rows,
+        followed by copies of the first.
+    real: 1 for a working row that counts, 0 for padding.
+    """
+
+    layout: Layout
+    factors: tuple[int, ...]
+    source: Index | None
+    real: NDArray[np.float64]
+
+
+def plan(
+    groupings: Sequence[Grouping],
+    rows: int,
+    *,
+    solver: str = "auto",
+    tiled: bool = False,
+    padded: bool = False,
+    shards: int = 1,
+    seed: int = 0,
+) -> Plan:
+    """Lay a design out.
+
+    tiled: sort the rows by level into tiles, for methods that pass over them many times.
+    padded: round every size up to a bucket, so that similar designs share a compiled program.
+    shards: cut the first factor's levels, with their rows, into this many equal parts, one a device.
+    """
+    pad = functools.partial(bucket, floor=256) if padded else int
+    if any(grouping.known is not None or grouping.dense for grouping in groupings):
+        solver = "direct"
+    chain, parents = choose_chain(groupings, keep_crossed=solver == "iterative")
+    factors = (*chain, *(index for index in range(len(groupings)) if index not in chain))
+    shapes = []
+    for position, index in enumerate(factors):
+        levels = groupings[index].levels
+        if position == 0 and shards > 1:
+            levels += -levels % shards
+        elif padded:
+            levels = bucket(levels, 64) if position < len(chain) else bucket(levels, 8, fine=True)
+        shapes.append(Shape(groupings[index].width, levels))
+
+    leading = groupings[chain[0]] if chain else Grouping(np.zeros(rows, np.int32), 1, 0)
+    tile, source, real = tile_rows(leading, tiled and bool(chain), pad, shards)
+
+    def arranged(codes: Index) -> Index:
+        return extend(codes, len(real), codes[0]) if source is None else codes[source]
+
+    level = arranged(leading.codes)
+    parents = [extend(parent, shape.levels) for parent, shape in zip(parents, shapes, strict=False)]
+    if len(chain) == len(factors):
+        stages = tuple(Stage(parent, None, None) for parent in [*parents, None][: len(chain)])
+        complement = None
+    else:
+        codes = [level, *(arranged(groupings[index].codes) for index in factors[len(chain) :])]
+        stages, complement = (
+            cross(codes, shapes, parents, solver, seed, pad) if chain else ((), alone(codes[1:], shapes))
+        )
+    level = level.reshape(shards, tile, -1)[:, 0].ravel()
+    if shards > 1:
+        level %= shapes[0].levels // shards
+    matrices = [groupings[index].known for index in factors]
+    known = tuple(own and own.padded(shape.levels) for own, shape in zip(matrices, shapes, strict=True))
+    layout = Layout(level, stages, complement, tuple(shapes), tile, shards, known if any(known) else ())
+    return Plan(layout, factors, source, real)
