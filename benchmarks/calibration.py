@@ -15,7 +15,7 @@ import pandas as pd
 import jglmm
 from benchmarks import output
 from jglmm.inference.estimates import Estimates
-from jglmm.inference.reference import DDF
+from jglmm.inference.testing.reference import DDF
 
 SIZES = (2, 3, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20)
 ARMS = "abcbcacbcabc"

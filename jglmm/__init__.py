@@ -7,18 +7,18 @@ from jglmm import core, datasets
 from jglmm.cache import enable_cache
 from jglmm.core.families.distribution import Family
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, JglmmWarning
-from jglmm.models.batches import fit_many
+from jglmm.models.batches.entry import fit_many
+from jglmm.models.batches.fits import Fits
+from jglmm.models.batches.power import power
 from jglmm.models.comparison import compare
-from jglmm.models.fits import Fits
 from jglmm.models.fitting import design, fit
 from jglmm.models.loading import load
-from jglmm.models.power import power
 from jglmm.models.result import Fit
 from jglmm.models.simulation import simulate
 
 if TYPE_CHECKING:
     from jglmm.models.bayesian import Posterior, bayes
-    from jglmm.models.correlations import (
+    from jglmm.models.correlations.entry import (
         CorrelationTest,
         CorrelationTests,
         correlation_test,
@@ -36,10 +36,10 @@ _LAZY = {
     "mixture": "jglmm.models.mixtures",
     "Posterior": "jglmm.models.bayesian",
     "bayes": "jglmm.models.bayesian",
-    "CorrelationTest": "jglmm.models.correlations",
-    "CorrelationTests": "jglmm.models.correlations",
-    "correlation_test": "jglmm.models.correlations",
-    "correlation_tests": "jglmm.models.correlations",
+    "CorrelationTest": "jglmm.models.correlations.entry",
+    "CorrelationTests": "jglmm.models.correlations.entry",
+    "correlation_test": "jglmm.models.correlations.entry",
+    "correlation_tests": "jglmm.models.correlations.entry",
     "Selection": "jglmm.models.selection",
     "select": "jglmm.models.selection",
     "PLS": "jglmm.models.partial_least_squares",

@@ -11,7 +11,17 @@ PACKAGE = ROOT / "jglmm"
 
 # A layer may import those of its own rank or lower. Modules outside these (the package's __init__ and
 # its other top-level files) stand above them all.
-RANKS = {"errors": 0, "core": 1, "formula": 2, "inference": 3, "report": 3, "models": 4, "datasets": 4}
+RANKS = {
+    "errors": 0,
+    "core": 1,
+    "formula": 2,
+    "specification": 3,
+    "inference": 4,
+    "report": 5,
+    "storage": 6,
+    "models": 6,
+    "datasets": 6,
+}
 TOP = max(RANKS.values()) + 1
 
 

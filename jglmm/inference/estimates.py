@@ -8,8 +8,8 @@ import numpy as np
 from jglmm.core.arrangement import Structure
 from jglmm.core.likelihoods.maximum import Solution
 from jglmm.core.solvers.layout import spans
-from jglmm.formula.model import Model
-from jglmm.formula.stacked import StackedModel
+from jglmm.specification.model import Model
+from jglmm.specification.stacked import StackedModel
 
 
 @dataclass(frozen=True, eq=False)

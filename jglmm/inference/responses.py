@@ -8,9 +8,10 @@ import pandas as pd
 
 from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
-from jglmm.formula.formulas import for_each
-from jglmm.formula.model import Model
-from jglmm.inference import host_families, prediction, robust
+from jglmm.inference.prediction import host_families, predictors
+from jglmm.inference.uncertainty import robust
+from jglmm.specification.model import Model
+from jglmm.specification.responses import for_each
 
 if TYPE_CHECKING:
     from jglmm.models.multivariate import MultivariateFit
@@ -41,7 +42,7 @@ def predict(
     an entry a response.
     """
     names, results = list(fit._views), {}
-    factors = prediction.chosen_factors(fit._model, random)
+    factors = predictors.chosen_factors(fit._model, random)
     takers: dict[str, Callable[[Any], bool]] = {
         "offset": lambda model: model.frame.coding.offset_argument is not False,
         "weights": lambda model: host_families.has_precisions(model.distribution),
@@ -57,7 +58,7 @@ def predict(
     for index, (name, view) in enumerate(fit._views.items()):
         used = (
             random
-            if prediction.is_marginal(random)
+            if predictors.is_marginal(random)
             else [f for f in factors if f in view._model.effect_names]
         )
         results[name] = view.predict(

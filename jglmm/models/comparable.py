@@ -8,10 +8,10 @@ import numpy as np
 
 from jglmm.core.estimators import LINEARISED
 from jglmm.errors import InputError
-from jglmm.formula.frame import Frame
-from jglmm.formula.model import Model
-from jglmm.inference.host_families import is_discrete
-from jglmm.inference.nesting import fixed_within
+from jglmm.formula.coding.frame import Frame
+from jglmm.inference.prediction.host_families import is_discrete
+from jglmm.inference.testing.nesting import fixed_within
+from jglmm.specification.model import Model
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit

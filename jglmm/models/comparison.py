@@ -13,14 +13,14 @@ from jglmm.core.estimators import LINEARISED, SAMPLED
 from jglmm.core.estimators.methods import whole_number
 from jglmm.core.families import registry
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.formula.model import Model
-from jglmm.inference import nesting
-from jglmm.inference.chi_bar import ChiBar
-from jglmm.inference.ratios import ratio_statistic, simulated_p_value
-from jglmm.models.batches import refit_simulated
+from jglmm.inference.testing import nesting
+from jglmm.inference.testing.chi_bar import ChiBar
+from jglmm.inference.testing.ratios import ratio_statistic, simulated_p_value
+from jglmm.models.batches.entry import refit_simulated
 from jglmm.models.comparable import check_comparable, formula_text, labels, share_restricted_likelihood
-from jglmm.models.options import settings_like
 from jglmm.models.simulation import refuse_weights
+from jglmm.specification.model import Model
+from jglmm.specification.options import settings_like
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit

@@ -13,15 +13,15 @@ from jglmm.core.runtime.devices import device_mesh, place
 from jglmm.core.runtime.programs import run
 from jglmm.core.runtime.sharding import distribute, maximise_on
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.formula.formulas import build_models
-from jglmm.formula.model import Model
-from jglmm.inference import diagnosis
+from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import from_solution
 from jglmm.models.multivariate import make_fit
-from jglmm.models.options import is_linearised, read_settings
 from jglmm.models.progress import stopwatch
 from jglmm.models.result import Fit
 from jglmm.models.start import starting_point
+from jglmm.specification.model import Model
+from jglmm.specification.options import is_linearised, read_settings
+from jglmm.specification.responses import build_models
 
 
 def fit_model(
@@ -60,7 +60,7 @@ def fit_model(
             program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())
             solution = run(program, problem, settings, fixed=fixed)
     estimates = from_solution(model, structure, solution)
-    return make_fit(model, method, estimates, diagnosis.messages(model, method, estimates, settings.max_iter))
+    return make_fit(model, method, estimates, failures.messages(model, method, estimates, settings.max_iter))
 
 
 def fit(

@@ -12,14 +12,14 @@ import numpy as np
 
 from jglmm.core.estimators.methods import Method
 from jglmm.errors import InputError
-from jglmm.formula.model import Model
 from jglmm.inference.estimates import Estimates
-from jglmm.models.migrations import MIGRATIONS
 from jglmm.models.multivariate import make_fit
 from jglmm.models.result import Fit
-from jglmm.models.stored_models import MismatchError, checked_array, read_model
-from jglmm.report import archive, storage
-from jglmm.report.columns import Stored
+from jglmm.specification.model import Model
+from jglmm.storage import archive, writing
+from jglmm.storage.columns import Stored
+from jglmm.storage.migrations import MIGRATIONS
+from jglmm.storage.stored_models import MismatchError, checked_array, read_model
 
 # What reading a zip, JSON or an array raises when its bytes or its fields are not as they were written.
 _DAMAGE = (
@@ -44,16 +44,16 @@ def _read_tree(file: IO[bytes], name: str) -> Stored:
         with zipfile.ZipFile(file) as members:
             manifest = members.read(archive.MANIFEST) if archive.MANIFEST in members.namelist() else b"{}"
             header = json.loads(manifest)
-            if not isinstance(header, dict) or header.get("format") != storage.FORMAT:
+            if not isinstance(header, dict) or header.get("format") != writing.FORMAT:
                 raise foreign
-            if header["version"] > storage.VERSION:
+            if header["version"] > writing.VERSION:
                 raise InputError(
                     f"{name!r} has format version {header['version']}, written by jglmm "
-                    f"{header.get('written_by')}, and this release reads up to version {storage.VERSION}. "
+                    f"{header.get('written_by')}, and this release reads up to version {writing.VERSION}. "
                     "Upgrade jglmm."
                 )
             tree = archive.with_arrays(members, manifest)
-        for version in range(tree["version"], storage.VERSION):
+        for version in range(tree["version"], writing.VERSION):
             tree = MIGRATIONS[version](tree)
     except InputError:
         raise
@@ -106,7 +106,7 @@ def load(path: str | os.PathLike[str], *, env: Mapping[str, Any] | None = None, 
         tree = _read_tree(file, str(path))
     try:
         if tree["kind"] == "mixture":
-            return import_module("jglmm.models.mixtures.storage").from_tree(tree, env, family)
+            return import_module("jglmm.storage.mixtures").from_tree(tree, env, family)
         return _fit(tree, env, family)
     except MismatchError as error:
         raise InputError(str(error)) from None

@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from jglmm.core.estimators.methods import Method
-from jglmm.formula.model import Model
-from jglmm.formula.stacked import StackedModel
 from jglmm.inference import responses
 from jglmm.inference.estimates import Estimates, of_response
 from jglmm.models.result import Fit
+from jglmm.specification.model import Model
+from jglmm.specification.stacked import StackedModel
 
 
 class MultivariateFit(Fit):

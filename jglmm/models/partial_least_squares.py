@@ -9,10 +9,10 @@ import pandas as pd
 from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.formula import Frame, build_frame
-from jglmm.formula.dot import expand_dots
-from jglmm.formula.table import Table
-from jglmm.formula.terms import parse_formula
-from jglmm.formula.vocabulary import resolve
+from jglmm.formula.language.dot import expand_dots
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.language.vocabulary import resolve
+from jglmm.formula.tables.table import Table
 
 _MOST_TRIED, _FOLDS, _MOST_STEPS = 20, 5, 1000
 _ROUNDING = 1e-11

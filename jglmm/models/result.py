@@ -15,24 +15,18 @@ from jglmm.core.design import Design, Params
 from jglmm.core.estimators.methods import Method
 from jglmm.core.families.links import HOST_MEANS
 from jglmm.core.runtime.programs import run
-from jglmm.formula.model import Model
-from jglmm.inference import (
-    criteria,
-    effects,
-    explained,
-    forecasts,
-    hypotheses,
-    information,
-    intervals,
-    marginal_means,
-    prediction,
-    residuals,
-    robust,
-)
+from jglmm.inference.diagnosis import residuals
 from jglmm.inference.estimates import Estimates, covariances
-from jglmm.models import batches, comparison, outliers, simulation
-from jglmm.report import plots, storage
+from jglmm.inference.intervals import confint
+from jglmm.inference.prediction import explained, forecasts, predictors
+from jglmm.inference.testing import criteria, hypotheses, marginal_means
+from jglmm.inference.uncertainty import effects, information, robust
+from jglmm.models import comparison, outliers, simulation
+from jglmm.models.batches import entry
+from jglmm.report import plots
 from jglmm.report.summary import Summary, summarise
+from jglmm.specification.model import Model
+from jglmm.storage import writing
 
 
 class Fit:
@@ -224,8 +218,8 @@ class Fit:
 
     @cached_property
     def _eta(self) -> np.ndarray:
-        rows = prediction.fitted_rows(self._model, self._model.effect_names)
-        return prediction.linear_predictor(self._model, self._estimates.beta, self._estimates.modes, rows)
+        rows = predictors.fitted_rows(self._model, self._model.effect_names)
+        return predictors.linear_predictor(self._model, self._estimates.beta, self._estimates.modes, rows)
 
     @property
     def fitted(self) -> pd.Series:
@@ -265,15 +259,15 @@ class Fit:
     test = hypotheses.test
     emmeans = marginal_means.emmeans
     varcorr_se = information.varcorr_se
-    confint = intervals.confint
+    confint = confint.confint
     r2 = explained.r2
     icc = explained.icc
     robust_vcov = robust.robust_vcov
     criterion = criteria.criterion
     dispersion_test = comparison.dispersion_test
     simulate = simulation.simulate_fit
-    bootstrap = batches.bootstrap
+    bootstrap = entry.bootstrap
     influence = outliers.influence
     outlier_path = outliers.outlier_path
     plot = plots.plot
-    save = storage.save
+    save = writing.save

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from jglmm.models.fitting import fit_model
-from jglmm.models.options import settings_like
 from jglmm.models.result import Fit
+from jglmm.specification.options import settings_like
 
 # Every step up to 12 and then ever fewer, since each point costs a fit.
 _STEPS = (*range(13), *np.geomspace(15, 200, 10).round().astype(int).tolist())

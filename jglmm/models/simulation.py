@@ -15,13 +15,13 @@ from jglmm.core.runtime import batching
 from jglmm.core.runtime.devices import device_mesh, place, run_chunk
 from jglmm.core.runtime.programs import run
 from jglmm.errors import DataWarning, InputError
-from jglmm.formula.formulas import build_models
-from jglmm.formula.memory import memory_bytes
-from jglmm.formula.model import Model
-from jglmm.formula.table import listing
-from jglmm.models.many_responses import Responses, model_without_response
+from jglmm.formula.tables.memory import memory_bytes
+from jglmm.formula.tables.table import listing
+from jglmm.models.batches.many_responses import Responses, model_without_response
 from jglmm.models.progress import progress_bar
 from jglmm.models.start import read_coef, read_correlation, read_dispersion, read_varcorr
+from jglmm.specification.model import Model
+from jglmm.specification.responses import build_models
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit

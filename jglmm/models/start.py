@@ -12,10 +12,10 @@ from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
 from jglmm.core.problem import Point, Problem
 from jglmm.errors import InputError
-from jglmm.formula.formulas import for_each
-from jglmm.formula.model import Model
-from jglmm.formula.stacked import StackedModel
-from jglmm.formula.table import suggestion
+from jglmm.formula.tables.table import suggestion
+from jglmm.specification.model import Model
+from jglmm.specification.responses import for_each
+from jglmm.specification.stacked import StackedModel
 
 # Below this logit of the correlation at a usual lag the likelihood is flat, and a search would end at once.
 _FLAT_KAPPA = -8.0

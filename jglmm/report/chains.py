@@ -4,7 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jglmm.inference.information import parameter_covariance, parameter_values, variance_parameters
+from jglmm.inference.uncertainty.information import (
+    parameter_covariance,
+    parameter_values,
+    variance_parameters,
+)
 from jglmm.report.figures import GUIDE, panels_for, plain_text
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jglmm.errors import InputError
-from jglmm.formula.table import suggestion
-from jglmm.inference.selection import check_level
+from jglmm.formula.tables.table import suggestion
+from jglmm.inference.intervals.requests import check_level
 from jglmm.report.figures import GUIDE, height_for, panels_for, plain_text, scatter
 
 if TYPE_CHECKING:

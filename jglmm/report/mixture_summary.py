@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jglmm.inference.reference import two_sided
+from jglmm.inference.testing.reference import two_sided
 from jglmm.report.page import Summary, Table
 from jglmm.report.summary import aligned_numbers, p_value_text, wrapped
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jglmm.inference.selection import all_parameters, choose_parameters
+from jglmm.inference.intervals.requests import all_parameters, choose_parameters
 from jglmm.report.figures import GUIDE, panels_for, plain_text
 
 if TYPE_CHECKING:

@@ -9,10 +9,11 @@ from scipy.special import betaincinv, ndtri
 from jglmm.core.estimators import SAMPLED
 from jglmm.core.families.distribution import Family
 from jglmm.errors import InputError
-from jglmm.inference import host_families, profiles
-from jglmm.inference.prediction import chosen_factors
-from jglmm.inference.residuals import scaled_residuals
-from jglmm.inference.selection import check_level
+from jglmm.inference.diagnosis.residuals import scaled_residuals
+from jglmm.inference.intervals import profiles
+from jglmm.inference.intervals.requests import check_level
+from jglmm.inference.prediction import host_families
+from jglmm.inference.prediction.predictors import chosen_factors
 from jglmm.report.chains import trace_panels
 from jglmm.report.figures import (
     GUIDE,

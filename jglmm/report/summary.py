@@ -10,9 +10,9 @@ import numpy as np
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators import LINEARISED
 from jglmm.errors import InputError
-from jglmm.inference.linear import is_quick
-from jglmm.inference.reference import two_sided
-from jglmm.inference.residuals import scaled_residuals
+from jglmm.inference.diagnosis.residuals import scaled_residuals
+from jglmm.inference.testing.reference import two_sided
+from jglmm.inference.uncertainty.linear import is_quick
 from jglmm.report.page import Summary, Table
 
 if TYPE_CHECKING:

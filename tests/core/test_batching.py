@@ -9,8 +9,8 @@ import pytest
 
 import jglmm
 from jglmm.core.runtime import batching, devices
-from jglmm.formula.building import build_model
-from jglmm.models.options import read_settings
+from jglmm.specification.building import build_model
+from jglmm.specification.options import read_settings
 
 
 def mesh_of(platform, size):

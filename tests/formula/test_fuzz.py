@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jglmm.errors import DataWarning, InputError
 from jglmm.formula import Coding, build_frame
-from jglmm.formula.contrasts import CONTRASTS
-from jglmm.formula.vocabulary import FACTORS, TRANSFORMS
+from jglmm.formula.coding.contrasts import CONTRASTS
+from jglmm.formula.language.vocabulary import FACTORS, TRANSFORMS
 
 ROWS = np.arange(24)
 TABLE = pd.DataFrame(

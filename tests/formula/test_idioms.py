@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jglmm.errors import InputError
 from jglmm.formula import Coding, build_frame
-from jglmm.formula.terms import parse_formula
+from jglmm.formula.language.terms import parse_formula
 
 TABLE = {"x": [1, 2, 4, 7, 11, 16, 22, 29], "y": range(8)}
 

@@ -14,7 +14,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jglmm.errors import DataWarning, InputError
-from jglmm.formula import build_frame, memory
+from jglmm.formula import build_frame
+from jglmm.formula.tables import memory
 
 MODEL = "y ~ x + a + (x | g)"
 

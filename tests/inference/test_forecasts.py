@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import jglmm
-from jglmm.formula.model import Model
-from jglmm.inference import effects
+from jglmm.inference.uncertainty import effects
+from jglmm.specification.model import Model
 
 Z95 = stats.norm.ppf(0.975)
 SLEEP, CBPP = jglmm.datasets.load("sleepstudy"), jglmm.datasets.load("cbpp")

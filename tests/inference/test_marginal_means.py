@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
-from jglmm.inference.multiplicity import adjusted
+from jglmm.inference.testing.multiplicity import adjusted
 from tests.small_samples import cakes, cbpp, table
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jglmm.formula.building import build_model
-from jglmm.inference.chi_bar import ChiBar
-from jglmm.inference.nesting import boundaries
+from jglmm.inference.testing.chi_bar import ChiBar
+from jglmm.inference.testing.nesting import boundaries
+from jglmm.specification.building import build_model
 
 generator = np.random.default_rng(0)
 DATA = pd.DataFrame(

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jglmm
 from jglmm.core.families.links import HOST_MEANS
-from jglmm.inference.prediction import marginal_mean
+from jglmm.inference.prediction.predictors import marginal_mean
 
 FORMULA = "Reaction ~ Days + (Days | Subject)"
 SLEEP = jglmm.datasets.load("sleepstudy")

@@ -10,8 +10,8 @@ import jglmm
 from jglmm.core.families import registry
 from jglmm.core.families.links import HOST_MEANS, LINKS
 from jglmm.core.runtime.programs import run
-from jglmm.inference import host_families
-from jglmm.inference.predictive import mean_limits, new_response
+from jglmm.inference.prediction import host_families
+from jglmm.inference.prediction.predictive import mean_limits, new_response
 
 Z = np.linspace(-10, 10, 40_001)
 WEIGHTS = stats.norm.pdf(Z) / stats.norm.pdf(Z).sum()

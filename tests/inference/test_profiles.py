@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import jglmm
 from jglmm.datasets import load
-from jglmm.inference import profiles
+from jglmm.inference.intervals import profiles
 
 RISE = stats.chi2.ppf(0.95, 1)
 SLEEP = "Reaction ~ Days + (Days | Subject)"

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
-from jglmm.inference import linear
+from jglmm.inference.uncertainty import linear
 from tests.small_samples import FORMULAS, Dense, cbpp, fitted, table
 
 ARMS = np.eye(4)[1:3]

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from jglmm.inference.signed_root import Curve, ProfileError, Sample, limit
+from jglmm.inference.intervals.signed_root import Curve, ProfileError, Sample, limit
 
 ANYWHERE = (-math.inf, math.inf)
 

@@ -10,7 +10,7 @@ import jglmm
 from jglmm import core
 from jglmm.core.mixtures import tiling
 from jglmm.core.runtime.programs import run
-from jglmm.formula.building import build_model
+from jglmm.specification.building import build_model
 
 DEATHS = "cbind(Deaths, Total - Deaths) ~ Treatment"
 

@@ -13,7 +13,7 @@ import pandas as pd
 import jglmm
 from jglmm.core.runtime import sharding
 from jglmm.core.runtime.devices import device_mesh
-from jglmm.formula.building import build_model
+from jglmm.specification.building import build_model
 
 CASES = {
     "slopes": ("y ~ x + (x | g)", "gaussian"),

@@ -10,8 +10,8 @@ from scipy import stats
 
 import jglmm
 from jglmm.core.runtime import devices
-from jglmm.models import replicates
-from jglmm.models.batches import refit_simulated
+from jglmm.models.batches import replicates
+from jglmm.models.batches.entry import refit_simulated
 
 SLOPES = "Reaction ~ Days + (Days | Subject)"
 HERDS = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"

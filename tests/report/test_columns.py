@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from jglmm.report import archive, columns
+from jglmm.storage import archive, columns
 
 DAYS = pd.date_range("2024-03-29", periods=3)
 INDEXES = [

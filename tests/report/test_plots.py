@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
-from jglmm.inference import profiles
+from jglmm.inference.intervals import profiles
 
 mpl.use("agg")
 SLEEP = jglmm.datasets.load("sleepstudy")

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import jglmm
 from jglmm.models import loading
-from jglmm.report import storage
+from jglmm.storage import writing
 
 SAVED = Path(__file__).parent / "saved"
 SLEEP, CBPP = jglmm.datasets.load("sleepstudy"), jglmm.datasets.load("cbpp")
@@ -146,7 +146,7 @@ def test_the_file_is_json_and_arrays_and_the_same_each_time(linear, path):
     jglmm.load(path).save(str(path))
     assert path.read_bytes() == before
     with zipfile.ZipFile(path) as members:
-        assert json.loads(members.read("fit.json"))["version"] == storage.VERSION
+        assert json.loads(members.read("fit.json"))["version"] == writing.VERSION
         assert {Path(name).suffix for name in members.namelist()} == {".json", ".npy"}
 
 
@@ -196,10 +196,10 @@ def test_files_of_version_2():
 
 def test_every_version_has_a_file_and_a_way_forward(linear, path, monkeypatch):
     assert {file.stem.split("-")[1] for file in SAVED.iterdir()} == set(
-        map(str, range(1, storage.VERSION + 1))
+        map(str, range(1, writing.VERSION + 1))
     )
-    monkeypatch.setitem(loading.MIGRATIONS, storage.VERSION, lambda tree: tree | {"messages": ["migrated"]})
-    monkeypatch.setattr(storage, "VERSION", storage.VERSION + 1)
+    monkeypatch.setitem(loading.MIGRATIONS, writing.VERSION, lambda tree: tree | {"messages": ["migrated"]})
+    monkeypatch.setattr(writing, "VERSION", writing.VERSION + 1)
     assert jglmm.load(path).diagnostics["messages"] == ["migrated"]
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jglmm.formula.building import build_model
 from jglmm.models.selection.hierarchy import read_terms, reduced_formula
+from jglmm.specification.building import build_model
 
 
 def model(formula):

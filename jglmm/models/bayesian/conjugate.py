@@ -10,8 +10,8 @@ import numpy as np
 from jglmm.core.bayesian.target import Target
 from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import InputError
-from jglmm.formula.frame import Frame
-from jglmm.formula.table import Table, first_row
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.tables.table import Table, first_row
 from jglmm.models.bayesian.likelihood import typical_predictor, whitened
 
 _INSTEAD = (

@@ -7,7 +7,7 @@ from typing import Any
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.formula.frame import build_frame
+from jglmm.formula.coding.frame import build_frame
 from jglmm.models.bayesian.integration import check_proper, integrate, read_method
 from jglmm.models.bayesian.likelihood import likelihood
 from jglmm.models.bayesian.priors import apply_prior

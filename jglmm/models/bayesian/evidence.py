@@ -9,8 +9,8 @@ from scipy.linalg import block_diag, solve_triangular
 from jglmm.core.bayesian.approximation import Approximation
 from jglmm.core.bayesian.target import Target
 from jglmm.errors import InputError
-from jglmm.formula.frame import Frame
-from jglmm.formula.table import suggestion
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.tables.table import suggestion
 from jglmm.models.bayesian.integration import Method, doubts, integrate
 from jglmm.models.bayesian.priors import Prior
 

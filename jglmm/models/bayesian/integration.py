@@ -11,9 +11,9 @@ from jglmm.core.bayesian.mode import find_mode, recession
 from jglmm.core.bayesian.target import Target
 from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
-from jglmm.formula.frame import Frame
-from jglmm.formula.memory import check_size
-from jglmm.formula.table import first_row
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.tables.memory import check_size
+from jglmm.formula.tables.table import first_row
 from jglmm.models.bayesian.likelihood import is_number
 from jglmm.models.bayesian.priors import Prior
 from jglmm.models.progress import progress_bar

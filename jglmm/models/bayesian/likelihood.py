@@ -10,8 +10,8 @@ from scipy import special
 from jglmm.core.bayesian.target import Target
 from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
-from jglmm.formula.frame import Frame
-from jglmm.inference.host_families import PREDICTORS
+from jglmm.formula.coding.frame import Frame
+from jglmm.inference.prediction.host_families import PREDICTORS
 
 
 def is_number(value: Any) -> bool:

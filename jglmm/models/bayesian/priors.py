@@ -12,8 +12,8 @@ from scipy.linalg import solve_triangular
 from jglmm.core.bayesian.approximation import lower_root
 from jglmm.core.bayesian.target import Target
 from jglmm.errors import InputError
-from jglmm.formula.frame import Frame
-from jglmm.formula.table import listing, suggestion
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.tables.table import listing, suggestion
 from jglmm.models.bayesian.conjugate import numbers, pseudo_observations
 from jglmm.models.bayesian.likelihood import predictor_unit
 

@@ -12,9 +12,9 @@ from jglmm.core.bayesian.importance import Sampled
 from jglmm.core.bayesian.target import Target
 from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.formula.frame import Frame
-from jglmm.inference.forecasts import undetermined_rows
-from jglmm.inference.selection import check_level
+from jglmm.formula.coding.frame import Frame
+from jglmm.inference.intervals.requests import check_level
+from jglmm.inference.prediction.forecasts import undetermined_rows
 from jglmm.models.bayesian import evidence
 from jglmm.models.bayesian.integration import Method, doubts
 from jglmm.models.bayesian.likelihood import whitened

@@ -13,16 +13,16 @@ from jglmm.core.mixtures.results import densities
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula import Grouping
-from jglmm.formula.evaluate import Scope
-from jglmm.formula.levels import interact, positions
-from jglmm.formula.model import Model
-from jglmm.formula.response import read_counts, response_expressions
-from jglmm.formula.rows import Rows
-from jglmm.formula.syntax import Node
-from jglmm.formula.table import Table, first_row, listing
-from jglmm.formula.terms import parse_formula
-from jglmm.models.many_responses import read_admitted
+from jglmm.formula.coding.response import read_counts, response_expressions
+from jglmm.formula.language.evaluate import Scope
+from jglmm.formula.language.syntax import Node
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.tables.levels import interact, positions
+from jglmm.formula.tables.rows import Rows
+from jglmm.formula.tables.table import Table, first_row, listing
+from jglmm.models.batches.many_responses import read_admitted
 from jglmm.models.mixtures.setting import Setting
+from jglmm.specification.model import Model
 
 if TYPE_CHECKING:
     from jglmm.models.mixtures.result import Mixture

@@ -11,14 +11,14 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.search import merit
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.formula.building import build_model, check_estimable
-from jglmm.formula.labels import warn_of_labels
-from jglmm.formula.table import Table, suggestion
+from jglmm.formula.tables.labels import warn_of_labels
+from jglmm.formula.tables.table import Table, suggestion
 from jglmm.models.mixtures.estimates import messages
 from jglmm.models.mixtures.result import Mixture
 from jglmm.models.mixtures.searching import fit_each
 from jglmm.models.mixtures.setting import Setting, read_sharing
 from jglmm.models.progress import counter
+from jglmm.specification.building import build_model, check_estimable
 
 
 def _numbers(components: Any, criterion: Any) -> list[int]:

@@ -9,9 +9,9 @@ from jglmm.core.estimators.methods import whole_number
 from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import InputError
 from jglmm.formula import NewRows
-from jglmm.formula.levels import find_levels, match_groups
-from jglmm.formula.table import Table, missing_rows
-from jglmm.inference import forecasts, prediction
+from jglmm.formula.tables.levels import find_levels, match_groups
+from jglmm.formula.tables.table import Table, missing_rows
+from jglmm.inference.prediction import forecasts, predictors
 from jglmm.models.mixtures.setting import Setting
 
 if TYPE_CHECKING:
@@ -55,30 +55,30 @@ def predict(
     A row with a missing predictor gets NaN. The response in `data` is not read: see `classify`.
     """
     setting, model, estimates = mixture._setting, mixture._model, mixture._estimates
-    marginal = prediction.is_marginal(random)
+    marginal = predictors.is_marginal(random)
     if not marginal and not isinstance(random, bool | np.bool_):
         raise InputError(f"random must be True, False or 'marginal', not {random!r}.")
     if scale not in ("response", "link"):
         raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
     if component is not None and whole_number(component, "component", 0) >= mixture.components:
         raise InputError(f"component must be from 0 to {mixture.components - 1}, not {component}.")
-    factors, conditional = prediction.chosen_factors(model, random), bool(random) and not marginal
+    factors, conditional = predictors.chosen_factors(model, random), bool(random) and not marginal
     if data is None:
         if offset is not None:
             raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
-        rows = prediction.fitted_rows(model, factors)
+        rows = predictors.fitted_rows(model, factors)
     else:
         rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=not marginal)
         forecasts.undetermined_rows(model.frame, rows)
 
     def own(k: int) -> np.ndarray:
         modes = dict.fromkeys(factors if conditional else (), estimates.modes[k])
-        eta = prediction.linear_predictor(model, estimates.coef[k], modes, rows)
+        eta = predictors.linear_predictor(model, estimates.coef[k], modes, rows)
         if scale == "link":
             return eta
         if marginal:
-            variance = prediction.effects_variance(model, estimates.root[k], rows)
-            return prediction.marginal_mean(mixture.link, eta, variance)
+            variance = predictors.effects_variance(model, estimates.root[k], rows)
+            return predictors.marginal_mean(mixture.link, eta, variance)
         return HOST_MEANS[mixture.link](eta)
 
     if component is not None:

@@ -13,10 +13,11 @@ from jglmm.core.design import Design, Params
 from jglmm.core.mixtures import starts
 from jglmm.core.mixtures.likelihood import CONVERGED, STATUSES
 from jglmm.core.runtime.programs import run
-from jglmm.models.mixtures import classification, prediction, simulation, storage
+from jglmm.models.mixtures import classification, prediction, simulation
 from jglmm.models.mixtures.estimates import Estimates
 from jglmm.models.mixtures.setting import Setting
 from jglmm.report import mixture_plots, mixture_summary
+from jglmm.storage import mixtures
 
 # For each number of components that was fitted: the estimates and their warnings.
 Candidates = Mapping[int, tuple[Estimates, tuple[str, ...]]]
@@ -271,4 +272,4 @@ class Mixture:
     simulate = simulation.simulate
     summary = mixture_summary.summarise
     plot = mixture_plots.plot
-    save = storage.save
+    save = mixtures.save

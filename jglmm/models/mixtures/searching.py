@@ -16,7 +16,7 @@ from jglmm.core.mixtures.search import State
 from jglmm.core.mixtures.task import Task, build_task
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
-from jglmm.formula.memory import memory_bytes
+from jglmm.formula.tables.memory import memory_bytes
 from jglmm.models.mixtures.estimates import Estimates, from_solution
 from jglmm.models.mixtures.setting import Setting
 

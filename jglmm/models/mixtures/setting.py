@@ -16,9 +16,9 @@ from jglmm.core.mixtures.tiling import plan_tiles, retile
 from jglmm.core.problem import Problem
 from jglmm.core.solvers.planning.ordering import bucket, extend
 from jglmm.errors import InputError
-from jglmm.formula.levels import Grouping, find_levels
-from jglmm.formula.model import Model
-from jglmm.formula.table import listing, suggestion
+from jglmm.formula.tables.levels import Grouping, find_levels
+from jglmm.formula.tables.table import listing, suggestion
+from jglmm.specification.model import Model
 
 
 def unit_of_levels(factor: str, levels: Grouping, group: str, units: Grouping) -> np.ndarray:

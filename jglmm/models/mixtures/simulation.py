@@ -8,7 +8,7 @@ from jglmm.core.design import Params
 from jglmm.core.estimators.methods import whole_number
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
-from jglmm.formula.memory import memory_bytes
+from jglmm.formula.tables.memory import memory_bytes
 from jglmm.models.simulation import simulated_responses, warn_of_weights
 
 if TYPE_CHECKING:

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
-from jglmm.formula.levels import Grouping, find_levels
-from jglmm.formula.model import Model
-from jglmm.formula.table import suggestion
-from jglmm.inference import deletion
+from jglmm.formula.tables.levels import Grouping, find_levels
+from jglmm.formula.tables.table import suggestion
+from jglmm.inference.diagnosis import deletion
 from jglmm.inference.estimates import over_all_columns
-from jglmm.inference.information import parameter_values, variance_parameters
-from jglmm.inference.reference import check_estimates
 from jglmm.inference.responses import row_labels
-from jglmm.models.fits import warn_of_failures
-from jglmm.models.many_responses import Responses
+from jglmm.inference.testing.reference import check_estimates
+from jglmm.inference.uncertainty.information import parameter_values, variance_parameters
+from jglmm.models.batches.fits import warn_of_failures
+from jglmm.models.batches.many_responses import Responses
 from jglmm.models.outliers import refits
 from jglmm.report import outlier_plots
+from jglmm.specification.model import Model
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit

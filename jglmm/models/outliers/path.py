@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
-from jglmm.formula.model import Model
-from jglmm.inference.deletion import divisors
-from jglmm.inference.reference import check_estimates
-from jglmm.models.fits import Fits, warn_of_failures
-from jglmm.models.many_responses import Responses
+from jglmm.inference.diagnosis.deletion import divisors
+from jglmm.inference.testing.reference import check_estimates
+from jglmm.models.batches.fits import Fits, warn_of_failures
+from jglmm.models.batches.many_responses import Responses
 from jglmm.models.outliers.refits import all_values, as_table, left_side, refit
 from jglmm.report import outlier_plots
+from jglmm.specification.model import Model
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.runtime.devices import device_mesh
-from jglmm.formula.model import Model
-from jglmm.inference.deletion import divisors
-from jglmm.inference.information import parameter_values
-from jglmm.inference.selection import all_parameters
-from jglmm.models.fits import Fits
-from jglmm.models.many_responses import Responses
-from jglmm.models.options import settings_like
-from jglmm.models.replicates import fit_responses
+from jglmm.inference.diagnosis.deletion import divisors
+from jglmm.inference.intervals.requests import all_parameters
+from jglmm.inference.uncertainty.information import parameter_values
+from jglmm.models.batches.fits import Fits
+from jglmm.models.batches.many_responses import Responses
+from jglmm.models.batches.replicates import fit_responses
+from jglmm.specification.model import Model
+from jglmm.specification.options import settings_like
 
 if TYPE_CHECKING:
     from jglmm.models.result import Fit

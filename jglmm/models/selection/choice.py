@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import ConvergenceWarning, DataWarning
-from jglmm.formula.table import listing
+from jglmm.formula.tables.table import listing
 from jglmm.models.selection.search import Step
 
 # A model with this share of the columns that are allowed may have been cut short.

@@ -6,9 +6,10 @@ from typing import Any
 
 from jglmm.core.selection.candidates import Term
 from jglmm.errors import InputError
-from jglmm.formula import Frame, terms
-from jglmm.formula.model import Model
-from jglmm.formula.table import suggestion
+from jglmm.formula import Frame
+from jglmm.formula.language import terms
+from jglmm.formula.tables.table import suggestion
+from jglmm.specification.model import Model
 
 
 def _needs(frame: Frame) -> list[tuple[int, ...]]:

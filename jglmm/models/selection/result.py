@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jglmm.formula.table import listing
+from jglmm.formula.tables.table import listing
 from jglmm.models.result import Fit
 from jglmm.report.selection_plot import plot_selection
 

@@ -13,8 +13,8 @@ from jglmm.core.covariances import covariance
 from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.formula import Frame
-from jglmm.formula.model import Model
 from jglmm.models.selection.search import Search, Step
+from jglmm.specification.model import Model
 
 CRITERIA = ("auto", "bic", "aic", "ebic", "cv")
 _FOLDS = 5

@@ -14,12 +14,8 @@ from jglmm.core.arrangement import Structure
 from jglmm.core.estimators.methods import whole_number
 from jglmm.core.selection.likelihood import Likelihood
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError
-from jglmm.formula.building import build_model
-from jglmm.formula.formulas import build_models
-from jglmm.formula.model import Model
-from jglmm.formula.table import Table, missing_rows
+from jglmm.formula.tables.table import Table, missing_rows
 from jglmm.models.fitting import fit_model
-from jglmm.models.options import read_settings
 from jglmm.models.progress import stopwatch
 from jglmm.models.result import Fit
 from jglmm.models.selection import scores
@@ -27,6 +23,10 @@ from jglmm.models.selection.choice import choose
 from jglmm.models.selection.hierarchy import read_terms, reduced_formula, term_starts
 from jglmm.models.selection.result import Selection
 from jglmm.models.selection.search import PENALTIES, Search
+from jglmm.specification.building import build_model
+from jglmm.specification.model import Model
+from jglmm.specification.options import read_settings
+from jglmm.specification.responses import build_models
 
 
 def _check_choice(value: Any, name: str, choices: Sequence[str]) -> None:

@@ -1,0 +1,149 @@
+"""Reads the response, and checks it against what the family admits."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jglmm.core.families.distribution import Support
+from jglmm.errors import InputError
+from jglmm.formula.language.evaluate import Scope
+from jglmm.formula.language.syntax import Node
+from jglmm.formula.tables.labels import refuse_numbers_as_text, warn_of_labels
+from jglmm.formula.tables.levels import Grouping
+from jglmm.formula.tables.table import first_row, listing
+
+_PROPORTION_CURE = "Write cbind(successes, failures), or give a proportion with the trials as weights."
+
+
+class Response(NamedTuple):
+    y: np.ndarray | None
+    trials: np.ndarray | None
+    weights: np.ndarray | None
+    success: Any = None
+
+
+def response_expressions(node: Node | None, support: Support, wanted: bool) -> tuple[Node, ...]:
+    """What is evaluated of the left side: one expression, successes and failures, or nothing."""
+    if node is None:
+        if wanted:
+            raise InputError("The formula has no response. Name it to the left of the '~'.")
+        return ()
+    if not node.calls("cbind"):
+        return (node,) if wanted else ()
+    if support != "binomial":
+        raise InputError(
+            f"{node.text} gives successes and failures, so it needs a binomial family. "
+            "Fit each response on its own."
+        )
+    if len(node.args) + len(node.keywords) != 2:
+        raise InputError(f"{node.text} must have two arguments: cbind(successes, failures).")
+    if node.args and node.keywords:
+        raise InputError(f"Name both arguments of {node.text} or neither: cbind(successes, failures).")
+    return node.args or tuple(value for _, value in node.keywords)
+
+
+def read_counts(scope: Scope, successes: Node, failures: Node) -> tuple[np.ndarray, np.ndarray]:
+    """The successes and trials of `cbind(successes, failures)`."""
+    y = _counts(scope, scope.numbers(successes), f"The count of successes, {successes.text},")
+    rest = scope.numbers(failures)
+    name = f"The count of failures, {failures.text},"
+    _require(scope, rest >= 0, rest, name, "Successes cannot exceed the trials.")
+    return y, y + _counts(scope, rest, name)
+
+
+def read_response(
+    scope: Scope, nodes: tuple[Node, ...], support: Support, weights: np.ndarray | None, wanted: bool
+) -> Response:
+    if len(nodes) == 2:
+        y, trials = read_counts(scope, *nodes)
+        if wanted:
+            _require_both_outcomes(y, trials, f"The response cbind({nodes[0].text}, {nodes[1].text})")
+        return Response(y if wanted else None, trials, weights)
+    if not nodes:
+        if support != "binomial":
+            return Response(None, None, weights)
+        return Response(None, np.ones(len(scope.index)) if weights is None else _trials(scope, weights), None)
+
+    name = f"The response {nodes[0].text}"
+    y, success = _values(scope, nodes[0], support, name)
+    if support == "binomial":
+        return _binomial(scope, y, weights, name)._replace(success=success)
+    if support == "count":
+        y = _counts(scope, y, name)
+    elif support == "positive":
+        _require(scope, y > 0, y, name, "This family needs values above zero; choose another.")
+    elif support == "unit":
+        _require(scope, (y > 0) & (y < 1), y, name, "This family needs values strictly between 0 and 1.")
+    if y.min() == y.max():
+        raise InputError(f"{name} is constant ({y[0]:g}) in the rows used, so there is nothing to explain.")
+    return Response(y, None, weights, success)
+
+
+def _values(scope: Scope, node: Node, support: Support, name: str) -> tuple[np.ndarray, Any]:
+    value = scope.variable(node)
+    if isinstance(value, np.ndarray):
+        return value.astype(np.float64), True if value.dtype == bool else None
+    if not isinstance(value, Grouping):
+        raise InputError(f"{name} has several columns. Fit each response on its own.")
+    levels = value.levels
+    two_labels = support == "binomial" and len(levels) == 2
+    if levels.dtype.kind in "OU" and scope.is_plain_column(node):
+        cure = f", or write factor({node.text}) if these are labels" if two_labels else ""
+        refuse_numbers_as_text(levels, name, cure)
+    warn_of_labels(levels, name)
+    if two_labels:
+        return value.codes.astype(np.float64), levels.tolist()[1]
+    if len(levels) == 1:
+        raise InputError(f"{name} is constant ({listing(levels.tolist())}), so there is nothing to explain.")
+    cure = "Recode it to two." if support == "binomial" else "Convert it to numbers."
+    if len(levels) == 2:
+        cure = "Use family='binomial', or convert it to numbers."
+    raise InputError(f"{name} holds {len(levels):,} labels: {listing(levels.tolist())}. {cure}")
+
+
+def _binomial(scope: Scope, share: np.ndarray, weights: np.ndarray | None, name: str) -> Response:
+    binary = (share == 0) | (share == 1)
+    if not binary.all():
+        cure = f"It must be in [0, 1]. {_PROPORTION_CURE} If it codes two outcomes, put it in factor()."
+        _require(scope, (share >= 0) & (share <= 1), share, name, cure)
+    if weights is None:
+        _require(scope, binary, share, name, f"A proportion needs its trials. {_PROPORTION_CURE}")
+    if weights is None or (binary.all() and not _is_whole(weights).all()):
+        # Fractional weights on single outcomes are case weights: the likelihood has the same kernel.
+        y, trials = share, np.ones(len(share))
+    else:
+        trials, weights = _trials(scope, weights), None
+        y = np.rint(share * trials)
+        near = np.abs(share * trials - y) <= 1.001e-3 + 2e-7 * trials
+        _require(scope, near, share * trials, f"{name} times its trials", "Successes must be whole numbers.")
+    _require_both_outcomes(y, trials, name)
+    return Response(y, trials, weights)
+
+
+def _trials(scope: Scope, weights: np.ndarray) -> np.ndarray:
+    cure = "With a binomial family, weights are numbers of trials and must be whole."
+    _require(scope, _is_whole(weights), weights, "The weight", cure)
+    return np.rint(weights)
+
+
+def _is_whole(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - np.rint(values)) <= 1e-8
+
+
+def _counts(scope: Scope, values: np.ndarray, name: str) -> np.ndarray:
+    cure = "Counts must be whole numbers from zero up; for a rate, use the count and an offset."
+    _require(scope, (values >= 0) & _is_whole(values), values, name, cure)
+    return np.rint(values)
+
+
+def _require_both_outcomes(y: np.ndarray, trials: np.ndarray, name: str) -> None:
+    if not y.any() or np.array_equal(y, trials):
+        outcome = "successes" if y.any() else "failures"
+        raise InputError(f"{name} is constant (only {outcome}), so there is nothing to explain.")
+
+
+def _require(scope: Scope, holds: np.ndarray, values: np.ndarray, name: str, cure: str) -> None:
+    if not holds.all():
+        raise InputError(
+            f"{name} is {values[np.argmin(holds)]:.10g} in {first_row(scope.index, ~holds)}. {cure}"
+        )

@@ -1,0 +1,1 @@
+"""Failures, residuals and the effect of deleting rows."""

@@ -1,0 +1,120 @@
+"""What is wrong with a fit, if anything."""
+
+from importlib import import_module
+
+import numpy as np
+
+from jglmm.core.estimators import LINEARISED, SAMPLED
+from jglmm.core.estimators.methods import Method
+from jglmm.inference.estimates import Estimates, of_response
+from jglmm.inference.prediction.spread import factor_variances
+from jglmm.specification.model import Model
+from jglmm.specification.stacked import StackedModel
+
+# A standard error this large on the scale of a log or a logit means that the likelihood is flat there.
+_UNBOUNDED = 50.0
+# Beyond this SD of the effects on such a scale, most groups of binary responses are all alike.
+_SATURATED = 10.0
+
+
+def separated_terms(model: Model, estimates: Estimates) -> list[str]:
+    """The fixed terms whose coefficients run off to infinity, taking some fitted means to 0 or 1."""
+    frame, family = model.frame, model.distribution
+    if family.support not in ("binomial", "count") or family.link in ("identity", "sqrt", "inverse"):
+        return []
+    vcov = np.nan_to_num(estimates.vcov)
+    low, high = frame.X.min(axis=0), frame.X.max(axis=0)
+    suspect = np.sqrt(np.abs(np.diag(vcov))) * np.where(high > low, high - low, np.abs(high)) > _UNBOUNDED
+    # Nearly collinear columns have large errors too, but these cancel in every row's predictor.
+    if not suspect.any() or np.einsum("np,np->n", frame.X @ vcov, frame.X).max() < _UNBOUNDED**2:
+        return []
+    terms = [name for name, columns in frame.coding.term_columns.items() if suspect[list(columns)].any()]
+    return [name for name in terms if name != "Intercept"] or terms
+
+
+def _separation_message(terms: list[str]) -> str:
+    return (
+        f"Separation in {', '.join(terms)}: it predicts some responses perfectly (a level may hold only "
+        "zeros, or only successes), so its coefficients have no finite estimate and their standard errors "
+        "mean nothing. Merge or drop those levels, or remove the term."
+    )
+
+
+def _interpolates(model: Model, estimates: Estimates) -> bool:
+    """Whether a linear model has effects enough to leave no residuals, and is on its way there."""
+    if not (model.distribution.linear and model.dispersions) or model.frame.y is None:
+        return False
+    effects = sum(factor.levels * width for factor, width in zip(model.factors, model.widths, strict=True))
+    return effects >= model.rows and bool(estimates.dispersion < 1e-6 * np.var(model.frame.y))
+
+
+def _failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
+    """Why a fit did not converge, and what to try."""
+    family = model.distribution
+    if _interpolates(model, estimates):
+        cause = (
+            "the random effects are at least as many as the rows and can reproduce the response, so the "
+            "residual variance runs to zero. Simplify the random terms"
+        )
+    elif estimates.iterations >= max_iter:
+        cause = f"it reached max_iter={max_iter}. Raise max_iter, or simplify the random terms"
+    elif family.least_dispersion and estimates.dispersion < 1:
+        cause = (
+            "the counts are under-dispersed, and the search reached the edge of the distribution's support. "
+            "Use the poisson family"
+        )
+    elif family.restricted:
+        cause = (
+            f"the {family.link} link lets a mean reach the edge of what the {family.name} family allows, "
+            "and the search was stopped there. Use the family's default link"
+        )
+    elif family.has_dispersion and not np.isfinite(estimates.loglik):
+        cause = "the likelihood is not finite. Check whether the model reproduces the response exactly"
+    else:
+        cause = (
+            "no step improves the likelihood, although this is not a maximum. The likelihood may be "
+            "unbounded, as when the model reproduces the response exactly; simplify the model, or give "
+            "`start`"
+        )
+    return f"The fit did not converge: {cause}. Do not rely on its estimates."
+
+
+def _saturated_factors(model: Model, estimates: Estimates) -> list[str]:
+    variances = factor_variances(model, estimates.root)
+    return [factor for factor, variance in variances.items() if variance > _SATURATED**2]
+
+
+def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
+    """The warnings that a fit deserves."""
+    if method.name in (*LINEARISED, *SAMPLED):
+        own = import_module(
+            f"jglmm.inference.diagnosis.{'linearised' if method.name in LINEARISED else 'sampled'}"
+        )
+        found = own.messages(model, method, estimates, max_iter)
+    else:
+        found = [] if estimates.converged else [_failure_message(model, estimates, max_iter)]
+    if not isinstance(model, StackedModel):
+        return found + _doubts(model, method, estimates)
+    for index, (name, part) in enumerate(zip(model.names, model.parts, strict=True)):
+        found += [f"{name}: {doubt}" for doubt in _doubts(part, method, of_response(model, estimates, index))]
+    return found
+
+
+def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
+    """What may be wrong with one response's estimates, converged or not."""
+    found, least = [], model.distribution.least_dispersion
+    if least and np.min(model.dispersion_at(estimates.delta)) < least * (1 - 1e-9):
+        found.append(
+            f"The dispersion falls below {least:g} in some rows, where the {model.distribution.name} "
+            "probabilities no longer sum to one. Simplify the dispersion, or use another family."
+        )
+    if terms := separated_terms(model, estimates):
+        found.append(_separation_message(terms))
+    binary = model.distribution.support == "binomial" and method.name == "laplace"
+    if binary and (factors := _saturated_factors(model, estimates)):
+        found.append(
+            f"The effects of {', '.join(factors)} have an SD above {_SATURATED:g} on the link scale. There "
+            "Laplace's approximation can make a maximum that the likelihood does not have. Check the fit "
+            "with method='agq', or simplify the random terms."
+        )
+    return found

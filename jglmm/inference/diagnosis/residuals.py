@@ -1,0 +1,152 @@
+"""Residuals: those of lme4, and randomised quantile residuals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, xlogy
+
+from jglmm.core.estimators.methods import whole_number
+from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.runtime.programs import engine_settings
+from jglmm.errors import InputError
+from jglmm.inference.prediction import host_families
+from jglmm.inference.prediction.predictors import fitted_rows, is_marginal, linear_predictor, random_matrix
+from jglmm.specification.model import Model
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+KINDS = ("response", "pearson", "deviance", "quantile")
+_REPLICATES = 1000
+# Here the dispersion multiplies the variance, and residuals are left in its units.
+SCALE_FAMILIES = ("gaussian", "gamma", "quasipoisson", "quasibinomial")
+
+
+def _half_deviance(name: str, y: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
+    match name:
+        case "gaussian":
+            return 0.5 * (y - mean) ** 2
+        case "binomial" | "quasibinomial":
+            return xlogy(y, y) - xlogy(y, mean) + xlogy(1 - y, 1 - y) - xlogy(1 - y, 1 - mean)
+        case "poisson" | "quasipoisson":
+            return xlogy(y, y / mean) - (y - mean)
+        case "gamma" | "exponential":
+            return (y - mean) / mean - np.log(y / mean)
+        case "negbin":
+            return xlogy(y, y / mean) - (y + dispersion) * np.log1p((y - mean) / (mean + dispersion))
+    raise InputError(f"The {name} family has no deviance residuals. Use kind='pearson'.")
+
+
+def _classical(model: Model, mean: Any, dispersion: Any, kind: str) -> np.ndarray:
+    frame, family = model.frame, model.distribution
+    assert frame.y is not None
+    trials = 1.0 if frame.trials is None else frame.trials
+    y, weights = frame.y / trials, trials * (1.0 if frame.weights is None else frame.weights)
+    if kind == "response":
+        return y - mean
+    if kind == "deviance":
+        half = _half_deviance(family.name, y, mean, dispersion)
+        return np.sign(y - mean) * np.sqrt(2 * weights * np.maximum(half, 0))
+    with engine_settings():
+        variance = family.variance(mean, np.asarray(1.0 if family.name in SCALE_FAMILIES else dispersion))  # type: ignore[arg-type]
+    if variance is None:
+        raise InputError(
+            f"Pearson residuals need the variance of {family.name!r}: Family(..., variance_function=)."
+        )
+    return np.divide(
+        (y - mean) * np.sqrt(weights), np.sqrt(np.asarray(variance)), out=0 * mean, where=y != mean
+    )
+
+
+def _new_predictors(fit: "Fit", generator: np.random.Generator, count: int) -> np.ndarray:
+    """(count, rows): the linear predictor with new effects for every level."""
+    model = fit._model
+    rows, roots = (
+        fitted_rows(model, model.effect_names),
+        np.split(fit._estimates.root, np.cumsum(model.widths)),
+    )
+    eta = np.tile(linear_predictor(model, fit._estimates.beta, {}, rows), (count, 1))
+    for (factor, grouping), root in zip(model.frame.groups.items(), roots, strict=False):
+        effects = generator.standard_normal((count, len(grouping.levels), root.shape[1])) @ root.T
+        # Each row is ranked alone, so only the levels' own variances matter.
+        Z = random_matrix(rows, factor) * np.sqrt(model.level_variances(factor, grouping.codes[:, None]))
+        eta += np.einsum("rnk,nk->rn", effects[:, grouping.codes], Z)
+    return eta
+
+
+def _simulated_share(
+    fit: "Fit", generator: np.random.Generator, replicates: int, new_effects: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The range of each response's rank among its replicates, as shares. Only counts are kept."""
+    model, family, y = fit._model, fit._model.distribution, fit._model.frame.y
+    below, tied, size = np.zeros(model.rows), np.zeros(model.rows), host_families.fitted_sizes(model)
+    step = max(1, 8 * host_families.BLOCK // model.rows)
+    for start in range(0, replicates, step):
+        count = min(step, replicates - start)
+        eta = _new_predictors(fit, generator, count) if new_effects else np.tile(fit._eta, (count, 1))
+        drawn = host_families.draw(
+            family, generator, host_families.possible_mean(family, eta), fit._dispersion, size
+        )
+        below += np.where(np.isnan(drawn), np.nan, drawn < y).sum(axis=0)
+        tied += (drawn == y).sum(axis=0)
+    return below / (replicates + 1), (below + tied + 1) / (replicates + 1)
+
+
+def _quantile(fit: "Fit", n: int | None, seed: int | None, random: Any) -> np.ndarray:
+    model, family, y = fit._model, fit._model.distribution, fit._model.frame.y
+    assert y is not None
+    marginal = is_marginal(random)
+    if not marginal and random is not True:
+        raise InputError(
+            f"random must be True (given the modes) or 'marginal' (new effects), not {random!r}."
+        )
+    generator = np.random.default_rng(0 if seed is None else whole_number(seed, "seed", 0))
+    if n is None and not marginal and host_families.has_cumulative(family):
+        given = (
+            host_families.possible_mean(family, fit._eta),
+            fit._dispersion,
+            host_families.fitted_sizes(model),
+        )
+        high = host_families.cumulative(family, y, *given)
+        low = host_families.cumulative(family, y - 1, *given) if host_families.is_discrete(family) else high
+    else:
+        replicates = _REPLICATES if n is None else whole_number(n, "n", 1)
+        low, high = _simulated_share(fit, generator, replicates, marginal)
+    return ndtri(np.clip(low + generator.random(model.rows) * (high - low), 2**-53, 1 - 2**-53))
+
+
+def scaled_residuals(fit: "Fit") -> np.ndarray:
+    """Pearson residuals in units of their SD."""
+    with np.errstate(all="ignore"):
+        pearson = _classical(fit._model, HOST_MEANS[fit.link](fit._eta), fit._dispersion, "pearson")
+        return pearson / np.sqrt(fit._dispersion if fit.family in SCALE_FAMILIES else 1)
+
+
+def residuals(
+    fit: "Fit", kind: str = "response", *, random: Any = True, n: int | None = None, seed: int | None = None
+) -> pd.Series:
+    """Residuals for the rows used; a binomial response counts as a proportion.
+
+    kind: "response", "pearson" or "deviance", given the modes and as lme4 defines them; or "quantile":
+        Φ⁻¹(F(y)), with F the row's fitted distribution and ties broken at random. Those are near to
+        standard normal under a true model of any family.
+
+    The other options are for quantile residuals.
+
+    random: True for F given the modes, or "marginal" for F over new random effects.
+    n: estimate F from this many simulated responses. By default F is exact where it has a closed form,
+        and otherwise comes from 1,000.
+    seed: for the ties and the simulation; 0 by default.
+    """
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"Unknown kind of residual {kind!r}. Choose one of: {', '.join(KINDS)}.")
+    if kind == "quantile":
+        values = _quantile(fit, n, seed, random)
+    elif n is not None or seed is not None or random is not True:
+        raise InputError(
+            f"random, n and seed apply to quantile residuals, not to {kind} ones. Leave them out."
+        )
+    else:
+        values = _classical(fit._model, HOST_MEANS[fit.link](fit._eta), fit._dispersion, kind)
+    return pd.Series(values, fit._model.frame.index.copy(), name="residual")

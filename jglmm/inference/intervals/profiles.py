@@ -1,0 +1,182 @@
+"""Profiles of the ML deviance in each parameter of a fit."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jglmm.core.postfit import profile
+from jglmm.core.runtime.programs import engine_settings, launch, run
+from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.inference.intervals import signed_root
+from jglmm.inference.intervals.profile_coordinates import (
+    Coefficient,
+    Correlation,
+    Dispersion,
+    Path,
+    Place,
+    Space,
+    Spread,
+)
+from jglmm.inference.intervals.requests import choose_parameters
+from jglmm.inference.intervals.signed_root import Curve, ProfileError, Sample
+from jglmm.inference.uncertainty.information import Parameter, from_delta
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+_MOST_STEPS, _TRACE_POINTS = 200, 8
+# A log-likelihood this much above the fit's belongs to another maximum.
+_BETTER = 1e-3
+
+
+class Profiler:
+    """A fit's ML deviance, minimised anew from its estimates; that turns a REML fit into an ML one."""
+
+    def __init__(self, fit: "Fit") -> None:
+        model, estimates, family = fit._model, fit._estimates, fit._model.distribution
+        if not fit._method.maximises:
+            raise InputError(
+                f"A fit by {fit.method} has no likelihood to profile. Use confint(method='bootstrap'), or "
+                "refit with method='auto'."
+            )
+        self._model, structure = model, model.lay_out(padded=True)
+        problem = model.problem(structure, padded=True)
+        self._nodes, self._goal = fit._method.nodes, np.float64(max(1e-9, 1e-12 * model.rows))
+        self._effects, self._kept = structure.basis, np.cumsum(~model.frame.aliased) - 1
+        self._coefficients = np.asarray(problem.x_basis)
+        with engine_settings():
+            self._problem = jax.device_put(problem)
+        self._prepared = launch(profile.prepare, self._problem)
+
+        units = jax.tree.map(np.asarray, self._prepared.units)
+        self._space = Space(
+            structure.widths,
+            units.predictor * self._coefficients.any(axis=1),
+            units.effects * (math.sqrt(estimates.dispersion) if problem.profiled else 1.0),
+            math.log(family.least_dispersion)
+            if family.least_dispersion and not model.structured
+            else -math.inf,
+        )
+        beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
+        log_dispersion = model.working_delta(estimates.delta)
+        place, free = Place(beta, structure.inverse_basis @ estimates.root, log_dispersion), Path(self._space)
+        self._best = self._minimise(free, 0.0, free.encode(place), self._prepared.extra)
+        self._place = free.decode(self._best.x)
+        self._floors: dict[int, float] = {}
+
+    def _minimise(self, path: Path, t: float, x: np.ndarray, extra: Any) -> profile.Minimum:
+        problem = dataclasses.replace(self._problem, generators=path.generators)
+        arguments = (self._prepared._replace(extra=extra), path.hold(x, t), self._goal, np.int64(_MOST_STEPS))
+        return run(profile.minimise_on, problem, *arguments, fixed=(self._nodes,))
+
+    def _sample(self, path: Path, t: float, x: np.ndarray, extra: Any) -> Sample | None:
+        found = self._minimise(path, t, x, extra)
+        rise = float(found.value - self._best.value)
+        if rise < -_BETTER - found.noise:
+            raise ProfileError("it met a higher likelihood than the fit's; refit with other starting values")
+        if not found.converged:
+            return None
+        return Sample(t, math.sqrt(max(2 * rise, 0)), float(found.gradient @ path.tangent(found.x)), found)
+
+    def _without(self, effect: int) -> float:
+        """The height of the profile where an effect's SD is zero."""
+        if effect not in self._floors:
+            path = Spread(self._space, self._effects[effect])
+            found = self._sample(path, 0.0, path.encode(self._place), self._best.extra)
+            self._floors[effect] = math.inf if found is None else found.height
+        return self._floors[effect]
+
+    def path(self, parameter: Parameter) -> Path:
+        """The coordinates that hold a parameter."""
+        if not self._best.converged:
+            raise ProfileError("the maximum of the ML likelihood was not found")
+        if parameter.kind == "coef":
+            return Coefficient(
+                self._space, self._coefficients[self._kept[parameter.row]], self._best.curvature
+            )
+        if parameter.kind not in ("sd", "cor"):
+            to_user = functools.partial(from_delta, self._model, parameter.kind)
+            return Dispersion(self._space, self._model.delta_basis[parameter.row], to_user)
+        effects = [self._effects[index] for index in sorted({parameter.row, parameter.column})]
+        if not all(effect.any() for effect in effects):
+            raise ProfileError("the effect's column adds nothing to the others of its term")
+        if parameter.kind == "sd":
+            return Spread(self._space, effects[0])
+        return Correlation(self._space, effects)
+
+    def curve(self, parameter: Parameter, path: Path) -> Curve:
+        """The profile along a parameter's path."""
+        x, ceiling = path.encode(self._place), math.inf
+        if parameter.kind == "cor":
+            # An effect without variance has every correlation, so no correlation fits worse than that.
+            ceiling = min(self._without(parameter.row), self._without(parameter.column))
+
+        def at(t: float, start: Sample) -> Sample | None:
+            found = self._sample(path, t, start.state.x, start.state.extra)
+            return (
+                found if found is None or found.height <= ceiling else found._replace(height=ceiling, slope=0)
+            )
+
+        t, step, tangent = path.coordinate(x), path.step(x), path.tangent(x)
+        centre = self._minimise(path, t, x, self._best.extra)
+        error = min(step, max(float(tangent @ centre.curvature @ tangent), 1e-300) ** -0.5)
+        return Curve(at, Sample(t, 0.0, 0.0, centre), path.edges, error, step, ceiling)
+
+
+def _each_side(fit: "Fit", chosen: list[Parameter], level: float, work: Any) -> list[list[Any]]:
+    """`work(path, curve, side, height)` below and above each estimate; None and a warning where it fails."""
+    profiler, height = Profiler(fit), NormalDist().inv_cdf(0.5 + level / 2)
+    results: list[list[Any]] = []
+    failed: dict[str, list[str]] = {}
+    for parameter in chosen:
+        results.append([None, None])
+        if parameter.kind == "coef" and fit._model.frame.aliased[parameter.row]:
+            continue
+        curve = None
+        for index, (side, word) in enumerate([(-1, "below"), (1, "above")]):
+            try:
+                if curve is None:
+                    curve = profiler.curve(parameter, path := profiler.path(parameter))
+                results[-1][index] = work(path, curve, side, height)
+            except ProfileError as error:
+                failed.setdefault(str(error), []).append(f"{word} {parameter.label}")
+    for reason, places in failed.items():
+        warnings.warn(
+            f"The profile failed {', '.join(places)}: {reason}. The results there are missing; "
+            "confint(method='bootstrap') does not depend on it.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return results
+
+
+def limits(fit: "Fit", chosen: list[Parameter], level: float) -> np.ndarray:
+    """The lower and upper profile limits, a row a parameter; NaN where there is none."""
+
+    def work(path: Path, curve: Curve, side: int, height: float) -> float:
+        return path.to_user(signed_root.limit(curve, side, height)[0])
+
+    return np.array(_each_side(fit, chosen, level, work), dtype=float).reshape(-1, 2)
+
+
+def traces(fit: "Fit", parameters: Any = None, level: float = 0.99) -> pd.DataFrame:
+    """Points of the profiles, out to the limits at `level`, as `parameter`, `value` and `signed_root`."""
+
+    def work(path: Path, curve: Curve, side: int, height: float) -> list[tuple[float, float]]:
+        samples = [curve.best, *signed_root.trace(curve, side, height, _TRACE_POINTS)]
+        return [(path.to_user(sample.t), side * sample.height + 0.0) for sample in samples]
+
+    chosen = choose_parameters(fit._model, parameters)
+    rows = [
+        (parameter.label, *point)
+        for parameter, (below, above) in zip(chosen, _each_side(fit, chosen, level, work), strict=True)
+        for point in sorted({*(below or ()), *(above or ())})
+    ]
+    return pd.DataFrame(rows, columns=["parameter", "value", "signed_root"])

@@ -1,0 +1,42 @@
+"""What a user asks an interval for: which parameters, at what level."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+from jglmm.errors import InputError
+from jglmm.formula.tables.table import suggestion
+from jglmm.inference.uncertainty.information import Parameter, variance_parameters
+from jglmm.specification.model import Model
+
+
+def check_level(level: Any) -> None:
+    """Refuse anything but a confidence level."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def all_parameters(model: Model) -> list[Parameter]:
+    """The coefficients, whose kind is "coef" and whose `row` is their column of X; then the rest."""
+    fixed = [Parameter(name, "coef", index) for index, name in enumerate(model.frame.columns)]
+    return fixed + variance_parameters(model)
+
+
+def choose_parameters(model: Model, parameters: Any) -> list[Parameter]:
+    """All for None; else those that one or more names stand for, in the order given.
+
+    A name is a label, or one of the groups "fixed" and "variance" if no parameter has that label.
+    """
+    known = all_parameters(model)
+    if parameters is None:
+        return known
+    if not isinstance(parameters, Iterable):
+        raise InputError(f"parameters must be a name or a list of names, not {parameters!r}.")
+    labels, fixed = [parameter.label for parameter in known], len(model.frame.columns)
+    groups, chosen = {"fixed": known[:fixed], "variance": known[fixed:]}, []
+    for name in [parameters] if isinstance(parameters, str) else parameters:
+        if not isinstance(name, str) or name not in (*labels, *groups):
+            hint = suggestion(str(name), [*groups, *labels])
+            raise InputError(f"The model has no parameter {name!r}.{hint}")
+        chosen += [parameter for parameter in known if parameter.label == name] or groups[name]
+    return list(dict.fromkeys(chosen))

@@ -1,0 +1,259 @@
+"""`Fit.predict`: point predictions, and their confidence and prediction intervals."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.families.links import HOST_MEANS
+from jglmm.errors import DataWarning, InputError
+from jglmm.formula import Frame, NewRows
+from jglmm.formula.tables.table import Table, as_numbers, first_row, missing_rows
+from jglmm.inference.intervals.requests import check_level
+from jglmm.inference.prediction import host_families, predictive, predictors
+from jglmm.inference.testing.estimable import inestimable
+from jglmm.inference.testing.reference import t_limit
+from jglmm.inference.uncertainty import effects, generalised
+from jglmm.specification.model import Model
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+def _check_options(model: Model, scale: Any, interval: Any, level: Any) -> None:
+    if not isinstance(scale, str) or scale not in ("response", "link"):
+        raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
+    if not isinstance(interval, str | None) or interval not in (None, "confidence", "prediction"):
+        raise InputError(f"interval must be None, 'confidence' or 'prediction', not {interval!r}.")
+    check_level(level)
+    if interval is None and level != 0.95:
+        raise InputError("level belongs to an interval. Add interval='confidence' or 'prediction'.")
+    if interval == "prediction" and scale == "link" and model.distribution.link != "identity":
+        raise InputError(
+            "A prediction interval is for a response, which has no link scale. Leave scale out, or ask for "
+            "interval='confidence'."
+        )
+
+
+def _given_size(model: Model, interval: str | None, weights: Any, trials: Any) -> tuple[str, Any]:
+    """The one of `weights` and `trials` that could apply, with its name."""
+    family = model.distribution
+    applies = {"weights": host_families.has_precisions(family), "trials": family.support == "binomial"}
+    for name, value in (("weights", weights), ("trials", trials)):
+        if value is not None and interval != "prediction":
+            raise InputError(f"{name}= changes only a prediction interval. Add interval='prediction'.")
+        if value is not None and not applies[name]:
+            raise InputError(
+                f"{name}= does not apply to the {family.name} family: new rows take weights= in a gaussian "
+                "model, and trials= in a binomial one."
+            )
+    return ("trials", trials) if applies["trials"] else ("weights", weights)
+
+
+def _sizes(model: Model, data: Any, rows: NewRows, name: str, given: Any) -> np.ndarray:
+    """Each row's trials or Gaussian precision; NaN where it is missing."""
+    if given is None:
+        fitted = host_families.fitted_sizes(model)
+        if data is not None and (fitted != 1).any():
+            raise InputError(
+                f"The fitted rows have {name}, so a prediction interval needs those of the new rows. Pass "
+                f"{name}= as a column's name, a number or an array."
+            )
+        return fitted if data is None else np.ones(len(rows.index))
+    series = Table(model.frame.variables if data is None else data).argument(given, f"{name}=")
+    gaps, sizes = missing_rows(series), np.full(len(series), np.nan)
+    present = np.ones(len(series), bool) if gaps is None else ~gaps
+    if (values := as_numbers(series[present])) is None:
+        raise InputError(f"{name}= must hold numbers, not {series.dtype} values.")
+    sizes[present] = values
+    sound = np.isfinite(sizes) & (sizes > 0) & ((sizes == np.rint(sizes)) | (name == "weights"))
+    if (bad := present & ~sound).any():
+        kind = "numbers" if name == "weights" else "whole numbers"
+        raise InputError(
+            f"{name}= is {sizes[bad][0]:g} in {first_row(rows.index, bad)}. It must hold {kind} above zero."
+        )
+    return sizes
+
+
+def undetermined_rows(frame: Frame, rows: NewRows) -> np.ndarray:
+    """The new rows whose prediction depends on the coefficient of an aliased column, with a warning."""
+    broken = inestimable(frame, rows.X)
+    if (marked := np.asarray(broken.any(axis=1))).any():
+        names = np.array(frame.columns)[frame.aliased][broken.any(axis=0)]
+        warnings.warn(
+            f"The fitted data do not determine the prediction for {marked.sum():,} of the new rows, first "
+            f"{first_row(rows.index, marked)}: it depends on the aliased {', '.join(names[:5])}, which is "
+            "taken as zero. These rows get no interval. Leave them out, or simplify the model.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return marked
+
+
+def _in_whole(fit: "Fit", rows: NewRows) -> tuple["Fit", NewRows]:
+    """For one of several responses, the joint fit and the rows in its terms."""
+    if fit._whole is None:
+        return fit, rows
+    whole, index = fit._whole
+    return whole, predictors.among_responses(whole._model, index, rows)
+
+
+def _new_dispersion(fit: "Fit", data: Any) -> Any:
+    """The dispersion of the rows to predict."""
+    formula = fit._model.dispersion
+    if data is None or not isinstance(formula, Frame):
+        return fit._dispersion
+    rows = formula.coding.encode(data, factors=())
+    logs = rows.X[:, ~formula.aliased] @ fit._estimates.delta[: fit._model.dispersions]
+    return np.exp(logs if rows.offset is None else logs + rows.offset)
+
+
+def _predictor_variance(fit: "Fit", rows: NewRows, use_modes: bool) -> np.ndarray:
+    """The variance of the error of η: z'Cz + d'Vd, with d = x - X'WZCz and V the covariance of β.
+
+    This is the quadratic form of (x, z) in the inverse of Henderson's matrix. New groups add z'Σz.
+    """
+    fit, rows = _in_whole(fit, rows)
+    model, kept = fit._model, ~fit._model.frame.aliased
+    X, vcov, variance = rows.X[:, kept], fit._estimates.vcov[np.ix_(kept, kept)], np.zeros(len(rows.index))
+    if use_modes:
+        variance += predictors.effects_variance(model, fit._estimates.root, rows, only_new=True)
+    if use_modes and any((codes >= 0).any() for codes in rows.codes.values()):
+        Z = {factor: predictors.random_matrix(rows, factor) for factor in rows.codes}
+        for at, own, absorbed in effects.row_uncertainty(fit, rows.codes, Z):
+            variance[at] += own
+            X[at] -= absorbed
+    variance += np.einsum("np,np->n", X @ vcov, X)
+    if (2**-53 * (np.abs(X) @ np.sqrt(np.diag(vcov))) ** 2 > 0.01 * variance).any():
+        raise InputError(
+            "The columns of the fixed effects are so nearly collinear that rounding would decide the "
+            "intervals. Centre the predictors, or use poly() for their powers."
+        )
+    return variance
+
+
+def _averaged_se(
+    fit: "Fit", rows: NewRows, eta: np.ndarray, between: np.ndarray, own: np.ndarray
+) -> np.ndarray:
+    """The error of a population mean, by the delta method in β and Σ together.
+
+    `between` is z'Σz and `own` is x'Vx. By Stein's lemma the slope in `between` needs only dμ/dη. A
+    method without the likelihood's Hessian takes Σ as known.
+    """
+    slope, spread = host_families.SLOPES[fit.link], np.sqrt(between)
+    in_eta, in_between = np.zeros((2, len(eta)))
+    with np.errstate(over="ignore"):
+        for z, weight in predictors.normal_rule(spread):
+            value = weight * slope(eta + spread * z)
+            in_eta += value
+            in_between += value * z / np.where(spread > 0, 2 * spread, np.inf)
+    if not fit._method.maximises:
+        return np.abs(in_eta) * np.sqrt(own)
+    fit, rows = _in_whole(fit, rows)
+    model, found = fit._model, generalised.observed_information(fit)
+    changes, covariance = found.changes, found.inverted.covariance
+    cross = -model.frame.basis @ found.regression @ covariance
+    Z = np.hstack(
+        [
+            predictors.random_matrix(rows, factor)
+            * np.sqrt(model.level_variances(factor, rows.codes[factor][:, None]))
+            if factor in rows.codes
+            else np.zeros((len(eta), len(names)))
+            for factor, names in model.effect_names.items()
+        ]
+    )
+    moves = np.column_stack([in_between * np.einsum("nk,nk->n", Z @ change, Z) for change in changes])
+    pull = 2 * in_eta[:, None] * (rows.X[:, ~model.frame.aliased] @ cross) + moves @ covariance
+    return np.sqrt(in_eta**2 * own + np.einsum("nm,nm->n", pull, moves))
+
+
+def _multiplier(fit: "Fit", level: float) -> float:
+    """The normal quantile, or Student's for a linear model without random terms. Its df are n - p by
+    REML, which is exact for independent rows of one variance, and n by ML."""
+    model, df = fit._model, np.inf
+    if model.distribution.linear and not model.effect_names and model.dispersions:
+        df = model.rows - fit.reml * len(model.frame.basis)
+    return float(t_limit(1 - level, np.array(df)))
+
+
+def predict(
+    fit: "Fit",
+    data: Any = None,
+    random: Any = True,
+    scale: str = "response",
+    interval: str | None = None,
+    level: float = 0.95,
+    *,
+    offset: Any = None,
+    weights: Any = None,
+    trials: Any = None,
+) -> Any:
+    """Predictions for the rows of `data`, or for the fitted rows, as a Series.
+
+    random: True to use every mode, a factor or a list of the factors to use, False for effects of zero,
+        or "marginal" to average over the effects. A new group's effects are zero, and their variance
+        widens its intervals.
+    scale: "response" or "link".
+    interval: "confidence" for the mean, or "prediction" for a new response. The result is then a frame
+        of `estimate`, `se`, `lower` and `upper`.
+    offset: the new rows' offset, if the fit was given one as an array.
+    weights, trials: for a prediction interval, the rows' Gaussian precisions or binomial trials; a
+        column's name, a number or an array. A binomial interval is for the proportion of successes.
+
+    A row with a missing predictor gets NaN. One that depends on an aliased column gives a `DataWarning`.
+    """
+    model, estimates, family = fit._model, fit._estimates, fit._model.distribution
+    _check_options(model, scale, interval, level)
+    factors, marginal = predictors.chosen_factors(model, random), predictors.is_marginal(random)
+    if marginal and fit.method == "mql" and fit.link != "identity" and model.factors:
+        raise InputError(
+            "The coefficients of method='mql' already describe the mean over the population. Use "
+            "random=False."
+        )
+    size_option = _given_size(model, interval, weights, trials)
+    if interval is not None and not fit.converged:
+        raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")
+    if data is None:
+        if offset is not None:
+            raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
+        rows, undetermined = predictors.fitted_rows(model, factors), np.zeros(model.rows, bool)
+    else:
+        rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=not marginal)
+        undetermined = undetermined_rows(model.frame, rows)
+
+    modes = {} if marginal else {factor: estimates.modes[factor] for factor in factors}
+    eta = estimate = predictors.linear_predictor(model, estimates.beta, modes, rows)
+    between = predictors.effects_variance(model, estimates.root, rows) if marginal else np.zeros(len(eta))
+    if scale == "response":
+        estimate = predictors.marginal_mean(fit.link, eta, between) if marginal else HOST_MEANS[fit.link](eta)
+    if interval is None:
+        return pd.Series(estimate, rows.index.copy(), name=model.frame.response_name)
+
+    variance, multiplier = _predictor_variance(fit, rows, not marginal), _multiplier(fit, level)
+    se = np.sqrt(variance)
+    if interval == "prediction" and not family.linear:
+        spread, sizes = np.sqrt(variance + between), _sizes(model, data, rows, *size_option)
+        se, lower, upper = predictive.new_response(
+            family, _new_dispersion(fit, data), level, eta, spread, sizes
+        )
+    elif scale == "link" or family.linear:
+        if interval == "prediction":
+            se = np.sqrt(
+                variance + between + _new_dispersion(fit, data) / _sizes(model, data, rows, *size_option)
+            )
+        lower, upper = eta - multiplier * se, eta + multiplier * se
+    elif fit.link != "identity" and (between > 0).any():
+        se, centre = (
+            _averaged_se(fit, rows, eta, between, variance),
+            host_families.PREDICTORS[fit.link](estimate),
+        )
+        reach = multiplier * se / host_families.SLOPES[fit.link](centre)
+        lower, upper = predictive.mean_limits(family, centre, reach)
+    else:
+        lower, upper = predictive.mean_limits(family, eta, multiplier * se)
+        se = se * np.abs(host_families.SLOPES[fit.link](eta))
+    uncertainty = np.where(undetermined | ~rows.complete, np.nan, [se, lower, upper])
+    return pd.DataFrame(
+        np.vstack([estimate, uncertainty]).T, rows.index.copy(), ["estimate", "se", "lower", "upper"]
+    )

@@ -1,0 +1,108 @@
+"""Information criteria, on the scales that each method of estimation has."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.covariances import covariance
+from jglmm.core.estimators import LINEARISED, SAMPLED
+from jglmm.core.estimators.methods import Method
+from jglmm.core.postfit import influence
+from jglmm.core.runtime.programs import run
+from jglmm.errors import InputError
+from jglmm.inference.testing.reference import check_estimates
+from jglmm.specification.model import Model
+
+if TYPE_CHECKING:
+    from jglmm.models.batches.fits import Fits
+    from jglmm.models.result import Fit
+
+_SCALES = ("marginal", "conditional", "linearised", "monte_carlo")
+
+
+def _conditional_aic(fit: "Fit") -> float:
+    model, columns = fit._model, len(fit._model.frame.basis)
+    structure = model.lay_out(padded=True)
+    root = structure.inverse_basis @ fit._estimates.root
+    problem, delta = model.problem(structure, padded=True), model.working_delta(fit._estimates.delta)
+    found = run(influence.smoother, problem, root @ root.T, delta, structure.arrange(fit._eta))
+    shared = np.linalg.solve(found.information[:columns, :columns], found.shared[:columns, :columns])
+    freedom = columns + found.effects - np.trace(shared) + model.delta_size
+    return float(2 * (freedom - found.loglik))
+
+
+def _check(model: Model, method: Method, name: Any, scale: Any) -> None:
+    """Refuse a criterion that does not exist, or that the method does not have."""
+    if not isinstance(name, str) or name not in ("aic", "bic"):
+        raise InputError(f"Unknown criterion {name!r}. Choose 'aic' or 'bic'.")
+    if not isinstance(scale, str) or scale not in _SCALES:
+        raise InputError(f"The scale {scale!r} is not available. Choose one of: {', '.join(_SCALES)}.")
+    if method.name in LINEARISED and scale != "linearised":
+        raise InputError(
+            f"A fit by {method.name} has no likelihood, so the scale {scale!r} is not available. Use "
+            "scale='linearised', and set the result only against fits by the same method."
+        )
+    # Without effects there is nothing to integrate, and the Monte Carlo criterion is the exact one.
+    integrated = method.name in SAMPLED or not (model.effect_names or method.reml)
+    if (scale == "linearised" and method.name not in LINEARISED) or (
+        scale == "monte_carlo" and not integrated
+    ):
+        other = "'pql' or 'gumbel'" if scale == "linearised" else "'mcem' or 'saem'"
+        raise InputError(
+            f"The scale {scale!r} is not available for a fit by the {method.name} method. Choose 'marginal' "
+            f"or 'conditional', or refit with method={other}."
+        )
+    if scale == "conditional" and name == "bic":
+        raise InputError(
+            "BIC approximates a marginal likelihood and has no conditional form. Use name='aic'."
+        )
+
+
+def _penalty(model: Model, name: str, rows: Any) -> Any:
+    parameters = len(model.frame.basis) + covariance.count(model.term_widths) + model.delta_size
+    return parameters * (2.0 if name == "aic" else np.log(rows))
+
+
+def criterion(fit: "Fit", name: str = "aic", scale: str = "marginal") -> float:
+    """An information criterion, "aic" or "bic"; smaller is better. Only values on one scale compare.
+
+    scale: "marginal" judges predictions for new groups, and gives `fit.aic` or `fit.bic`.
+        "conditional" judges those for the groups in the data, by the AIC of Vaida and Blanchard (2005):
+        minus twice the log-likelihood given the modes, plus twice the trace of the hat matrix, plus 2 for a
+        dispersion. The effects' covariance counts as known. A generalised model takes the hat matrix of its
+        working linear model.
+        "linearised" is the only scale of a linearised method. It takes the normal log-density of the last
+        working response at the estimates, which gives IC^S of Martinez (2006) for "pql" and IC^G for
+        "gumbel". Each method and link has a working response, and so a scale, of its own.
+        "monte_carlo", for "mcem" and "saem", takes the likelihood as a mean over draws of the effects.
+    """
+    model, method = fit._model, fit._method
+    _check(model, method, name, scale)
+    check_estimates(fit)
+    if scale == "conditional":
+        return _conditional_aic(fit)
+    if method.name in SAMPLED and np.isnan(fit.loglik):
+        raise InputError(
+            "The draws are too few to estimate this model's likelihood, since its crossed or related effects "
+            "must be integrated all at once. Raise draws, or compare fits by method='laplace'."
+        )
+    deviance = -2 * (fit._estimates.details["working_loglik"] if scale == "linearised" else fit.loglik)
+    return float(deviance + _penalty(model, name, fit.nobs))
+
+
+def criterion_of_replicates(fits: "Fits", name: str = "aic", scale: str = "marginal") -> pd.Series:
+    """As `Fit.criterion`, for each replicate and on any scale but "conditional".
+
+    It is NaN for a replicate that failed, or whose missing values leave a coefficient without an estimate.
+    """
+    model, method, outcome = fits._model, fits._method, fits._outcome
+    _check(model, method, name, scale)
+    if scale == "conditional":
+        raise InputError("A batch keeps no modes, so it has no conditional criterion. Use jglmm.fit for it.")
+    deviance = -2 * (
+        outcome.details.get("working_loglik", np.nan) if scale == "linearised" else outcome.loglik
+    )
+    complete = outcome.converged & ~np.isnan(outcome.beta[:, ~model.frame.aliased]).any(axis=1)
+    values = deviance + _penalty(model, name, np.maximum(fits._nobs, 1))
+    return fits._series(np.where(complete, values, np.nan), name)

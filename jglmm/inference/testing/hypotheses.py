@@ -1,0 +1,91 @@
+"""Wald tests of the fixed effects: one coefficient, one term, or any linear hypothesis."""
+
+# ruff: noqa: PT028 (`test` is no pytest function)
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula.tables.table import listing
+from jglmm.inference.testing.equations import read_equations
+from jglmm.inference.testing.estimable import orthonormalise, term_functions, whiten_functions
+from jglmm.inference.testing.reference import Joint, Reference, reference, two_sided
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+def _t_tests(
+    known: Reference, rows: np.ndarray, estimate: np.ndarray, target: Any, labels: pd.Index
+) -> pd.DataFrame:
+    se, df = known.se(rows), known.df(rows)
+    statistic = (estimate - target) / se
+    columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
+    return pd.DataFrame({**columns, "p_value": two_sided(statistic, df)}, labels, copy=True)
+
+
+def coef_table(fit: "Fit", ddf: str = "satterthwaite") -> pd.DataFrame:
+    """A row for each coefficient: `estimate, se, df, statistic, p_value`; NaN for an aliased one.
+
+    ddf: for a linear model, "satterthwaite", "kenward_roger" (REML only; it also enlarges `se`) or
+        "normal". Other models get z tests, with `df` infinite.
+    """
+    frame = fit._model.frame
+    known, kept = reference(fit, ddf), ~frame.aliased
+    labels = pd.Index(frame.columns)
+    return _t_tests(known, frame.basis, fit._estimates.beta[kept], 0.0, labels[kept]).reindex(labels)
+
+
+def anova(fit: "Fit", type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
+    """A test of each term but the intercept: `statistic, df, den_df, p_value`.
+
+    type: 3 tests a term with equal weight on the levels of the factors that it interacts with; 2 tests
+        it as if those interactions were absent. Neither depends on the factors' coding. A covariate in
+        an interaction is taken at zero.
+    ddf: as for `coef_table`. The statistic is F, or a Wald chi-square where `den_df` is infinite.
+
+    A term that others span entirely has `df` 0 and no test.
+    """
+    if isinstance(type, bool) or not isinstance(type, int | np.integer) or type not in (2, 3):
+        raise InputError(f"type must be 2 or 3, not {type!r}.")
+    known = reference(fit, ddf)
+    # The rows of a generalised model count by their information.
+    metric = None if fit._model.distribution.linear or type == 3 else np.linalg.inv(known.root).T
+    functions = term_functions(fit._model.frame, type, metric)
+    return pd.DataFrame([known.joint(rows) for rows in functions.values()], [*functions], Joint._fields)
+
+
+def test(
+    fit: "Fit", contrast: Any, *, rhs: Any = None, ddf: str = "satterthwaite", joint: bool = True
+) -> pd.DataFrame:
+    """Test the linear hypothesis Lβ = rhs; the result is one row like those of `anova`.
+
+    contrast: text such as "a - b = 0" or "a = b, 2 * c = 1"; a dict of weights by coefficient; a list of
+        either; a DataFrame with coefficients as columns; or a matrix with a column for each of `coef`.
+    rhs: a number, or one a row, unless the contrast is text. The default is zero.
+    ddf: as for `coef_table`.
+    joint: if False, each row of L is tested alone, in a table like `coef_table`.
+
+    Rows that follow from others are not counted. One that the data cannot estimate is an error.
+    """
+    frame = fit._model.frame
+    if not isinstance(joint, bool | np.bool_):
+        raise InputError(f"joint must be True or False, not {joint!r}.")
+    given, target, labels = read_equations(contrast, rhs, frame.columns)
+    rows = whiten_functions(frame, given)
+    if (lost := np.isnan(rows).any(axis=1) | ~rows.any(axis=1)).any():
+        raise InputError(
+            f"Row {listing(labels[lost].tolist())} of the contrast is not estimable: its value depends on "
+            f"the aliased {listing(fit.diagnostics['aliased'])}. Test another, or simplify the model."
+        )
+    known = reference(fit, ddf)
+    if not joint:
+        return _t_tests(known, rows, rows @ known.beta, target, labels)
+    kept = orthonormalise(rows, 1e-10)[0]
+    lengths = np.linalg.norm(rows, axis=1)
+    solution = np.linalg.lstsq(rows[kept] / lengths[kept, None], (target / lengths)[kept], rcond=0)[0]
+    if (abs(rows @ solution - target) > 1e-6 * lengths * np.linalg.norm(solution)).any():
+        raise InputError("The rows of the hypothesis contradict each other. Check their right sides.")
+    return pd.DataFrame([known.joint(rows[kept], target[kept])], ["contrast"], Joint._fields)

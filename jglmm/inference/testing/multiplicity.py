@@ -1,0 +1,48 @@
+"""P-values and interval widths for all pairwise comparisons among some means."""
+
+import numpy as np
+
+from jglmm.inference.testing.reference import t_limit, two_sided
+
+ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+_NODES = 8
+
+
+def holm(p: np.ndarray) -> np.ndarray:
+    order, adjusted = np.argsort(p), np.empty_like(p)
+    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return adjusted
+
+
+def _range_limit(tail: float, means: int, df: np.ndarray) -> np.ndarray:
+    """Tukey's limit for |t|. Each costs a search over a double integral, so many are interpolated."""
+    from scipy.stats import studentized_range
+
+    def limit(inverse_df: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(studentized_range.isf(tail, means, 1 / inverse_df) / np.sqrt(2))
+
+    distinct, place = np.unique(np.round(1 / df, 9), return_inverse=True)
+    if len(distinct) <= _NODES:
+        return np.exp(limit(distinct))[place]
+    return np.exp(np.polynomial.Chebyshev.interpolate(limit, _NODES - 1, distinct[[0, -1]])(distinct))[place]
+
+
+def adjusted(
+    method: str, statistic: np.ndarray, df: np.ndarray, means: int, tail: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For one family of t statistics: their p-values, and how many errors their intervals reach.
+
+    Holm's method has no intervals of its own, and takes Bonferroni's.
+    """
+    p, count = two_sided(statistic, df), len(statistic)
+    if method == "none" or count == 1:
+        return p, t_limit(tail, df)
+    if method == "tukey":
+        from scipy.stats import studentized_range
+
+        # The integral has no digits left in the far tail, where Bonferroni's bound is nearly exact.
+        near, bound = p * count > 1e-9, p * count
+        bound[near] = studentized_range.sf(np.sqrt(2) * abs(statistic[near]), means, df[near])
+        return np.clip(bound, p, 1), _range_limit(tail, means, df)
+    return np.minimum(holm(p) if method == "holm" else p * count, 1), t_limit(tail / count, df)

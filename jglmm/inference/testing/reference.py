@@ -1,0 +1,165 @@
+"""The reference distributions of Wald statistics: normal, Satterthwaite's, and Kenward and Roger's.
+
+A linear function of the coefficients is a row over the whitened columns of X, which keeps the algebra
+well conditioned in any units.
+"""
+
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jglmm.core.solvers.layout import spans
+from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.inference.uncertainty.linear import kenward_roger, sensitivity
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+DDF = ("satterthwaite", "kenward_roger", "normal")
+
+
+class Joint(NamedTuple):
+    """An F statistic; where `den_df` is infinite, a chi-square, which is `df` times as large."""
+
+    statistic: float
+    df: int
+    den_df: float
+    p_value: float
+
+
+def two_sided(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The p-values of t statistics; `df` may be infinite."""
+    return 2 * np.where(np.isinf(df), special.ndtr(-abs(statistic)), special.stdtr(df, -abs(statistic)))
+
+
+def t_limit(tail: float, df: np.ndarray) -> np.ndarray:
+    """The value that |t| exceeds with probability `tail`."""
+    return -np.where(np.isinf(df), special.ndtri(tail / 2), special.stdtrit(df, tail / 2))
+
+
+def _pooled(df: np.ndarray) -> float:
+    """The df of the F whose mean is that of the mean of squared t statistics (Fai and Cornelius 1996)."""
+    if np.allclose(df, df[0], rtol=1e-6) or np.isnan(df).any():
+        return float(df.mean())
+    return 2.0 if (df <= 2).any() else float(2 + len(df) / (1 / (df - 2)).sum())
+
+
+def _matched(count: int, traces: float, squares: float) -> tuple[float, float]:
+    """The df and the scale that match two moments of F, from A₁ and A₂ of Kenward and Roger (1997)."""
+    if np.isclose(traces, count * squares, rtol=1e-6, atol=0):
+        # One stratum's F is exact. The general form agrees, but is 0/0 at 2 and at 4 df.
+        return 2 * count / squares, 1.0
+    size = (traces + 6 * squares) / (2 * count)
+    g = ((count + 1) * traces - (count + 4) * squares) / ((count + 2) * squares)
+    first, second, third = size * np.array([g, count - g, count + 2 - g]) / (3 * count + 2 * (1 - g))
+    inverse_mean = 1 - squares / count
+    df = 4 + (count + 2) / ((1 + first) / (1 - third) * (inverse_mean / (1 - second)) ** 2 - 1)
+    scale = inverse_mean * df / (df - 2)
+    return (df, scale) if df > 0 and scale > 0 else (np.nan, np.nan)
+
+
+class Reference(NamedTuple):
+    """The whitened coefficients with their covariance, and how well that is known itself.
+
+    root: a root of the covariance for standard errors. plain: the covariance before any adjustment.
+    slopes, spread: the derivatives of `plain` in the variance parameters, and the covariance of those.
+    """
+
+    ddf: str
+    beta: np.ndarray
+    root: np.ndarray
+    plain: np.ndarray
+    slopes: np.ndarray
+    spread: np.ndarray
+
+    def se(self, rows: np.ndarray) -> np.ndarray:
+        """The standard error of each row's function."""
+        return np.linalg.norm(rows @ self.root, axis=1)
+
+    def df(self, rows: np.ndarray) -> np.ndarray:
+        """2v² / var(v), for the estimated variance v of each row's function."""
+        if self.ddf == "normal":
+            return np.where(np.isnan(rows).any(axis=1), np.nan, np.inf)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            rows = rows / np.sqrt((rows @ self.plain * rows).sum(axis=1, keepdims=True))
+            gradient = np.array([(rows @ slope * rows).sum(axis=1) for slope in self.slopes])
+            return 2 / (self.spread @ gradient * gradient).sum(axis=0)
+
+    def joint(self, rows: np.ndarray, target: np.ndarray | float = 0.0) -> Joint:
+        """The test that linearly independent functions all equal their targets."""
+        count = len(rows)
+        if count == 0:
+            return Joint(np.nan, 0, np.nan, np.nan)
+        se = self.se(rows)
+        scaled, distance = rows / se[:, None], (rows @ self.beta - target) / se
+        triangle = np.linalg.qr((scaled @ self.root).T).R
+        statistic = float((np.linalg.solve(triangle.T, distance) ** 2).sum())
+        if self.ddf == "normal":
+            return Joint(statistic, count, np.inf, special.chdtrc(count, statistic))
+        root = np.linalg.cholesky(self.plain)
+        canonical = np.linalg.solve(root.T, np.linalg.svd(rows @ root, full_matrices=False)[2].T).T
+        if self.ddf == "satterthwaite":
+            df, scale = _pooled(self.df(canonical)), 1.0
+        else:
+            changes = canonical @ self.slopes @ canonical.T
+            traces, flat = np.trace(changes, 0, 1, 2), changes.reshape(len(changes), -1)
+            df, scale = _matched(count, traces @ self.spread @ traces, (self.spread * (flat @ flat.T)).sum())
+        statistic *= scale / count
+        return Joint(statistic, count, df, special.fdtrc(count, df, statistic))
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """A root of a covariance whose variances may differ vastly, as they do under separation."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(np.abs(values), 1e-16))
+
+
+def check_estimates(fit: "Fit", stacklevel: int = 3) -> None:
+    """Refuse a fit without estimates, and warn of one that did not converge."""
+    estimates, kept = fit._estimates, ~fit._model.frame.aliased
+    total = estimates.beta[kept].sum() + estimates.root.sum() + estimates.vcov[np.ix_(kept, kept)].sum()
+    if not (np.isfinite(total) and 0 < estimates.dispersion < np.inf):
+        raise InputError("This fit failed and has no estimates to work from. See its summary for the cause.")
+    if not fit.converged:
+        message = "This result comes from a fit that did not converge. Do not rely on it."
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def _of_response(fit: "Fit", whole: Reference) -> Reference:
+    """The share of one response, whose own whitened columns have a mean square of 1 on its rows alone."""
+    assert fit._whole is not None
+    stacked, index = fit._whole[0]._model, fit._whole[1]
+    at, square = (
+        spans([len(part.frame.basis) for part in stacked.parts])[index],
+        stacked.rows / fit._model.rows,
+    )
+    return whole._replace(
+        beta=whole.beta[at] * square**0.5, root=_root(square * whole.root[at] @ whole.root[at].T),
+        plain=square * whole.plain[at, at], slopes=square * whole.slopes[:, at, at],
+    )  # fmt: skip
+
+
+def reference(fit: "Fit", ddf: str) -> Reference:
+    """The user's choice of `ddf`, checked. A generalised fit has only the normal reference."""
+    if not isinstance(ddf, str) or ddf not in DDF:
+        raise InputError(f"Unknown ddf {ddf!r}. Choose one of: {', '.join(DDF)}.")
+    if fit._whole is not None:
+        return _of_response(fit, reference(fit._whole[0], ddf))
+    frame, linear = fit._model.frame, fit._model.distribution.linear and fit._method.maximises
+    if ddf == "kenward_roger" and not (linear and fit.reml):
+        cure = "Refit with reml=True" if linear else "Leave ddf out for the normal reference"
+        raise InputError(f"ddf='kenward_roger' is for linear models fitted by REML. {cure}.")
+    check_estimates(fit, stacklevel=4)
+    kept = ~frame.aliased
+    beta = frame.whitened_coefficients(fit._estimates.beta)
+    if ddf == "normal" or not linear or not (fit._model.delta_size or fit._model.factors):
+        root = np.linalg.solve(frame.basis, _root(fit._estimates.vcov[np.ix_(kept, kept)]))
+        return Reference("normal", beta, root, root @ root.T, np.zeros((0, *root.shape)), np.zeros((0, 0)))
+    found = sensitivity(fit)
+    if ddf == "satterthwaite":
+        return Reference(ddf, beta, _root(found.vcov), found.vcov, found.slopes, found.observed.covariance)
+    adjusted, spread = kenward_roger(fit)
+    return Reference(ddf, beta, _root(adjusted), found.vcov, found.slopes, spread)

@@ -1,0 +1,1 @@
+"""The covariances of the estimates and of the effects."""

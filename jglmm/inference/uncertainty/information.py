@@ -1,0 +1,141 @@
+"""The covariance of the variance parameters, from the exact observed information."""
+
+import itertools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.covariances import covariance
+from jglmm.errors import InputError
+from jglmm.inference.memo import once_a_fit
+from jglmm.inference.uncertainty.directions import Inverted
+from jglmm.inference.uncertainty.generalised import observed_information
+from jglmm.inference.uncertainty.linear import sensitivity
+from jglmm.specification.model import Model
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+class Parameter(NamedTuple):
+    """`kind` is "sd" or "cor", with a place in the covariance of all effects, which is `Estimates.root`
+    times its transpose. Or `row` is a place in δ, and the kind is "sigma", "dispersion", "log" for a
+    coefficient of the log dispersion, or "rho" for the residuals' correlation."""
+
+    label: str
+    kind: str
+    row: int = -1
+    column: int = -1
+
+
+def variance_parameters(model: Model) -> list[Parameter]:
+    """The SDs, then the correlations within each term, then the parameters of the residuals."""
+    effects = [(name, factor) for factor, names in model.effect_names.items() for name in names]
+    related = covariance.same_term(model.term_widths)
+    found = [Parameter(f"sd({name} | {factor})", "sd", i, i) for i, (name, factor) in enumerate(effects)]
+    for (j, (first, factor)), (i, (second, _)) in itertools.combinations(enumerate(effects), 2):
+        if related[i, j]:
+            found.append(Parameter(f"cor({first}, {second} | {factor})", "cor", i, j))
+    last = []
+    for part in model.parts:
+        prefix = "" if part is model else f"{part.frame.response_name}:"
+        if part.log_dispersion is None:
+            kind = "sigma" if part.distribution.name == "gaussian" else "dispersion"
+            last += [(prefix + kind, kind)] * part.dispersions
+        else:
+            last += [(f"{prefix}log_dispersion({name})", "log") for name in part.dispersion_names]
+    last += [("correlation", "rho")] * (model.series is not None)
+    return found + [Parameter(label, kind, index) for index, (label, kind) in enumerate(last)]
+
+
+def from_delta(model: Model, kind: str, value: Any) -> Any:
+    """A parameter of the residuals, from its entry of δ."""
+    if kind == "rho" and model.series is not None:
+        return model.series.rho(value)
+    return value if kind == "log" else np.exp(value / 2 if kind == "sigma" else value)
+
+
+def parameter_values(model: Model, root: np.ndarray, delta: np.ndarray) -> np.ndarray:
+    """The values of `variance_parameters` on a last axis; the leading axes of a batch are kept.
+
+    The correlation with an effect of no variance is NaN.
+    """
+    matrix, parameters = root @ root.mT, variance_parameters(model)
+    sd = np.sqrt(np.diagonal(matrix, 0, -2, -1))
+    values = np.empty((*root.shape[:-2], len(parameters)))
+    for index, (_, kind, i, j) in enumerate(parameters):
+        if kind == "cor":
+            with np.errstate(invalid="ignore"):
+                values[..., index] = np.clip(matrix[..., i, j] / (sd[..., i] * sd[..., j]), -1, 1)
+        else:
+            values[..., index] = sd[..., i] if kind == "sd" else from_delta(model, kind, delta[..., i])
+    return values
+
+
+def _coordinates(fit: "Fit") -> tuple[np.ndarray, np.ndarray, Inverted]:
+    """For coordinates that end with those of δ: the derivatives of the effects' covariance in all of them and
+    of δ in the last, and their inverse information."""
+    model = fit._model
+    if fit._method.maximises and model.distribution.linear:
+        return sensitivity(fit).changes, model.delta_basis, sensitivity(fit).observed
+    if fit._method.maximises:
+        return observed_information(fit).changes, model.delta_basis, observed_information(fit).inverted
+    # The method's own covariance of each term's lower triangle, row by row, and then of δ.
+    if (given := fit._estimates.details.get("variance_vcov")) is None:
+        raise InputError(
+            f"A fit by {fit.method} has no standard errors for its variances. Use "
+            "confint(method='bootstrap')."
+        )
+    changes = np.pad(
+        covariance.symmetric_generators(model.term_widths), ((0, model.delta_size), (0, 0), (0, 0))
+    )
+    return changes, np.eye(model.delta_size), Inverted(given, np.zeros((len(given), 0)))
+
+
+@once_a_fit
+def parameter_covariance(fit: "Fit") -> np.ndarray:
+    """The covariance of the estimates of `variance_parameters`, by the delta method.
+
+    A singular fit is held on its boundary. A parameter that is on it, or that the data do not
+    determine, has a row and a column of NaN.
+    """
+    model, root, delta = fit._model, fit._estimates.root, fit._estimates.delta
+    parameters = variance_parameters(model)
+    if not parameters or not fit.converged:
+        return np.full((len(parameters), len(parameters)), np.nan)
+    changes, basis, inverted = _coordinates(fit)
+    values, variances = parameter_values(model, root, delta), (root**2).sum(axis=1)
+    variances = np.where(variances > 0, variances, np.nan)
+    growth = 0.5 * np.diagonal(changes, 0, 1, 2) / variances
+    jacobian = np.zeros((len(parameters), len(changes)))
+    for row, value, (_, kind, i, j) in zip(jacobian, values, parameters, strict=True):
+        if kind == "sd":
+            row[:] = value * growth[:, i]
+        elif kind == "rho" and model.series is not None:
+            row[-1] = model.series.slope(delta[-1])
+        elif kind != "cor":
+            row[len(row) - len(delta) :] = {"sigma": value / 2, "dispersion": value, "log": 1.0}[
+                kind
+            ] * basis[i]
+        elif abs(value) < 1 - 1e-12:
+            row[:] = changes[:, i, j] / np.sqrt(variances[i] * variances[j])
+            row -= value * (growth[:, i] + growth[:, j])
+    result = jacobian @ inverted.covariance @ jacobian.T
+    unknown = ((jacobian @ inverted.flat) ** 2).sum(axis=1) >= 1e-6 * np.diag(result)
+    return np.where(unknown | unknown[:, None], np.nan, result)
+
+
+def varcorr_se(fit: "Fit") -> pd.DataFrame:
+    """The SDs and correlations of the effects, and the residuals' parameters, as `estimate` and `se`.
+
+    The errors come from the exact Hessian of the fitted likelihood, restricted or not. That of a
+    parameter on its boundary, or of one that the data do not determine, is NaN. These estimates are
+    skewed, so `confint(method="profile")` gives better intervals than their errors do.
+    """
+    model = fit._model
+    columns = {
+        "estimate": parameter_values(model, fit._estimates.root, fit._estimates.delta),
+        "se": np.sqrt(np.diag(parameter_covariance(fit))),
+    }
+    return pd.DataFrame(columns, [parameter.label for parameter in variance_parameters(model)])

@@ -1,0 +1,115 @@
+"""The cluster-robust (sandwich) covariance of the coefficients."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.estimators import SAMPLED
+from jglmm.errors import InputError
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.tables.levels import Grouping, find_levels
+from jglmm.formula.tables.table import Table, first_row, listing, missing_rows, suggestion
+from jglmm.inference.estimates import over_all_columns
+from jglmm.inference.testing.reference import check_estimates, reference
+from jglmm.inference.uncertainty.generalised import cluster_influence
+from jglmm.inference.working import row_scores
+from jglmm.specification.model import Model
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+def on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
+    """Labels for the rows used, from those or from labels for all rows of the user's table."""
+    used, total = len(frame.index), frame.table_rows
+    if not hasattr(cluster, "__len__") or np.shape(cluster) not in ((used,), (total,)):
+        raise InputError(
+            f"Give the clusters as the name of a grouping factor, or a label for each of the {total:,} rows."
+        )
+    labels = cluster if isinstance(cluster, pd.Series) else Table({"cluster": cluster}).column("cluster")
+    if len(labels) != used:
+        assert frame.rows is not None
+        labels = labels.iloc[frame.rows]
+    if isinstance(cluster, pd.Series) and not labels.index.equals(frame.index):
+        raise InputError(
+            "cluster is a Series whose index differs from the data's. Reindex it, or pass its .to_numpy() "
+            "to match rows by position."
+        )
+    if (missing := missing_rows(labels)) is not None:
+        raise InputError(f"The cluster is missing in {first_row(frame.index, missing)}. Give each row one.")
+    return labels
+
+
+def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
+    frame = model.frame
+    if not isinstance(cluster, str):
+        codes = find_levels(on_rows_used(frame, cluster), "cluster").codes
+    elif cluster in frame.groups:
+        codes = frame.groups[cluster].codes
+    elif cluster in frame.source_columns:
+        codes = find_levels(frame.source_columns[cluster], cluster).codes
+    else:
+        raise InputError(
+            f"The model reads no column {cluster!r}.{suggestion(cluster, [*frame.groups])} For another "
+            "column of the data, pass its values."
+        )
+    if codes.max() == 0:
+        raise InputError("All rows are in one cluster. A robust covariance needs many.")
+    groupings = dict(frame.groups)
+    if model.series is not None:
+        groupings[model.series.text] = Grouping(
+            model.series.codes, pd.RangeIndex(1, model.series.codes.max() + 2)
+        )
+    for factor, grouping in groupings.items():
+        own: Any = model.rows_with(factor) if factor in frame.groups else slice(None)
+        levels, home = grouping.codes[own], np.zeros(len(grouping.levels), int)
+        home[levels] = codes[own]
+        if len(split := levels[home[levels] != codes[own]]):
+            raise InputError(
+                f"Level {listing(grouping.levels[split[:1]].tolist())} of {factor} lies in more than one "
+                "cluster, so the clusters are not independent under the model. Use clusters that contain "
+                "whole levels of every grouping factor; crossed factors have none."
+            )
+    return codes
+
+
+def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
+    """The covariance of `coef` that holds for any dependence and variances within independent clusters.
+
+    cluster: the name of a grouping factor or of another column in the model, or a label for each row.
+        Every level of every grouping factor must lie within one cluster.
+    kind: "CR0" is the plain sandwich; "CR1" is G / (G - 1) times that, for G clusters. Both are too
+        small when the clusters are few.
+
+    A linear or linearised model's sandwich is that of GLS. A generalised model's uses the scores and the
+    Hessian of the marginal likelihood in all parameters.
+    """
+    if not isinstance(kind, str) or kind not in ("CR0", "CR1"):
+        raise InputError(f"kind must be 'CR0' or 'CR1', not {kind!r}.")
+    model, frame = fit._model, fit._model.frame
+    if fit.method in SAMPLED:
+        raise InputError(f"A fit by {fit.method} has no scores by row. Refit with method='agq' or 'laplace'.")
+    codes = _cluster_codes(model, cluster)
+    for factor, known in model.known.items():
+        own = model.rows_with(factor)
+        seen, first = np.unique(frame.groups[factor].codes[own], return_index=True)
+        homes = codes[own][first]
+        between = np.abs(known.matrix[np.ix_(seen, seen)]) * (homes[:, None] != homes)
+        if between.max() > 1e-8 * np.diag(known.matrix).mean():
+            raise InputError(
+                f"The covariance of {factor} relates levels in different clusters, so these are not "
+                "independent under the model. Use clusters that hold whole families."
+            )
+    codes = np.unique(codes, return_inverse=True)[1]
+    count = int(codes.max()) + 1
+    if model.distribution.linear or not fit._method.maximises:
+        scores = row_scores(fit)
+        sums = [np.bincount(codes, column * scores) for column in frame.whitened_columns()]
+        influence = reference(fit, "normal").plain @ np.reshape(sums, (-1, count))
+    else:
+        check_estimates(fit)
+        influence = cluster_influence(fit, codes)
+    influence = frame.basis @ influence
+    vcov = influence @ influence.T * (count / (count - 1) if kind == "CR1" else 1)
+    return pd.DataFrame(over_all_columns(model, vcov, 2), [*frame.columns], [*frame.columns])

@@ -1,0 +1,136 @@
+"""`jglmm.fit_many` and `fit.bootstrap`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from jglmm.core.runtime.devices import device_mesh
+from jglmm.errors import InputError
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.tables.table import Table
+from jglmm.models.batches.fits import Fits, warn_of_failures
+from jglmm.models.batches.many_responses import as_matrix, as_stacked, given_responses, model_without_response
+from jglmm.models.batches.replicates import fit_responses
+from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
+from jglmm.specification.model import Model
+from jglmm.specification.options import is_linearised, read_settings, settings_like
+from jglmm.specification.responses import build_models, is_list, response_names
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+
+def _model_for(formula: Any, data: Any, family: Any, rows: int, **options: Any) -> Model:
+    """The model for responses of `rows` values, which may be those of a fit that dropped some."""
+    for left in (parse_formula(text).response for text in (formula if is_list(formula) else [formula])):
+        if left is not None and left.kind != "name" and not left.calls("cbind"):
+            raise InputError(
+                f"The left side {left.text} would not be applied to the responses. Transform them yourself, "
+                "and write a plain name to the left of the '~'."
+            )
+    model = build_models(formula, data, family, model_without_response, **options)
+    if rows >= model.rows:
+        return model
+    table, observed = Table(data), 0
+    for part in model.parts:
+        frame = part.frame
+        if frame.trials is not None and not part.proportions:
+            # Reading the trials of a cbind has dropped its incomplete rows already.
+            observed += part.rows
+            continue
+        if frame.response_name not in table.names:
+            return model
+        known = table.column(str(frame.response_name)).notna().to_numpy()
+        observed += int((known if frame.rows is None else known[frame.rows]).sum())
+    return build_models(formula, data, family, **options) if observed == rows else model
+
+
+def fit_many(
+    formula: str | Sequence[str],
+    data: Any,
+    responses: Any,
+    family: Any = "gaussian",
+    *,
+    link: Any = None,
+    method: str = "auto",
+    reml: bool | None = None,
+    nodes: int | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    dispersion: Any = None,
+    correlation: str | None = None,
+    covariance: Mapping[str, Any] | None = None,
+    solver: str = "auto",
+    missing: str = "drop",
+    start: Any = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    optimizer: Any = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    proposal: str | None = None,
+    env: Mapping[str, Any] | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Fits:
+    """Fit one model to each of many responses, far faster than a loop over `fit`.
+
+    responses: an array (replicates, rows), or a table with one response a column. Each has a value for
+        every row of `data`, or for every row that `fit` uses. A missing value drops that row for that
+        response alone. Binomial responses are successes if the left side is `cbind`, which then gives
+        the trials; otherwise they are 0 and 1, or shares of the trials in `weights`. For a list of
+        formulas a replicate holds one response after another; an array (replicates, responses, rows) or
+        a dict from each response to its array does too.
+    devices: the JAX devices to share the replicates among; by default all.
+    progress: whether to show a bar; by default on long work in a terminal or notebook.
+
+    The other arguments are those of `fit`, and the response need not be in `data`. A replicate that
+    fails changes no other: `Fits.status` says why, and the batch gives one `ConvergenceWarning`.
+    """
+    if is_list(formula):
+        responses = as_stacked(responses, response_names(formula))
+    values, labels = as_matrix(responses, data)
+    model = _model_for(
+        formula, data, family, values.shape[1], link=link, solver=solver, seed=seed, weights=weights,
+        offset=offset, missing=missing, env=env, dispersion=dispersion, correlation=correlation,
+        covariance=covariance, linearised=is_linearised(method),
+    )  # fmt: skip
+    sampling = {"chains": chains, "draws": draws, "proposal": proposal}
+    fits = fit_responses(
+        model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling),
+        given_responses(model, values, labels, missing), device_mesh(devices), start=start,
+        progress=progress,
+    )  # fmt: skip
+    warn_of_failures(fits)
+    return fits
+
+
+def refit_simulated(
+    fit: "Fit", source: "Fit", n: int, seed: int, *, reml: bool | None = None, max_iter: int | None = None,
+    tol: float | None = None, devices: Any = None, progress: bool | None = None,
+) -> Fits:  # fmt: skip
+    """Fit the model of `fit` to `source.simulate(n, seed)`, without warning of anything.
+
+    Both must have the same rows and trials. The method is that of `fit`, unless `reml` is given.
+    """
+    model, mesh = fit._model, device_mesh(devices)
+    responses = simulated_responses(source._model, fitted_truth(source), n, seed, mesh)
+    if model.proportions != source._model.proportions and (trials := model.frame.trials) is not None:
+        read, unit = responses.read, 1 / trials if model.proportions else trials
+        responses = responses._replace(read=lambda positions: read(positions) * unit)
+    options = settings_like(model, fit._method, reml, max_iter=max_iter, tol=tol)
+    return fit_responses(model, *options, responses, mesh, progress=progress)
+
+
+def bootstrap(
+    fit: "Fit", n: int = 1000, seed: int = 0, *, max_iter: int | None = None, tol: float | None = None,
+    devices: Any = None, progress: bool | None = None,
+) -> Fits:  # fmt: skip
+    """The parametric bootstrap: this model, by this method, fitted to each of `simulate(n, seed)`.
+
+    The responses are drawn a chunk at a time and not kept. The options are those of `fit_many`.
+    """
+    warn_of_weights(fit._model)
+    fits = refit_simulated(fit, fit, n, seed, max_iter=max_iter, tol=tol, devices=devices, progress=progress)
+    warn_of_failures(fits)
+    return fits

@@ -1,0 +1,236 @@
+"""Responses that come apart from the table: reading them, and finding those that cannot be fitted."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.estimators import methods
+from jglmm.core.families import registry
+from jglmm.errors import InputError
+from jglmm.formula.coding.rank import DOUBLE_ROUNDING, find_rank
+from jglmm.formula.coding.response import response_expressions
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.language.vocabulary import resolve
+from jglmm.formula.tables.table import Table, first_row
+from jglmm.models.batches.fits import Status
+from jglmm.specification.building import build_model
+from jglmm.specification.dispersion import family_with
+from jglmm.specification.model import Model
+
+
+class Responses(NamedTuple):
+    """A source of replicates. `read` turns positions into a (replicates, rows used) array, in the units
+    of the formula's left side. With `gaps`, NaN is a missing value; otherwise it is a failed draw."""
+
+    read: Callable[[np.ndarray], np.ndarray]
+    labels: pd.Index
+    gaps: bool
+
+
+def _fractional(table: Table, weights: Any) -> bool:
+    if weights is None:
+        return False
+    values = pd.to_numeric(table.argument(weights, "weights"), errors="coerce")
+    return bool(((values - values.round()).abs() > 1e-8).any())
+
+
+def model_without_response(
+    formula: str, data: Any, family: Any, *, seed: int = 0, env: Mapping[str, Any] | None, **options: Any
+) -> Model:
+    """`build_model`, where the left side only names the response and gives a binomial model's trials."""
+    table, distribution = Table(data), registry.resolve(family, options.pop("link"))
+    options |= {"seed": methods.whole_number(seed, "seed", 0), "response": False}
+    if left := response_expressions(parse_formula(formula).response, distribution.support, wanted=False):
+        name, columns = left[0].value, table.names
+        if left[0].kind == "name" and name not in columns and name in resolve(left[1:], columns, env)[0]:
+            # The trials of cbind(y, n - y) do not depend on y.
+            env = {**(env or {}), name: 0}
+    elif distribution.support == "binomial" and _fractional(table, options["weights"]):
+        # Such weights are not trials. As in `fit`, they weigh single outcomes.
+        distribution = family_with(distribution, options.get("dispersion"), options.get("linearised", False))
+        options |= {} if distribution.has_dispersion else {"dispersion": None}
+        model = build_model(formula, data, "gaussian", env=env, **options)
+        frame = dataclasses.replace(model.frame, trials=np.ones(model.rows))
+        return dataclasses.replace(model, frame=frame, distribution=distribution)
+    return build_model(formula, data, distribution, env=env, **options)
+
+
+def as_stacked(responses: Any, names: list[str]) -> Any:
+    """Replicates of several responses, given side by side, with one response after another."""
+    if isinstance(responses, Mapping) and set(responses) == set(names):
+        arrays = [np.asarray(responses[name]) for name in names]
+        if len({array.shape for array in arrays}) > 1 or arrays[0].ndim != 2:
+            raise InputError("Each response must have an array (replicates, rows), all of one shape.")
+        return np.hstack(arrays)
+    shape: tuple[int, ...] = getattr(responses, "shape", ())
+    if len(shape) != 3:
+        return responses
+    if shape[1] != len(names):
+        raise InputError(
+            f"responses has the shape {shape}, and must be (replicates, {len(names)} responses, rows)."
+        )
+    return responses.reshape(shape[0], -1)
+
+
+def as_matrix(responses: Any, data: Any) -> tuple[np.ndarray, pd.Index]:
+    """The user's responses as (replicates, rows) with their labels; an array of numbers is not copied."""
+    is_table = isinstance(responses, Mapping) or hasattr(responses, "columns")
+    if isinstance(responses, pd.DataFrame):
+        same_length = isinstance(data, pd.DataFrame) and len(data) == len(responses)
+        if same_length and not responses.index.equals(data.index):
+            raise InputError(
+                "responses is a frame whose index differs from the data's. Reindex it, or pass "
+                "responses.to_numpy().T to match rows by position."
+            )
+    elif is_table:
+        table = Table(responses)
+        responses = pd.DataFrame({key: table.column(name).array for name, key in table.names.items()})
+    try:
+        if is_table:
+            values = responses.to_numpy(float, na_value=np.nan).T
+        elif isinstance(responses, np.ma.MaskedArray):
+            values = np.ma.filled(responses.astype(float), np.nan)
+        elif (values := np.asarray(responses)).dtype.kind == "O":
+            values = values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"responses must hold numbers, as many for each replicate: {error}") from None
+    kinds = {dtype.kind for dtype in responses.dtypes} - {"O"} if is_table else {values.dtype.kind}
+    if not kinds <= set("biuf"):
+        raise InputError("responses must hold real numbers or booleans. Convert them first.")
+    if values.ndim != 2 or not len(values):
+        raise InputError(
+            f"responses must be an array (replicates, rows) or a frame with one response a column, with at "
+            f"least one replicate; its shape is {values.shape}. For a single response use jglmm.fit."
+        )
+    return values, responses.columns.copy() if is_table else pd.RangeIndex(len(values), name="replicate")
+
+
+def given_responses(model: Model, values: np.ndarray, labels: pd.Index, missing: str) -> Responses:
+    """Replicates that have a value for each row of the table, or for each row that the model uses."""
+    frame, total = model.frame, model.frame.table_rows
+    if values.shape[1] not in (total, model.rows):
+        used = f" ({model.rows:,} of them used)" if model.rows < total else ""
+        turned = " Transpose it." if len(values) in (total, model.rows) else ""
+        raise InputError(
+            f"Each response has {values.shape[1]:,} values, but the data has {total:,} rows{used}. An array "
+            f"has one response a row, and a frame has one a column.{turned}"
+        )
+    rows = slice(None) if frame.rows is None or values.shape[1] < total else frame.rows
+
+    def read(positions: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(values[positions][:, rows], float)
+
+    if missing == "raise":
+        for position in np.flatnonzero(np.isnan(values.min(axis=1))):
+            if (gaps := np.isnan(values[position, rows])).any():
+                raise InputError(
+                    f"The response {labels[position : position + 1].tolist()[0]!r} is missing in "
+                    f"{first_row(frame.index, gaps)}. Fill it in, or pass missing='drop'."
+                )
+    return Responses(read, labels, gaps=True)
+
+
+class Screened(NamedTuple):
+    """y as the engine reads it; which rows each replicate has (None if all have all); each one's status,
+    which is CONVERGED where nothing speaks against a fit."""
+
+    y: np.ndarray
+    present: np.ndarray | None
+    status: np.ndarray
+
+
+def read_admitted(model: Model, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The responses with counts rounded, and which of them the family admits; by the rules of `fit`."""
+    support, trials = model.distribution.support, model.frame.trials
+    if support == "real":
+        return values, np.isfinite(values)
+    if support in ("positive", "unit"):
+        return values, (values > 0) & (values < (1 if support == "unit" else np.inf))
+    slack: Any = 1e-8
+    if model.proportions and trials is not None:
+        values, slack = values * trials, np.where(trials > 1, 1.001e-3 + 2e-7 * trials, 0.0)
+    whole = np.rint(values)
+    with np.errstate(invalid="ignore"):
+        admitted = (values >= 0) & (np.abs(values - whole) <= slack)
+    return whole, admitted if trials is None else admitted & (whole <= trials)
+
+
+def _constant(model: Model, y: np.ndarray) -> np.ndarray:
+    """Whether there is nothing to explain; NaN entries are passed over."""
+    trials = model.frame.trials
+    shares = y if trials is None else y / trials
+    low, high = np.fmin.reduce(shares, axis=1), np.fmax.reduce(shares, axis=1)
+    return low == high if trials is None else (high == 0) | (low == 1)
+
+
+def _too_few_rows(model: Model, present: np.ndarray) -> np.ndarray:
+    """Whether `fit` would refuse the rows that are left, for their number or that of their levels."""
+    frame, family, rows = model.frame, model.distribution, present.sum(axis=1)
+    few = rows <= (len(frame.basis) if model.dispersions else 0)
+    replicate, row = np.nonzero(present)
+    for name, grouping in frame.groups.items():
+        seen = np.zeros((len(present), len(grouping.levels)), bool)
+        seen[replicate, grouping.codes[row]] = True
+        levels = seen.sum(axis=1)
+        confounded = family.linear and model.dispersions and name not in model.known
+        few |= (levels < 2) | (
+            (levels == rows) & bool(confounded and "Intercept" in model.effect_names[name])
+        )
+    return few
+
+
+def screen(model: Model, values: np.ndarray, gaps: bool) -> Screened:
+    """Check a chunk of responses. A missing value is replaced by a harmless one, for its weight of zero."""
+    if len(model.parts) > 1:
+        found = [
+            screen(part, values[:, at], gaps) for part, at in zip(model.parts, model.row_spans, strict=True)
+        ]
+        masks = np.hstack(
+            [np.ones(own.y.shape, bool) if own.present is None else own.present for own in found]
+        )
+        worst = np.max([own.status for own in found], axis=0)
+        return Screened(np.hstack([own.y for own in found]), None if masks.all() else masks, worst)
+    y, admitted = read_admitted(model, values)
+    status = np.where(_constant(model, y), Status.CONSTANT, Status.CONVERGED).astype(np.int8)
+    if admitted.all():
+        return Screened(y, None, status)
+    present = ~np.isnan(values) if gaps else np.ones(values.shape, bool)
+    if not present.all():
+        status[_too_few_rows(model, present)] = Status.TOO_FEW_ROWS
+        first = y[np.arange(len(y)), present.argmax(axis=1), None]
+        y = np.where(present, y, first if model.frame.trials is None else 0.0)
+    status[(present & ~admitted).any(axis=1)] = Status.INVALID
+    return Screened(y, None if present.all() else present, status)
+
+
+def loses_rank(model: Model, present: np.ndarray) -> np.ndarray:
+    """For each replicate, whether its rows may leave a column of X (nearly) aliased."""
+    frame, suspect = model.frame, np.zeros(len(present), bool)
+    if len(frame.basis):
+        whitened = frame.whitened_columns().T / np.sqrt(model.rows)
+        # The whitened columns are orthonormal, so rows can take a direction only if their leverage sums to 1.
+        for replicate in np.flatnonzero(~present @ (whitened**2).sum(axis=1) > 0.99):
+            left = whitened[present[replicate]]
+            suspect[replicate] = np.linalg.eigvalsh(left.T @ left)[0] < 1e-8
+    return suspect
+
+
+def with_rank_of(model: Model, present: np.ndarray) -> tuple[Model, np.ndarray]:
+    """The model with the aliased columns of these rows alone, and the columns that they still identify.
+
+    A column that an aliased one is a combination of would change its meaning, so it is not identified.
+    """
+    frame = model.frame
+    kept = np.flatnonzero(~frame.aliased)
+    X = frame.X[present][:, kept]
+    lost, basis = find_rank(X, np.zeros(len(kept), bool), np.full(len(kept), DOUBLE_ROUNDING))
+    loadings = basis @ (X[:, ~lost] @ basis).T @ X[:, lost] / len(X)
+    size = np.linalg.norm(X, axis=0)
+    involved = (np.abs(loadings) * size[~lost, None] > 1e-7 * size[lost]).any(axis=1)
+    aliased, identified = frame.aliased.copy(), np.zeros(len(frame.aliased), bool)
+    aliased[kept[lost]], identified[kept[~lost][~involved]] = True, True
+    frame = dataclasses.replace(frame, aliased=aliased, basis=basis)
+    return dataclasses.replace(model, frame=frame), identified

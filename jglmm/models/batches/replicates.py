@@ -1,0 +1,180 @@
+"""Fitting one model to each of many responses, a chunk at a time."""
+
+import dataclasses
+import functools
+import types
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jglmm.core import estimators
+from jglmm.core.estimators.methods import Method
+from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.runtime import batching, devices
+from jglmm.core.runtime.batching import Outcome
+from jglmm.core.runtime.programs import run
+from jglmm.errors import InputError
+from jglmm.formula.tables.memory import memory_bytes
+from jglmm.inference.diagnosis import failures
+from jglmm.inference.estimates import over_all_columns
+from jglmm.models.batches.fits import Fits, Status
+from jglmm.models.batches.many_responses import Responses, loses_rank, screen, with_rank_of
+from jglmm.models.progress import progress_bar
+from jglmm.models.start import starting_point
+from jglmm.specification.model import Model
+
+# The cap on the first chunk's steps, and the factor by which each later pass raises the cap.
+_FIRST_CAP, _GROWTH = 12, 4
+# What starting and finishing a fit cost, in steps.
+_OVERHEAD = 4
+# Separation needs a standard error of the linear predictor far above this.
+_SUSPECT = 10.0
+
+
+def best_cap(steps: np.ndarray, cap: int) -> int:
+    """The cap that would have been cheapest for replicates that took these steps under `cap`.
+
+    A chunk runs as long as its slowest replicate. A lower cap shortens every chunk, but sends more
+    replicates to the next pass, where they start again.
+    """
+    caps = np.arange(1, cap + 1)
+    beyond = 1 - np.cumsum(np.bincount(steps, minlength=cap + 1))[1 : cap + 1] / len(steps)
+    if beyond[-1] > 0.1:
+        return 2 * cap
+    return int(caps[np.argmin(caps + beyond * (steps.max() + _OVERHEAD))])
+
+
+class _Batch:
+    """A model laid out on the devices, and the results so far. Chunks write to rows of their own."""
+
+    def __init__(
+        self, model: Model, settings: Settings, start: Any, responses: Responses, mesh: Mesh
+    ) -> None:
+        if len(model.parts) > 1:
+            model = model.suited_to(responses.read(np.zeros(1, int))[0])
+        self.model, self.responses, self.mesh, self.start = model, responses, mesh, start
+        self.structure = model.lay_out()
+        self.problem = model.problem(self.structure)
+        point = starting_point(model, self.structure, self.problem, start)
+        self.settings = dataclasses.replace(settings, start=point)
+        self.placed = devices.place(mesh, (self.problem, self.settings))
+
+        count, columns, effects = len(responses.labels), len(model.frame.columns), sum(model.widths)
+        self.chunks = batching.plan_chunks(mesh, count, batching.fit_bytes(self.problem, settings))
+        shapes = (columns,), (columns, columns), (effects, effects), (), ()
+        if (size := 8 * count * (columns**2 + columns + effects**2 + 8)) > memory_bytes():
+            raise InputError(
+                f"The results of {count:,} replicates with {columns:,} coefficients would take "
+                f"{size / 2**30:,.1f} GB, more than the memory here. Fit fewer at a time."
+            )
+        estimates = [np.full((count, *shape), np.nan) for shape in shapes]
+        flags, delta = (
+            [np.zeros(count, kind) for kind in (bool, bool, int)],
+            np.full((count, model.delta_size), np.nan),
+        )
+        self.outcome = Outcome._make([*estimates, *flags, delta, {}])
+        self.status, self.nobs = np.zeros(count, np.int8), np.full(count, model.rows)
+        self.undetermined = np.zeros((count, model.delta_size), bool)
+
+    def _store(self, model: Model, positions: np.ndarray, found: Outcome) -> None:
+        good = found.converged
+        self.outcome.iterations[positions] = found.iterations
+        self.status[positions] = np.where(good, Status.CONVERGED, Status.NOT_CONVERGED)
+        vcov = over_all_columns(model, 0.5 * (found.vcov + found.vcov.mT), 2)
+        found = found._replace(beta=over_all_columns(model, found.beta), vcov=vcov)
+        for name in found.details.keys() - self.outcome.details.keys():
+            self.outcome.details.setdefault(name, np.full(len(self.status), np.nan))
+        kept = self.outcome._replace(details={name: self.outcome.details[name] for name in found.details})
+        for results, values in zip(jax.tree.leaves(kept), jax.tree.leaves(found), strict=True):
+            results[positions[good]] = values[good]
+        if model.distribution.support in ("binomial", "count"):
+            bound = np.sqrt(np.abs(np.nan_to_num(np.diagonal(vcov, 0, 1, 2)))) @ self._reach
+            for at in np.flatnonzero(good & (bound > _SUSPECT)):
+                estimates: Any = types.SimpleNamespace(vcov=vcov[at])
+                if failures.separated_terms(model, estimates):
+                    self.status[positions[at]] = Status.SEPARATED
+
+    @functools.cached_property
+    def _reach(self) -> np.ndarray:
+        return np.abs(self.model.frame.X).max(axis=0)
+
+    @functools.cached_property
+    def _padded_structure(self) -> Any:
+        return self.model.lay_out(padded=True)
+
+    def _fit_alone(self, position: int, y: np.ndarray, present: np.ndarray) -> None:
+        """Fit a replicate whose rows alias more columns, with the program that single fits share."""
+        (model, identified), structure = with_rank_of(self.model, present), self._padded_structure
+        problem = model.problem(structure, padded=True)
+        weights = problem.weights * structure.arrange(present.astype(float))
+        problem = dataclasses.replace(problem, y=structure.arrange(y), weights=weights)
+        start = starting_point(model, structure, problem, self.start)
+        solution = run(estimators.solve, problem, dataclasses.replace(self.settings, start=start))
+        found = jax.tree.map(lambda leaf: leaf[None], batching.outcome(solution))
+        self._store(model, np.array([position]), found)
+        vcov = self.outcome.vcov[position]
+        self.outcome.beta[position, ~identified] = vcov[~identified] = vcov[:, ~identified] = np.nan
+
+    def fit(self, cap: int, positions: np.ndarray) -> np.ndarray:
+        """Fit a chunk in at most `cap` steps. Returns the positions that were cut short."""
+        model, arrange = self.model, self.structure.arrange
+        y, present, status = screen(model, self.responses.read(positions), self.responses.gaps)
+        self.status[positions], sound, weights = status, status == Status.CONVERGED, None
+        if present is not None:
+            self.nobs[positions] = present.sum(axis=1)
+            if (own := model.log_dispersion) is not None and own.names:
+                self.undetermined[positions, : model.dispersions] = [*map(own.undetermined, present)]
+            for at in np.flatnonzero(sound)[loses_rank(model, present[sound])]:
+                self._fit_alone(positions[at], y[at], present[at])
+                sound[at] = False
+            if not present[sound].all():
+                weights = self.problem.weights * arrange(present[sound].astype(float))
+        if not sound.all():
+            positions, y = positions[sound], y[sound]
+        if not len(positions):
+            return positions
+        problem, settings = self.placed
+        shared = problem, dataclasses.replace(settings, max_iter=np.int64(cap))
+        found = devices.run_chunk(
+            batching.fit_replicate, self.mesh, self.chunks.size, shared, (arrange(y), weights)
+        )
+        self._store(model, positions, found)
+        return positions[~found.converged & (found.iterations >= cap) & (cap < self.settings.max_iter)]
+
+
+def fit_responses(
+    model: Model, method: Method, settings: Settings, responses: Responses, mesh: Mesh, *, start: Any = None,
+    progress: bool | None = None,
+) -> Fits:  # fmt: skip
+    """Fit every response, without warning of anything.
+
+    The first pass caps the steps, and the replicates that it cuts short are fitted again together under
+    a higher cap. They retrace their steps, so the caps change the time taken and never the results.
+    """
+    batch, most = _Batch(model, settings, start, responses, mesh), int(settings.max_iter)
+    size, pending = batch.chunks.size, np.arange(len(responses.labels))
+    with progress_bar(progress, len(pending), "Fitting") as advance:
+
+        def sweep(positions: np.ndarray, cap: int) -> np.ndarray:
+            slow = [positions[:0]]
+            for part, cut in batching.map_chunks(functools.partial(batch.fit, cap), positions, batch.chunks):
+                advance(len(part) - len(cut))
+                slow.append(cut)
+            return np.concatenate(slow)
+
+        # Other methods than Newton's take too many steps for a cap to tell the slow replicates from the rest.
+        newton = settings.optimizer is None and settings.estimator == "likelihood"
+        cap = most if not newton or not mesh.size < size < len(pending) else _FIRST_CAP
+        if cap < most:
+            first = sweep(pending[:size], cap)
+            # Those that were cut short need at least one more step.
+            batch.outcome.iterations[first] += 1
+            cap = min(best_cap(batch.outcome.iterations[:size], cap), most)
+            pending = np.concatenate([first, sweep(pending[size:], cap)])
+        while len(pending):
+            cap = min(_GROWTH * cap, most) if len(pending) > size else most
+            pending = sweep(pending, cap)
+    batch.outcome.delta[batch.undetermined] = np.nan
+    return Fits(model, method, responses.labels, batch.outcome, batch.status, batch.nobs)

@@ -1,0 +1,1 @@
+"""Tests of whether effects correlate across responses."""

@@ -1,0 +1,184 @@
+"""The likelihood-ratio statistic of a multivariate model against the separate fits of its responses."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jglmm.core.covariances import covariance
+from jglmm.core.estimators.methods import Method, whole_number
+from jglmm.core.runtime.devices import device_mesh
+from jglmm.errors import InputError
+from jglmm.formula.tables.table import suggestion
+from jglmm.inference.estimates import covariances
+from jglmm.inference.testing.ratios import SHORTFALL, ratio_statistic
+from jglmm.models.batches.many_responses import Responses
+from jglmm.models.batches.replicates import fit_responses
+from jglmm.models.fitting import fit_model
+from jglmm.models.result import Fit
+from jglmm.models.simulation import fitted_truth, refuse_weights, simulated_responses
+from jglmm.specification.model import Model
+from jglmm.specification.options import is_linearised, read_settings, settings_like
+from jglmm.specification.responses import build_models, is_list
+from jglmm.specification.stacked import StackedModel, stack
+
+_OF_MODEL = ("link", "weights", "offset", "dispersion", "covariance", "solver", "missing", "env", "seed")
+_OF_SEARCH = ("max_iter", "tol", "optimizer")
+_OPTIONS = [*_OF_MODEL, *_OF_SEARCH, "method", "reml", "nodes", "devices", "progress"]
+
+
+class Joint(NamedTuple):
+    """The positions of some responses, their joint model, its method, and the test's degrees of freedom."""
+
+    members: Sequence[int]
+    model: StackedModel
+    method: Method
+    df: int
+
+
+class Ratio(NamedTuple):
+    """The statistic, which is NaN if a fit failed, and its Monte Carlo error; the statistics of the null
+    replicates; the fits; and the warnings that all this deserves."""
+
+    statistic: float
+    error: float
+    df: int
+    null_statistics: np.ndarray
+    joint: Fit
+    separate: dict[str, Fit]
+    messages: list[str]
+
+
+def _degrees_of_freedom(model: StackedModel) -> int:
+    """The number of covariances between effects of different responses."""
+    df = covariance.count(model.term_widths) - sum(covariance.count(p.term_widths) for p in model.parts)
+    if not df:
+        raise InputError(
+            f"The responses {' and '.join(model.names)} share no random term, so there is no correlation to "
+            "test. Give their formulas a term on the same grouping factor."
+        )
+    return df
+
+
+def _start_from(model: StackedModel, fits: Sequence[Fit]) -> dict[str, Any]:
+    """The separate estimates, as a start for the joint model."""
+    root = np.zeros((sum(model.widths), sum(model.widths)))
+    for places, fit in zip(model.effect_places, fits, strict=True):
+        root[np.ix_(places, places)] = fit._estimates.root
+    return {
+        "coef": np.concatenate([fit._estimates.beta for fit in fits]),
+        "varcorr": covariances(model, root),
+        "dispersion": [fit.dispersion if fit._model.dispersions else None for fit in fits],
+    }
+
+
+@dataclasses.dataclass
+class Study:
+    """Some responses, of which any two or more can be tested. Each one's own fit, and its null replicates,
+    are computed once and serve every test that it is in."""
+
+    model: StackedModel
+    replicates: int
+    options: dict[str, Any]
+    _fits: dict[tuple[int, Method], Fit] = dataclasses.field(default_factory=dict)
+    _nulls: dict[Fit, tuple[Responses, np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def _search(self) -> dict[str, Any]:
+        return {name: self.options.get(name) for name in _OF_SEARCH}
+
+    def joint(self, members: Sequence[int]) -> Joint:
+        """Check that these responses can be tested, without fitting anything."""
+        whole, given = self.model, self.options
+        model = whole if len(members) == len(whole.parts) else stack([whole.parts[k] for k in members])
+        df = _degrees_of_freedom(model)
+        # Two Gaussian responses among others have an exact likelihood.
+        nodes = None if model.distribution.linear and not whole.distribution.linear else given.get("nodes")
+        reml = False if given.get("reml") is None and not whole.distribution.linear else given.get("reml")
+        method = read_settings(model, given.get("method", "auto"), reml, nodes, **self._search)[0]
+        if not method.maximises:
+            raise InputError(
+                f"The test compares maxima of the likelihood, which method={method.name!r} does not give. "
+                "Leave `method` out, and use a family that has a likelihood."
+            )
+        return Joint(members, model, method, df)
+
+    def _fit(self, model: Model, method: Method, start: Any = None) -> Fit:
+        options = settings_like(model, method, **self._search)
+        return fit_model(model, *options, start, progress=self.options.get("progress"))
+
+    def _separate(self, member: int, method: Method) -> Fit:
+        part = self.model.parts[member]
+        if method.name in ("laplace", "agq") and (part.distribution.linear or not part.factors):
+            method = Method("exact", False, 1)
+        if (member, method) not in self._fits:
+            self._fits[member, method] = self._fit(part, method)
+        return self._fits[member, method]
+
+    def _refit(self, fit: Fit, responses: Responses) -> np.ndarray:
+        options = settings_like(fit._model, fit._method, **self._search)
+        mesh, progress = device_mesh(self.options.get("devices")), self.options.get("progress")
+        return fit_responses(fit._model, *options, responses, mesh, progress=progress).loglik.to_numpy()
+
+    def _null(self, member: int, fit: Fit) -> tuple[Responses, np.ndarray]:
+        """A response's replicates, from a stream of its own, and their log-likelihoods."""
+        if fit not in self._nulls:
+            seed = np.random.SeedSequence([self.model.seed, member]).generate_state(1, np.uint64)[0]
+            mesh = device_mesh(self.options.get("devices"))
+            drawn = simulated_responses(fit._model, fitted_truth(fit), self.replicates, int(seed), mesh)
+            self._nulls[fit] = drawn, self._refit(fit, drawn)
+        return self._nulls[fit]
+
+    def _null_gains(self, members: Sequence[int], joint: Fit, fits: Sequence[Fit]) -> np.ndarray:
+        drawn, logliks = zip(*map(self._null, members, fits), strict=True)
+        together = drawn[0]._replace(read=lambda positions: np.hstack([own.read(positions) for own in drawn]))
+        return self._refit(joint, together) - np.sum(logliks, axis=0)
+
+    def ratio(self, tested: Joint) -> Ratio:
+        """Test whether the effects of these responses are independent of each other."""
+        members, model, method, df = tested
+        fits, joint = [self._separate(member, method) for member in members], self._fit(model, method)
+        null, sound = sum(fit.loglik for fit in fits), all(fit.converged for fit in fits)
+        if sound and not (joint.converged and joint.loglik > null - SHORTFALL):
+            # The joint model contains the separate ones, so a search from their estimates cannot end lower.
+            joint = self._fit(model, method, _start_from(model, fits))
+        separate, label = dict(zip(model.names, fits, strict=True)), " and ".join(model.names)
+        named = {**separate, label: joint}
+        messages = [f"{name}: {text}" for name, fit in named.items() for text in fit._messages]
+        error = math.hypot(*(fit._estimates.error for fit in named.values()))
+        gain = joint.loglik - null if sound and joint.converged else math.nan
+        statistic, draws = float(ratio_statistic(gain, model.rows, error)), np.full(self.replicates, np.nan)
+        if math.isnan(statistic):
+            messages.append(f"{label} are not tested, since a fit did not reach its maximum.")
+        elif self.replicates:
+            draws = ratio_statistic(self._null_gains(members, joint, fits), model.rows, error)
+            if failed := np.count_nonzero(np.isnan(draws)):
+                messages.append(
+                    f"{label}: {failed:,} of {self.replicates:,} null replicates could not be fitted. "
+                    "Bartlett's correction rests on the others."
+                )
+        return Ratio(statistic, 2 * error, df, draws, joint, separate, messages)
+
+
+def read_responses(formulas: Any, data: Any, family: Any, bartlett: Any, options: dict[str, Any]) -> Study:
+    """Check a user's call, and code its table."""
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        raise InputError(
+            f"A correlation test has no option {unknown[0]!r}.{suggestion(unknown[0], _OPTIONS)}"
+        )
+    if not is_list(formulas):
+        raise InputError("formulas must be a list of two or more formulas, one for each response.")
+    replicates = whole_number(bartlett, "bartlett", 0)
+    if bartlett == 1:
+        raise InputError("bartlett is the number of null replicates, such as 1000; one is too few.")
+    if not replicates and options.get("devices") is not None:
+        raise InputError("devices applies to the null replicates. Add bartlett=1000, or leave it out.")
+    whole_number(options.get("seed", 0), "seed", 0)
+    coding = {name: options[name] for name in _OF_MODEL if name in options}
+    model = build_models(formulas, data, family, linearised=is_linearised(options.get("method")), **coding)
+    assert isinstance(model, StackedModel)
+    if replicates:
+        refuse_weights(model)
+    return Study(model, replicates, options)

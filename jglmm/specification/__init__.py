@@ -1,0 +1,1 @@
+"""A coded table with its family, dispersion, correlation and known covariances, and a fit's options."""

@@ -1,0 +1,125 @@
+"""From a formula, a table and the options to a `Model`, and the models that are refused."""
+
+from typing import Any
+
+import numpy as np
+
+from jglmm.core.design import check_solver
+from jglmm.core.families import registry
+from jglmm.core.families.distribution import Distribution
+from jglmm.errors import InputError
+from jglmm.formula.coding.frame import Frame, build_frame
+from jglmm.formula.language.dot import expand_dots
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.tables.table import Table
+from jglmm.specification import dispersion as dispersions
+from jglmm.specification.model import Model
+from jglmm.specification.relations import read_relations
+from jglmm.specification.series import parse_correlation, read_series
+
+
+def _check_series(model: Model) -> None:
+    """Compound symmetry is a random intercept whose variance may be negative."""
+    series = model.series
+    for factor in model.factors if series is not None and series.kind == "cs" else ():
+        assert series is not None
+        if factor.dense:
+            raise InputError(
+                f"With {series.text}, each group must lie within one level of {factor.name}. Write a random "
+                "intercept for the group instead; it is the same model if the correlation is positive."
+            )
+        alike = (
+            model.frame.weights is None
+            and not isinstance(model.dispersion, Frame)
+            and model.distribution.linear
+        )
+        same = factor.known is None and factor.levels == series.codes.max() + 1
+        if alike and same and model.dispersions and "Intercept" in model.effect_names[factor.name]:
+            raise InputError(
+                f"{series.text} and the random intercept of {factor.name} describe the same correlation, so "
+                "the data cannot tell them apart. Keep one of them."
+            )
+
+
+def build_model(
+    formula: str,
+    data: Any,
+    family: str | Distribution,
+    *,
+    link: str | None = None,
+    solver: str = "auto",
+    seed: int = 0,
+    dispersion: Any = None,
+    correlation: Any = None,
+    covariance: Any = None,
+    linearised: bool = False,
+    **frame_options: Any,
+) -> Model:
+    """Code a table for a formula and a family; the other options are those of `build_frame`.
+
+    linearised: whether the method needs no likelihood, so that any family may be given a dispersion.
+    """
+    env = frame_options.get("env")
+    time, groups = (None, []) if correlation is None else parse_correlation(correlation)
+    extra = [*frame_options.pop("extra", ()), *groups]
+    if parse_formula(formula).dots:
+        # A column that the variance or the correlation depends on may be a predictor too.
+        named = [name for key in ("weights", "offset") if isinstance(name := frame_options.get(key), str)]
+        formula = expand_dots(formula, Table(data).names, [*extra, *named])
+    extra += [*dispersions.dispersion_columns(dispersion, data, env), *([] if time is None else [time])]
+    distribution = dispersions.family_with(registry.resolve(family, link), dispersion, linearised)
+    frame = build_frame(formula, data, support=distribution.support, extra=extra, **frame_options)
+    frame, known = read_relations(frame, covariance)
+    series = None if correlation is None else read_series(correlation, frame)
+    model = Model(
+        frame,
+        distribution,
+        solver,
+        seed,
+        dispersions.read_dispersion(dispersion, frame, distribution, env),
+        series,
+        known,
+    )
+    _check_series(model)
+    check_solvable(model)
+    return model
+
+
+def check_solvable(model: Model) -> None:
+    """Refuse a solver that does not serve the model."""
+    check_solver(model.solver)
+    if model.solver != "iterative":
+        return
+    if len(model.frame.groups) < 2:
+        raise InputError(
+            "solver='iterative' is for models with two or more grouping factors; with fewer, the direct "
+            "solver is exact and linear in the data. Leave `solver` out."
+        )
+    if any(factor.known or factor.dense for factor in model.factors):
+        raise InputError(
+            "solver='iterative' serves neither a known covariance nor a factor that changes within a series "
+            "of correlated rows. Leave `solver` out."
+        )
+
+
+def check_estimable(model: Model) -> None:
+    """Refuse a model whose residual variance the data cannot show."""
+    for part in model.parts:
+        _check_estimable(part)
+
+
+def _check_estimable(model: Model) -> None:
+    frame, family = model.frame, model.distribution
+    if model.dispersions and model.rows <= len(frame.basis):
+        raise InputError(
+            f"The model has {len(frame.basis)} coefficients for {model.rows} rows, which leaves nothing to "
+            "estimate the dispersion from. Remove terms, or add data."
+        )
+    for term in frame.terms if family.linear and model.dispersions else ():
+        constant = "Intercept" in term.columns and term.factor not in model.known
+        if constant and np.bincount(frame.groups[term.factor].codes).max() == 1:
+            raise InputError(
+                f"The grouping factor {term.factor} has as many levels as there are rows ({model.rows}), so "
+                "its variance cannot be told from the residual variance. Remove the term, or group "
+                "more coarsely."
+            )

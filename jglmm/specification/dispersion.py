@@ -1,0 +1,115 @@
+"""`dispersion=`: a known value, or a linear model for the logarithm."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jglmm.core.families import registry
+from jglmm.core.families.distribution import Distribution
+from jglmm.errors import InputError
+from jglmm.formula.coding.frame import Frame, build_frame
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.language.vocabulary import resolve
+from jglmm.formula.tables.table import Table
+
+
+class LogDispersion(NamedTuple):
+    """The rows' log dispersions are `known` + X γ, and X `basis` has orthogonal columns of mean square 1.
+    `names` are those of X's columns, of which none is aliased."""
+
+    names: tuple[str, ...]
+    X: np.ndarray
+    basis: np.ndarray
+    known: Any
+
+    def at(self, gamma: np.ndarray) -> Any:
+        """The dispersion of each row, or their common known one; leading axes of γ are kept."""
+        return np.exp(self.known + gamma @ self.X.T) if self.names else np.exp(self.known)
+
+    def undetermined(self, present: np.ndarray) -> np.ndarray:
+        """Which coefficients the rows that are `present` leave without an estimate."""
+        whitened = self.X[present] @ self.basis
+        values, vectors = np.linalg.eigh(whitened.T @ whitened / len(self.X))
+        flat = self.basis @ vectors[:, values < 1e-12]
+        return np.linalg.norm(flat, axis=1) > 1e-6 * np.linalg.norm(self.basis, axis=1)
+
+
+def is_constant(dispersion: Any) -> bool:
+    """Whether the argument asks for one free dispersion."""
+    if not isinstance(dispersion, str):
+        return False
+    parsed = parse_formula(dispersion)
+    return parsed.response is None and parsed.fixed == ((),) and not parsed.random and not parsed.offsets
+
+
+def dispersion_columns(dispersion: Any, data: Any, env: Mapping[str, Any] | None) -> list[str]:
+    """Check the argument's form, and give the columns of the table that it reads."""
+    if dispersion is None:
+        return []
+    if not isinstance(dispersion, str):
+        if (
+            isinstance(dispersion, bool)
+            or not isinstance(dispersion, numbers.Real)
+            or not 0 < float(dispersion) < math.inf
+        ):
+            raise InputError(
+                f"dispersion must be a formula such as '~ group', or a positive number, not {dispersion!r}. "
+                "For a known variance of each row, give dispersion=1 and their inverses as weights."
+            )
+        return []
+    parsed = parse_formula(dispersion) if "~" in dispersion else None
+    if parsed is None or parsed.response is not None or parsed.random or parsed.dots:
+        raise InputError(
+            f"The dispersion formula {dispersion!r} must be '~' and then named fixed terms, such as '~ "
+            "group'."
+        )
+    return resolve(parsed.expressions(()), Table(data).names, env)[0]
+
+
+def family_with(family: Distribution, dispersion: Any, linearised: bool) -> Distribution:
+    """The family that has the dispersion asked for. A linearised method can give one to any of ours."""
+    if dispersion is None or family.has_dispersion or dispersion == 1:
+        return family
+    if family.name not in registry.FREED:
+        raise InputError(
+            f"The family {family.name!r} has no dispersion. Give its log-density one, or leave it out."
+        )
+    if not linearised:
+        other = {"poisson": "negbin or genpoisson", "exponential": "gamma"}.get(family.name, "quasibinomial")
+        raise InputError(
+            f"The {family.name} family has no dispersion in its likelihood. Add method='pql', or use {other}."
+        )
+    return registry.resolve(registry.FREED[family.name], family.link)
+
+
+def read_dispersion(dispersion: Any, frame: Frame, family: Distribution, env: Any) -> Frame | float | None:
+    """None for the family's own dispersion; else the known one, or the formula on the frame's rows."""
+    if dispersion is None or not family.has_dispersion or is_constant(dispersion):
+        return None
+    if not isinstance(dispersion, str):
+        if dispersion < family.least_dispersion:
+            raise InputError(
+                f"The dispersion of {family.name} is at least {family.least_dispersion:g}, not "
+                f"{dispersion!r}."
+            )
+        return float(dispersion)
+    return build_frame(dispersion, frame.variables, support="real", env=env, response=False)
+
+
+def log_dispersion(given: Frame | float, rows: int) -> LogDispersion:
+    """The linear model of a known value or of a formula."""
+    if not isinstance(given, Frame):
+        return LogDispersion((), np.zeros((rows, 0)), np.zeros((0, 0)), np.float64(math.log(given)))
+    names = tuple(name for name, aliased in zip(given.columns, given.aliased, strict=True) if not aliased)
+    known = np.float64(0) if given.offset is None else given.offset
+    return LogDispersion(names, given.X[:, ~given.aliased], given.basis, known)
+
+
+def constant_dispersion(family: Distribution, rows: int) -> LogDispersion:
+    """The linear model of a family's own dispersion."""
+    if not family.has_dispersion:
+        return log_dispersion(1.0, rows)
+    return LogDispersion(("Intercept",), np.ones((rows, 1)), np.ones((1, 1)), np.float64(0))

@@ -1,0 +1,229 @@
+"""A coded table with its family: the bridge from the formula layer to the engine."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jglmm.core.arrangement import RandomFactor, Structure, aligned, build_structure
+from jglmm.core.design import Design
+from jglmm.core.estimators.methods import Traits
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.problem import Problem, Residuals
+from jglmm.core.solvers import Known
+from jglmm.core.solvers.layout import spans
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.language.terms import parse_formula
+from jglmm.specification import dispersion as dispersions
+from jglmm.specification.series import Series
+
+# Up to this many rows, spare columns of X cost less than a program for each number of columns.
+_PAD_COLUMNS_BELOW = 4096
+_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Everything that defines a likelihood. `seed` fixes the iterative solver's probes and a sampler.
+
+    dispersion: a known value, the frame of a formula, or None for the family's own.
+    series: the correlation of the residuals. known: the covariance among the levels of some factors.
+    """
+
+    frame: Frame
+    distribution: Distribution
+    solver: str = "auto"
+    seed: int = 0
+    dispersion: Frame | float | None = None
+    series: Series | None = None
+    known: Mapping[str, Known] = field(default_factory=dict)
+
+    @property
+    def parts(self) -> tuple["Model", ...]:
+        """The model of each response."""
+        return (self,)
+
+    @property
+    def row_spans(self) -> list[slice]:
+        """Each response's rows."""
+        return spans([part.rows for part in self.parts])
+
+    def rows_with(self, factor: str) -> np.ndarray:
+        """Which rows have effects of a factor. The others are of responses without it, and their codes
+        mean nothing."""
+        return np.repeat([factor in p.frame.groups for p in self.parts], [p.rows for p in self.parts])
+
+    def suited_to(self, y: np.ndarray) -> "Model":
+        """The same model, in working units that suit responses like y."""
+        return self
+
+    @cached_property
+    def log_dispersion(self) -> dispersions.LogDispersion | None:
+        """The model of the dispersion, unless it is the family's own."""
+        return None if self.dispersion is None else dispersions.log_dispersion(self.dispersion, self.rows)
+
+    @property
+    def dispersion_names(self) -> list[str]:
+        """The coefficients of the log dispersion."""
+        own = self.log_dispersion
+        return ["Intercept"] * self.distribution.has_dispersion if own is None else list(own.names)
+
+    @property
+    def dispersions(self) -> int:
+        return len(self.dispersion_names)
+
+    @property
+    def delta_basis(self) -> np.ndarray:
+        """The user's δ is this times the engine's."""
+        basis = np.eye(self.delta_size)
+        if self.log_dispersion is not None:
+            basis[: self.dispersions, : self.dispersions] = self.log_dispersion.basis
+        return basis
+
+    @property
+    def delta_size(self) -> int:
+        """The number of parameters of the residuals: those of the dispersion, then the correlation."""
+        return self.dispersions + (self.series is not None)
+
+    @property
+    def structured(self) -> bool:
+        """Whether the residuals are anything but independent with the family's own dispersion."""
+        return self.log_dispersion is not None or self.series is not None
+
+    @property
+    def traits(self) -> Traits:
+        kind: Any = "own" if self.log_dispersion is None else "formula" if self.dispersions else "known"
+        return Traits(
+            self.distribution, self.widths, self.rows, kind, self.series is not None, bool(self.known)
+        )
+
+    def dispersion_at(self, delta: np.ndarray) -> Any:
+        """The dispersion for δ in the user's units: a number, or one for each row."""
+        gamma = delta[: self.dispersions]
+        return np.exp(gamma.sum()) if self.log_dispersion is None else self.log_dispersion.at(gamma)
+
+    def working_delta(self, delta: np.ndarray) -> np.ndarray:
+        """δ in the engine's units, from the user's."""
+        gamma = np.linalg.solve(self.delta_basis, np.nan_to_num(delta))
+        return np.where(np.isnan(delta), np.nan, gamma)
+
+    @property
+    def rows(self) -> int:
+        return len(self.frame.index)
+
+    @cached_property
+    def effect_names(self) -> dict[str, list[str]]:
+        """Each factor's effects, its terms one after another."""
+        terms = self.frame.terms
+        return {
+            name: [c for term in terms if term.factor == name for c in term.columns]
+            for name in self.frame.groups
+        }
+
+    @property
+    def widths(self) -> list[int]:
+        return [len(names) for names in self.effect_names.values()]
+
+    @cached_property
+    def factors(self) -> list[RandomFactor]:
+        """A term with `||` counts as one term a column."""
+        factors = []
+        for name, grouping in self.frame.groups.items():
+            own = [term for term in self.frame.terms if term.factor == name]
+            terms = [Z for t in own for Z in (np.hsplit(t.Z, t.Z.shape[1]) if t.independent else [t.Z])]
+            crossed = self.series is not None and not self.series.within(grouping.codes)
+            factors.append(
+                RandomFactor(name, grouping.codes, len(grouping.levels), terms, self.known.get(name), crossed)
+            )
+        return factors
+
+    @property
+    def term_widths(self) -> tuple[int, ...]:
+        """The size of each block of the covariance of all effects."""
+        return tuple(term.shape[1] for factor in self.factors for term in factor.terms)
+
+    @cached_property
+    def proportions(self) -> bool:
+        """Whether the user's binomial response is a share of its trials, and not `cbind` counts."""
+        response = parse_formula(self.frame.coding.formula).response
+        return self.frame.trials is not None and not (response is not None and response.calls("cbind"))
+
+    @cached_property
+    def shares(self) -> np.ndarray | None:
+        """What divides the design's y to give the user's response, if anything."""
+        return self.design.trials if self.proportions else None
+
+    def level_variances(self, factor: str, codes: np.ndarray) -> Any:
+        """What multiplies Σ for each of these levels. A new one, coded -1, is like the average level."""
+        if factor not in self.known:
+            return 1.0
+        own = np.diag(self.known[factor].matrix)
+        return np.append(own, own.mean())[codes]
+
+    def lay_out(self, **options: Any) -> Structure:
+        """The structure of the random effects; the options are those of `solvers.plan`."""
+        options = {"solver": self.solver, "tiled": not self.distribution.linear, "seed": self.seed, **options}
+        return build_structure(self.factors, self.rows, **options)
+
+    def padded_columns(self, count: int) -> int:
+        """`count` with the spare columns that let small models with other fixed effects share a program."""
+        return max(8, count + -count % 8) if self.rows <= _PAD_COLUMNS_BELOW else count
+
+    def residuals(self, structure: Structure) -> Residuals | None:
+        """The structure of the residuals, in working order."""
+        if not self.structured:
+            return None
+        crossed, own = any(factor.dense for factor in self.factors), self.log_dispersion
+        correlation = None if self.series is None else self.series.arranged(structure, crossed)
+        if own is None:
+            return Residuals(correlation=correlation)
+        known = structure.arrange(own.known) if np.ndim(own.known) else own.known
+        D = structure.arrange(own.basis.T @ own.X.T)
+        return Residuals(D, own.basis, np.linalg.inv(own.basis), known, correlation)
+
+    def problem(self, structure: Structure, padded: bool = False) -> Problem:
+        """The engine's input, in NumPy arrays. A model without a response gets zeros for it."""
+        frame, kept = self.frame, ~self.frame.aliased
+        real = len(frame.basis)
+        columns = self.padded_columns(real) if padded else real
+        basis = np.zeros((columns, columns))
+        basis[:real, :real] = frame.basis
+        mixing = np.zeros((columns, len(kept)))
+        mixing[:, kept] = basis[:real].T
+        X = aligned((columns, len(structure.real)))
+        # By chunks, the rows are whitened while they are in cache.
+        for start in range(0, X.shape[1], _CHUNK):
+            at = slice(start, start + _CHUNK)
+            part = frame.X.T[:, at] if structure.source is None else frame.X.T.take(structure.source[at], 1)
+            np.matmul(mixing, part, out=X[:, start : start + part.shape[1]])
+        if structure.source is None:
+            X[:, self.rows :] = X[:, :1]
+        y = structure.arrange(np.zeros(self.rows) if frame.y is None else frame.y)
+        weights = (
+            structure.real if frame.weights is None else structure.real * structure.arrange(frame.weights)
+        )
+        trials = (
+            None if frame.trials is None or (frame.trials == 1).all() else structure.arrange(frame.trials)
+        )
+        return Problem(
+            y, X, structure.Z, weights, structure.arrange(frame.offset), trials, basis, structure.basis,
+            structure.layout, self.distribution, structure.widths, residuals=self.residuals(structure),
+        )  # fmt: skip
+
+    @cached_property
+    def design(self) -> Design:
+        """The pytree for `jglmm.core`."""
+        frame, ones = self.frame, np.ones(self.rows)
+        y = np.zeros(self.rows) if frame.y is None else frame.y
+        weights, trials = ones if frame.weights is None else frame.weights, frame.trials
+        if self.proportions and trials is not None and frame.weights is None:
+            y, weights, trials = y / trials, trials, None
+        offset = 0 * ones if frame.offset is None else frame.offset
+        y, X, weights, offset, trials = jax.tree.map(np.array, (y, frame.X, weights, offset, trials))
+        aliased, structure = tuple(frame.aliased.tolist()), self.lay_out()
+        return Design(
+            y, X, weights, offset, trials, structure, self.distribution, aliased, self.residuals(structure)
+        )

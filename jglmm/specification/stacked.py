@@ -1,0 +1,252 @@
+"""Several responses as one model: their rows one after another, and their effects correlated."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from jglmm.core.arrangement import Structure
+from jglmm.core.families.stack import Stack
+from jglmm.core.problem import Residuals
+from jglmm.core.solvers.layout import spans
+from jglmm.errors import InputError
+from jglmm.formula.coding.coding import RandomTerm
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.tables.levels import Grouping
+from jglmm.formula.tables.memory import check_size
+from jglmm.specification.dispersion import LogDispersion, constant_dispersion
+from jglmm.specification.model import Model
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StackedModel(Model):
+    """`responses` are the single models, which share their levels; `frame` is theirs stacked.
+
+    sizes: the rough SD of each response on its link's scale, which is the unit of its working effects.
+    """
+
+    responses: tuple[Model, ...] = ()
+    sizes: tuple[float, ...] = ()
+
+    @property
+    def parts(self) -> tuple[Model, ...]:
+        return self.responses
+
+    @property
+    def names(self) -> list[str]:
+        return [str(part.frame.response_name) for part in self.parts]
+
+    @property
+    def proportions(self) -> bool:  # type: ignore[override]
+        return False
+
+    @cached_property
+    def shares(self) -> np.ndarray | None:
+        divisors = [part.frame.trials if part.proportions else None for part in self.parts]
+        return _joined(self.parts, divisors, 1.0)
+
+    @cached_property
+    def log_dispersion(self) -> LogDispersion | None:
+        if not isinstance(self.distribution, Stack) and not self.distribution.has_dispersion:
+            return None
+        own = [
+            part.log_dispersion or constant_dispersion(part.distribution, part.rows) for part in self.parts
+        ]
+        names = [
+            f"{name}:{column}" for name, part in zip(self.names, own, strict=True) for column in part.names
+        ]
+        bases = [part.basis * np.sqrt(self.rows / len(part.X)) for part in own]
+        known = np.concatenate([np.broadcast_to(part.known, len(part.X)) for part in own])
+        return LogDispersion(tuple(names), block_diag(*(part.X for part in own)), block_diag(*bases), known)
+
+    @cached_property
+    def effect_places(self) -> list[list[int]]:
+        """For each response, where its own effects, in their order, stand among those of all."""
+        known = [(factor, name) for factor, names in self.effect_names.items() for name in names]
+        return [
+            [
+                known.index((factor, f"{response}:{name}"))
+                for factor, names in part.effect_names.items()
+                for name in names
+            ]
+            for response, part in zip(self.names, self.parts, strict=True)
+        ]
+
+    def lay_out(self, **options: Any) -> Structure:
+        sizes = np.ones(sum(self.widths))
+        for places, size in zip(self.effect_places, self.sizes, strict=True):
+            sizes[places] = size
+        return super().lay_out(**options).rescaled(sizes)
+
+    def residuals(self, structure: Structure) -> Residuals | None:
+        found = super().residuals(structure)
+        if found is None or not isinstance(self.distribution, Stack):
+            return found
+        member = np.repeat(np.arange(len(self.parts), dtype=float), [part.rows for part in self.parts])
+        return dataclasses.replace(found, member=structure.arrange(member))
+
+    def suited_to(self, y: np.ndarray) -> "StackedModel":
+        return dataclasses.replace(self, sizes=_sizes(self.parts, [y[at] for at in self.row_spans]))
+
+
+def _sizes(parts: Sequence[Model], responses: Sequence[np.ndarray | None]) -> tuple[float, ...]:
+    """Powers of two, so that the change of units costs no digit."""
+
+    def size(part: Model, y: np.ndarray | None) -> float:
+        if y is None or part.distribution.link != "identity" or part.distribution.support == "binomial":
+            return 1.0
+        y = y if part.frame.offset is None else y - part.frame.offset
+        spread = y[np.isfinite(y)].std() if np.isfinite(y).any() else 0.0
+        return float(2.0 ** np.rint(np.log2(spread))) if 0 < spread < np.inf else 1.0
+
+    return tuple(map(size, parts, responses))
+
+
+def _joined(parts: Sequence[Model], values: Sequence[np.ndarray | None], default: float) -> np.ndarray | None:
+    """One array for all rows; None if no response has one."""
+    if all(own is None for own in values):
+        return None
+    return np.concatenate(
+        [np.full(p.rows, default) if own is None else own for p, own in zip(parts, values, strict=True)]
+    )
+
+
+def _correlated(factor: str, blocks: list[tuple[int, list[str]]]) -> list[list[int]]:
+    """Which of a factor's terms, given as a response and its effects, form one term together.
+
+    If every response has one term, they all do. Otherwise those that share the name of an effect do.
+    """
+    if len({response for response, _ in blocks}) == len(blocks):
+        return [list(range(len(blocks)))]
+    joined: list[list[int]] = []
+    for index, (_, names) in enumerate(blocks):
+        touching = [group for group in joined if any(set(names) & set(blocks[other][1]) for other in group)]
+        joined = [group for group in joined if group not in touching]
+        joined.append(sorted([index, *(other for group in touching for other in group)]))
+    if any(len({blocks[index][0] for index in group}) < len(group) for group in joined):
+        raise InputError(
+            f"One response has independent effects of {factor} that another correlates, so they cannot all "
+            "be correlated across the responses. Use | in both formulas, or || in both."
+        )
+    return sorted(joined)
+
+
+def _terms(parts: Sequence[Model], names: Sequence[str]) -> tuple[RandomTerm, ...]:
+    rows, terms = spans([part.rows for part in parts]), []
+    for factor in dict.fromkeys(name for part in parts for name in part.effect_names):
+        blocks = []
+        matrices: list[np.ndarray] = []
+        for response, part in enumerate(parts):
+            for own in (own for own in part.factors if own.name == factor):
+                columns = part.effect_names[factor]
+                blocks += [(response, columns[at]) for at in spans([Z.shape[1] for Z in own.terms])]
+                matrices += own.terms
+        for group in _correlated(factor, blocks):
+            labels = tuple(
+                f"{names[blocks[index][0]]}:{name}" for index in group for name in blocks[index][1]
+            )
+            Z = np.zeros((rows[-1].stop, len(labels)), order="F")
+            for index, at in zip(group, spans([len(blocks[index][1]) for index in group]), strict=True):
+                Z[rows[blocks[index][0]], at] = matrices[index]
+            terms.append(RandomTerm(factor, labels, Z, False))
+    return tuple(terms)
+
+
+def _groups(parts: Sequence[Model]) -> dict[str, Grouping]:
+    """A response without a factor has no effects of it, so its rows may be put in any level."""
+    levels = {name: group.levels for part in parts for name, group in part.frame.groups.items()}
+    codes = {
+        name: [part.frame.groups[name].codes if name in part.frame.groups else None for part in parts]
+        for name in levels
+    }
+    for name, own in codes.items():
+        for index, part in enumerate(parts):
+            if own[index] is None:
+                own[index] = _nested_codes(name, part, parts)
+    return {name: Grouping(np.concatenate(codes[name]), levels[name]) for name in levels}  # type: ignore[arg-type]
+
+
+def _nested_codes(factor: str, part: Model, parts: Sequence[Model]) -> np.ndarray:
+    """Levels of a factor that `part` lacks, taken from rows of another response that share its finest
+    group. Nested factors then stay nested."""
+    for name in sorted(part.frame.groups, key=lambda name: -len(part.frame.groups[name].levels)):
+        for other in (other.frame.groups for other in parts if {factor, name} <= other.frame.groups.keys()):
+            example = np.zeros(len(other[name].levels), np.int32)
+            example[other[name].codes] = other[factor].codes
+            return example[part.frame.groups[name].codes]
+    return np.zeros(part.rows, np.int32)
+
+
+def _frame(parts: Sequence[Model], names: Sequence[str]) -> Frame:
+    frames, total = [part.frame for part in parts], sum(part.rows for part in parts)
+    columns = tuple(
+        f"{name}:{column}" for name, frame in zip(names, frames, strict=True) for column in frame.columns
+    )
+    check_size(total, len(columns), "The stacked responses' matrix", "Fit fewer responses together.")
+    starts = [at.start for at in spans([len(frame.columns) for frame in frames])]
+    terms, groups, table = _terms(parts, names), _groups(parts), frames[0].table_rows
+    coding = dataclasses.replace(
+        frames[0].coding, formula="; ".join(frame.coding.formula for frame in frames), columns=columns,
+        term_columns={
+            f"{name}:{term}": tuple(start + column for column in own)
+            for name, frame, start in zip(names, frames, starts, strict=True)
+            for term, own in frame.coding.term_columns.items()
+        },
+        random_columns=tuple(term.columns for term in terms),
+        group_levels={name: group.levels for name, group in groups.items()},
+    )  # fmt: skip
+    index = pd.concat([pd.Series(0, frame.index) for frame in frames], keys=names, names=["response"]).index
+    used = [np.arange(table) if frame.rows is None else frame.rows for frame in frames]
+    common = [
+        name for name in frames[0].source_columns if all(name in frame.source_columns for frame in frames)
+    ]
+    y, trials, weights, offset = (
+        _joined(parts, [getattr(frame, name) for frame in frames], default)
+        for name, default in {"y": 0.0, "trials": 1.0, "weights": 1.0, "offset": 0.0}.items()
+    )
+    return Frame(
+        y=y,
+        trials=trials,
+        weights=weights,
+        offset=offset,
+        X=np.asfortranarray(block_diag(*(frame.X for frame in frames))),
+        columns=columns,
+        aliased=np.concatenate([frame.aliased for frame in frames]),
+        basis=block_diag(*(frame.basis * np.sqrt(total / len(frame.index)) for frame in frames)),
+        terms=terms,
+        groups=groups,
+        rows=None
+        if total == table * len(parts)
+        else np.concatenate([own + k * table for k, own in enumerate(used)]),
+        index=index,
+        n_missing=sum(frame.n_missing for frame in frames),
+        n_zero_weight=sum(frame.n_zero_weight for frame in frames),
+        response_name=", ".join(names),
+        success=None,
+        coding=coding,
+        source_columns={
+            name: pd.concat([f.source_columns[name] for f in frames]).set_axis(index) for name in common
+        },
+    )
+
+
+def stack(parts: Sequence[Model]) -> StackedModel:
+    """One model from single ones, whose common factors have the same levels."""
+    names, families = (
+        [str(part.frame.response_name) for part in parts],
+        tuple(part.distribution for part in parts),
+    )
+    known = {factor: matrix for part in parts for factor, matrix in part.known.items()}
+    return StackedModel(
+        _frame(parts, names),
+        families[0] if len(set(families)) == 1 else Stack.of(families),
+        parts[0].solver,
+        parts[0].seed,
+        known=known,
+        responses=tuple(parts),
+        sizes=_sizes(parts, [part.frame.y for part in parts]),
+    )

@@ -1,0 +1,168 @@
+"""A model with its data, from the tree of a saved file."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jglmm.core.design import check_solver
+from jglmm.core.families import registry
+from jglmm.core.families.distribution import Distribution
+from jglmm.errors import InputError
+from jglmm.formula import Coding, Frame, Grouping, RandomTerm
+from jglmm.formula.tables.table import listing
+from jglmm.specification.model import Model
+from jglmm.specification.relations import prepared
+from jglmm.specification.series import read_series
+from jglmm.specification.stacked import stack
+from jglmm.storage import writing
+from jglmm.storage.columns import Stored, read_column, read_index, read_labels
+
+
+class MismatchError(InputError):
+    """The file is sound, but the user's functions or family are not those that it was fitted with."""
+
+
+def checked_array(values: Any, *shape: int, dtype: Any = np.float64) -> np.ndarray:
+    if values.shape != shape:
+        raise ValueError(f"an array has the shape {values.shape} in place of {shape}")
+    return values.astype(dtype, casting="equiv", copy=False)
+
+
+def _grouping(stored: Stored, rows: int) -> Grouping:
+    codes, levels = checked_array(stored["codes"], rows, dtype=np.int32), read_index(stored["levels"])
+    if codes.min() < 0 or codes.max() >= len(levels):
+        raise ValueError(f"the rows of {stored['name']} do not match its levels")
+    return Grouping(codes, levels)
+
+
+def _frame(stored: Stored, env: Mapping[str, Any] | None) -> Frame:
+    data, coding = stored["data"], Coding.from_json(stored["coding"], env)
+    index = read_index(data["index"])
+    rows, columns = len(index), len(coding.columns)
+    groups = {group["name"]: _grouping(group, rows) for group in data["groups"]}
+    terms = tuple(
+        RandomTerm(
+            term["factor"], names, checked_array(term["Z"], rows, len(names)), bool(term["independent"])
+        )
+        for term, names in zip(data["terms"], coding.random_columns, strict=True)
+    )
+    if {term.factor for term in terms} != groups.keys():
+        raise ValueError("the random terms do not match the factors")
+    aliased = checked_array(data["aliased"], columns, dtype=bool)
+    rank = columns - int(aliased.sum())
+    y, trials, weights, offset = (
+        None if data[name] is None else checked_array(data[name], rows)
+        for name in ("y", "trials", "weights", "offset")
+    )
+    return Frame(
+        y=y,
+        trials=trials,
+        weights=weights,
+        offset=offset,
+        X=checked_array(data["X"], rows, columns),
+        columns=coding.columns,
+        aliased=aliased,
+        basis=checked_array(data["basis"], rank, rank),
+        terms=terms,
+        groups=groups,
+        rows=data["rows"],
+        index=index,
+        n_missing=int(data["missing_rows"]),
+        n_zero_weight=int(data["zero_weight_rows"]),
+        response_name=data["response_name"],
+        success=read_labels(data["success"])[0],
+        coding=dataclasses.replace(
+            coding,
+            levels={name: read_index(levels) for name, levels in data["predictor_levels"]},
+            group_levels={name: grouping.levels for name, grouping in groups.items()},
+        ),
+        source_columns={name: read_column(column).set_axis(index) for name, column in data["variables"]},
+    )
+
+
+def _distribution(stored: Stored, family: Any) -> Distribution:
+    """The built-in family, or the user's own."""
+    own, name = stored["own"], stored["name"]
+    if own is None:
+        return registry.resolve(name, stored["link"])
+    if not isinstance(family, Distribution):
+        raise MismatchError(
+            f"The fit has your own family {name!r}, and a file holds no code. Pass the same jglmm.Family "
+            "again: jglmm.load(path, family=...)."
+        )
+    return dataclasses.replace(family, link=stored["link"])
+
+
+def _check_family(model: Model, own: Stored | None) -> None:
+    family = model.distribution
+    if own is None:
+        return
+    alike = (family.support, family.has_dispersion) == (own["support"], own["has_dispersion"])
+    at = checked_array(own["eta"], writing.CHECKED_ROWS), float(own["dispersion"])
+    if not alike or not np.allclose(writing.family_check(model, *at), own["log_densities"], equal_nan=True):
+        raise MismatchError(
+            "The family given is not the one of the saved fit: its support or its log-density differs. Pass "
+            "the one that the model was fitted with."
+        )
+
+
+def _check_functions(frame: Frame) -> None:
+    """The user's functions must code the fitted rows as they did before."""
+    coding = frame.coding
+    if not coding.function_names or len(coding.vocabulary.functions) < len(coding.function_names):
+        return
+    # An offset that was given as an array is saved only as part of the total.
+    unknown_offset = coding.offset_argument is True
+    rows = coding.encode(frame.variables, factors=frame.groups, offset=0.0 if unknown_offset else None)
+    pairs = [(rows.X, frame.X), *((new.Z, old.Z) for new, old in zip(rows.terms, frame.terms, strict=True))]
+    if rows.offset is not None and frame.offset is not None and not unknown_offset:
+        pairs.append((rows.offset, frame.offset))
+    same = all((np.abs(new - old) <= 1e-6 * np.abs(old).max(axis=0)).all() for new, old in pairs)
+    if not same or any((rows.codes[name] != group.codes).any() for name, group in frame.groups.items()):
+        raise MismatchError(
+            f"With the {listing(coding.function_names)} in env, the fitted rows get other values than when "
+            "the model was fitted. Pass the same functions as then."
+        )
+
+
+def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, family: Any) -> Model:
+    frame, dispersion, options = _frame(stored, env), stored["dispersion"], tree["options"]
+    if frame.y is None:
+        raise ValueError("the response is missing")
+    dispersion = _frame(dispersion, env) if isinstance(dispersion, dict) else dispersion and float(dispersion)
+    series = None if stored["correlation"] is None else read_series(stored["correlation"], frame)
+    own = {name: matrix for name, matrix in known.items() if name in frame.groups}
+    if any(len(matrix.matrix) != len(frame.groups[name].levels) for name, matrix in own.items()):
+        raise ValueError("a known covariance does not match its factor")
+    model = Model(
+        frame,
+        _distribution(stored["family"], family),
+        options["solver"],
+        int(options["seed"]),
+        dispersion,
+        series,
+        own,
+    )
+    _check_family(model, stored["family"]["own"])
+    for coded in (frame, dispersion):
+        if isinstance(coded, Frame):
+            _check_functions(coded)
+    return model
+
+
+def read_model(tree: Stored, env: Mapping[str, Any] | None, family: Any) -> Model:
+    """The inverse of `storage.model_tree`. `family` is the user's own, or a list with one a response."""
+    stored = tree["responses"]
+    if family is not None and all(own["family"]["own"] is None for own in stored):
+        raise MismatchError(
+            f"The fit has the built-in family {stored[0]['family']['name']}. Leave family= out."
+        )
+    given = family if isinstance(family, list | tuple) else [family] * len(stored)
+    if len(given) != len(stored):
+        raise MismatchError(f"family has {len(given)} entries for {len(stored)} responses.")
+    check_solver(tree["options"]["solver"])
+    known = {factor: prepared(factor, checked_array(A, len(A), len(A))) for factor, A in tree["covariance"]}
+    parts = [_response(own, tree, known, env, each) for own, each in zip(stored, given, strict=True)]
+    return parts[0] if len(parts) == 1 else stack(parts)

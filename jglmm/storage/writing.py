@@ -1,0 +1,156 @@
+"""Writing a fit to a file. docs/saving.md describes the format, which every later release must read."""
+
+import dataclasses
+import math
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.registry import FAMILIES
+from jglmm.core.runtime.programs import run
+from jglmm.formula import Frame
+from jglmm.inference.estimates import Estimates
+from jglmm.specification.model import Model
+from jglmm.storage import archive
+from jglmm.storage.columns import Stored, write_column, write_index, write_labels
+
+if TYPE_CHECKING:
+    from jglmm.models.result import Fit
+
+FORMAT = "jglmm.fit"
+# Raise this with any change to what is written below, and add a step to `models/migrations.py`.
+VERSION = 2
+CHECKED_ROWS = 16
+
+
+def _log_densities(family: Distribution, y: Any, eta: Any, dispersion: Any) -> Any:
+    return family.kernel(y, eta, dispersion, None)
+
+
+def family_check(model: Model, eta: np.ndarray, dispersion: float) -> np.ndarray:
+    """The log-densities of a few rows, by which a user's own family is known again."""
+    assert model.frame.y is not None
+    y = model.frame.y[np.linspace(0, model.rows - 1, CHECKED_ROWS).astype(int)]
+    return run(_log_densities, y, eta, np.float64(dispersion), fixed=(model.distribution,))
+
+
+def _family(model: Model) -> Stored:
+    family = model.distribution
+    stored: Stored = {"name": family.name, "link": family.link, "own": None}
+    if family.name not in FAMILIES:
+        # These predictors give a mean that every family can have.
+        at = {"eta": np.linspace(0.3, 0.7, CHECKED_ROWS) + (family.link == "inverse"), "dispersion": 1.3}
+        check = family_check(model, **at)  # type: ignore[arg-type]
+        stored["own"] = {
+            "support": family.support,
+            "has_dispersion": family.has_dispersion,
+            **at,
+            "log_densities": check,
+        }
+    return stored
+
+
+def _data(frame: Frame) -> Stored:
+    return {
+        "y": frame.y,
+        "trials": frame.trials,
+        "weights": frame.weights,
+        "offset": frame.offset,
+        "X": frame.X,
+        "aliased": frame.aliased,
+        "basis": frame.basis,
+        "terms": [{"factor": t.factor, "Z": t.Z, "independent": t.independent} for t in frame.terms],
+        "groups": [
+            {"name": name, "codes": grouping.codes, "levels": write_index(grouping.levels)}
+            for name, grouping in frame.groups.items()
+        ],
+        "predictor_levels": [[name, write_index(levels)] for name, levels in frame.coding.levels.items()],
+        "variables": [[name, write_column(column)] for name, column in frame.source_columns.items()],
+        "index": write_index(frame.index),
+        "rows": frame.rows,
+        "missing_rows": frame.n_missing,
+        "zero_weight_rows": frame.n_zero_weight,
+        "response_name": frame.response_name,
+        "success": write_labels([frame.success]),
+    }
+
+
+def _coded(frame: Frame) -> Stored:
+    # The levels are kept with the data, where they keep their pandas types too.
+    return {
+        "coding": dataclasses.replace(frame.coding, levels={}, group_levels={}).to_json(),
+        "data": _data(frame),
+    }
+
+
+def _response(model: Model) -> Stored:
+    return {
+        "family": _family(model),
+        **_coded(model.frame),
+        "dispersion": _coded(model.dispersion) if isinstance(model.dispersion, Frame) else model.dispersion,
+        "correlation": None if model.series is None else model.series.text,
+    }
+
+
+def model_tree(model: Model) -> Stored:
+    """A model with its data, as `stored_models.read_model` reads it."""
+    return {
+        "responses": [_response(part) for part in model.parts],
+        "covariance": [[factor, known.matrix] for factor, known in model.known.items()],
+        "options": {"solver": model.solver, "seed": model.seed},
+    }
+
+
+def write(path: str | os.PathLike[str], kind: str, tree: Stored) -> None:
+    """Write a result of some kind, "fit" or "mixture", in the current format."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": sys.modules["jglmm"].__version__,
+        "kind": kind,
+    }
+    archive.write(archive.as_path(path), header | tree)
+
+
+def json_number(value: float) -> float | str:
+    """JSON has no NaN or infinity, which a failed fit may hold."""
+    return value if math.isfinite(value) else str(value)
+
+
+def _estimates(model: Model, estimates: Estimates) -> Stored:
+    return {
+        "coef": estimates.beta,
+        "vcov": estimates.vcov,
+        "covariance_root": estimates.root,
+        "modes": [estimates.modes[name] for name in model.frame.groups],
+        "dispersion": json_number(estimates.dispersion),
+        "loglik": json_number(estimates.loglik),
+        "loglik_error": json_number(estimates.error),
+        "decrement": json_number(estimates.decrement),
+        "converged": estimates.converged,
+        "singular": estimates.singular,
+        "iterations": estimates.iterations,
+        "solver": estimates.solver,
+        "delta": estimates.delta,
+        "details": [[name, np.asarray(value)] for name, value in estimates.details.items()],
+    }
+
+
+def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
+    """Write the fit to one file, for `jglmm.load` in this or any later release.
+
+    The file is a zip of JSON and `.npy` arrays, without pickle or code. It includes the rows and columns
+    of the data that the model uses. An existing file is replaced only once the new one is complete.
+    """
+    model, method = fit._model, fit._method
+    options = [[name, value if isinstance(value, str) else int(value)] for name, value in method.options]
+    tree = {
+        **model_tree(model),
+        "method": {"name": method.name, "reml": method.reml, "nodes": method.nodes, "options": options},
+        "estimates": _estimates(model, fit._estimates),
+        "messages": list(fit._messages),
+    }
+    write(path, "fit", tree)
