@@ -9,9 +9,9 @@ import sys
 import jax
 import numpy as np
 import pytest
-from models import spread_fit
 
 import jglmm
+from tests.models import spread_fit
 
 
 def start(devices, *arguments):

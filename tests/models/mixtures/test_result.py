@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
-from mixtures.reference import Reference, growth, lines, normal_growth
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jglmm
+from tests.models.mixtures.reference import Reference, growth, lines, normal_growth
 
 mpl.use("Agg")
-SAVED = Path(__file__).parents[1] / "report" / "saved" / "mixture-2.jglmm"
+SAVED = Path(__file__).parents[2] / "storage" / "saved" / "mixture-2.jglmm"
 
 
 def test_labels_recover_the_kinds(linear, curves):

@@ -10,7 +10,8 @@ import tempfile
 
 import numpy as np
 import pytest
-from models import spread_replicates
+
+from tests.models.batches import spread_replicates
 
 
 def results(devices, *commands):

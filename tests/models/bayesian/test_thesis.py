@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import jglmm
-from tests.bayes.brute_force import Grid, columns, poisson
+from tests.models.bayesian.brute_force import Grid, columns, poisson
 
 TRIPLETS = "triplets ~ period", jglmm.datasets.load("triplets")
 FISH = "species ~ log_area", jglmm.datasets.load("fish")

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import jglmm
 from jglmm.core.bayesian.importance import pareto_shape
-from tests.bayes.brute_force import SMALL, Grid, columns, poisson, with_normal_prior
+from tests.models.bayesian.brute_force import SMALL, Grid, columns, poisson, with_normal_prior
 
 # Under a flat prior each level's mean has a gamma posterior, so any dimension has a closed form.
 TOTALS = np.array([3, 9, 4, 20, 6, 2, 12, 5])

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jglmm
-from tests.bayes.brute_force import SMALL, Grid, columns, poisson, with_normal_prior
+from tests.models.bayesian.brute_force import SMALL, Grid, columns, poisson, with_normal_prior
 
 COUNTS = SMALL.assign(y=[2, 3, 1, 1, 2, 1, 2, 3, 1, 4])
 

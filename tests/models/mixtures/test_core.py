@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from mixtures.reference import exponential_growth
 from numpy.testing import assert_allclose
 
 import jglmm
@@ -11,6 +10,7 @@ from jglmm import core
 from jglmm.core.mixtures import tiling
 from jglmm.core.runtime.programs import run
 from jglmm.specification.building import build_model
+from tests.models.mixtures.reference import exponential_growth
 
 DEATHS = "cbind(Deaths, Total - Deaths) ~ Treatment"
 

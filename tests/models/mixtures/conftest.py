@@ -1,9 +1,9 @@
 """A few fits that the tests share. Each model structure costs a compilation, so there are few."""
 
 import pytest
-from mixtures.reference import growth
 
 import jglmm
+from tests.models.mixtures.reference import growth
 
 
 @pytest.fixture(scope="session")

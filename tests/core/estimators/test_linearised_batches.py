@@ -10,7 +10,7 @@ from scipy import stats
 
 import jglmm
 from jglmm import core
-from tests.working_models import table
+from tests.core.estimators.working_models import table
 
 FORMULA = "count ~ x + (1 | g)"
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from mixtures.reference import Reference, exponential_growth, growth, normal_growth, on_a_grid
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
 from jglmm.core.runtime import programs
+from tests.models.mixtures.reference import Reference, exponential_growth, growth, normal_growth, on_a_grid
 
 LINES = "y ~ x + (x | g)"
 TIMES = "time ~ x + (1 | g)"

@@ -4,11 +4,11 @@ import jax.scipy.stats
 import numpy as np
 import pandas as pd
 import pytest
-from mixtures.reference import Reference, exponential_growth, lines, on_a_grid
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
+from tests.models.mixtures.reference import Reference, exponential_growth, lines, on_a_grid
 
 pytestmark = pytest.mark.exhaustive
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jglmm
 from jglmm.core.estimators.methods import Method
-from tests.working_models import table
+from tests.core.estimators.working_models import table
 
 
 def gumbel(terms, **options):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jglmm
-from tests.bayes.brute_force import SMALL, Grid, columns, poisson
+from tests.models.bayesian.brute_force import SMALL, Grid, columns, poisson
 
 EMPTY_LEVEL = SMALL.assign(level=[*"abaabbabbb"], won=(SMALL.x > 0.1).astype(int), more=SMALL.y + 1)
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jglmm
 from jglmm.datasets import load
-from tests.working_models import check_fixed_point, table, working_model
+from tests.core.estimators.working_models import check_fixed_point, table, working_model
 
 exhaustive = pytest.mark.exhaustive
 SUCCESSES = "cbind(s, n - s)"
