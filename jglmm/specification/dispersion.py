@@ -73,16 +73,16 @@ def family_with(family: Distribution, dispersion: Any, linearised: bool) -> Dist
     """The family that has the dispersion asked for. A linearised method can give one to any of ours."""
     if dispersion is None or family.has_dispersion or dispersion == 1:
         return family
-    if family.name not in registry.FREED:
+    if not family.freed:
         raise InputError(
             f"The family {family.name!r} has no dispersion. Give its log-density one, or leave it out."
         )
     if not linearised:
-        other = {"poisson": "negbin or genpoisson", "exponential": "gamma"}.get(family.name, "quasibinomial")
+        other = " or ".join(registry.extensions(family)) or family.freed
         raise InputError(
             f"The {family.name} family has no dispersion in its likelihood. Add method='pql', or use {other}."
         )
-    return registry.resolve(registry.FREED[family.name], family.link)
+    return registry.resolve(family.freed, family.link)
 
 
 def read_dispersion(dispersion: Any, frame: Frame, family: Distribution, env: Any) -> Frame | float | None:

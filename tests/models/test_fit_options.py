@@ -136,8 +136,3 @@ def test_a_larger_fit_can_be_the_start():
 def test_progress_shows_only_when_asked_for(progress, capsys):
     jglmm.fit(SLOPES, load("sleepstudy"), progress=progress)
     assert ("Fitting" in capsys.readouterr().err) == bool(progress)
-
-
-def test_a_users_family_cannot_pass_for_a_built_in_one():
-    with pytest.raises(jglmm.InputError, match="built-in"):
-        jglmm.Family(lambda y, mean: -((y - mean) ** 2), name="gaussian")

@@ -4,9 +4,10 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jglmm.core.families.links import LINKS, Link, check_link
@@ -17,6 +18,15 @@ _MEANS = {"real": "real", "positive": "positive", "count": "positive", "binomial
 _NARROWNESS = ("real", "positive", "unit")
 
 
+class Scalar(NamedTuple):
+    """A parameter that is one number: its meaning in a summary, its lower bound, and whether the variance
+    is this number times a function of the mean."""
+
+    label: str = ""
+    least: float = 0.0
+    proportional: bool = False
+
+
 @dataclass(frozen=True, kw_only=True)
 class Distribution:
     """A family with its link. It is hashable, and so part of the compiled program.
@@ -24,17 +34,55 @@ class Distribution:
     The log-density of a row is `kernel` + `normaliser`. Only the kernel depends on the linear
     predictor η, so only it is evaluated while the modes are sought. Scores and curvatures come from
     differentiating it. `trials` is None unless the family is binomial with more than one trial a row.
+    The name is only for people to read: all behaviour comes from the class.
     """
 
     name: str
-    link: str
-    support: Support
-    has_dispersion: bool = False
-    least_dispersion: float = field(default=0.0, repr=False)
+    link: str = ""
+
+    default_link = "identity"
+    support: Support = field(default="real", init=False, repr=False, compare=False)
+    scalars = tuple[Scalar, ...]()  # The first is the dispersion.
+    has_precisions = False  # Weights divide a row's variance, and do not repeat the row.
+    has_sigma = False  # The dispersion is a residual variance.
+    quadratic = False  # The variance is a + bμ + cμ².
+    quasi = False  # There is only a mean and a variance, and so no likelihood.
+    freed = ""  # The registry's family that this one becomes when it is given a dispersion.
+    special_case = ""  # The registry's family that this one is at some dispersion,
+    at_boundary = False  # and whether that is at an end of its range.
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "link", self.link or self.default_link)
+
+    @property
+    def predictors(self) -> dict[str, Link]:
+        """What each linear predictor sets, with its link."""
+        return {"mean": LINKS[self.link]}
 
     @property
     def transform(self) -> Link:
-        return LINKS[self.link]
+        return self.predictors["mean"]
+
+    @property
+    def has_dispersion(self) -> bool:
+        return bool(self.scalars)
+
+    @property
+    def dispersion(self) -> Scalar:
+        return self.scalars[0] if self.scalars else Scalar()
+
+    @property
+    def least_dispersion(self) -> float:
+        return self.dispersion.least
+
+    @property
+    def discrete(self) -> bool:
+        return self.support in ("count", "binomial")
+
+    @property
+    def has_cumulative(self) -> bool:
+        """Whether the family has its distribution function; the others can only be drawn from."""
+        return type(self).cumulative is not Distribution.cumulative
 
     @property
     def linear(self) -> bool:
@@ -47,14 +95,9 @@ class Distribution:
         return _NARROWNESS.index(self.transform.reach) < _NARROWNESS.index(_MEANS[self.support])
 
     @property
-    def quasi(self) -> bool:
-        """Whether there is only a mean and a variance, and so no likelihood."""
-        return False
-
-    @property
     def steep(self) -> Any:
-        """Whether η is on a logarithmic scale, where a change of a few units is a vast one."""
-        return self.link not in ("identity", "inverse", "sqrt")
+        """Whether the link is steep; for several responses, row by row."""
+        return self.transform.steep
 
     def possible(self, mean: Array) -> Array:
         """Whether the family can have each mean."""
@@ -76,6 +119,22 @@ class Distribution:
     def draw(self, key: Array, mean: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
         raise NotImplementedError
 
+    def variance_factor(self, dispersion: float) -> float:
+        """The factor that the dispersion gives the variance; 1 if it does not act as one."""
+        return dispersion if self.dispersion.proportional else 1.0
+
+    def half_deviance(self, y: Any, mean: Any, dispersion: Any) -> Any:
+        """In NumPy, for one observation or trial, and without a proportional dispersion."""
+        raise InputError(f"The {self.name} family has no deviance residuals. Use kind='pearson'.")
+
+    def cumulative(self, y: Any, mean: Any, dispersion: Any, size: Any) -> Any:
+        """P(Y ≤ y) in NumPy, given a row's trials or precision. For counts it is continuous in y above -1."""
+        raise NotImplementedError
+
+    def notes(self, mean: np.ndarray, dispersion: Any) -> list[str]:
+        """What the summary of a converged fit should say about these estimates."""
+        return []
+
     def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:
         """A mean for each row, near its response and inside the range of both family and link."""
         if self.support == "binomial":
@@ -85,11 +144,9 @@ class Distribution:
             return jnp.clip(mean, 0.01, 0.99)
         if self.support in ("real", "positive") and self.link != "identity":
             floor = 0.05 * jnp.average(jnp.abs(y), weights=weights)
-            return (
-                jnp.where(jnp.abs(mean) > floor, mean, floor)
-                if self.link == "inverse"
-                else jnp.maximum(mean, floor)
-            )
+            if self.transform.pole:
+                return jnp.where(jnp.abs(mean) > floor, mean, floor)
+            return jnp.maximum(mean, floor)
         return mean
 
     def first_dispersion(self, y: Array, eta: Array, weights: Array) -> Array:
@@ -119,14 +176,9 @@ class Family(Distribution):
     support: Support = "real"
     sample: Callable[..., Array] | None = None
     variance_function: Callable[..., Array] | None = None
-    has_dispersion: bool = field(init=False, default=False)
-    least_dispersion: float = field(init=False, default=0.0, repr=False)
+    scalars: tuple[Scalar, ...] = field(init=False, default=(), repr=False)
 
     def __post_init__(self) -> None:
-        from jglmm.core.families.registry import FAMILIES
-
-        if self.name in FAMILIES:
-            raise InputError(f"{self.name!r} is the name of a built-in family. Give yours another name.")
         check_link(self.link)
         supports = [support for support in get_args(Support) if support != "binomial"]
         if self.support not in supports:
@@ -137,7 +189,7 @@ class Family(Distribution):
         count = sum(a.default is a.empty and a.kind < a.VAR_POSITIONAL for a in arguments)
         if count not in (2, 3):
             raise InputError("log_density must be a function of (y, mean) or of (y, mean, dispersion).")
-        object.__setattr__(self, "has_dispersion", count == 3)
+        object.__setattr__(self, "scalars", (Scalar(),) * (count - 2))
 
     def _parameters(self, mean: Array, dispersion: Array) -> tuple[Array, ...]:
         return (mean, dispersion) if self.has_dispersion else (mean,)

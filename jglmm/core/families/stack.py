@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.families.distribution import Distribution
-from jglmm.core.families.links import Link
+from jglmm.core.families.distribution import Distribution, Scalar
+from jglmm.core.families.links import FUNCTIONS, Link
 
 # A response that every family of each support admits, for the rows of the other families.
 _HARMLESS = {"real": 0.5, "positive": 0.5, "count": 1.0, "binomial": 0.0, "unit": 0.5}
@@ -24,13 +24,15 @@ class Stack(Distribution):
     """
 
     parts: tuple[Distribution, ...]
+    scalars: tuple[Scalar, ...]
+    quasi: bool
     member: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, parts: tuple[Distribution, ...]) -> "Stack":
         name, link = (", ".join(getattr(part, field) for part in parts) for field in ("name", "link"))
-        dispersed = any(part.has_dispersion for part in parts)
-        return cls(name=name, link=link, support="real", has_dispersion=dispersed, parts=parts)
+        scalars = (Scalar(),) * any(part.has_dispersion for part in parts)
+        return cls(name=name, link=link, parts=parts, scalars=scalars, quasi=any(p.quasi for p in parts))
 
     def on_rows(self, member: Any) -> "Stack":
         return dataclasses.replace(self, member=member)
@@ -53,21 +55,18 @@ class Stack(Distribution):
         )
 
     @property
-    def transform(self) -> Link:
+    def predictors(self) -> dict[str, Link]:
         def by_row(name: str) -> Callable[[Array], Array]:
             return lambda values: self._each(
                 lambda part, own: getattr(part.transform, name)(jnp.where(own, values, 0.5))
             )
 
-        return Link(by_row("predictor"), by_row("mean"), by_row("log_mean"), by_row("log_complement"), "real")
+        functions: dict[str, Any] = {name: by_row(name) for name in FUNCTIONS}
+        return {"mean": Link(**functions, reach="real")}
 
     @property
     def restricted(self) -> bool:
         return any(part.restricted for part in self.parts)
-
-    @property
-    def quasi(self) -> bool:
-        return any(part.quasi for part in self.parts)
 
     @property
     def steep(self) -> Any:

@@ -10,7 +10,7 @@ Each of several responses has its own N and c, and its λ is in units of its √
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,12 +19,6 @@ from jglmm.core.selection.descent import Coefficients, Descent, Local
 
 RIDGE_LAMBDAS = np.geomspace(1e2, 1e-2, 100)
 _STEPS, _MOST_STEPS = 100, 300
-_VARIANCE_FACTORS: dict[str, Callable[[float], float]] = {
-    "gaussian": lambda dispersion: dispersion,
-    "gamma": lambda dispersion: dispersion,
-    "genpoisson": lambda dispersion: dispersion**2,
-    "beta": lambda precision: 1 / (1 + precision),
-}
 
 # Each λ with its solution, from the largest λ down.
 Path = list[tuple[float, Coefficients]]
@@ -33,7 +27,7 @@ Path = list[tuple[float, Coefficients]]
 def _variance_factors(descent: Descent, at: Local) -> np.ndarray:
     """Each response's c."""
     pairs = zip(itertools.cycle(descent.likelihood.families), at.dispersions.tolist())
-    return np.array([_VARIANCE_FACTORS.get(family.name, lambda _: 1.0)(value) for family, value in pairs])
+    return np.array([family.variance_factor(value) for family, value in pairs])
 
 
 def _unit_limits(descent: Descent) -> np.ndarray:

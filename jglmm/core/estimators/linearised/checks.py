@@ -2,20 +2,18 @@
 
 from typing import TYPE_CHECKING
 
+from jglmm.core.families.continuous.exponential import Exponential
 from jglmm.core.families.distribution import Distribution, Family
+from jglmm.core.families.registry import FAMILIES
 from jglmm.core.families.stack import Stack
 from jglmm.errors import InputError
 
 if TYPE_CHECKING:
     from jglmm.core.estimators.methods import Method, Traits
 
-# The families whose variance is their dispersion times a function of the mean.
-_PROPORTIONAL = ("gaussian", "gamma", "quasipoisson", "quasibinomial")
-_INSTEAD = {"negbin": "quasipoisson", "genpoisson": "quasipoisson"}
-
 
 def _check_gumbel(family: Distribution, traits: "Traits") -> None:
-    if (family.name, family.link) != ("exponential", "log") or traits.dispersion != "own":
+    if not isinstance(family, Exponential) or family.link != "log" or traits.dispersion != "own":
         raise InputError(
             "method='gumbel' is for the exponential family with the log link and no dispersion, not for "
             f"{family.name} with the {family.link} link. Use method='pql'."
@@ -24,19 +22,18 @@ def _check_gumbel(family: Distribution, traits: "Traits") -> None:
 
 def _check_variance(name: str, family: Distribution, traits: "Traits") -> None:
     """The working model needs the variance, and can estimate only a factor of it."""
-    if isinstance(family, Family):
-        if family.variance_function is None:
-            raise InputError(
-                f"method={name!r} needs the variance of the family {family.name!r}. Give it "
-                "Family(..., variance_function=), or use method='laplace'."
-            )
-        if name in ("engel_keen", "gar"):
-            raise InputError(
-                f"method={name!r} averages the variance over the effects, which it can do for the built-in "
-                "families only. Use method='pql'."
-            )
-    if family.has_dispersion and family.name not in _PROPORTIONAL and traits.dispersion != "known":
-        other = f", use the {_INSTEAD[family.name]} family" if family.name in _INSTEAD else ""
+    if isinstance(family, Family) and family.variance_function is None:
+        raise InputError(
+            f"method={name!r} needs the variance of the family {family.name!r}. Give it "
+            "Family(..., variance_function=), or use method='laplace'."
+        )
+    if name in ("engel_keen", "gar") and not family.quadratic:
+        raise InputError(
+            f"method={name!r} averages a variance that is quadratic in the mean over the effects, which it "
+            f"can do for built-in families only, and not for {family.name!r}. Use method='pql'."
+        )
+    if family.has_dispersion and not family.dispersion.proportional and traits.dispersion != "known":
+        other = f", use the {FAMILIES[family.special_case].freed} family" if family.special_case else ""
         raise InputError(
             f"method={name!r} can estimate only a dispersion that multiplies the variance, and that of "
             f"{family.name} does not. Hold it with dispersion=<number>{other}, or use method='laplace'."
