@@ -18,6 +18,11 @@ from jglmm.specification.relations import read_relations
 from jglmm.specification.series import parse_correlation, read_series
 
 
+def _free_residual(model: Model) -> bool:
+    """Whether the residual adds to the predictor as a random intercept does, with a variance to estimate."""
+    return model.distribution.linear and bool(model.dispersions)
+
+
 def _check_series(model: Model) -> None:
     """Compound symmetry is a random intercept whose variance may be negative."""
     series = model.series
@@ -28,13 +33,9 @@ def _check_series(model: Model) -> None:
                 f"With {series.text}, each group must lie within one level of {factor.name}. Write a random "
                 "intercept for the group instead; it is the same model if the correlation is positive."
             )
-        alike = (
-            model.frame.weights is None
-            and not isinstance(model.dispersion, Frame)
-            and model.distribution.linear
-        )
+        alike = model.frame.weights is None and not isinstance(model.dispersion, Frame)
         same = factor.known is None and factor.levels == series.codes.max() + 1
-        if alike and same and model.dispersions and "Intercept" in model.effect_names[factor.name]:
+        if alike and same and _free_residual(model) and "Intercept" in model.effect_names[factor.name]:
             raise InputError(
                 f"{series.text} and the random intercept of {factor.name} describe the same correlation, so "
                 "the data cannot tell them apart. Keep one of them."
@@ -71,15 +72,8 @@ def build_model(
     frame = build_frame(formula, data, support=distribution.support, extra=extra, **frame_options)
     frame, known = read_relations(frame, covariance)
     series = None if correlation is None else read_series(correlation, frame)
-    model = Model(
-        frame,
-        distribution,
-        solver,
-        seed,
-        dispersions.read_dispersion(dispersion, frame, distribution, env),
-        series,
-        known,
-    )
+    given = dispersions.read_dispersion(dispersion, frame, distribution, env)
+    model = Model(frame, distribution, solver, seed, given, series, known)
     _check_series(model)
     check_solvable(model)
     return model
@@ -109,13 +103,13 @@ def check_estimable(model: Model) -> None:
 
 
 def _check_estimable(model: Model) -> None:
-    frame, family = model.frame, model.distribution
+    frame = model.frame
     if model.dispersions and model.rows <= len(frame.basis):
         raise InputError(
             f"The model has {len(frame.basis)} coefficients for {model.rows} rows, which leaves nothing to "
             "estimate the dispersion from. Remove terms, or add data."
         )
-    for term in frame.terms if family.linear and model.dispersions else ():
+    for term in frame.terms if _free_residual(model) else ():
         constant = "Intercept" in term.columns and term.factor not in model.known
         if constant and np.bincount(frame.groups[term.factor].codes).max() == 1:
             raise InputError(

@@ -190,7 +190,9 @@ def _frame(parts: Sequence[Model], names: Sequence[str]) -> Frame:
     starts = [at.start for at in spans([len(frame.columns) for frame in frames])]
     terms, groups, table = _terms(parts, names), _groups(parts), frames[0].table_rows
     coding = dataclasses.replace(
-        frames[0].coding, formula="; ".join(frame.coding.formula for frame in frames), columns=columns,
+        frames[0].coding,
+        formula="; ".join(frame.coding.formula for frame in frames),
+        columns=columns,
         term_columns={
             f"{name}:{term}": tuple(start + column for column in own)
             for name, frame, start in zip(names, frames, starts, strict=True)
@@ -198,30 +200,26 @@ def _frame(parts: Sequence[Model], names: Sequence[str]) -> Frame:
         },
         random_columns=tuple(term.columns for term in terms),
         group_levels={name: group.levels for name, group in groups.items()},
-    )  # fmt: skip
+    )
     index = pd.concat([pd.Series(0, frame.index) for frame in frames], keys=names, names=["response"]).index
     used = [np.arange(table) if frame.rows is None else frame.rows for frame in frames]
     common = [
         name for name in frames[0].source_columns if all(name in frame.source_columns for frame in frames)
     ]
-    y, trials, weights, offset = (
-        _joined(parts, [getattr(frame, name) for frame in frames], default)
+    by_row: dict[str, Any] = {
+        name: _joined(parts, [getattr(frame, name) for frame in frames], default)
         for name, default in {"y": 0.0, "trials": 1.0, "weights": 1.0, "offset": 0.0}.items()
-    )
+    }
+    rows = np.concatenate([own + k * table for k, own in enumerate(used)])
     return Frame(
-        y=y,
-        trials=trials,
-        weights=weights,
-        offset=offset,
+        **by_row,
         X=np.asfortranarray(block_diag(*(frame.X for frame in frames))),
         columns=columns,
         aliased=np.concatenate([frame.aliased for frame in frames]),
         basis=block_diag(*(frame.basis * np.sqrt(total / len(frame.index)) for frame in frames)),
         terms=terms,
         groups=groups,
-        rows=None
-        if total == table * len(parts)
-        else np.concatenate([own + k * table for k, own in enumerate(used)]),
+        rows=None if total == table * len(parts) else rows,
         index=index,
         n_missing=sum(frame.n_missing for frame in frames),
         n_zero_weight=sum(frame.n_zero_weight for frame in frames),
@@ -236,10 +234,8 @@ def _frame(parts: Sequence[Model], names: Sequence[str]) -> Frame:
 
 def stack(parts: Sequence[Model]) -> StackedModel:
     """One model from single ones, whose common factors have the same levels."""
-    names, families = (
-        [str(part.frame.response_name) for part in parts],
-        tuple(part.distribution for part in parts),
-    )
+    names = [str(part.frame.response_name) for part in parts]
+    families = tuple(part.distribution for part in parts)
     known = {factor: matrix for part in parts for factor, matrix in part.known.items()}
     return StackedModel(
         _frame(parts, names),

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.families.links import LINKS
 
 _HELD_AT_ONCE, _BINS = 1 << 21, 4096
 
@@ -89,7 +89,7 @@ class Points:
         found = np.empty((2, len(rows)))
         for at, eta in self._predictors(rows):
             with np.errstate(all="ignore"):
-                values = HOST_MEANS[link](eta + shifts[at, None])
+                values = LINKS[link].host_mean(eta + shifts[at, None])
                 found[0, at] = values @ self.weights
                 found[1, at] = (values - found[0, at, None]) ** 2 @ self.weights
         return found

@@ -69,7 +69,5 @@ def expand(target: Target, mode: Mode, exponential: bool, seed: int) -> Expanded
         cov = np.eye(target.size)
     log_integral = mode.log_integral + (np.trace(fourth) + skew @ skew) / 8 + np.trace(square) / 12
     diagnostics = {"form": "exponential" if exponential else "standard", "correction": correction}
-    return Expanded(
-        target, seed, mode.x + 0.5 * mode.root @ skew, mode.root @ cov @ mode.root.T, float(log_integral),
-        diagnostics, mode, exponential,
-    )  # fmt: skip
+    mean, cov = mode.x + 0.5 * mode.root @ skew, mode.root @ cov @ mode.root.T
+    return Expanded(target, seed, mean, cov, float(log_integral), diagnostics, mode, exponential)

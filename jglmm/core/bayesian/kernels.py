@@ -85,7 +85,7 @@ def _modes(target: Target, tilts: Tilts, count: Array) -> tuple[Array, ...]:
 
 def magnitude(target: Target) -> Array:
     """Roughly the size of the terms that cancel in the log-density, which sets its rounding error."""
-    counted = target.distribution.support in ("count", "binomial")
+    counted = target.distribution.discrete
     return (target.weights * (1 + 20 * counted * target.y)).sum()
 
 

@@ -25,12 +25,12 @@ def _open_sides(target: Target) -> tuple[np.ndarray, np.ndarray]:
     """For each row, whether its density stays above zero as η falls, and as η grows, without end."""
     family, y = target.distribution, target.y
     never = np.zeros(len(y), bool)
-    if family.link in ("identity", "sqrt"):
+    if not (family.steep or family.transform.pole):
         return never, never
     real = never | (family.support == "real")
     # A mean of zero, or of one, is possible only for a response at that end of its range.
-    at_zero = real | ((y == 0) & (family.support in ("count", "binomial")))
-    if family.link == "inverse":
+    at_zero = real | ((y == 0) & family.discrete)
+    if family.transform.pole:
         return real, at_zero
     if family.transform.reach != "unit" or family.support in ("positive", "unit"):
         return at_zero, never

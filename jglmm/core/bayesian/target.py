@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +49,7 @@ class Target:
         """NaN or -inf where some row's mean is one that the family cannot have."""
         family, eta = self.distribution, self.offset + x @ self.X
         dispersion = family.least_dispersion + jnp.exp(x[0]) if self.free else self.held
-        if family.link == "sqrt":
+        if family.transform.mirrored:
             # Without this the density would have a mirror image at -η.
             eta = eta * jnp.where(eta > 0, 1.0, jnp.nan)
         rows = self.weights * family.kernel(self.y, eta, dispersion, self.trials)
@@ -58,11 +59,10 @@ class Target:
     def restricted(self, subspace: np.ndarray) -> "Target":
         """The density of u at x = subspace @ u, for orthonormal columns that keep the dispersion first."""
         rotation, root = np.linalg.qr(self.root @ subspace)
+        start, scale = self.start @ subspace, self.scale[: subspace.shape[1]]
         # What this drops of `centre` is a constant factor, the same in a prior and in its posterior.
-        return dataclasses.replace(
-            self, X=subspace.T @ self.X, root=root, centre=self.centre @ rotation,
-            start=self.start @ subspace, scale=self.scale[: subspace.shape[1]],
-        )  # fmt: skip
+        X, centre = subspace.T @ self.X, self.centre @ rotation
+        return dataclasses.replace(self, X=X, root=root, centre=centre, start=start, scale=scale)
 
     @cached_property
     def padded(self) -> "Target":
@@ -72,10 +72,10 @@ class Target:
         step = _COLUMN_STEP if count <= _PAD_COLUMNS_BELOW else 1
         spare = (0, max(self.size + -self.size % step, step) - self.size)
         copies = np.minimum(np.arange(count + rows[1]), count - 1)
-        return dataclasses.replace(
-            self, y=self.y[copies], weights=np.pad(self.weights, rows), observed=np.pad(self.observed, rows),
-            offset=self.offset[copies], trials=None if self.trials is None else self.trials[copies],
-            X=np.pad(self.X[:, copies], (spare, (0, 0))), root=np.pad(self.root, spare),
-            centre=np.pad(self.centre, spare), start=np.pad(self.start, spare),
-            scale=np.pad(self.scale, spare),
-        )  # fmt: skip
+        changes: dict[str, Any] = {
+            name: np.pad(getattr(self, name), rows) for name in ("weights", "observed")
+        }
+        changes |= {name: np.pad(getattr(self, name), spare) for name in ("root", "centre", "start", "scale")}
+        trials = None if self.trials is None else self.trials[copies]
+        y, offset, X = self.y[copies], self.offset[copies], np.pad(self.X[:, copies], (spare, (0, 0)))
+        return dataclasses.replace(self, y=y, offset=offset, trials=trials, X=X, **changes)

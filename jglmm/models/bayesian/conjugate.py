@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jglmm.core.bayesian.target import Target
-from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.families.discrete.poisson import Poisson
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.table import Table, first_row
@@ -86,14 +86,12 @@ def pseudo_observations(frame: Frame, data: Target, options: Mapping[str, Any]) 
             "dispersion=, or use prior='normal'."
         )
     simple = len(frame.columns) == data.size == 2 and frame.columns[0] == "Intercept"
-    if simple and not options and (family.name, family.link) == ("poisson", "log"):
+    if simple and not options and isinstance(family, Poisson) and family.link == "log":
         return _recipe(frame, data)
     X, offset = _places(frame, data, options.get("data"))
-    shapes, wanted = (
-        ((), offset.shape),
-        f"a number, or one for each of the {len(offset):,} pseudo-observations",
-    )
-    means = HOST_MEANS[family.link](typical_predictor(data) + offset)
+    shapes = (), offset.shape
+    wanted = f"a number, or one for each of the {len(offset):,} pseudo-observations"
+    means = family.transform.host_mean(typical_predictor(data) + offset)
     means = np.broadcast_to(numbers(options.get("mean", means), "mean", shapes, wanted), offset.shape).copy()
     top = 1 if family.support in ("binomial", "unit") else math.inf
     if family.support != "real" and not ((means > 0) & (means < top)).all():

@@ -8,7 +8,7 @@ from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.coding.frame import build_frame
-from jglmm.models.bayesian.integration import check_proper, integrate, read_method
+from jglmm.models.bayesian.integration import Method, Setting, check_proper, integrate, read_method
 from jglmm.models.bayesian.likelihood import likelihood
 from jglmm.models.bayesian.priors import apply_prior
 from jglmm.models.bayesian.result import Posterior
@@ -69,11 +69,9 @@ def bayes(
             "examples/nuts.py does."
         )
     target, read = apply_prior(frame, likelihood(frame, distribution, dispersion), prior)
-    chosen = read_method(
-        frame, target, read, method, form=form, power=power, draws=draws, seed=seed, progress=progress
-    )
+    chosen = read_method(frame, target, read, Method(method, power, draws, seed, progress), form)
     check_proper(frame, target, read)
-    result = Posterior(frame, target, read, chosen, integrate(frame, target, chosen))
+    result = Posterior(Setting(frame, target, read, chosen), integrate(frame, target, chosen))
     for message in result.diagnostics["messages"]:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result

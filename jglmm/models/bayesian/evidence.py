@@ -7,38 +7,35 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from jglmm.core.bayesian.approximation import Approximation
-from jglmm.core.bayesian.target import Target
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.table import suggestion
-from jglmm.models.bayesian.integration import Method, doubts, integrate
-from jglmm.models.bayesian.priors import Prior
+from jglmm.models.bayesian.integration import Setting, doubts, integrate
 
 
-def check_evidence(prior: Prior, method: Method, what: str) -> None:
+def check_evidence(setting: Setting, what: str) -> None:
     """Refuse a quantity that needs a proper prior."""
-    if method.name == "hierarchical":
+    if setting.method.name == "hierarchical":
         raise InputError(
             f"There is no {what} under method='hierarchical': its prior is scaled by the counts themselves, "
             "and is improper unless power > 1. Use another method with prior='normal' or 'conjugate'."
         )
-    if prior.kind == "flat":
+    if setting.prior.kind == "flat":
         raise InputError(
             f"There is no {what} under a flat prior: that prior is improper, so its height is arbitrary, and "
             "the result would be too. Use prior='normal' or prior='conjugate'."
         )
 
 
-def log_evidence(
-    frame: Frame, target: Target, rows: Target | None, method: Method, posterior: Approximation
-) -> tuple[float, list[str]]:
+def log_evidence(setting: Setting, posterior: Approximation) -> tuple[float, list[str]]:
     """The log of the posterior's integral over the prior's, and any doubts about the latter."""
+    target, rows, method = setting.target, setting.prior.rows, setting.method
     if rows is None:
         constant = 0.5 * target.size * math.log(2 * math.pi) - np.linalg.slogdet(target.root)[1]
         return float(posterior.log_integral - constant), []
     # A prior is worth only a few rows, so Laplace's expansion would be far too rough for it.
     exact = method._replace(name="quadrature") if method.name == "laplace" else method
-    prior = integrate(frame, rows, exact)
+    prior = integrate(setting.frame, rows, exact)
     return float(posterior.log_integral - prior.log_integral), doubts(prior, "the conjugate prior")
 
 
@@ -62,18 +59,16 @@ def _columns_of(frame: Frame, terms: Any) -> np.ndarray:
     return chosen[~frame.aliased]
 
 
-def log_evidence_without(
-    frame: Frame, target: Target, rows: Target | None, method: Method, terms: Any
-) -> tuple[float, list[str]]:
+def log_evidence_without(setting: Setting, terms: Any) -> tuple[float, list[str]]:
     """With the terms' coefficients at zero, under the prior conditioned on that."""
+    frame, target, prior, method = setting
     left = ~_columns_of(frame, terms)
     spanned = solve_triangular(frame.basis, np.eye(len(left)))[:, left]
     subspace = np.linalg.qr(spanned / np.linalg.norm(spanned, axis=0))[0]
     if target.free:
         subspace = block_diag(np.eye(1), subspace)
-    reduced = target.restricted(subspace)
-    posterior = integrate(frame, reduced, method)
-    value, found = log_evidence(
-        frame, reduced, None if rows is None else rows.restricted(subspace), method, posterior
-    )
+    target = target.restricted(subspace)
+    prior = prior._replace(rows=None if prior.rows is None else prior.rows.restricted(subspace))
+    posterior = integrate(frame, target, method)
+    value, found = log_evidence(Setting(frame, target, prior, method), posterior)
     return value, doubts(posterior, "the posterior without the term") + found

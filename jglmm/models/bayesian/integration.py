@@ -1,6 +1,5 @@
 """Checks a method's options, runs it on a target, and says what is wrong with the result."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from jglmm.core.bayesian.approximation import Approximation
 from jglmm.core.bayesian.mode import find_mode, recession
 from jglmm.core.bayesian.target import Target
 from jglmm.core.estimators.methods import whole_number
+from jglmm.core.families.discrete.poisson import Poisson
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.memory import check_size
@@ -27,19 +27,28 @@ _MOST_ERROR, _MOST_CORRECTION, _MOST_SHAPE = 0.02, 0.5, 0.7
 
 
 class Method(NamedTuple):
-    """A method with its options, checked."""
+    """A method with its options. `read_method` checks them, and gives `power` a number."""
 
     name: str
+    power: Any
+    draws: int | None
+    seed: int
+    progress: bool | None
     exponential: bool = False
-    power: float = math.nan
-    draws: int | None = None
-    seed: int = 0
-    progress: bool | None = None
+
+
+class Setting(NamedTuple):
+    """What defines a posterior and its integration."""
+
+    frame: Frame
+    target: Target
+    prior: Prior
+    method: Method
 
 
 def _check_counts(frame: Frame, target: Target, method: str) -> None:
     family = target.distribution
-    if (family.name, family.link) != ("poisson", "log"):
+    if not isinstance(family, Poisson) or family.link != "log":
         raise InputError(
             f"method={method!r} is for the poisson family with the log link, not for {family.name} with the "
             f"{family.link} link. Use method='quadrature' or 'laplace'."
@@ -51,11 +60,9 @@ def _check_counts(frame: Frame, target: Target, method: str) -> None:
         )
 
 
-def read_method(
-    frame: Frame, target: Target, prior: Prior, name: Any, *, form: Any, power: Any, draws: Any, seed: Any,
-    progress: bool | None,
-) -> Method:  # fmt: skip
-    """Refuse whatever does not apply."""
+def read_method(frame: Frame, target: Target, prior: Prior, method: Method, form: Any) -> Method:
+    """The method as the user gave it, with its defaults filled in. Whatever does not apply is refused."""
+    name, power, draws = method.name, method.power, method.draws
     if not isinstance(name, str) or name not in _METHODS:
         raise InputError(f"The method {name!r} is not available. Choose one of: {', '.join(_METHODS)}.")
     if not isinstance(form, str) or form not in _FORMS:
@@ -76,7 +83,7 @@ def read_method(
     rows = len(frame.index)
     exponential = rows <= _MOST_EXPONENTIAL_ROWS if form == "auto" else form == "exponential"
     power = 0.5 + 1 / rows**2 if power is None else float(power)
-    return Method(name, exponential, power, draws, whole_number(seed, "seed", 0), progress)
+    return Method(name, power, draws, whole_number(method.seed, "seed", 0), method.progress, exponential)
 
 
 def _terms_along(frame: Frame, direction: np.ndarray) -> str:

@@ -11,7 +11,6 @@ from jglmm.core.bayesian.target import Target
 from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
-from jglmm.inference.prediction.host_families import PREDICTORS
 
 
 def is_number(value: Any) -> bool:
@@ -38,19 +37,19 @@ def typical_predictor(target: Target) -> float:
     mean = weights @ y / (weights.sum() if target.trials is None else weights @ target.trials)
     if family.transform.reach == "unit":
         mean = np.clip(mean, 1e-9, 1 - 1e-9)
-    elif family.link != "identity" and (mean == 0 or (mean < 0 and family.link != "inverse")):
+    elif family.link != "identity" and (mean == 0 or (mean < 0 and not family.transform.pole)):
         mean = np.abs(y).mean()
     if family.link == "log":
         return float(np.log(mean) - special.logsumexp(target.offset, b=weights / weights.sum()))
-    return float(PREDICTORS[family.link](mean) - np.average(target.offset, weights=weights))
+    return float(family.transform.host_predictor(mean) - np.average(target.offset, weights=weights))
 
 
 def predictor_unit(target: Target) -> float:
     """The size of a large change of η: 1 on the scale of a log or a probability."""
-    link, y = target.distribution.link, target.y / (1 if target.trials is None else target.trials)
-    if link == "identity":
+    family, y = target.distribution, target.y / (1 if target.trials is None else target.trials)
+    if family.link == "identity":
         return float(y.std())
-    return float(PREDICTORS[link](np.abs(y).mean())) if link in ("inverse", "sqrt") else 1.0
+    return 1.0 if family.steep else float(family.transform.host_predictor(np.abs(y).mean()))
 
 
 def whitened(frame: Frame, X: np.ndarray, free: bool) -> np.ndarray:
@@ -60,7 +59,7 @@ def whitened(frame: Frame, X: np.ndarray, free: bool) -> np.ndarray:
 
 def likelihood(frame: Frame, family: Distribution, dispersion: Any) -> Target:
     """It starts from the coefficients that come nearest to the pooled mean in every row."""
-    held, free = _held(family, dispersion), family.has_dispersion and dispersion is None
+    held, free = np.float64(_held(family, dispersion)), family.has_dispersion and dispersion is None
     X, count = whitened(frame, frame.X, free).T, len(frame.index)
     if not (size := len(X)):
         raise InputError("The model has no parameter, so it has no posterior. Add a term to the formula.")
@@ -68,9 +67,20 @@ def likelihood(frame: Frame, family: Distribution, dispersion: Any) -> Target:
     offset = np.zeros(count) if frame.offset is None else frame.offset
     start, scale = np.zeros(size), np.ones(size)
     target = Target(
-        frame.y, weights, weights, offset, frame.trials, X, np.zeros((size, size)), np.zeros(size), start,
-        scale, np.float64(held), family, free,
-    )  # fmt: skip
+        y=frame.y,
+        weights=weights,
+        observed=weights,
+        offset=offset,
+        trials=frame.trials,
+        X=X,
+        root=np.zeros((size, size)),
+        centre=np.zeros(size),
+        start=start,
+        scale=scale,
+        held=held,
+        distribution=family,
+        free=free,
+    )
     start += typical_predictor(target) * X.mean(axis=1)
     scale[int(free) :] = predictor_unit(target)
     return target

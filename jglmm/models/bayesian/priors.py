@@ -99,7 +99,7 @@ def _normal(frame: Frame, data: Target, options: Mapping[str, Any]) -> tuple[np.
 
 def _log_dispersion(data: Target, given: Any) -> tuple[float, float]:
     if given is None:
-        return math.log(data.y.var()) if data.distribution.name == "gaussian" else 0.0, _DISPERSION_SD
+        return math.log(data.y.var()) if data.distribution.has_sigma else 0.0, _DISPERSION_SD
     mean, sd = numbers(given, "log_dispersion", ((2,),), "a mean and an SD")
     if sd <= 0:
         raise InputError("The SD of the log dispersion must be positive. To hold it, use dispersion=.")

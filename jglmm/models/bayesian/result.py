@@ -9,16 +9,12 @@ import pandas as pd
 
 from jglmm.core.bayesian.approximation import Approximation
 from jglmm.core.bayesian.importance import Sampled
-from jglmm.core.bayesian.target import Target
-from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.formula.coding.frame import Frame
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction.forecasts import undetermined_rows
 from jglmm.models.bayesian import evidence
-from jglmm.models.bayesian.integration import Method, doubts
+from jglmm.models.bayesian.integration import Setting, doubts
 from jglmm.models.bayesian.likelihood import whitened
-from jglmm.models.bayesian.priors import Prior
 from jglmm.models.bayesian.summary import summarise
 from jglmm.report.page import Summary
 
@@ -42,22 +38,12 @@ def _warn(messages: list[str]) -> None:
 class Posterior:
     """A posterior, as `jglmm.bayes` returns it. Tables are fresh copies; aliased columns are NaN."""
 
-    def __init__(
-        self, frame: Frame, target: Target, prior: Prior, method: Method, found: Approximation
-    ) -> None:
-        self._frame, self._target, self._prior, self._method, self._found = (
-            frame,
-            target,
-            prior,
-            method,
-            found,
-        )
+    def __init__(self, setting: Setting, found: Approximation) -> None:
+        frame, target, prior, method = setting
+        self._setting, self._frame, self._target, self._found = setting, frame, target, found
         self.formula, self.prior, self.method = frame.coding.formula, prior.kind, method.name
-        self.family, self.link, self.nobs = (
-            target.distribution.name,
-            target.distribution.link,
-            len(frame.index),
-        )
+        self.family, self.link = target.distribution.name, target.distribution.link
+        self.nobs, self._mean_at = len(frame.index), target.distribution.transform.host_mean
         # Row j times the target's x is coefficient j.
         self._columns = np.zeros((len(frame.columns), target.size))
         self._columns[~frame.aliased, int(target.free) :] = frame.basis
@@ -115,7 +101,7 @@ class Posterior:
     def _limits(self, rows: np.ndarray, shifts: np.ndarray, level: float) -> np.ndarray:
         rows, shifts, place = _distinct(rows, shifts)
         eta = shifts[:, None] + self._found.quantiles(rows, _tails(level))
-        return np.sort(HOST_MEANS[self.link](eta), axis=1)[place]
+        return np.sort(self._mean_at(eta), axis=1)[place]
 
     @property
     def _own_rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -162,11 +148,8 @@ class Posterior:
         if data is None:
             if offset is not None:
                 raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
-            return (
-                self.interval(level, of="fitted")
-                .assign(mean=self.fitted, sd=self.fitted_sd)
-                .iloc[:, [2, 3, 0, 1]]
-            )
+            limits = self.interval(level, of="fitted")
+            return limits.assign(mean=self.fitted, sd=self.fitted_sd).iloc[:, [2, 3, 0, 1]]
         new = self._frame.coding.encode(data, factors=(), offset=offset)
         rows = whitened(self._frame, new.X[new.complete], self._target.free)
         shifts = np.zeros(len(rows)) if new.offset is None else new.offset[new.complete]
@@ -197,16 +180,16 @@ class Posterior:
         """Each row's mean response at the pseudo-Bayes estimates."""
         kept = ~self._frame.aliased
         eta = self._own_rows[1] + self._frame.X[:, kept] @ self._pseudo_bayes[kept, 0]
-        return pd.Series(HOST_MEANS[self.link](eta), self._frame.index.copy(), name="pseudo_fitted")
+        return pd.Series(self._mean_at(eta), self._frame.index.copy(), name="pseudo_fitted")
 
     @cached_property
     def _evidence(self) -> tuple[float, list[str]]:
-        return evidence.log_evidence(self._frame, self._target, self._prior.rows, self._method, self._found)
+        return evidence.log_evidence(self._setting, self._found)
 
     @property
     def log_marginal_likelihood(self) -> float:
         """log p(y), with all constants. It needs a proper prior."""
-        evidence.check_evidence(self._prior, self._method, "marginal likelihood")
+        evidence.check_evidence(self._setting, "marginal likelihood")
         _warn(self._evidence[1])
         return self._evidence[0]
 
@@ -216,10 +199,8 @@ class Posterior:
         A positive value speaks **for** the term. `term` names a term or a coefficient, or lists several.
         The smaller model has this prior, conditioned on those zeros. It needs a proper prior.
         """
-        evidence.check_evidence(self._prior, self._method, "Bayes factor")
-        without, messages = evidence.log_evidence_without(
-            self._frame, self._target, self._prior.rows, self._method, term
-        )
+        evidence.check_evidence(self._setting, "Bayes factor")
+        without, messages = evidence.log_evidence_without(self._setting, term)
         _warn(list(dict.fromkeys(self._evidence[1] + messages)))
         return self._evidence[0] - without
 
@@ -243,4 +224,8 @@ class Posterior:
 
     def summary(self, level: float = 0.95) -> Summary:
         """The posterior as a page of text; a notebook shows it as HTML."""
-        return summarise(self, level)
+        marginal = None if self.prior == "flat" else self.log_marginal_likelihood
+        table, extra = self.interval(level), int(self._target.free)
+        table["mean"] = [*self.mean, *[self.dispersion] * extra]
+        table["sd"] = [*self.sd, *[self.dispersion_sd] * extra]
+        return summarise(self._setting, self.diagnostics, marginal, table, level)

@@ -1,13 +1,13 @@
 """The summary of a posterior."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import pandas as pd
+
+from jglmm.models.bayesian.integration import Setting
 from jglmm.report.page import Summary, Table
 from jglmm.report.summary import aligned_numbers
-
-if TYPE_CHECKING:
-    from jglmm.models.bayesian.result import Posterior
 
 
 def _how(method: str, notes: dict[str, Any]) -> str:
@@ -23,36 +23,28 @@ def _how(method: str, notes: dict[str, Any]) -> str:
     return "normal approximation of log y"
 
 
-def summarise(posterior: "Posterior", level: float) -> Summary:
-    """The marginal likelihood is shown where the prior gives one."""
-    notes, frame, target = posterior.diagnostics, posterior._frame, posterior._target
+def summarise(
+    setting: Setting, notes: dict[str, Any], evidence: float | None, estimates: pd.DataFrame, level: float
+) -> Summary:
+    """`notes` are the diagnostics, and `evidence` the log marginal likelihood if the prior gives one."""
+    frame, target, prior, method = setting
     success = "" if frame.success is None else f"; success is {frame.response_name} = {frame.success}"
     counts = {"missing values": frame.n_missing, "zero weight": frame.n_zero_weight}
     dropped = "".join(f"; {count} dropped for {why}" for why, count in counts.items() if count)
     header = [
-        f"Formula: {textwrap.shorten(posterior.formula, 300)}",
-        f"Family: {posterior.family} ({posterior.link} link){success}",
-        f"Rows: {posterior.nobs}{dropped}",
-        *(
-            [f"Prior: hierarchical, power {notes['power']:.6g}"]
-            if "power" in notes
-            else posterior._prior.lines
-        ),
-        f"Method: {_how(posterior.method, notes)}",
+        f"Formula: {textwrap.shorten(frame.coding.formula, 300)}",
+        f"Family: {target.distribution.name} ({target.distribution.link} link){success}",
+        f"Rows: {len(frame.index)}{dropped}",
+        *([f"Prior: hierarchical, power {notes['power']:.6g}"] if "power" in notes else prior.lines),
+        f"Method: {_how(method.name, notes)}",
     ]
     if target.distribution.has_dispersion and not target.free:
-        header.append(f"Dispersion: held at {posterior.dispersion:.6g}")
-    if posterior.prior != "flat":
-        header.append(f"Log marginal likelihood: {posterior.log_marginal_likelihood:.4f}")
-    limits, extra = posterior.interval(level), int(target.free)
-    means = [*posterior.mean, *[posterior.dispersion] * extra]
-    deviations = [*posterior.sd, *[posterior.dispersion_sd] * extra]
-    columns = map(aligned_numbers, (means, deviations, [*limits["lower"]], [*limits["upper"]]))
-    table = Table(
-        f"Posterior, with {100 * level:g}% intervals",
-        ["", "Mean", "SD", "Lower", "Upper"],
-        list(zip(limits.index, *columns, strict=True)),
-    )
+        header.append(f"Dispersion: held at {target.held:.6g}")
+    if evidence is not None:
+        header.append(f"Log marginal likelihood: {evidence:.4f}")
+    columns = (aligned_numbers(estimates[name]) for name in ("mean", "sd", "lower", "upper"))
+    rows = list(zip(estimates.index, *columns, strict=True))
+    table = Table(f"Posterior, with {100 * level:g}% intervals", ["", "Mean", "SD", "Lower", "Upper"], rows)
     aliased = [f"Aliased, and left out: {', '.join(notes['aliased'])}"] if notes["aliased"] else []
     warned = [line for message in notes["messages"] for line in textwrap.wrap(f"Warning: {message}", 100)]
     return Summary("Bayesian generalised linear model", [header, table, aliased + warned])

@@ -165,7 +165,6 @@ def linearise(problem: Problem, method: str, at: Expansion) -> Problem:
         return jnp.stack([response, jnp.where(usable, _sizes(problem) / variance, jnp.nan)])
 
     response, weights = _by_family(problem, own_rows)
-    return dataclasses.replace(
-        problem, y=response, weights=weights, trials=None, distribution=FAMILIES["gaussian"],
-        residuals=dataclasses.replace(residuals, member=None),
-    )  # fmt: skip
+    working = dataclasses.replace(problem, y=response, weights=weights, trials=None)
+    residuals = dataclasses.replace(residuals, member=None)
+    return dataclasses.replace(working, distribution=FAMILIES["gaussian"], residuals=residuals)
