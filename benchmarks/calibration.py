@@ -15,6 +15,7 @@ import pandas as pd
 import jglmm
 from benchmarks import output
 from jglmm.inference.estimates import Estimates
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.testing.reference import DDF
 
 SIZES = (2, 3, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20)
@@ -50,12 +51,12 @@ def design() -> pd.DataFrame:
 def fit_each(formula: str, responses: np.ndarray, reml: bool) -> Iterator[jglmm.Fit | None]:
     """Fit all responses as one batch, and give each replicate as a `Fit`; None if it failed."""
     fits = jglmm.fit_many(formula, design(), responses, reml=reml)
-    model = fits._model
+    model = fits._record.model
     for index, y in enumerate(responses):
-        own = jax.tree.map(operator.itemgetter(index), fits._outcome)._asdict()
+        own = jax.tree.map(operator.itemgetter(index), fits._record.outcome)._asdict()
         estimates = Estimates(**own, modes={}, error=0.0, decrement=0.0, solver="one factor")
         single = dataclasses.replace(model, frame=dataclasses.replace(model.frame, y=y))
-        yield jglmm.Fit(single, fits._method, estimates, []) if estimates.converged else None
+        yield jglmm.Fit(Fitted(single, fits._record.method, estimates)) if estimates.converged else None
 
 
 def rejects(p_value: float) -> float:

@@ -1,5 +1,8 @@
 """The exceptions and warnings of the package."""
 
+import inspect
+import warnings
+
 
 class InputError(ValueError):
     """A formula, table or option that cannot be used. The message names the cause and the cure."""
@@ -15,3 +18,13 @@ class ConvergenceWarning(JglmmWarning):
 
 class DataWarning(JglmmWarning):
     """The data can be fitted, but probably not in the way that was meant."""
+
+
+def warn(message: str, category: type[JglmmWarning]) -> None:
+    """Give a warning at the line that called the package, however deep inside it arises."""
+    frame, depth, outermost = inspect.currentframe(), 1, 1
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("jglmm."):
+            outermost = depth
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=outermost + 1)

@@ -102,7 +102,7 @@ def starts(replicates: int = 100) -> str:
         for k in range(10)
     ]  # fmt: skip
     labels = [f"{start}, {'EM' if method == 'em' else 'profiled'}" for start, method in BY_START]
-    steps = [fits._outcome.iterations for fits in runs]
+    steps = [fits._record.outcome.iterations for fits in runs]
     best, spread = np.max([fits.loglik for fits in runs], axis=0), values[2].std(axis=0)
     each = zip(labels, BY_START.values(), steps, runs, values, strict=True)
     searches = [

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jglmm.core.arrangement import Structure
+from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods.maximum import Solution
 from jglmm.core.solvers.layout import spans
 from jglmm.specification.model import Model
@@ -107,3 +108,8 @@ def covariances(model: Model, root: np.ndarray) -> dict[str, np.ndarray]:
     """Each factor's covariance matrix from a root of all of them; leading axes are kept."""
     parts = np.split(root, np.cumsum(model.widths), axis=-2)
     return {name: part @ part.mT for name, part in zip(model.effect_names, parts, strict=False)}
+
+
+def count_parameters(model: Model) -> int:
+    """The coefficients that are not aliased, and the variance parameters of all kinds."""
+    return len(model.frame.basis) + covariance.count(model.term_widths) + model.delta_size

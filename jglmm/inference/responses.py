@@ -1,37 +1,32 @@
 """The members of a multivariate fit that work a response at a time, and join the results."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
-from jglmm.inference.prediction import host_families, predictors
+from jglmm.inference.diagnosis.residuals import residuals as residuals_of_one
+from jglmm.inference.fitted import Fitted, joined
+from jglmm.inference.prediction import explained, forecasts, host_families, predictors
+from jglmm.inference.testing import hypotheses, marginal_means
 from jglmm.inference.uncertainty import robust
 from jglmm.specification.model import Model
 from jglmm.specification.responses import for_each
 
-if TYPE_CHECKING:
-    from jglmm.models.multivariate import MultivariateFit
-
-
-def joined(results: Mapping[str, Any]) -> Any:
-    """The responses' tables one below another, with the response as the first level of the index."""
-    return pd.concat(results, names=["response"])
-
 
 def _where_possible(
-    fit: "MultivariateFit", function: Callable[[Any], Any], applies: Callable[[Any], bool]
+    fit: Fitted, function: Callable[[Any], Any], applies: Callable[[Any], bool]
 ) -> dict[str, Any]:
     """`function` for the responses that it applies to; if there is none, the first one says why."""
-    chosen = {name: view for name, view in fit._views.items() if applies(view)}
-    return {name: function(view) for name, view in (chosen or fit._views).items()}
+    chosen = {name: view for name, view in fit.views.items() if applies(view)}
+    return {name: function(view) for name, view in (chosen or fit.views).items()}
 
 
 def predict(
-    fit: "MultivariateFit", data: Any = None, random: Any = True, scale: str = "response",
+    fit: Fitted, data: Any = None, random: Any = True, scale: str = "response",
     interval: str | None = None, level: float = 0.95, *, offset: Any = None, weights: Any = None,
     trials: Any = None,
 ) -> Any:  # fmt: skip
@@ -41,8 +36,8 @@ def predict(
     on a response that it was never observed on. `offset`, `weights` and `trials` may be lists or dicts with
     an entry a response.
     """
-    names, results = list(fit._views), {}
-    factors = predictors.chosen_factors(fit._model, random)
+    names, results = list(fit.views), {}
+    factors = predictors.chosen_factors(fit.model, random)
     takers: dict[str, Callable[[Any], bool]] = {
         "offset": lambda model: model.frame.coding.offset_argument is not False,
         "weights": lambda model: host_families.has_precisions(model.distribution),
@@ -50,25 +45,23 @@ def predict(
     }
     options = {}
     for option, value in {"offset": offset, "weights": weights, "trials": trials}.items():
-        own, takes = for_each(value, names, option), [takers[option](part) for part in fit._model.parts]
+        own, takes = for_each(value, names, option), [takers[option](part) for part in fit.model.parts]
         shared = all(entry is value for entry in own) and any(takes)
         options[option] = [
             entry if taken or not shared else None for entry, taken in zip(own, takes, strict=True)
         ]
-    for index, (name, view) in enumerate(fit._views.items()):
+    for index, (name, view) in enumerate(fit.views.items()):
         used = (
-            random
-            if predictors.is_marginal(random)
-            else [f for f in factors if f in view._model.effect_names]
+            random if predictors.is_marginal(random) else [f for f in factors if f in view.model.effect_names]
         )
-        results[name] = view.predict(
-            data, used, scale, interval, level, **{key: own[index] for key, own in options.items()}
+        results[name] = forecasts.predict(
+            view, data, used, scale, interval, level, **{key: own[index] for key, own in options.items()}
         )
     return joined(results)
 
 
 def residuals(
-    fit: "MultivariateFit",
+    fit: Fitted,
     kind: str = "response",
     *,
     random: Any = True,
@@ -76,44 +69,56 @@ def residuals(
     seed: int | None = None,
 ) -> pd.Series:
     """As for one response, indexed by the response and the row."""
-    seeds: Any = [seed] * len(fit._views)
+    seeds: Any = [seed] * len(fit.views)
     if isinstance(kind, str) and kind == "quantile":
         # With one seed, the responses of a row would have their ties broken alike, and look correlated.
         first = len(seeds) * whole_number(0 if seed is None else seed, "seed", 0)
         seeds = range(first, first + len(seeds))
-    views = zip(fit._views.items(), seeds, strict=True)
-    return joined({name: view.residuals(kind, random=random, n=n, seed=own) for (name, view), own in views})
+    views = zip(fit.views.items(), seeds, strict=True)
+    return joined(
+        {name: residuals_of_one(view, kind, random=random, n=n, seed=own) for (name, view), own in views}
+    )
 
 
-def anova(fit: "MultivariateFit", type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
+def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
     """As for one response, with a row for each response and term."""
-    tables = [view.anova(type, ddf).add_prefix(f"{name}:", axis=0) for name, view in fit._views.items()]
+    tables = [
+        hypotheses.anova(view, type, ddf).add_prefix(f"{name}:", axis=0) for name, view in fit.views.items()
+    ]
     return pd.concat([table for table in tables if len(table)] or tables)
 
 
 def emmeans(
-    fit: "MultivariateFit", factors: str | Sequence[str], pairwise: bool = False, **options: Any
+    fit: Fitted, factors: str | Sequence[str], pairwise: bool = False, **options: Any
 ) -> pd.DataFrame:
     """As for one response, for each response whose formula has these factors."""
     wanted = {str(name) for name in (factors if isinstance(factors, list | tuple) else [factors])}
 
     def has_them(view: Any) -> bool:
-        sources = view._model.frame.coding.sources
+        sources = view.model.frame.coding.sources
         return wanted <= {*sources, *(column for columns in sources.values() for column in columns)}
 
-    return joined(_where_possible(fit, lambda view: view.emmeans(factors, pairwise, **options), has_them))
+    return joined(
+        _where_possible(
+            fit, lambda view: marginal_means.emmeans(view, factors, pairwise, **options), has_them
+        )
+    )
 
 
-def r2(fit: "MultivariateFit") -> pd.DataFrame:
+def r2(fit: Fitted) -> pd.DataFrame:
     """As for one response, with a row a response."""
-    return pd.DataFrame({name: view.r2() for name, view in fit._views.items()}).T.rename_axis("response")
+    return pd.DataFrame({name: explained.r2(view) for name, view in fit.views.items()}).T.rename_axis(
+        "response"
+    )
 
 
-def icc(fit: "MultivariateFit", factors: str | list[str] | None = None) -> pd.Series:
+def icc(fit: Fitted, factors: str | list[str] | None = None) -> pd.Series:
     """As for one response, for each response that has these factors."""
     wanted = set() if factors is None else {str(name) for name in np.ravel(factors)}
     found = _where_possible(
-        fit, lambda view: view.icc(factors), lambda view: bool(view.varcorr) and wanted <= view.varcorr.keys()
+        fit,
+        lambda view: explained.icc(view, factors),
+        lambda view: bool(view.varcorr) and wanted <= view.varcorr.keys(),
     )
     return pd.Series(found, name="icc").rename_axis("response")
 
@@ -126,9 +131,9 @@ def row_labels(model: Model, labels: Any) -> pd.Series:
     return pd.concat([robust.on_rows_used(frame, labels) for frame in frames]).set_axis(model.frame.index)
 
 
-def robust_vcov(fit: "MultivariateFit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
+def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
     """As for one response. Labels for the rows of the table hold for every response."""
-    parts = fit._model.parts
+    parts = fit.model.parts
     if isinstance(cluster, str):
         if lacking := [
             part.frame.response_name
@@ -139,10 +144,10 @@ def robust_vcov(fit: "MultivariateFit", cluster: Any, *, kind: str = "CR1") -> p
                 f"The formula of {lacking[0]} reads no {cluster!r}. Pass the column's values instead."
             )
     else:
-        cluster = row_labels(fit._model, cluster)
+        cluster = row_labels(fit.model, cluster)
     return robust.robust_vcov(fit, cluster, kind=kind)
 
 
-def dispersion_test(fit: "MultivariateFit", *_: Any, **__: Any) -> pd.Series:
+def dispersion_test(fit: Fitted, *_: Any, **__: Any) -> pd.Series:
     """Not available for several responses."""
     raise InputError("dispersion_test is for one response. Fit the other family too, and use jglmm.compare.")

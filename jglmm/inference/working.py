@@ -1,7 +1,7 @@
 """The linear model that stands behind a fit: each row's weight, and the residuals' correlation."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,41 +12,39 @@ from jglmm.core.families.registry import FAMILIES
 from jglmm.core.likelihoods import modes, structured
 from jglmm.core.problem import Problem, Residuals
 from jglmm.core.runtime.programs import run
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
+from jglmm.inference.fitted import Fitted
 
 
 def _curvatures(problem: Problem, delta: Array, eta: Array) -> Array:
     return modes.slopes(problem, problem.dispersion(delta), eta)[1]
 
 
-def row_weights(fit: "Fit") -> np.ndarray:
+def row_weights(fit: Fitted) -> np.ndarray:
     """W at the modes, or a linearised method's own, in the order of the fitted rows."""
-    model, frame = fit._model, fit._model.frame
-    if "row_weights" in fit._estimates.details:
-        return fit._estimates.details["row_weights"]
+    model, frame = fit.model, fit.model.frame
+    if "row_weights" in fit.estimates.details:
+        return fit.estimates.details["row_weights"]
     if model.distribution.linear:
-        return (np.ones(model.rows) if frame.weights is None else frame.weights) / fit._dispersion
+        return (np.ones(model.rows) if frame.weights is None else frame.weights) / fit.row_dispersion
     structure = build_structure([], model.rows, padded=True)
-    arguments = model.working_delta(fit._estimates.delta), structure.arrange(fit._eta)
+    arguments = model.working_delta(fit.estimates.delta), structure.arrange(fit.eta)
     return run(_curvatures, model.problem(structure, padded=True), *arguments)[: model.rows]
 
 
-def effect_information(fit: "Fit", structure: Structure) -> np.ndarray:
+def effect_information(fit: Fitted, structure: Structure) -> np.ndarray:
     """What all rows together tell of each working effect; 1 if nothing."""
     information = structure.Z**2 @ (structure.real * structure.arrange(row_weights(fit)))
     return np.where(information > 0, information, 1.0)
 
 
 def working_problem(
-    fit: "Fit", structure: Structure, X: np.ndarray, weights: np.ndarray
+    fit: Fitted, structure: Structure, X: np.ndarray, weights: np.ndarray
 ) -> tuple[Problem, np.ndarray]:
     """The arguments of `independent`, for the fitted rows and any that `structure` has after them.
 
     X is (columns, rows of the structure), and `weights` are those of `row_weights`.
     """
-    model, added = fit._model, structure.rows - fit._model.rows
+    model, added = fit.model, structure.rows - fit.model.rows
     residuals = None
     if model.series is not None:
         link, time = (
@@ -73,7 +71,7 @@ def working_problem(
         structure.widths,
         residuals=residuals,
     )
-    return problem, fit._estimates.delta[model.dispersions :]
+    return problem, fit.estimates.delta[model.dispersions :]
 
 
 def independent(problem: Problem, kappa: Array) -> Problem:
@@ -89,10 +87,10 @@ def _precision_times(problem: Problem, kappa: Array) -> Any:
     return jax.grad(half_square)(problem.X)[0]
 
 
-def row_scores(fit: "Fit") -> np.ndarray:
+def row_scores(fit: Fitted) -> np.ndarray:
     """V⁻¹ times the marginal residuals of a linear or linearised fit: R⁻¹ times the conditional ones."""
-    model, weights, details = fit._model, row_weights(fit), fit._estimates.details
-    residuals = details["row_residuals"] if "row_residuals" in details else model.frame.y - fit._eta
+    model, weights, details = fit.model, row_weights(fit), fit.estimates.details
+    residuals = details["row_residuals"] if "row_residuals" in details else model.frame.y - fit.eta
     if model.series is None:
         return weights * residuals
     problem, kappa = working_problem(

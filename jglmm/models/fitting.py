@@ -1,66 +1,16 @@
 """`jglmm.fit` and `jglmm.design`."""
 
-import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jglmm.core import estimators
 from jglmm.core.design import Design
 from jglmm.core.estimators import methods
-from jglmm.core.likelihoods.maximum import Settings
-from jglmm.core.runtime.devices import device_mesh, place
-from jglmm.core.runtime.programs import run
-from jglmm.core.runtime.sharding import distribute, maximise_on
-from jglmm.errors import ConvergenceWarning, InputError
-from jglmm.inference.diagnosis import failures
-from jglmm.inference.estimates import from_solution
+from jglmm.errors import ConvergenceWarning, warn
+from jglmm.models.estimation import fit_model
 from jglmm.models.multivariate import make_fit
-from jglmm.models.progress import stopwatch
 from jglmm.models.result import Fit
-from jglmm.models.start import starting_point
-from jglmm.specification.model import Model
 from jglmm.specification.options import is_linearised, read_settings
 from jglmm.specification.responses import build_models
-
-
-def fit_model(
-    model: Model,
-    method: methods.Method,
-    settings: Settings,
-    start: Any = None,
-    devices: Any = None,
-    progress: bool | None = False,
-) -> Fit:
-    """Fit a coded model, without warning of anything; the fit's `diagnostics` say what went wrong."""
-    mesh = None if devices is None else device_mesh(devices)
-    shards = 1 if mesh is None else mesh.size
-    if shards > 1 and not model.effect_names:
-        raise InputError(
-            "A fit is spread over devices by the levels of a factor, and this model has none. "
-            "Give one device."
-        )
-    if shards > 1 and (model.structured or model.known or method.estimator != "likelihood"):
-        raise InputError(
-            "Only a likelihood fit without dispersion=, correlation= or covariance= can be spread over "
-            "devices. Give one device."
-        )
-    structure = model.lay_out(padded=True, shards=shards)
-    problem = model.problem(structure, padded=True)
-    settings = dataclasses.replace(settings, start=starting_point(model, structure, problem, start))
-    if mesh is not None:
-        problem = distribute(mesh, problem) if shards > 1 else place(mesh, problem)
-        settings = place(mesh, settings)
-    if method.name in estimators.SAMPLED:
-        from jglmm.models.sampling import sample
-
-        solution = sample(problem, settings, progress)
-    else:
-        with stopwatch(progress, "Fitting"):
-            program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())
-            solution = run(program, problem, settings, fixed=fixed)
-    estimates = from_solution(model, structure, solution)
-    return make_fit(model, method, estimates, failures.messages(model, method, estimates, settings.max_iter))
 
 
 def fit(
@@ -132,9 +82,9 @@ def fit(
     sampling = {"chains": chains, "draws": draws, "proposal": proposal}
     options = read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling)
     result = fit_model(model, *options, start, devices, progress)
-    for message in result.diagnostics["messages"]:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
+    for message in result.messages:
+        warn(message, ConvergenceWarning)
+    return make_fit(result)
 
 
 def design(

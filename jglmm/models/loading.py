@@ -13,6 +13,7 @@ import numpy as np
 from jglmm.core.estimators.methods import Method
 from jglmm.errors import InputError
 from jglmm.inference.estimates import Estimates
+from jglmm.inference.fitted import Fitted
 from jglmm.models.multivariate import make_fit
 from jglmm.models.result import Fit
 from jglmm.specification.model import Model
@@ -89,7 +90,8 @@ def _fit(tree: Stored, env: Mapping[str, Any] | None, family: Any) -> Fit:
     model, method = read_model(tree, env, family), tree["method"]
     options = tuple((str(name), value) for name, value in method["options"])
     chosen = Method(str(method["name"]), bool(method["reml"]), int(method["nodes"]), options)
-    return make_fit(model, chosen, _estimates(tree["estimates"], model), [str(m) for m in tree["messages"]])
+    messages = tuple(map(str, tree["messages"]))
+    return make_fit(Fitted(model, chosen, _estimates(tree["estimates"], model), messages))
 
 
 def load(path: str | os.PathLike[str], *, env: Mapping[str, Any] | None = None, family: Any = None) -> Any:

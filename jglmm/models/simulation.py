@@ -1,8 +1,7 @@
 """`jglmm.simulate` and `fit.simulate`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,15 @@ from jglmm.core.estimators.methods import whole_number
 from jglmm.core.runtime import batching
 from jglmm.core.runtime.devices import device_mesh, place, run_chunk
 from jglmm.core.runtime.programs import run
-from jglmm.errors import DataWarning, InputError
+from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.tables.memory import memory_bytes
 from jglmm.formula.tables.table import listing
+from jglmm.inference.fitted import Fitted
 from jglmm.models.batches.many_responses import Responses, model_without_response
 from jglmm.models.progress import progress_bar
-from jglmm.models.start import read_coef, read_correlation, read_dispersion, read_varcorr
 from jglmm.specification.model import Model
+from jglmm.specification.parameters import read_coef, read_correlation, read_dispersion, read_varcorr
 from jglmm.specification.responses import build_models
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 def _weighs_likelihood(model: Model) -> bool:
@@ -34,13 +31,12 @@ def _weighs_likelihood(model: Model) -> bool:
 
 
 def warn_of_weights(model: Model) -> None:
-    """Addressed to whoever called the caller."""
+    """For draws that are of use even if they are not quite like the data."""
     if _weighs_likelihood(model):
-        warnings.warn(
+        warn(
             f"The weights of this {model.distribution.name} fit multiply the log-density, so each row is "
             "drawn as one observation whatever its weight. If they are frequencies, repeat the rows instead.",
             DataWarning,
-            stacklevel=3,
         )
 
 
@@ -93,7 +89,7 @@ def split_correlation(correlation: Any) -> tuple[str | None, Any]:
     return next(iter(correlation.items()))
 
 
-def fitted_truth(fit: "Fit") -> Params:
+def fitted_truth(fit: Fitted) -> Params:
     """A fit's estimates as the parameters of a simulation."""
     if not fit.converged:
         raise InputError("This fit did not converge, so it has no estimates to simulate from. Mend it first.")
@@ -140,11 +136,10 @@ def _draw(
             advance(len(part))
     if failed:
         family = model.distribution
-        warnings.warn(
+        warn(
             f"In {failed:,} of {n:,} replicates the {family.link} link gave a mean that the {family.name} "
             "family cannot have, so those draws are not finite. Check the parameters, or change the link.",
             DataWarning,
-            stacklevel=3,
         )
     return result
 
@@ -193,11 +188,11 @@ def simulate(
 
 
 def simulate_fit(
-    fit: "Fit", n: int = 1, seed: int = 0, *, devices: Any = None, progress: bool | None = None
+    fit: Fitted, n: int = 1, seed: int = 0, *, devices: Any = None, progress: bool | None = None
 ) -> np.ndarray:
     """Draw `n` responses from the estimates, each with new random effects, as an array (n, nobs).
 
     The options and the units are those of `jglmm.simulate`.
     """
-    warn_of_weights(fit._model)
-    return _draw(fit._model, fitted_truth(fit), n, seed, devices, progress, False)
+    warn_of_weights(fit.model)
+    return _draw(fit.model, fitted_truth(fit), n, seed, devices, progress, False)

@@ -1,9 +1,10 @@
 """The trace of a fit by MCEM or SAEM."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.uncertainty.information import (
     parameter_covariance,
     parameter_values,
@@ -11,19 +12,16 @@ from jglmm.inference.uncertainty.information import (
 )
 from jglmm.report.figures import GUIDE, panels_for, plain_text
 
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
-
 # Beyond this many panels, only the first coefficients are shown.
 _MOST_PANELS, _LEAST_COEFFICIENTS = 12, 3
 
 
-def trace_panels(fit: "Fit", ax: Any) -> list[Any]:
+def trace_panels(fit: Fitted, ax: Any) -> list[Any]:
     """A panel for each parameter by iteration, with a band of one standard error on each side of its
     estimate; then one for the draws made."""
-    model, details = fit._model, fit._estimates.details
+    model, details = fit.model, fit.estimates.details
     kept = ~model.frame.aliased
-    errors = np.sqrt(np.abs(np.diag(fit._estimates.vcov)))[kept]
+    errors = np.sqrt(np.abs(np.diag(fit.estimates.vcov)))[kept]
     coefficients = list(zip(fit.coef.index[kept], details["trace_coef"].T, errors, strict=True))
     labels = [parameter.label for parameter in variance_parameters(model)]
     values = parameter_values(model, details["trace_root"], details["trace_delta"])

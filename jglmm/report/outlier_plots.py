@@ -1,25 +1,23 @@
 """The plots of an outlier's path and of influence."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import all_parameters, choose_parameters
 from jglmm.report.figures import GUIDE, panels_for, plain_text
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 _LABELLED = 3
 
 
-def path(fit: "Fit", estimates: pd.DataFrame, row: Any, parameters: Any, ax: Any) -> Any:
+def path(fit: Fitted, estimates: pd.DataFrame, row: Any, parameters: Any, ax: Any) -> Any:
     """`estimates` has a row for each K and a column for each parameter."""
-    known, table = all_parameters(fit._model), estimates.sort_index()
-    chosen = choose_parameters(fit._model, parameters)
+    known, table = all_parameters(fit.model), estimates.sort_index()
+    chosen = choose_parameters(fit.model, parameters)
     if parameters is None:
-        chosen = [each for each in chosen if each.kind != "coef" or not fit._model.frame.aliased[each.row]]
+        chosen = [each for each in chosen if each.kind != "coef" or not fit.model.frame.aliased[each.row]]
     panels = panels_for(ax, len(chosen), 2.8)
     for axes, parameter in zip(panels, chosen, strict=True):
         axes.plot(table.index, table.iloc[:, known.index(parameter)], "o-", markersize=3.5)

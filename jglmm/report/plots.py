@@ -1,19 +1,23 @@
 """Plots of a fit."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from jglmm.core.estimators import SAMPLED
 from jglmm.core.families.distribution import Family
 from jglmm.errors import InputError
-from jglmm.inference.diagnosis.residuals import scaled_residuals
+from jglmm.inference.diagnosis.residuals import residuals, scaled_residuals
+from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.intervals import profiles
+from jglmm.inference.intervals.confint import limit_table, wald
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction import host_families
 from jglmm.inference.prediction.predictors import chosen_factors
+from jglmm.inference.uncertainty.effects import ranef_sd
 from jglmm.report.chains import trace_panels
 from jglmm.report.figures import (
     GUIDE,
@@ -25,8 +29,7 @@ from jglmm.report.figures import (
     scatter,
 )
 
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
+Retrace = Callable[[Fitted], pd.Series]
 
 _OPTIONS = {
     "residuals": ("seed",),
@@ -38,11 +41,11 @@ _OPTIONS = {
 }
 
 
-def _standard_residuals(fit: "Fit", seed: int | None) -> tuple[np.ndarray, str]:
+def _standard_residuals(fit: Fitted, seed: int | None) -> tuple[np.ndarray, str]:
     """Residuals that are near to standard normal under the model, and their name."""
-    family = fit._model.distribution
+    family = fit.model.distribution
     if host_families.has_precisions(family) or family.quasi:
-        if seed is not None and fit._whole is None:
+        if seed is not None and fit.whole is None:
             raise InputError(f"The residuals of a {family.name} model are not random. Leave seed out.")
         return scaled_residuals(fit), "Scaled residual"
     if isinstance(family, Family) and family.sample is None:
@@ -50,10 +53,10 @@ def _standard_residuals(fit: "Fit", seed: int | None) -> tuple[np.ndarray, str]:
             f"The plot shows quantile residuals, which need draws from {family.name!r}. Give it "
             "Family(..., sample=)."
         )
-    return fit.residuals("quantile", seed=seed).to_numpy(), "Quantile residual"
+    return residuals(fit, "quantile", seed=seed).to_numpy(), "Quantile residual"
 
 
-def _residuals(fit: "Fit", ax: Any, seed: int | None = None) -> list[Any]:
+def _residuals(fit: Fitted, ax: Any, seed: int | None = None) -> list[Any]:
     (values, name), fitted = _standard_residuals(fit, seed), fit.fitted.to_numpy()
     (axes,) = panels_for(ax, 1)
     scatter(axes, fitted, values)
@@ -65,13 +68,13 @@ def _residuals(fit: "Fit", ax: Any, seed: int | None = None) -> list[Any]:
     axes.plot(*means, color="C3", linewidth=1.5, label="Mean in bins")
     if fit.link == "log" and fitted.max() > 30 * fitted.min() > 0:
         axes.set_xscale("log")
-    response = "probability" if fit._model.frame.trials is not None else fit._model.frame.response_name
+    response = "probability" if fit.model.frame.trials is not None else fit.model.frame.response_name
     axes.set(xlabel=f"Fitted {plain_text(response)}", ylabel=name)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     return [axes]
 
 
-def _qq(fit: "Fit", ax: Any, seed: int | None = None, level: float = 0.95) -> list[Any]:
+def _qq(fit: Fitted, ax: Any, seed: int | None = None, level: float = 0.95) -> list[Any]:
     values, name = _standard_residuals(fit, seed)
     count, (axes,) = len(values), panels_for(ax, 1)
     expected = ndtri((np.arange(count) + 0.5) / count)
@@ -98,11 +101,11 @@ def _intervals(axes: Any, labels: Any, centre: Any, lower: Any, upper: Any) -> N
     axes.set_ylim(len(labels) - 1 + margin, -margin)
 
 
-def _ranef(fit: "Fit", ax: Any, factor: Any = None, level: float = 0.95) -> list[Any]:
-    factors = chosen_factors(fit._model, True if factor is None else [str(factor)])
+def _ranef(fit: Fitted, ax: Any, factor: Any = None, level: float = 0.95) -> list[Any]:
+    factors = chosen_factors(fit.model, True if factor is None else [str(factor)])
     if not factors:
         raise InputError("The model has no random effects to plot. Try kind='coef'.")
-    modes, deviations = fit.ranef, fit.ranef_sd
+    modes, deviations = fit.ranef, ranef_sd(fit)
     effects = [(name, effect) for name in factors for effect in modes[name].columns]
     panels = panels_for(ax, len(effects), max(height_for(len(modes[name])) for name in factors))
     for axes, (name, effect) in zip(panels, effects, strict=True):
@@ -117,14 +120,14 @@ def _ranef(fit: "Fit", ax: Any, factor: Any = None, level: float = 0.95) -> list
     return panels
 
 
-def _coef(fit: "Fit", ax: Any, level: float = 0.95) -> list[Any]:
+def _coef(fit: Fitted, ax: Any, level: float = 0.95) -> list[Any]:
     coef = fit.coef.dropna()
     if coef.empty:
         raise InputError("The model has no fixed effects to plot. Try kind='ranef'.")
     # The intercept is on another scale than the effects, and would flatten them.
     slopes = coef[[name.rpartition(":")[2] != "Intercept" for name in coef.index]]
     coef = slopes if len(slopes) else coef
-    limits = fit.confint(level=level, parameters=list(coef.index)).loc[coef.index]
+    limits = limit_table(fit, wald, list(coef.index), level).loc[coef.index]
     (axes,) = panels_for(ax, 1, height_for(len(coef)))
     _intervals(axes, coef.index, coef.to_numpy(), limits["lower"].to_numpy(), limits["upper"].to_numpy())
     scale = "" if fit.link == "identity" else f" ({fit.link} scale)"
@@ -132,7 +135,7 @@ def _coef(fit: "Fit", ax: Any, level: float = 0.95) -> list[Any]:
     return [axes]
 
 
-def _profile(fit: "Fit", ax: Any, parameters: Any = None, level: float = 0.95) -> list[Any]:
+def _profile(fit: Fitted, ax: Any, parameters: Any = None, level: float = 0.95) -> list[Any]:
     traces = profiles.traces(fit, parameters, level=1 - (1 - level) / 5).groupby("parameter", sort=False)
     if not len(traces):
         raise InputError("There is no parameter to profile. Name some in parameters=, or leave it out.")
@@ -146,14 +149,14 @@ def _profile(fit: "Fit", ax: Any, parameters: Any = None, level: float = 0.95) -
     return panels
 
 
-def _trace(fit: "Fit", ax: Any) -> list[Any]:
-    if fit.method in SAMPLED:
+def _trace(fit: Fitted, ax: Any, retrace: Retrace) -> list[Any]:
+    if fit.uncertainty is Uncertainty.SAMPLED:
         return trace_panels(fit, ax)
-    if not fit._method.maximises:
+    if not fit.method.maximises:
         raise InputError(
-            f"A fit by {fit.method} has no likelihood to trace. Its `diagnostics` give its steps."
+            f"A fit by {fit.method.name} has no likelihood to trace. Its `diagnostics` give its steps."
         )
-    path = fit._path
+    path = retrace(fit)
     (axes,) = panels_for(ax, 1)
     axes.plot(path.index.to_numpy(), np.nanmax([*path, fit.loglik]) - path.to_numpy(), "o-", markersize=4)
     axes.set_yscale("symlog", linthresh=1e-8)
@@ -169,46 +172,23 @@ _PLOTS: dict[str, Any] = {
 }  # fmt: skip
 
 
-def plot(
-    fit: "Fit",
-    kind: str = "residuals",
-    *,
-    ax: Any = None,
-    level: float | None = None,
-    factor: str | None = None,
-    parameters: Any = None,
-    seed: int | None = None,
-) -> Any:
-    """Draw a plot, and return its matplotlib axes: an array of them if it has several panels.
-
-    kind:
-        "residuals": against the fitted values; scaled for a Gaussian model, else quantile residuals.
-        "qq": the same residuals against normal quantiles.
-        "ranef": the modes with their conditional intervals, a panel an effect.
-        "coef": the fixed effects other than the intercept, with Wald intervals.
-        "profile": the signed root of the profile deviance, a panel a parameter.
-        "trace": the optimiser's progress from its default start. It costs a fit for each step. For
-            mcem and saem, the parameters by iteration.
-    ax: the axes to draw on, one a panel; by default those of a new figure.
-    level: of the intervals, bands or limits; 0.95 by default.
-    factor: for "ranef", the one factor to show.
-    parameters: for "profile", as in `confint`.
-    seed: for quantile residuals.
-    """
+def draw(fit: Fitted, kind: str, ax: Any, options: dict[str, Any], retrace: Retrace) -> Any:
+    """The plot of `Fit.plot`. `retrace` gives the optimiser's path, which takes further fits."""
     if not isinstance(kind, str) or kind not in _PLOTS:
         raise InputError(f"Unknown kind of plot {kind!r}. Choose one of: {', '.join(_PLOTS)}.")
-    options = {"level": level, "factor": factor, "parameters": parameters, "seed": seed}
     options = {name: value for name, value in options.items() if value is not None}
     if unused := [name for name in options if name not in _OPTIONS[kind]]:
         raise InputError(f"{unused[0]} does not apply to the {kind} plot. Leave it out.")
-    if level is not None:
-        check_level(level)
+    if "level" in options:
+        check_level(options["level"])
+    if kind == "trace":
+        options["retrace"] = retrace
     import_pyplot()
-    if kind in ("residuals", "qq") and len(fit._responses) > 1:
-        panels = panels_for(ax, len(fit._responses))
-        for own, axes in zip(fit._responses, panels, strict=True):
+    if kind in ("residuals", "qq") and len(fit.responses) > 1:
+        panels = panels_for(ax, len(fit.responses))
+        for own, axes in zip(fit.responses, panels, strict=True):
             _PLOTS[kind](own, axes, **options)
-            axes.set_title(plain_text(own._model.frame.response_name), loc="left")
+            axes.set_title(plain_text(own.model.frame.response_name), loc="left")
     else:
         panels = _PLOTS[kind](fit, ax, **options)
     if not fit.converged:

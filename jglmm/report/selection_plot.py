@@ -1,25 +1,23 @@
 """The plot of a penalised path."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from jglmm.inference.selected import Selected
 from jglmm.report.figures import GUIDE, panels_for, plain_text
-
-if TYPE_CHECKING:
-    from jglmm.models.selection import Selection
 
 MOST_LABELS = 10
 _NAMES = {"aic": "AIC", "bic": "BIC", "ebic": "Extended BIC", "cv": "Cross-validated deviance"}
 
 
-def plot_selection(selection: "Selection", ax: Any) -> np.ndarray:
+def plot_selection(selection: Selected, ax: Any) -> np.ndarray:
     """The chosen columns in colour and the others in grey, then the criterion; a line marks the chosen λ."""
     left, right = panels_for(ax, 2)
     if ax is None:
         left.figure.set_figwidth(10)
-    coef = (selection.coef_path * selection._spreads).drop(columns=selection._intercepts, errors="ignore")
+    coef = (selection.coef * selection.spreads).drop(columns=selection.intercepts, errors="ignore")
     lambdas, chosen = coef.index.to_numpy(), coef.columns.isin(selection.selected)
     marker = "o" if len(lambdas) == 1 else None
     others = coef.loc[:, ~chosen & (coef.fillna(0) != 0).any()]

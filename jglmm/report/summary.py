@@ -3,20 +3,17 @@
 import math
 import textwrap
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jglmm.core.covariances import covariance
-from jglmm.core.estimators import LINEARISED
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.residuals import scaled_residuals
+from jglmm.inference.fitted import Fitted, Uncertainty
+from jglmm.inference.testing.hypotheses import coef_table
 from jglmm.inference.testing.reference import two_sided
 from jglmm.inference.uncertainty.linear import is_quick
 from jglmm.report.page import Summary, Table
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 _METHODS = {
     "laplace": "Laplace",
@@ -56,32 +53,32 @@ def p_value_text(value: float) -> str:
     return "<2e-16" if value < 2e-16 else f"{value:.2e}" if value < 1e-3 else f"{value:.4f}"
 
 
-def _title(fit: "Fit") -> str:
-    kind = "linear" if fit._model.distribution.linear else "generalised linear"
+def _title(fit: Fitted) -> str:
+    kind = "linear" if fit.model.distribution.linear else "generalised linear"
     kind += " mixed model" if fit.varcorr else " model"
-    kind = (kind if len(fit._responses) == 1 else f"multivariate {kind}").capitalize()
+    kind = (kind if len(fit.responses) == 1 else f"multivariate {kind}").capitalize()
     how = (
-        f"adaptive Gauss-Hermite, {fit._method.nodes} nodes"
-        if fit.method == "agq"
-        else _METHODS.get(fit.method)
+        f"adaptive Gauss-Hermite, {fit.method.nodes} nodes"
+        if fit.method.name == "agq"
+        else _METHODS.get(fit.method.name)
     )
-    if fit.method in LINEARISED:
+    if fit.uncertainty is Uncertainty.WORKING:
         return f"{kind} fitted by {how} ({'REML' if fit.reml else 'ML'})"
     return f"{kind} fitted by {'REML' if fit.reml else 'maximum likelihood'}" + (f" ({how})" if how else "")
 
 
-def _header(fit: "Fit") -> list[str]:
-    frame, notes, lines = fit._model.frame, fit.diagnostics, []
-    for own in fit._responses:
+def _header(fit: Fitted) -> list[str]:
+    frame, notes, lines = fit.model.frame, fit.diagnostics, []
+    for own in fit.responses:
         lines.append(f"Formula: {own.formula if len(own.formula) < 1000 else own.formula[:1000] + ' ...'}")
-        if not fit._model.distribution.linear:
-            name, label = own._model.frame.response_name, own._model.frame.success
+        if not fit.model.distribution.linear:
+            name, label = own.model.frame.response_name, own.model.frame.success
             lines.append(
                 f"Family: {own.family} ({own.link} link)"
                 + ("" if label is None else f"; success is {name} = {label}")
             )
-    if fit._model.known:
-        lines.append(f"Known covariance among the levels of: {', '.join(fit._model.known)}")
+    if fit.model.known:
+        lines.append(f"Known covariance among the levels of: {', '.join(fit.model.known)}")
     counts = {"missing values": frame.n_missing, "zero weight": frame.n_zero_weight}
     dropped = ", ".join(f"{count} dropped for {why}" for why, count in counts.items() if count)
     groups = ", ".join(f"{name} {len(grouping.levels)}" for name, grouping in frame.groups.items())
@@ -97,17 +94,17 @@ def _header(fit: "Fit") -> list[str]:
     return lines
 
 
-def _criteria(fit: "Fit") -> Table | list[str]:
-    if not fit._method.maximises and math.isnan(fit.loglik):
+def _criteria(fit: Fitted) -> Table | list[str]:
+    if not fit.method.maximises and math.isnan(fit.loglik):
         return []
     header = ["logLik", "REML criterion" if fit.reml else "-2 logLik", "AIC", "BIC"]
     return Table("Fit", header, [[f"{v:.2f}" for v in (fit.loglik, -2 * fit.loglik, fit.aic, fit.bic)]], 0)
 
 
-def _residuals(fit: "Fit") -> Table | list[str]:
+def _residuals(fit: Fitted) -> Table | list[str]:
     try:
         with np.errstate(all="ignore"):
-            scaled = np.concatenate([scaled_residuals(own) for own in fit._responses])
+            scaled = np.concatenate([scaled_residuals(own) for own in fit.responses])
             quartiles = np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])
     except InputError:
         return []
@@ -116,9 +113,9 @@ def _residuals(fit: "Fit") -> Table | list[str]:
     )
 
 
-def _random_effects(fit: "Fit") -> Table | list[str]:
+def _random_effects(fit: Fitted) -> Table | list[str]:
     labels, variances, correlations = [], [], []
-    for factor, matrix in zip(fit._model.factors, fit.varcorr.values(), strict=True):
+    for factor, matrix in zip(fit.model.factors, fit.varcorr.values(), strict=True):
         values = matrix.to_numpy()
         related = covariance.same_term(tuple(term.shape[1] for term in factor.terms))
         for i, name in enumerate(matrix.index):
@@ -128,9 +125,9 @@ def _random_effects(fit: "Fit") -> Table | list[str]:
             correlations.append([f"{c / math.sqrt(v):.2f}" if v > 0 else "-" for c, v in products])
     if not labels:
         return []
-    for own in fit._responses:
-        if own.family == "gaussian" and np.ndim(own._dispersion) == 0:
-            labels.append(["Residual", "" if own is fit else str(own._model.frame.response_name)])
+    for own in fit.responses:
+        if own.family == "gaussian" and np.ndim(own.row_dispersion) == 0:
+            labels.append(["Residual", "" if own is fit else str(own.model.frame.response_name)])
             variances.append(own.dispersion)
             correlations.append([])
     width = max(map(len, correlations))
@@ -148,45 +145,44 @@ def _random_effects(fit: "Fit") -> Table | list[str]:
     )
 
 
-def _dispersion(fit: "Fit", prefix: str) -> Table | list[str]:
+def _dispersion(fit: Fitted, prefix: str) -> Table | list[str]:
     """Of one response. A Gaussian's single variance stands among the random effects, if there are any."""
     meaning = f" ({_DISPERSIONS[fit.family]})" if fit.family in _DISPERSIONS else ""
-    if np.ndim(fit._dispersion) and not fit._model.dispersions:
+    if np.ndim(fit.row_dispersion) and not fit.model.dispersions:
         return [f"{prefix}Dispersion{meaning}: known for each row"]
-    if np.ndim(fit._dispersion):
+    if np.ndim(fit.row_dispersion):
         coef, what = fit.dispersion_coef, "residual variance" if fit.family == "gaussian" else "dispersion"
         rows = list(zip(coef.index, aligned_numbers(coef), strict=True))
         return Table(f"{prefix}Log {what}{meaning}", ["", "Estimate"], rows)
-    if not fit._model.distribution.has_dispersion:
+    if not fit.model.distribution.has_dispersion:
         return []
-    if not fit._model.dispersions:
+    if not fit.model.dispersions:
         return [f"{prefix}Dispersion{meaning}: held at {fit.dispersion:.5g}"]
     if fit.family == "gaussian":
-        mixed = (fit if fit._whole is None else fit._whole[0]).varcorr
+        mixed = (fit if fit.whole is None else fit.whole[0]).varcorr
         return [] if mixed else [f"{prefix}Residual standard deviation: {fit.sigma:.5g}"]
     return [f"{prefix}Dispersion{meaning}: {fit.dispersion:.5g}"]
 
 
-def _residual_model(fit: "Fit") -> list[Table | list[str]]:
+def _residual_model(fit: Fitted) -> list[Table | list[str]]:
     parts = [
-        _dispersion(own, "" if own is fit else f"{own._model.frame.response_name}: ")
-        for own in fit._responses
+        _dispersion(own, "" if own is fit else f"{own.model.frame.response_name}: ") for own in fit.responses
     ]
-    series = fit._model.series
+    series = fit.model.series
     return (
         parts if series is None else [*parts, [f"Residual correlation, {series.text}: {fit.correlation:.4g}"]]
     )
 
 
-def _has_df(fit: "Fit") -> bool:
-    return fit._model.distribution.linear and fit._method.maximises and fit.converged
+def _has_df(fit: Fitted) -> bool:
+    return fit.uncertainty is Uncertainty.EXACT and fit.converged
 
 
-def _shows_df(fit: "Fit") -> bool:
+def _shows_df(fit: Fitted) -> bool:
     return _has_df(fit) and is_quick(fit)
 
 
-def _fixed_effects(fit: "Fit") -> Table | list[str]:
+def _fixed_effects(fit: Fitted) -> Table | list[str]:
     coef, se, title = fit.coef, fit.se, "Fixed effects"
     if coef.empty:
         return []
@@ -194,11 +190,11 @@ def _fixed_effects(fit: "Fit") -> Table | list[str]:
     columns = {"": list(coef.index), "Estimate": aligned_numbers(coef), "Std. Error": aligned_numbers(se)}
     ratios = [f"{value:.3f}" for value in statistic]
     if _shows_df(fit):
-        table = fit.coef_table()
+        table = coef_table(fit)
         columns["df"] = [f"{value:.1f}" for value in table["df"]]
         columns |= {"t value": ratios, "Pr(>|t|)": [p_value_text(value) for value in table["p_value"]]}
         title += " (Satterthwaite's df)" if fit.varcorr else ""
-    elif fit._model.distribution.linear and fit._method.maximises:
+    elif fit.uncertainty is Uncertainty.EXACT:
         columns["t value"] = ratios
     else:
         columns["z value"] = ratios
@@ -211,7 +207,7 @@ def wrapped(notes: Iterable[str]) -> list[str]:
     return [line for note in notes for line in textwrap.wrap(note, 100)]
 
 
-def _notes(fit: "Fit") -> list[str]:
+def _notes(fit: Fitted) -> list[str]:
     notes = []
     if _has_df(fit) and len(fit.coef) and not is_quick(fit):
         notes.append("The df and p-values take a while for a model this large; coef_table() computes them.")
@@ -220,7 +216,7 @@ def _notes(fit: "Fit") -> list[str]:
     if (
         fit.family == "negbin"
         and fit.converged
-        and (fit.fitted.to_numpy() < _NO_EXCESS * fit._dispersion).all()
+        and (fit.fitted.to_numpy() < _NO_EXCESS * fit.row_dispersion).all()
     ):
         notes.append("The counts show no overdispersion: θ is so large that this is the Poisson fit.")
     if aliased := fit.diagnostics["aliased"]:
@@ -228,9 +224,10 @@ def _notes(fit: "Fit") -> list[str]:
     return wrapped(notes)
 
 
-def summarise(fit: "Fit") -> Summary:
-    """Warnings come before any number, so that a failed fit cannot be mistaken for a good one."""
-    warnings = wrapped(f"WARNING: {message}" for message in fit.diagnostics["messages"])
+def summary(fit: Fitted) -> Summary:
+    """The fit as a page of text; a notebook shows it as HTML."""
+    # Warnings come before any number, so that a failed fit cannot be mistaken for a good one.
+    warnings = wrapped(f"WARNING: {message}" for message in fit.messages)
     parts = [
         _criteria(fit),
         _residuals(fit),

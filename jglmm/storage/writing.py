@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,10 @@ from jglmm.core.families.registry import FAMILIES
 from jglmm.core.runtime.programs import run
 from jglmm.formula import Frame
 from jglmm.inference.estimates import Estimates
+from jglmm.inference.fitted import Fitted
 from jglmm.specification.model import Model
 from jglmm.storage import archive
 from jglmm.storage.columns import Stored, write_column, write_index, write_labels
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 FORMAT = "jglmm.fit"
 # Raise this with any change to what is written below, and add a step to `models/migrations.py`.
@@ -139,18 +137,18 @@ def _estimates(model: Model, estimates: Estimates) -> Stored:
     }
 
 
-def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
+def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit to one file, for `jglmm.load` in this or any later release.
 
     The file is a zip of JSON and `.npy` arrays, without pickle or code. It includes the rows and columns
     of the data that the model uses. An existing file is replaced only once the new one is complete.
     """
-    model, method = fit._model, fit._method
+    model, method = fit.model, fit.method
     options = [[name, value if isinstance(value, str) else int(value)] for name, value in method.options]
     tree = {
         **model_tree(model),
         "method": {"name": method.name, "reml": method.reml, "nodes": method.nodes, "options": options},
-        "estimates": _estimates(model, fit._estimates),
-        "messages": list(fit._messages),
+        "estimates": _estimates(model, fit.estimates),
+        "messages": list(fit.messages),
     }
     write(path, "fit", tree)

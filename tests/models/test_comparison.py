@@ -1,7 +1,5 @@
 """`compare` and `dispersion_test`, against lme4 1.1-31, MASS 7.3-58.2 and exact null distributions."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +7,7 @@ from scipy import stats
 
 import jglmm
 from jglmm.datasets import load
+from tests.records import altered
 
 FORMULAS = [
     "Reaction ~ (1 | Subject)",
@@ -88,7 +87,7 @@ def test_laplace_is_not_tested_against_quadrature():
 
 def test_a_larger_model_below_a_smaller_one_is_not_tested(sleep):
     large = sleep[2]
-    stuck = jglmm.Fit(large._model, large._method, dataclasses.replace(large._estimates, loglik=-900.0), [])
+    stuck = altered(large, loglik=-900.0)
     with pytest.warns(jglmm.ConvergenceWarning, match="lower likelihood") as caught:
         assert np.isnan(jglmm.compare(sleep[1], stuck).p_value.iloc[1])
     assert caught[0].filename == __file__
@@ -110,8 +109,7 @@ def test_fits_to_other_data_are_refused(sleep, change, options, message):
 
 def test_a_monte_carlo_error_is_shown(sleep):
     noisy = [
-        jglmm.Fit(f._model, f._method, dataclasses.replace(f._estimates, error=error, solver="iterative"), [])
-        for f, error in zip(sleep[1:], (0.3, 0.4), strict=True)
+        altered(f, error=error, solver="iterative") for f, error in zip(sleep[1:], (0.3, 0.4), strict=True)
     ]
     assert_allclose(jglmm.compare(*noisy).statistic_error, [np.nan, 1.0])
     assert "statistic_error" not in jglmm.compare(*sleep[1:])
@@ -196,8 +194,7 @@ def test_sampled_likelihoods_are_tested_with_their_error_but_not_against_laplace
     data, left = load("cbpp"), "cbind(incidence, size - incidence) ~ "
     plain, laplace = (jglmm.fit(left + terms, data, "binomial") for terms in ("1", "(1 | herd)"))
     large = jglmm.fit(left + "period + (1 | herd)", data, "binomial")
-    estimates = dataclasses.replace(large._estimates, error=0.25)
-    sampled = jglmm.Fit(large._model, large._method._replace(name="mcem"), estimates, [])
+    sampled = altered(large, method=large._record.method._replace(name="mcem"), error=0.25)
     assert jglmm.compare(plain, sampled).statistic_error.iloc[1] == 0.5
     assert jglmm.compare(laplace, sampled).reference.iloc[1] == "different approximations"
     assert plain.criterion("bic", "monte_carlo") == pytest.approx(plain.bic)

@@ -88,7 +88,7 @@ def test_coef_on_the_users_axes(linear, binomial):
 
 def test_profile(linear):
     names = [SLOPE, f"sd({SLOPE} | {GROUP})"]
-    traces = profiles.traces(linear, names).set_index("parameter")
+    traces = profiles.traces(linear._record, names).set_index("parameter")
     for axes, name in zip(linear.plot("profile", parameters=names), names, strict=True):
         assert_allclose(axes.lines[0].get_xydata(), traces.loc[name, ["value", "signed_root"]])
         assert axes.get_xlabel().replace(r"\$", "$") == name

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 import jglmm
 from jglmm.models import loading
 from jglmm.storage import writing
+from tests.records import altered
 
 SAVED = Path(__file__).parent / "saved"
 SLEEP, CBPP = jglmm.datasets.load("sleepstudy"), jglmm.datasets.load("cbpp")
@@ -104,8 +105,7 @@ def test_every_field_survives_saving_and_pickling(linear, binomial, tmp_path):
 
 
 def test_numbers_that_json_lacks(linear, tmp_path):
-    estimates = dataclasses.replace(linear._estimates, loglik=-np.inf, decrement=np.nan, converged=False)
-    failed = jglmm.Fit(linear._model, linear._method, estimates, ["It failed."])
+    failed = altered(linear, messages=("It failed.",), loglik=-np.inf, decrement=np.nan, converged=False)
     assert_same(reloaded(failed, tmp_path), failed)
 
 
@@ -135,9 +135,13 @@ def test_a_loaded_fit_simulates_and_predicts(linear, path):
 def test_a_pickle_holds_no_cache():
     fit = fit_awkward()
     fresh = len(pickle.dumps(fit))
-    _ = fit.design, fit.summary(), fit._model.frame.variables
+    _ = fit.design, fit.summary(), fit._record.model.frame.variables
     copy = pickle.loads(pickle.dumps(fit))
-    assert not {"_eta", "design", "variables"} & {*vars(copy), *vars(copy._model), *vars(copy._model.frame)}
+    assert not {"eta", "design", "variables"} & {
+        *vars(copy._record),
+        *vars(copy._record.model),
+        *vars(copy._record.model.frame),
+    }
     assert len(pickle.dumps(fit)) < 1.02 * fresh
 
 
@@ -220,8 +224,8 @@ def test_a_users_family_is_passed_again(linear, tmp_path):
         return jglmm.Family(lambda y, mean, v: -0.5 * (y - mean) ** power / v - jax.numpy.log(v) / 2)
 
     own = family(2)
-    model = dataclasses.replace(linear._model, distribution=own)
-    fit = jglmm.Fit(model, linear._method._replace(name="laplace", reml=False), linear._estimates, [])
+    model = dataclasses.replace(linear._record.model, distribution=own)
+    fit = altered(linear, model=model, method=linear._record.method._replace(name="laplace", reml=False))
     assert_same(reloaded(fit, tmp_path, family=own), fit)
     for given, message in ((None, "family=..."), ("gaussian", "family=..."), (family(4), "differs")):
         with pytest.raises(jglmm.InputError, match=message):

@@ -8,19 +8,17 @@ and the coefficients of the log dispersion. With H the information in t:
     a cluster:   Δt = -(H less its own information)⁻¹ (its own score)
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jglmm.core.postfit import deletion
 from jglmm.core.problem import Point
 from jglmm.core.runtime.programs import run
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.uncertainty.directions import directions, invert
 from jglmm.inference.working import effect_information
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 # A step means nothing for a row or cluster that holds more than this share of some information.
 _MOST_SHARE = 0.99
@@ -42,13 +40,13 @@ class Steps(NamedTuple):
     length: np.ndarray
 
 
-def obstacle(fit: "Fit") -> str | None:
+def obstacle(fit: Fitted) -> str | None:
     """Why these derivatives do not exist for a fit, if they do not."""
-    if not fit._method.maximises:
-        return f"method={fit.method!r} maximises no likelihood that could be differentiated"
-    if fit._model.series is not None:
+    if not fit.method.maximises:
+        return f"method={fit.method.name!r} maximises no likelihood that could be differentiated"
+    if fit.model.series is not None:
         return "correlated residuals tie each row to its neighbours"
-    return "the iterative solver only estimates leverages" if fit._estimates.solver == "iterative" else None
+    return "the iterative solver only estimates leverages" if fit.estimates.solver == "iterative" else None
 
 
 def divisors(model: Model) -> np.ndarray:
@@ -57,24 +55,23 @@ def divisors(model: Model) -> np.ndarray:
     return np.hstack([np.ones(rows) if trials is None else trials for trials, rows in found])
 
 
-def independent(fit: "Fit", codes: np.ndarray) -> bool:
+def independent(fit: Fitted, codes: np.ndarray) -> bool:
     """Whether the clusters share no effect, so that the log-likelihood is a sum over them."""
-    for factor, grouping in fit._model.frame.groups.items():
-        own, home = fit._model.rows_with(factor), np.zeros(len(grouping.levels), int)
+    for factor, grouping in fit.model.frame.groups.items():
+        own, home = fit.model.rows_with(factor), np.zeros(len(grouping.levels), int)
         home[grouping.codes[own]] = codes[own]
         if (home[grouping.codes] != codes)[own].any():
             return False
-    return not fit._model.known
+    return not fit.model.known
 
 
 class _Coordinates:
     """The model at its estimates, and how each coordinate changes the inputs of its rows."""
 
-    def __init__(self, fit: "Fit") -> None:
-        model, estimates = fit._model, fit._estimates
+    def __init__(self, fit: Fitted) -> None:
+        model, estimates = fit.model, fit.estimates
         frame, family = model.frame, model.distribution
-        self.structure = structure = model.lay_out(padded=True)
-        self.problem = problem = model.problem(structure, padded=True)
+        self.structure, self.problem = structure, problem = fit.laid_out()
         local = directions(structure, estimates.root, effect_information(fit, structure))
         delta = model.working_delta(estimates.delta)
         self.point = Point._make(
@@ -136,10 +133,10 @@ def _cluster_steps(
     return steps
 
 
-def newton_steps(fit: "Fit", codes: np.ndarray | None) -> Steps:
+def newton_steps(fit: Fitted, codes: np.ndarray | None) -> Steps:
     """For each row, or for each cluster if `codes` gives the rows' clusters. A cluster's `per_response`
     moves all its rows, and its deletion has no step unless the clusters are independent."""
-    at, model = _Coordinates(fit), fit._model
+    at, model = _Coordinates(fit), fit.model
     structure, real = at.structure, at.structure.real > 0
     units = structure.arrange(np.asarray(np.arange(model.rows) if codes is None else codes, float)).astype(
         int
@@ -149,7 +146,7 @@ def newton_steps(fit: "Fit", codes: np.ndarray | None) -> Steps:
     def total(values: np.ndarray) -> np.ndarray:
         return np.reshape([np.bincount(units[real], row[real], count) for row in values], (-1, count)).T
 
-    eta, fixed = structure.arrange(fit._eta), (fit._method.nodes, fit.reml)
+    eta, fixed = structure.arrange(fit.eta), (fit.method.nodes, fit.reml)
     per_unit = structure.arrange(divisors(model))
     information, own, mixed, losses = [], [], [], []
     for direction in at.directions():

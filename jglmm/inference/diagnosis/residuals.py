@@ -1,6 +1,6 @@
 """Residuals: those of lme4, and randomised quantile residuals."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,10 @@ from jglmm.core.estimators.methods import whole_number
 from jglmm.core.families.links import HOST_MEANS
 from jglmm.core.runtime.programs import engine_settings
 from jglmm.errors import InputError
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import host_families
 from jglmm.inference.prediction.predictors import fitted_rows, is_marginal, linear_predictor, random_matrix
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 KINDS = ("response", "pearson", "deviance", "quantile")
 _REPLICATES = 1000
@@ -59,14 +57,14 @@ def _classical(model: Model, mean: Any, dispersion: Any, kind: str) -> np.ndarra
     )
 
 
-def _new_predictors(fit: "Fit", generator: np.random.Generator, count: int) -> np.ndarray:
+def _new_predictors(fit: Fitted, generator: np.random.Generator, count: int) -> np.ndarray:
     """(count, rows): the linear predictor with new effects for every level."""
-    model = fit._model
+    model = fit.model
     rows, roots = (
         fitted_rows(model, model.effect_names),
-        np.split(fit._estimates.root, np.cumsum(model.widths)),
+        np.split(fit.estimates.root, np.cumsum(model.widths)),
     )
-    eta = np.tile(linear_predictor(model, fit._estimates.beta, {}, rows), (count, 1))
+    eta = np.tile(linear_predictor(model, fit.estimates.beta, {}, rows), (count, 1))
     for (factor, grouping), root in zip(model.frame.groups.items(), roots, strict=False):
         effects = generator.standard_normal((count, len(grouping.levels), root.shape[1])) @ root.T
         # Each row is ranked alone, so only the levels' own variances matter.
@@ -76,25 +74,25 @@ def _new_predictors(fit: "Fit", generator: np.random.Generator, count: int) -> n
 
 
 def _simulated_share(
-    fit: "Fit", generator: np.random.Generator, replicates: int, new_effects: bool
+    fit: Fitted, generator: np.random.Generator, replicates: int, new_effects: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The range of each response's rank among its replicates, as shares. Only counts are kept."""
-    model, family, y = fit._model, fit._model.distribution, fit._model.frame.y
+    model, family, y = fit.model, fit.model.distribution, fit.model.frame.y
     below, tied, size = np.zeros(model.rows), np.zeros(model.rows), host_families.fitted_sizes(model)
     step = max(1, 8 * host_families.BLOCK // model.rows)
     for start in range(0, replicates, step):
         count = min(step, replicates - start)
-        eta = _new_predictors(fit, generator, count) if new_effects else np.tile(fit._eta, (count, 1))
+        eta = _new_predictors(fit, generator, count) if new_effects else np.tile(fit.eta, (count, 1))
         drawn = host_families.draw(
-            family, generator, host_families.possible_mean(family, eta), fit._dispersion, size
+            family, generator, host_families.possible_mean(family, eta), fit.row_dispersion, size
         )
         below += np.where(np.isnan(drawn), np.nan, drawn < y).sum(axis=0)
         tied += (drawn == y).sum(axis=0)
     return below / (replicates + 1), (below + tied + 1) / (replicates + 1)
 
 
-def _quantile(fit: "Fit", n: int | None, seed: int | None, random: Any) -> np.ndarray:
-    model, family, y = fit._model, fit._model.distribution, fit._model.frame.y
+def _quantile(fit: Fitted, n: int | None, seed: int | None, random: Any) -> np.ndarray:
+    model, family, y = fit.model, fit.model.distribution, fit.model.frame.y
     assert y is not None
     marginal = is_marginal(random)
     if not marginal and random is not True:
@@ -104,8 +102,8 @@ def _quantile(fit: "Fit", n: int | None, seed: int | None, random: Any) -> np.nd
     generator = np.random.default_rng(0 if seed is None else whole_number(seed, "seed", 0))
     if n is None and not marginal and host_families.has_cumulative(family):
         given = (
-            host_families.possible_mean(family, fit._eta),
-            fit._dispersion,
+            host_families.possible_mean(family, fit.eta),
+            fit.row_dispersion,
             host_families.fitted_sizes(model),
         )
         high = host_families.cumulative(family, y, *given)
@@ -116,15 +114,15 @@ def _quantile(fit: "Fit", n: int | None, seed: int | None, random: Any) -> np.nd
     return ndtri(np.clip(low + generator.random(model.rows) * (high - low), 2**-53, 1 - 2**-53))
 
 
-def scaled_residuals(fit: "Fit") -> np.ndarray:
+def scaled_residuals(fit: Fitted) -> np.ndarray:
     """Pearson residuals in units of their SD."""
     with np.errstate(all="ignore"):
-        pearson = _classical(fit._model, HOST_MEANS[fit.link](fit._eta), fit._dispersion, "pearson")
-        return pearson / np.sqrt(fit._dispersion if fit.family in SCALE_FAMILIES else 1)
+        pearson = _classical(fit.model, HOST_MEANS[fit.link](fit.eta), fit.row_dispersion, "pearson")
+        return pearson / np.sqrt(fit.row_dispersion if fit.family in SCALE_FAMILIES else 1)
 
 
 def residuals(
-    fit: "Fit", kind: str = "response", *, random: Any = True, n: int | None = None, seed: int | None = None
+    fit: Fitted, kind: str = "response", *, random: Any = True, n: int | None = None, seed: int | None = None
 ) -> pd.Series:
     """Residuals for the rows used; a binomial response counts as a proportion.
 
@@ -148,5 +146,5 @@ def residuals(
             f"random, n and seed apply to quantile residuals, not to {kind} ones. Leave them out."
         )
     else:
-        values = _classical(fit._model, HOST_MEANS[fit.link](fit._eta), fit._dispersion, kind)
-    return pd.Series(values, fit._model.frame.index.copy(), name="residual")
+        values = _classical(fit.model, HOST_MEANS[fit.link](fit.eta), fit.row_dispersion, kind)
+    return pd.Series(values, fit.model.frame.index.copy(), name="residual")

@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import math
-import warnings
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,8 @@ import pandas as pd
 
 from jglmm.core.postfit import profile
 from jglmm.core.runtime.programs import engine_settings, launch, run
-from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.errors import ConvergenceWarning, InputError, warn
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals import signed_root
 from jglmm.inference.intervals.profile_coordinates import (
     Coefficient,
@@ -28,9 +28,6 @@ from jglmm.inference.intervals.requests import choose_parameters
 from jglmm.inference.intervals.signed_root import Curve, ProfileError, Sample
 from jglmm.inference.uncertainty.information import Parameter, from_delta
 
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
-
 _MOST_STEPS, _TRACE_POINTS = 200, 8
 # A log-likelihood this much above the fit's belongs to another maximum.
 _BETTER = 1e-3
@@ -39,16 +36,15 @@ _BETTER = 1e-3
 class Profiler:
     """A fit's ML deviance, minimised anew from its estimates; that turns a REML fit into an ML one."""
 
-    def __init__(self, fit: "Fit") -> None:
-        model, estimates, family = fit._model, fit._estimates, fit._model.distribution
-        if not fit._method.maximises:
+    def __init__(self, fit: Fitted) -> None:
+        model, estimates, family = fit.model, fit.estimates, fit.model.distribution
+        if not fit.method.maximises:
             raise InputError(
-                f"A fit by {fit.method} has no likelihood to profile. Use confint(method='bootstrap'), or "
-                "refit with method='auto'."
+                f"A fit by {fit.method.name} has no likelihood to profile. Use confint(method='bootstrap'), "
+                "or refit with method='auto'."
             )
-        self._model, structure = model, model.lay_out(padded=True)
-        problem = model.problem(structure, padded=True)
-        self._nodes, self._goal = fit._method.nodes, np.float64(max(1e-9, 1e-12 * model.rows))
+        self._model, (structure, problem) = model, fit.laid_out()
+        self._nodes, self._goal = fit.method.nodes, np.float64(max(1e-9, 1e-12 * model.rows))
         self._effects, self._kept = structure.basis, np.cumsum(~model.frame.aliased) - 1
         self._coefficients = np.asarray(problem.x_basis)
         with engine_settings():
@@ -130,14 +126,14 @@ class Profiler:
         return Curve(at, Sample(t, 0.0, 0.0, centre), path.edges, error, step, ceiling)
 
 
-def _each_side(fit: "Fit", chosen: list[Parameter], level: float, work: Any) -> list[list[Any]]:
+def _each_side(fit: Fitted, chosen: list[Parameter], level: float, work: Any) -> list[list[Any]]:
     """`work(path, curve, side, height)` below and above each estimate; None and a warning where it fails."""
     profiler, height = Profiler(fit), NormalDist().inv_cdf(0.5 + level / 2)
     results: list[list[Any]] = []
     failed: dict[str, list[str]] = {}
     for parameter in chosen:
         results.append([None, None])
-        if parameter.kind == "coef" and fit._model.frame.aliased[parameter.row]:
+        if parameter.kind == "coef" and fit.model.frame.aliased[parameter.row]:
             continue
         curve = None
         for index, (side, word) in enumerate([(-1, "below"), (1, "above")]):
@@ -148,16 +144,15 @@ def _each_side(fit: "Fit", chosen: list[Parameter], level: float, work: Any) -> 
             except ProfileError as error:
                 failed.setdefault(str(error), []).append(f"{word} {parameter.label}")
     for reason, places in failed.items():
-        warnings.warn(
+        warn(
             f"The profile failed {', '.join(places)}: {reason}. The results there are missing; "
             "confint(method='bootstrap') does not depend on it.",
             ConvergenceWarning,
-            stacklevel=4,
         )
     return results
 
 
-def limits(fit: "Fit", chosen: list[Parameter], level: float) -> np.ndarray:
+def limits(fit: Fitted, chosen: list[Parameter], level: float) -> np.ndarray:
     """The lower and upper profile limits, a row a parameter; NaN where there is none."""
 
     def work(path: Path, curve: Curve, side: int, height: float) -> float:
@@ -166,14 +161,14 @@ def limits(fit: "Fit", chosen: list[Parameter], level: float) -> np.ndarray:
     return np.array(_each_side(fit, chosen, level, work), dtype=float).reshape(-1, 2)
 
 
-def traces(fit: "Fit", parameters: Any = None, level: float = 0.99) -> pd.DataFrame:
+def traces(fit: Fitted, parameters: Any = None, level: float = 0.99) -> pd.DataFrame:
     """Points of the profiles, out to the limits at `level`, as `parameter`, `value` and `signed_root`."""
 
     def work(path: Path, curve: Curve, side: int, height: float) -> list[tuple[float, float]]:
         samples = [curve.best, *signed_root.trace(curve, side, height, _TRACE_POINTS)]
         return [(path.to_user(sample.t), side * sample.height + 0.0) for sample in samples]
 
-    chosen = choose_parameters(fit._model, parameters)
+    chosen = choose_parameters(fit.model, parameters)
     rows = [
         (parameter.label, *point)
         for parameter, (below, above) in zip(chosen, _each_side(fit, chosen, level, work), strict=True)

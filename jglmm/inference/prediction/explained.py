@@ -5,7 +5,6 @@ over the rows of z'Σz, which covers random slopes (Johnson 2014).
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +15,10 @@ from jax import Array
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction.predictors import chosen_factors
 from jglmm.inference.prediction.spread import factor_variances
 from jglmm.inference.testing.reference import check_estimates
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 # The variance of the latent error whose sign gives a binary response.
 _LATENT = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
@@ -36,11 +33,11 @@ def _on_link_scale(family: Distribution, mean: Array, dispersion: Array) -> Arra
     return variance * jax.jvp(family.transform.predictor, (mean,), (jnp.ones_like(mean),))[1] ** 2
 
 
-def _residual_variance(fit: "Fit") -> float:
+def _residual_variance(fit: Fitted) -> float:
     """The variance of one observation, or one trial, on the scale of the link."""
-    frame, family = fit._model.frame, fit._model.distribution
+    frame, family = fit.model.frame, fit.model.distribution
     precisions = frame.weights if family.name == "gaussian" and frame.weights is not None else 1.0
-    dispersion = float(np.mean(fit._dispersion / precisions))
+    dispersion = float(np.mean(fit.row_dispersion / precisions))
     if family.support == "binomial" and family.link in _LATENT:
         return dispersion * _LATENT[family.link]
     if family.linear:
@@ -52,11 +49,11 @@ def _residual_variance(fit: "Fit") -> float:
     return math.log1p(variance) if family.link == "log" else variance
 
 
-def _random_variances(fit: "Fit") -> tuple[dict[str, float], float]:
+def _random_variances(fit: Fitted) -> tuple[dict[str, float], float]:
     """Each factor's variance, and the residual one. An intercept for each row is part of the latter."""
-    model = fit._model
+    model = fit.model
     residual, variances = _residual_variance(fit), {}
-    for factor, variance in factor_variances(model, fit._estimates.root).items():
+    for factor, variance in factor_variances(model, fit.estimates.root).items():
         variances[factor] = float(variance)
         # A binomial row of several trials is a group of them.
         single = model.frame.trials is None or (model.frame.trials == 1).all()
@@ -65,31 +62,31 @@ def _random_variances(fit: "Fit") -> tuple[dict[str, float], float]:
     return variances, residual
 
 
-def r2(fit: "Fit") -> pd.Series:
+def r2(fit: Fitted) -> pd.Series:
     """Nakagawa's R²: `marginal`, the share of the fixed effects, and `conditional`, with the random ones.
 
     Shares are on the scale of the link, and leave the offset out.
     """
     check_estimates(fit)
-    fixed = np.var(fit._model.frame.X @ np.nan_to_num(fit._estimates.beta), ddof=1)
+    fixed = np.var(fit.model.frame.X @ np.nan_to_num(fit.estimates.beta), ddof=1)
     variances, residual = _random_variances(fit)
     explained = fixed + sum(variances.values())
     return pd.Series({"marginal": fixed, "conditional": explained}, name="r2") / (explained + residual)
 
 
-def icc(fit: "Fit", factors: str | list[str] | None = None) -> float:
+def icc(fit: Fitted, factors: str | list[str] | None = None) -> float:
     """The intraclass correlation: the random effects' share of the variance that the fixed ones leave.
 
     factors: the grouping factors whose share is wanted; by default all.
     """
-    if not fit._model.effect_names:
+    if not fit.model.effect_names:
         raise InputError(
             "A model without random terms has no intraclass correlation. Add one such as (1 | g)."
         )
     if not isinstance(factors, str | list | tuple | None):
         raise InputError(f"factors must be the name of a grouping factor or a list of them, not {factors!r}.")
     names = [factors] if isinstance(factors, str) else factors
-    chosen = chosen_factors(fit._model, True if names is None else [str(name) for name in names])
+    chosen = chosen_factors(fit.model, True if names is None else [str(name) for name in names])
     check_estimates(fit)
     variances, residual = _random_variances(fit)
     return sum(variances[factor] for factor in chosen) / (sum(variances.values()) + residual)

@@ -1,24 +1,21 @@
 """`Fit.predict`: point predictions, and their confidence and prediction intervals."""
 
-import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jglmm.core.families.links import HOST_MEANS
-from jglmm.errors import DataWarning, InputError
+from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula import Frame, NewRows
 from jglmm.formula.tables.table import Table, as_numbers, first_row, missing_rows
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction import host_families, predictive, predictors
 from jglmm.inference.testing.estimable import inestimable
 from jglmm.inference.testing.reference import t_limit
 from jglmm.inference.uncertainty import effects, generalised
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 def _check_options(model: Model, scale: Any, interval: Any, level: Any) -> None:
@@ -81,44 +78,43 @@ def undetermined_rows(frame: Frame, rows: NewRows) -> np.ndarray:
     broken = inestimable(frame, rows.X)
     if (marked := np.asarray(broken.any(axis=1))).any():
         names = np.array(frame.columns)[frame.aliased][broken.any(axis=0)]
-        warnings.warn(
+        warn(
             f"The fitted data do not determine the prediction for {marked.sum():,} of the new rows, first "
             f"{first_row(rows.index, marked)}: it depends on the aliased {', '.join(names[:5])}, which is "
             "taken as zero. These rows get no interval. Leave them out, or simplify the model.",
             DataWarning,
-            stacklevel=3,
         )
     return marked
 
 
-def _in_whole(fit: "Fit", rows: NewRows) -> tuple["Fit", NewRows]:
+def _in_whole(fit: Fitted, rows: NewRows) -> tuple[Fitted, NewRows]:
     """For one of several responses, the joint fit and the rows in its terms."""
-    if fit._whole is None:
+    if fit.whole is None:
         return fit, rows
-    whole, index = fit._whole
-    return whole, predictors.among_responses(whole._model, index, rows)
+    whole, index = fit.whole
+    return whole, predictors.among_responses(whole.model, index, rows)
 
 
-def _new_dispersion(fit: "Fit", data: Any) -> Any:
+def _new_dispersion(fit: Fitted, data: Any) -> Any:
     """The dispersion of the rows to predict."""
-    formula = fit._model.dispersion
+    formula = fit.model.dispersion
     if data is None or not isinstance(formula, Frame):
-        return fit._dispersion
+        return fit.row_dispersion
     rows = formula.coding.encode(data, factors=())
-    logs = rows.X[:, ~formula.aliased] @ fit._estimates.delta[: fit._model.dispersions]
+    logs = rows.X[:, ~formula.aliased] @ fit.estimates.delta[: fit.model.dispersions]
     return np.exp(logs if rows.offset is None else logs + rows.offset)
 
 
-def _predictor_variance(fit: "Fit", rows: NewRows, use_modes: bool) -> np.ndarray:
+def _predictor_variance(fit: Fitted, rows: NewRows, use_modes: bool) -> np.ndarray:
     """The variance of the error of η: z'Cz + d'Vd, with d = x - X'WZCz and V the covariance of β.
 
     This is the quadratic form of (x, z) in the inverse of Henderson's matrix. New groups add z'Σz.
     """
     fit, rows = _in_whole(fit, rows)
-    model, kept = fit._model, ~fit._model.frame.aliased
-    X, vcov, variance = rows.X[:, kept], fit._estimates.vcov[np.ix_(kept, kept)], np.zeros(len(rows.index))
+    model, kept = fit.model, ~fit.model.frame.aliased
+    X, vcov, variance = rows.X[:, kept], fit.estimates.vcov[np.ix_(kept, kept)], np.zeros(len(rows.index))
     if use_modes:
-        variance += predictors.effects_variance(model, fit._estimates.root, rows, only_new=True)
+        variance += predictors.effects_variance(model, fit.estimates.root, rows, only_new=True)
     if use_modes and any((codes >= 0).any() for codes in rows.codes.values()):
         Z = {factor: predictors.random_matrix(rows, factor) for factor in rows.codes}
         for at, own, absorbed in effects.row_uncertainty(fit, rows.codes, Z):
@@ -134,7 +130,7 @@ def _predictor_variance(fit: "Fit", rows: NewRows, use_modes: bool) -> np.ndarra
 
 
 def _averaged_se(
-    fit: "Fit", rows: NewRows, eta: np.ndarray, between: np.ndarray, own: np.ndarray
+    fit: Fitted, rows: NewRows, eta: np.ndarray, between: np.ndarray, own: np.ndarray
 ) -> np.ndarray:
     """The error of a population mean, by the delta method in β and Σ together.
 
@@ -148,10 +144,10 @@ def _averaged_se(
             value = weight * slope(eta + spread * z)
             in_eta += value
             in_between += value * z / np.where(spread > 0, 2 * spread, np.inf)
-    if not fit._method.maximises:
+    if not fit.method.maximises:
         return np.abs(in_eta) * np.sqrt(own)
     fit, rows = _in_whole(fit, rows)
-    model, found = fit._model, generalised.observed_information(fit)
+    model, found = fit.model, generalised.observed_information(fit)
     changes, covariance = found.changes, found.inverted.covariance
     cross = -model.frame.basis @ found.regression @ covariance
     Z = np.hstack(
@@ -168,17 +164,17 @@ def _averaged_se(
     return np.sqrt(in_eta**2 * own + np.einsum("nm,nm->n", pull, moves))
 
 
-def _multiplier(fit: "Fit", level: float) -> float:
+def _multiplier(fit: Fitted, level: float) -> float:
     """The normal quantile, or Student's for a linear model without random terms. Its df are n - p by
     REML, which is exact for independent rows of one variance, and n by ML."""
-    model, df = fit._model, np.inf
+    model, df = fit.model, np.inf
     if model.distribution.linear and not model.effect_names and model.dispersions:
         df = model.rows - fit.reml * len(model.frame.basis)
     return float(t_limit(1 - level, np.array(df)))
 
 
 def predict(
-    fit: "Fit",
+    fit: Fitted,
     data: Any = None,
     random: Any = True,
     scale: str = "response",
@@ -203,10 +199,10 @@ def predict(
 
     A row with a missing predictor gets NaN. One that depends on an aliased column gives a `DataWarning`.
     """
-    model, estimates, family = fit._model, fit._estimates, fit._model.distribution
+    model, estimates, family = fit.model, fit.estimates, fit.model.distribution
     _check_options(model, scale, interval, level)
     factors, marginal = predictors.chosen_factors(model, random), predictors.is_marginal(random)
-    if marginal and fit.method == "mql" and fit.link != "identity" and model.factors:
+    if marginal and fit.method.name == "mql" and fit.link != "identity" and model.factors:
         raise InputError(
             "The coefficients of method='mql' already describe the mean over the population. Use "
             "random=False."

@@ -12,7 +12,6 @@ from jglmm.errors import InputError
 from jglmm.formula import NewRows, RandomTerm
 from jglmm.formula.tables.table import suggestion
 from jglmm.specification.model import Model
-from jglmm.specification.stacked import StackedModel
 
 
 def fitted_rows(model: Model, factors: Collection[str]) -> NewRows:
@@ -23,9 +22,9 @@ def fitted_rows(model: Model, factors: Collection[str]) -> NewRows:
     return NewRows(frame.X, terms, codes, frame.offset, np.ones(model.rows, bool), frame.index)
 
 
-def among_responses(model: StackedModel, index: int, rows: NewRows) -> NewRows:
+def among_responses(model: Model, index: int, rows: NewRows) -> NewRows:
     """Rows of one response, with the columns and effects of all."""
-    name, count = model.names[index], len(rows.index)
+    name, count = model.parts[index].frame.response_name, len(rows.index)
     X = np.zeros((count, len(model.frame.columns)))
     X[:, spans([len(part.frame.columns) for part in model.parts])[index]] = rows.X
     terms = []

@@ -1,32 +1,29 @@
 """Information criteria, on the scales that each method of estimation has."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jglmm.core.covariances import covariance
 from jglmm.core.estimators import LINEARISED, SAMPLED
 from jglmm.core.estimators.methods import Method
 from jglmm.core.postfit import influence
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
+from jglmm.inference.estimates import count_parameters
+from jglmm.inference.fitted import Fitted, Uncertainty
+from jglmm.inference.replicates import Replicates
 from jglmm.inference.testing.reference import check_estimates
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.batches.fits import Fits
-    from jglmm.models.result import Fit
 
 _SCALES = ("marginal", "conditional", "linearised", "monte_carlo")
 
 
-def _conditional_aic(fit: "Fit") -> float:
-    model, columns = fit._model, len(fit._model.frame.basis)
-    structure = model.lay_out(padded=True)
-    root = structure.inverse_basis @ fit._estimates.root
-    problem, delta = model.problem(structure, padded=True), model.working_delta(fit._estimates.delta)
-    found = run(influence.smoother, problem, root @ root.T, delta, structure.arrange(fit._eta))
+def _conditional_aic(fit: Fitted) -> float:
+    model, columns = fit.model, len(fit.model.frame.basis)
+    structure, problem = fit.laid_out()
+    root, delta = structure.inverse_basis @ fit.estimates.root, model.working_delta(fit.estimates.delta)
+    found = run(influence.smoother, problem, root @ root.T, delta, structure.arrange(fit.eta))
     shared = np.linalg.solve(found.information[:columns, :columns], found.shared[:columns, :columns])
     freedom = columns + found.effects - np.trace(shared) + model.delta_size
     return float(2 * (freedom - found.loglik))
@@ -60,11 +57,10 @@ def _check(model: Model, method: Method, name: Any, scale: Any) -> None:
 
 
 def _penalty(model: Model, name: str, rows: Any) -> Any:
-    parameters = len(model.frame.basis) + covariance.count(model.term_widths) + model.delta_size
-    return parameters * (2.0 if name == "aic" else np.log(rows))
+    return count_parameters(model) * (2.0 if name == "aic" else np.log(rows))
 
 
-def criterion(fit: "Fit", name: str = "aic", scale: str = "marginal") -> float:
+def criterion(fit: Fitted, name: str = "aic", scale: str = "marginal") -> float:
     """An information criterion, "aic" or "bic"; smaller is better. Only values on one scale compare.
 
     scale: "marginal" judges predictions for new groups, and gives `fit.aic` or `fit.bic`.
@@ -77,26 +73,26 @@ def criterion(fit: "Fit", name: str = "aic", scale: str = "marginal") -> float:
         "gumbel". Each method and link has a working response, and so a scale, of its own.
         "monte_carlo", for "mcem" and "saem", takes the likelihood as a mean over draws of the effects.
     """
-    model, method = fit._model, fit._method
+    model, method = fit.model, fit.method
     _check(model, method, name, scale)
     check_estimates(fit)
     if scale == "conditional":
         return _conditional_aic(fit)
-    if method.name in SAMPLED and np.isnan(fit.loglik):
+    if fit.uncertainty is Uncertainty.SAMPLED and np.isnan(fit.loglik):
         raise InputError(
             "The draws are too few to estimate this model's likelihood, since its crossed or related effects "
             "must be integrated all at once. Raise draws, or compare fits by method='laplace'."
         )
-    deviance = -2 * (fit._estimates.details["working_loglik"] if scale == "linearised" else fit.loglik)
+    deviance = -2 * (fit.estimates.details["working_loglik"] if scale == "linearised" else fit.loglik)
     return float(deviance + _penalty(model, name, fit.nobs))
 
 
-def criterion_of_replicates(fits: "Fits", name: str = "aic", scale: str = "marginal") -> pd.Series:
+def criterion_of_replicates(fits: Replicates, name: str = "aic", scale: str = "marginal") -> pd.Series:
     """As `Fit.criterion`, for each replicate and on any scale but "conditional".
 
     It is NaN for a replicate that failed, or whose missing values leave a coefficient without an estimate.
     """
-    model, method, outcome = fits._model, fits._method, fits._outcome
+    model, method, outcome = fits.model, fits.method, fits.outcome
     _check(model, method, name, scale)
     if scale == "conditional":
         raise InputError("A batch keeps no modes, so it has no conditional criterion. Use jglmm.fit for it.")
@@ -104,5 +100,5 @@ def criterion_of_replicates(fits: "Fits", name: str = "aic", scale: str = "margi
         outcome.details.get("working_loglik", np.nan) if scale == "linearised" else outcome.loglik
     )
     complete = outcome.converged & ~np.isnan(outcome.beta[:, ~model.frame.aliased]).any(axis=1)
-    values = deviance + _penalty(model, name, np.maximum(fits._nobs, 1))
-    return fits._series(np.where(complete, values, np.nan), name)
+    values = deviance + _penalty(model, name, np.maximum(fits.nobs, 1))
+    return fits.series(np.where(complete, values, np.nan), name)

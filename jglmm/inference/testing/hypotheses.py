@@ -2,19 +2,17 @@
 
 # ruff: noqa: PT028 (`test` is no pytest function)
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import listing
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.testing.equations import read_equations
 from jglmm.inference.testing.estimable import orthonormalise, term_functions, whiten_functions
 from jglmm.inference.testing.reference import Joint, Reference, reference, two_sided
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 def _t_tests(
@@ -26,19 +24,19 @@ def _t_tests(
     return pd.DataFrame({**columns, "p_value": two_sided(statistic, df)}, labels, copy=True)
 
 
-def coef_table(fit: "Fit", ddf: str = "satterthwaite") -> pd.DataFrame:
+def coef_table(fit: Fitted, ddf: str = "satterthwaite") -> pd.DataFrame:
     """A row for each coefficient: `estimate, se, df, statistic, p_value`; NaN for an aliased one.
 
     ddf: for a linear model, "satterthwaite", "kenward_roger" (REML only; it also enlarges `se`) or
         "normal". Other models get z tests, with `df` infinite.
     """
-    frame = fit._model.frame
+    frame = fit.model.frame
     known, kept = reference(fit, ddf), ~frame.aliased
     labels = pd.Index(frame.columns)
-    return _t_tests(known, frame.basis, fit._estimates.beta[kept], 0.0, labels[kept]).reindex(labels)
+    return _t_tests(known, frame.basis, fit.estimates.beta[kept], 0.0, labels[kept]).reindex(labels)
 
 
-def anova(fit: "Fit", type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
+def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
     """A test of each term but the intercept: `statistic, df, den_df, p_value`.
 
     type: 3 tests a term with equal weight on the levels of the factors that it interacts with; 2 tests
@@ -52,13 +50,13 @@ def anova(fit: "Fit", type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame
         raise InputError(f"type must be 2 or 3, not {type!r}.")
     known = reference(fit, ddf)
     # The rows of a generalised model count by their information.
-    metric = None if fit._model.distribution.linear or type == 3 else np.linalg.inv(known.root).T
-    functions = term_functions(fit._model.frame, type, metric)
+    metric = None if fit.model.distribution.linear or type == 3 else np.linalg.inv(known.root).T
+    functions = term_functions(fit.model.frame, type, metric)
     return pd.DataFrame([known.joint(rows) for rows in functions.values()], [*functions], Joint._fields)
 
 
 def test(
-    fit: "Fit", contrast: Any, *, rhs: Any = None, ddf: str = "satterthwaite", joint: bool = True
+    fit: Fitted, contrast: Any, *, rhs: Any = None, ddf: str = "satterthwaite", joint: bool = True
 ) -> pd.DataFrame:
     """Test the linear hypothesis Lβ = rhs; the result is one row like those of `anova`.
 
@@ -70,7 +68,7 @@ def test(
 
     Rows that follow from others are not counted. One that the data cannot estimate is an error.
     """
-    frame = fit._model.frame
+    frame = fit.model.frame
     if not isinstance(joint, bool | np.bool_):
         raise InputError(f"joint must be True or False, not {joint!r}.")
     given, target, labels = read_equations(contrast, rhs, frame.columns)

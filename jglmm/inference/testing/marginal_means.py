@@ -1,7 +1,7 @@
 """Estimated marginal means, and their pairwise differences."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import InputError
 from jglmm.formula.tables.memory import check_size
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction.host_families import SLOPES
 from jglmm.inference.prediction.predictive import mean_limits
@@ -17,9 +18,6 @@ from jglmm.inference.testing.estimable import inestimable, whiten_functions
 from jglmm.inference.testing.grid import Grid, reference_grid
 from jglmm.inference.testing.multiplicity import ADJUSTMENTS, adjusted
 from jglmm.inference.testing.reference import Reference, reference, t_limit
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 def _columns(grid: Grid, names: Any) -> list[str]:
@@ -74,7 +72,7 @@ def _comparisons(
 
 
 def emmeans(
-    fit: "Fit", factors: str | Sequence[str], pairwise: bool = False, *,
+    fit: Fitted, factors: str | Sequence[str], pairwise: bool = False, *,
     by: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None, adjust: str | None = None,
     scale: str = "link", level: float = 0.95, ddf: str = "satterthwaite",
 ) -> pd.DataFrame:  # fmt: skip
@@ -95,16 +93,16 @@ def emmeans(
     ddf: as for `coef_table`.
     """
     _check_options(pairwise, adjust, scale, level)
-    frame, link = fit._model.frame, fit.link if scale == "response" else "identity"
+    frame, link = fit.model.frame, fit.link if scale == "response" else "identity"
     grid = reference_grid(frame).at({} if at is None else at)
     own, outer = _columns(grid, factors), _columns(grid, [] if by is None else by)
     if not own or len({*own, *outer}) < len(own + outer):
         raise InputError("Name at least one variable in factors, and none twice in factors and by.")
     known, table = reference(fit, ddf), grid.table(outer + own)
     X, offset = grid.averages(outer + own)
-    eta = X @ np.nan_to_num(fit._estimates.beta) + offset
+    eta = X @ np.nan_to_num(fit.estimates.beta) + offset
     if not pairwise:
-        family = fit._model.distribution if scale == "response" else None
+        family = fit.model.distribution if scale == "response" else None
         means = _means(known, whiten_functions(frame, X), eta, family, 1 - level)
         return means.set_index(_labels(table[outer + own]))
 

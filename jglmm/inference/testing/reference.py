@@ -4,18 +4,15 @@ A linear function of the coefficients is a row over the whitened columns of X, w
 well conditioned in any units.
 """
 
-import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jglmm.core.solvers.layout import spans
-from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.errors import ConvergenceWarning, InputError, warn
+from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.uncertainty.linear import kenward_roger, sensitivity
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 DDF = ("satterthwaite", "kenward_roger", "normal")
 
@@ -117,24 +114,24 @@ def _root(matrix: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors * np.sqrt(np.maximum(np.abs(values), 1e-16))
 
 
-def check_estimates(fit: "Fit", stacklevel: int = 3) -> None:
+def check_estimates(fit: Fitted) -> None:
     """Refuse a fit without estimates, and warn of one that did not converge."""
-    estimates, kept = fit._estimates, ~fit._model.frame.aliased
+    estimates, kept = fit.estimates, ~fit.model.frame.aliased
     total = estimates.beta[kept].sum() + estimates.root.sum() + estimates.vcov[np.ix_(kept, kept)].sum()
     if not (np.isfinite(total) and 0 < estimates.dispersion < np.inf):
         raise InputError("This fit failed and has no estimates to work from. See its summary for the cause.")
     if not fit.converged:
         message = "This result comes from a fit that did not converge. Do not rely on it."
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+        warn(message, ConvergenceWarning)
 
 
-def _of_response(fit: "Fit", whole: Reference) -> Reference:
+def _of_response(fit: Fitted, whole: Reference) -> Reference:
     """The share of one response, whose own whitened columns have a mean square of 1 on its rows alone."""
-    assert fit._whole is not None
-    stacked, index = fit._whole[0]._model, fit._whole[1]
+    assert fit.whole is not None
+    stacked, index = fit.whole[0].model, fit.whole[1]
     at, square = (
         spans([len(part.frame.basis) for part in stacked.parts])[index],
-        stacked.rows / fit._model.rows,
+        stacked.rows / fit.model.rows,
     )
     return whole._replace(
         beta=whole.beta[at] * square**0.5, root=_root(square * whole.root[at] @ whole.root[at].T),
@@ -142,21 +139,21 @@ def _of_response(fit: "Fit", whole: Reference) -> Reference:
     )  # fmt: skip
 
 
-def reference(fit: "Fit", ddf: str) -> Reference:
+def reference(fit: Fitted, ddf: str) -> Reference:
     """The user's choice of `ddf`, checked. A generalised fit has only the normal reference."""
     if not isinstance(ddf, str) or ddf not in DDF:
         raise InputError(f"Unknown ddf {ddf!r}. Choose one of: {', '.join(DDF)}.")
-    if fit._whole is not None:
-        return _of_response(fit, reference(fit._whole[0], ddf))
-    frame, linear = fit._model.frame, fit._model.distribution.linear and fit._method.maximises
+    if fit.whole is not None:
+        return _of_response(fit, reference(fit.whole[0], ddf))
+    frame, linear = fit.model.frame, fit.uncertainty is Uncertainty.EXACT
     if ddf == "kenward_roger" and not (linear and fit.reml):
         cure = "Refit with reml=True" if linear else "Leave ddf out for the normal reference"
         raise InputError(f"ddf='kenward_roger' is for linear models fitted by REML. {cure}.")
-    check_estimates(fit, stacklevel=4)
+    check_estimates(fit)
     kept = ~frame.aliased
-    beta = frame.whitened_coefficients(fit._estimates.beta)
-    if ddf == "normal" or not linear or not (fit._model.delta_size or fit._model.factors):
-        root = np.linalg.solve(frame.basis, _root(fit._estimates.vcov[np.ix_(kept, kept)]))
+    beta = frame.whitened_coefficients(fit.estimates.beta)
+    if ddf == "normal" or not linear or not (fit.model.delta_size or fit.model.factors):
+        root = np.linalg.solve(frame.basis, _root(fit.estimates.vcov[np.ix_(kept, kept)]))
         return Reference("normal", beta, root, root @ root.T, np.zeros((0, *root.shape)), np.zeros((0, 0)))
     found = sensitivity(fit)
     if ddf == "satterthwaite":

@@ -1,20 +1,18 @@
 """The uncertainty of the conditional modes, and of their sums over a row."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jglmm.core import solvers
 from jglmm.core.arrangement import build_structure
 from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
+from jglmm.inference.fitted import Fitted, once_a_fit
 from jglmm.inference.working import independent, row_weights, working_problem
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 # New rows are taken this many at a time, or as many as were fitted.
 _PASS = 65_536
@@ -29,13 +27,14 @@ def _variances(problem: Problem, kappa: Array, covariance: Array) -> tuple[Array
     return solvers.invert(problem.layout, _factorise(independent(problem, kappa), covariance)).variances
 
 
-def conditional_covariances(fit: "Fit") -> dict[str, np.ndarray]:
+@once_a_fit
+def conditional_covariances(fit: Fitted) -> dict[str, np.ndarray]:
     """For each factor, (levels, k, k): the covariance of a level's effects given the data and the
     parameters."""
-    model, estimates = fit._model, fit._estimates
+    model, estimates = fit.model, fit.estimates
     if not model.effect_names:
         return {}
-    structure = model.lay_out(padded=True)
+    structure = fit.structure()
     root = structure.inverse_basis @ estimates.root
     arguments = working_problem(fit, structure, np.zeros((0, model.rows)), row_weights(fit))
     working = run(_variances, *arguments, root @ root.T)
@@ -46,6 +45,12 @@ def conditional_covariances(fit: "Fit") -> dict[str, np.ndarray]:
         )
         result[factor.name] = basis @ np.moveaxis(working[factor.position], 2, 0)[: factor.levels] @ basis.T
     return result
+
+
+def ranef_sd(fit: Fitted) -> dict[str, pd.DataFrame]:
+    """The conditional SDs of `ranef`, with the parameters taken as known."""
+    blocks = conditional_covariances(fit).items()
+    return fit.by_level({name: np.sqrt(np.maximum(np.diagonal(own, 0, 1, 2), 0)) for name, own in blocks})
 
 
 def _absorb(problem: Problem, kappa: Array, covariance: Array) -> tuple[Array, Array]:
@@ -81,7 +86,7 @@ def _stand_ins(model: Model, codes: Mapping[str, np.ndarray], count: int) -> dic
 
 
 def row_uncertainty(
-    fit: "Fit", codes: Mapping[str, np.ndarray], Z: Mapping[str, np.ndarray]
+    fit: Fitted, codes: Mapping[str, np.ndarray], Z: Mapping[str, np.ndarray]
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """For a slice of some rows at a time: z'Cz, and z'CZ'WX over the columns that are not aliased.
 
@@ -90,7 +95,7 @@ def row_uncertainty(
     fitted ones with weight zero. That changes no equation, and brings the entries of C that they need
     into the pattern that the solver inverts on.
     """
-    model, frame, count = fit._model, fit._model.frame, len(next(iter(codes.values())))
+    model, frame, count = fit.model, fit.model.frame, len(next(iter(codes.values())))
     weights, levels = row_weights(fit), _stand_ins(model, codes, count)
     kept, step = np.flatnonzero(~frame.aliased), max(_PASS, model.rows)
     for start in range(0, count, step):
@@ -108,7 +113,7 @@ def row_uncertainty(
         )
         X = np.zeros((model.padded_columns(len(kept)), model.rows + added))
         X[: len(kept), : model.rows] = frame.X.T[kept]
-        root = structure.inverse_basis @ fit._estimates.root
+        root = structure.inverse_basis @ fit.estimates.root
         own, absorbed = run(_absorb, *working_problem(fit, structure, X, weights), root @ root.T)
         # Without tiles, the working order of the rows is the given one.
         new = slice(model.rows, model.rows + added)

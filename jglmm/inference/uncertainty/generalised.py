@@ -1,6 +1,6 @@
 """The observed information of a generalised fit, and the influence of each row on its coefficients."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,11 +8,8 @@ from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.postfit import influence
 from jglmm.core.runtime.programs import run
-from jglmm.inference.memo import once_a_fit
+from jglmm.inference.fitted import Fitted, once_a_fit
 from jglmm.inference.uncertainty.directions import Directions, Inverted, directions, invert
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 class Information(NamedTuple):
@@ -29,40 +26,39 @@ class Information(NamedTuple):
     regression: np.ndarray
 
 
-def _at_estimates(fit: "Fit", program: Any) -> tuple[Structure, Directions, np.ndarray, Any]:
+def _at_estimates(fit: Fitted, program: Any) -> tuple[Structure, Directions, np.ndarray, Any]:
     """Run a program of `core.influence`. Also gives the whitened X, with its rows in working order."""
-    model, frame = fit._model, fit._model.frame
-    structure = model.lay_out(padded=True)
-    problem = model.problem(structure, padded=True)
-    local = directions(structure, fit._estimates.root, model.rows)
+    model, frame = fit.model, fit.model.frame
+    structure, problem = fit.laid_out()
+    local = directions(structure, fit.estimates.root, model.rows)
     x = [
-        frame.whitened_coefficients(fit._estimates.beta, len(problem.X)),
+        frame.whitened_coefficients(fit.estimates.beta, len(problem.X)),
         local.root[covariance.triangle(problem.widths)],
-        model.working_delta(fit._estimates.delta),
+        model.working_delta(fit.estimates.delta),
     ]
-    result = run(program, problem, np.concatenate(x), structure.arrange(fit._eta), fixed=(fit._method.nodes,))
+    result = run(program, problem, np.concatenate(x), structure.arrange(fit.eta), fixed=(fit.method.nodes,))
     return structure, local, np.asarray(problem.X), result
 
 
 @once_a_fit
-def observed_information(fit: "Fit") -> Information:
+def observed_information(fit: Fitted) -> Information:
     """From the exact Hessian of the likelihood that was maximised."""
-    family = fit._model.distribution
+    family = fit.model.distribution
     structure, local, X, hessian = _at_estimates(fit, influence.hessian)
-    extra, columns = fit._model.dispersions, len(fit._model.frame.basis)
+    extra, columns = fit.model.dispersions, len(fit.model.frame.basis)
     moves = np.eye(len(local.free) + extra)
     down, across = covariance.triangle(structure.widths)
     moves[: len(down), : len(down)] = local.of_root[:, down, across]
     fixed, mixed = hessian[:columns, :columns], hessian[:columns, len(X) :] @ moves.T
     regression = np.linalg.solve(fixed, mixed)
     profiled = moves @ hessian[len(X) :, len(X) :] @ moves.T - mixed.T @ regression
-    inside = fit._model.structured or fit._estimates.dispersion > family.least_dispersion * (1 + 1e-9)
+    inside = fit.model.structured or fit.estimates.dispersion > family.least_dispersion * (1 + 1e-9)
     free = np.append(local.free, np.full(extra, inside))
     changes = np.pad(structure.basis @ local.of_covariance @ structure.basis.T, [(0, extra), (0, 0), (0, 0)])
     return Information(changes, invert(profiled, free), fixed, regression)
 
 
-def cluster_influence(fit: "Fit", codes: np.ndarray) -> np.ndarray:
+def cluster_influence(fit: Fitted, codes: np.ndarray) -> np.ndarray:
     """(whitened columns, clusters): the rows of β in the inverse Hessian times each cluster's scores."""
     found = observed_information(fit)
     structure, local, X, (by_offset, by_effect, by_dispersion) = _at_estimates(fit, influence.row_scores)
@@ -75,8 +71,8 @@ def cluster_influence(fit: "Fit", codes: np.ndarray) -> np.ndarray:
     # A change dS of the root acts on the effects, and so on Z, as the map I + dS S⁺.
     inverse_root = np.linalg.inv(local.root + local.null) - local.null
     of_rest = [total((change @ inverse_root @ by_effect * structure.Z).sum(0)) for change in local.of_root]
-    residuals = fit._model.residuals(structure)
-    D = np.ones((fit._model.dispersions, 1)) if residuals is None or residuals.D is None else residuals.D
+    residuals = fit.model.residuals(structure)
+    D = np.ones((fit.model.dispersions, 1)) if residuals is None or residuals.D is None else residuals.D
     of_rest += [total(by_dispersion * column) for column in D]
     efficient = np.reshape(of_rest, (-1, count)) - found.regression.T @ of_beta
     return np.linalg.solve(found.fixed, of_beta) - found.regression @ found.inverted.covariance @ efficient

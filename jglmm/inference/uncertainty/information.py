@@ -1,21 +1,18 @@
 """The covariance of the variance parameters, from the exact observed information."""
 
 import itertools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jglmm.core.covariances import covariance
 from jglmm.errors import InputError
-from jglmm.inference.memo import once_a_fit
+from jglmm.inference.fitted import Fitted, Uncertainty, once_a_fit
 from jglmm.inference.uncertainty.directions import Inverted
 from jglmm.inference.uncertainty.generalised import observed_information
 from jglmm.inference.uncertainty.linear import sensitivity
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 class Parameter(NamedTuple):
@@ -73,18 +70,18 @@ def parameter_values(model: Model, root: np.ndarray, delta: np.ndarray) -> np.nd
     return values
 
 
-def _coordinates(fit: "Fit") -> tuple[np.ndarray, np.ndarray, Inverted]:
+def _coordinates(fit: Fitted) -> tuple[np.ndarray, np.ndarray, Inverted]:
     """For coordinates that end with those of δ: the derivatives of the effects' covariance in all of them and
     of δ in the last, and their inverse information."""
-    model = fit._model
-    if fit._method.maximises and model.distribution.linear:
+    model = fit.model
+    if fit.uncertainty is Uncertainty.EXACT:
         return sensitivity(fit).changes, model.delta_basis, sensitivity(fit).observed
-    if fit._method.maximises:
+    if fit.uncertainty is Uncertainty.OBSERVED:
         return observed_information(fit).changes, model.delta_basis, observed_information(fit).inverted
     # The method's own covariance of each term's lower triangle, row by row, and then of δ.
-    if (given := fit._estimates.details.get("variance_vcov")) is None:
+    if (given := fit.estimates.details.get("variance_vcov")) is None:
         raise InputError(
-            f"A fit by {fit.method} has no standard errors for its variances. Use "
+            f"A fit by {fit.method.name} has no standard errors for its variances. Use "
             "confint(method='bootstrap')."
         )
     changes = np.pad(
@@ -94,13 +91,13 @@ def _coordinates(fit: "Fit") -> tuple[np.ndarray, np.ndarray, Inverted]:
 
 
 @once_a_fit
-def parameter_covariance(fit: "Fit") -> np.ndarray:
+def parameter_covariance(fit: Fitted) -> np.ndarray:
     """The covariance of the estimates of `variance_parameters`, by the delta method.
 
     A singular fit is held on its boundary. A parameter that is on it, or that the data do not
     determine, has a row and a column of NaN.
     """
-    model, root, delta = fit._model, fit._estimates.root, fit._estimates.delta
+    model, root, delta = fit.model, fit.estimates.root, fit.estimates.delta
     parameters = variance_parameters(model)
     if not parameters or not fit.converged:
         return np.full((len(parameters), len(parameters)), np.nan)
@@ -126,16 +123,16 @@ def parameter_covariance(fit: "Fit") -> np.ndarray:
     return np.where(unknown | unknown[:, None], np.nan, result)
 
 
-def varcorr_se(fit: "Fit") -> pd.DataFrame:
+def varcorr_se(fit: Fitted) -> pd.DataFrame:
     """The SDs and correlations of the effects, and the residuals' parameters, as `estimate` and `se`.
 
     The errors come from the exact Hessian of the fitted likelihood, restricted or not. That of a
     parameter on its boundary, or of one that the data do not determine, is NaN. These estimates are
     skewed, so `confint(method="profile")` gives better intervals than their errors do.
     """
-    model = fit._model
+    model = fit.model
     columns = {
-        "estimate": parameter_values(model, fit._estimates.root, fit._estimates.delta),
+        "estimate": parameter_values(model, fit.estimates.root, fit.estimates.delta),
         "se": np.sqrt(np.diag(parameter_covariance(fit))),
     }
     return pd.DataFrame(columns, [parameter.label for parameter in variance_parameters(model)])

@@ -9,7 +9,7 @@ Where the residuals have a structure, the last coordinates are their own paramet
 come from differentiating the likelihood's gradient.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,10 @@ from jglmm.core.postfit.structured_curvature import sensitivities, underestimate
 from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
-from jglmm.inference.memo import once_a_fit
+from jglmm.inference.fitted import Fitted, once_a_fit
 from jglmm.inference.prediction.predictors import fitted_rows, linear_predictor, random_matrix
 from jglmm.inference.uncertainty.directions import Directions, Inverted, directions, invert
 from jglmm.inference.working import effect_information
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 # The solver's roots have no derivative on the boundary, so it is evaluated this far inside.
 _INSIDE = 1e-8
@@ -64,37 +61,32 @@ def _bend(local: Directions, gradient: np.ndarray) -> np.ndarray:
     return 2 * np.tensordot(slope @ local.of_root, local.of_root, ([1, 2], [1, 2]))
 
 
-def _structured_arguments(fit: "Fit") -> tuple[Structure, Directions, Problem, tuple[np.ndarray, ...]]:
+def _structured_arguments(fit: Fitted) -> tuple[Structure, Directions, Problem, tuple[np.ndarray, ...]]:
     """The last are Σ, δ, and the change of each along every coordinate."""
-    model, delta = fit._model, fit._model.working_delta(fit._estimates.delta)
-    structure = model.lay_out(padded=True)
-    local = directions(structure, fit._estimates.root, effect_information(fit, structure))
+    delta = fit.model.working_delta(fit.estimates.delta)
+    structure, problem = fit.laid_out()
+    local = directions(structure, fit.estimates.root, effect_information(fit, structure))
     of_matrix = np.pad(local.of_covariance, ((0, len(delta)), (0, 0), (0, 0)))
     of_delta = np.eye(len(of_matrix))[:, len(local.free) :]
-    return (
-        structure,
-        local,
-        model.problem(structure, padded=True),
-        (_inside(local), delta, of_matrix, of_delta),
-    )
+    return structure, local, problem, (_inside(local), delta, of_matrix, of_delta)
 
 
-def _structured(fit: "Fit") -> Sensitivity:
+def _structured(fit: Fitted) -> Sensitivity:
     structure, local, problem, point = _structured_arguments(fit)
-    count, rank = len(local.free), len(fit._model.frame.basis)
+    count, rank = len(local.free), len(fit.model.frame.basis)
     (slope, _, vcov), (in_matrix, in_delta, slopes) = run(
         sensitivities, problem, np.float64(fit.reml), *point
     )
     observed = np.hstack([np.tensordot(in_matrix, local.of_covariance, ([1, 2], [1, 2])), in_delta])
     observed[:count, :count] += _bend(local, np.tensordot(local.of_covariance, slope, 2))
-    free = np.append(local.free, np.ones(fit._model.delta_size, bool))
+    free = np.append(local.free, np.ones(fit.model.delta_size, bool))
     slopes = np.where(free[:, None, None], slopes[:, :rank, :rank], 0.0)
     changes = structure.basis @ point[2] @ structure.basis.T
     return Sensitivity(changes, vcov[:rank, :rank], slopes, invert(observed, free), None, None)
 
 
 @once_a_fit
-def kenward_roger(fit: "Fit") -> tuple[np.ndarray, np.ndarray]:
+def kenward_roger(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """Their covariance of β, and the covariance of the variance parameters that it rests on. For structured
     residuals that comes from the observed information."""
     found = sensitivity(fit)
@@ -109,11 +101,11 @@ def kenward_roger(fit: "Fit") -> tuple[np.ndarray, np.ndarray]:
     return found.vcov + 2 * added[:rank, :rank], spread
 
 
-def _moments(fit: "Fit", structure: Structure, local: Directions) -> curvature.Moments:
+def _moments(fit: Fitted, structure: Structure, local: Directions) -> curvature.Moments:
     """The moments of X and of the GLS residual in units of σ, which comes last."""
-    model, frame = fit._model, fit._model.frame
+    model, frame = fit.model, fit.model.frame
     rows = fitted_rows(model, model.effect_names)
-    residual = (frame.y - linear_predictor(model, fit._estimates.beta, {}, rows)) / fit.sigma
+    residual = (frame.y - linear_predictor(model, fit.estimates.beta, {}, rows)) / fit.sigma
     C, relative = np.vstack([frame.whitened_columns(), residual]), local.root @ local.root
     weights = np.ones(model.rows) if frame.weights is None else frame.weights
     if len(frame.groups) < 2 and not model.known:
@@ -139,12 +131,12 @@ def _with_scale(found: curvature.Moments, rows: int) -> curvature.Moments:
 
 
 @once_a_fit
-def sensitivity(fit: "Fit") -> Sensitivity:
+def sensitivity(fit: Fitted) -> Sensitivity:
     """All that the tests of a linear fit need, from one pass over the rows."""
-    model, root = fit._model, fit._estimates.root
+    model, root = fit.model, fit.estimates.root
     if model.structured:
         return _structured(fit)
-    structure, weights = model.lay_out(padded=True), model.frame.weights
+    structure, weights = fit.structure(), model.frame.weights
     local = directions(structure, root / fit.sigma, model.rows if weights is None else weights.sum())
     squares, first, second, traces, products = _with_scale(_moments(fit, structure, local), model.rows)
     # Each pair has two estimates; the one that differentiates along the boundary is the more accurate.
@@ -178,10 +170,10 @@ def sensitivity(fit: "Fit") -> Sensitivity:
     )
 
 
-def is_quick(fit: "Fit") -> bool:
+def is_quick(fit: Fitted) -> bool:
     """Whether `sensitivity` is cheap enough to be computed without being asked for."""
-    model, solver = fit._model, fit._estimates.solver
-    sizes = sorted(modes.size for modes in fit._estimates.modes.values())
+    model, solver = fit.model, fit.estimates.solver
+    sizes = sorted(modes.size for modes in fit.estimates.modes.values())
     count, width, columns = covariance.count(model.term_widths), sum(model.widths), len(model.frame.basis) + 1
     forced = model.known or any(factor.dense for factor in model.factors)
     dense = 4 * sum(sizes if forced else sizes[:-1]) ** 3 if solver in ("crossed", "dense") else 0

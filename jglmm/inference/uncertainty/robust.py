@@ -1,23 +1,20 @@
 """The cluster-robust (sandwich) covariance of the coefficients."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators import SAMPLED
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.levels import Grouping, find_levels
 from jglmm.formula.tables.table import Table, first_row, listing, missing_rows, suggestion
 from jglmm.inference.estimates import over_all_columns
+from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing.reference import check_estimates, reference
 from jglmm.inference.uncertainty.generalised import cluster_influence
 from jglmm.inference.working import row_scores
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 def on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
@@ -74,7 +71,7 @@ def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
     return codes
 
 
-def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
+def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
     """The covariance of `coef` that holds for any dependence and variances within independent clusters.
 
     cluster: the name of a grouping factor or of another column in the model, or a label for each row.
@@ -87,9 +84,11 @@ def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
     """
     if not isinstance(kind, str) or kind not in ("CR0", "CR1"):
         raise InputError(f"kind must be 'CR0' or 'CR1', not {kind!r}.")
-    model, frame = fit._model, fit._model.frame
-    if fit.method in SAMPLED:
-        raise InputError(f"A fit by {fit.method} has no scores by row. Refit with method='agq' or 'laplace'.")
+    model, frame = fit.model, fit.model.frame
+    if fit.uncertainty is Uncertainty.SAMPLED:
+        raise InputError(
+            f"A fit by {fit.method.name} has no scores by row. Refit with method='agq' or 'laplace'."
+        )
     codes = _cluster_codes(model, cluster)
     for factor, known in model.known.items():
         own = model.rows_with(factor)
@@ -103,7 +102,7 @@ def robust_vcov(fit: "Fit", cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
             )
     codes = np.unique(codes, return_inverse=True)[1]
     count = int(codes.max()) + 1
-    if model.distribution.linear or not fit._method.maximises:
+    if fit.uncertainty is not Uncertainty.OBSERVED:
         scores = row_scores(fit)
         sums = [np.bincount(codes, column * scores) for column in frame.whitened_columns()]
         influence = reference(fit, "normal").plain @ np.reshape(sums, (-1, count))

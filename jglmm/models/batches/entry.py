@@ -1,12 +1,14 @@
 """`jglmm.fit_many` and `fit.bootstrap`."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table
+from jglmm.inference.fitted import Fitted
+from jglmm.inference.replicates import Replicates
 from jglmm.models.batches.fits import Fits, warn_of_failures
 from jglmm.models.batches.many_responses import as_matrix, as_stacked, given_responses, model_without_response
 from jglmm.models.batches.replicates import fit_responses
@@ -14,9 +16,6 @@ from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_w
 from jglmm.specification.model import Model
 from jglmm.specification.options import is_linearised, read_settings, settings_like
 from jglmm.specification.responses import build_models, is_list, response_names
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 def _model_for(formula: Any, data: Any, family: Any, rows: int, **options: Any) -> Model:
@@ -102,35 +101,35 @@ def fit_many(
         progress=progress,
     )  # fmt: skip
     warn_of_failures(fits)
-    return fits
+    return Fits(fits)
 
 
 def refit_simulated(
-    fit: "Fit", source: "Fit", n: int, seed: int, *, reml: bool | None = None, max_iter: int | None = None,
+    fit: Fitted, source: Fitted, n: int, seed: int, *, reml: bool | None = None, max_iter: int | None = None,
     tol: float | None = None, devices: Any = None, progress: bool | None = None,
-) -> Fits:  # fmt: skip
+) -> Replicates:  # fmt: skip
     """Fit the model of `fit` to `source.simulate(n, seed)`, without warning of anything.
 
     Both must have the same rows and trials. The method is that of `fit`, unless `reml` is given.
     """
-    model, mesh = fit._model, device_mesh(devices)
-    responses = simulated_responses(source._model, fitted_truth(source), n, seed, mesh)
-    if model.proportions != source._model.proportions and (trials := model.frame.trials) is not None:
+    model, mesh = fit.model, device_mesh(devices)
+    responses = simulated_responses(source.model, fitted_truth(source), n, seed, mesh)
+    if model.proportions != source.model.proportions and (trials := model.frame.trials) is not None:
         read, unit = responses.read, 1 / trials if model.proportions else trials
         responses = responses._replace(read=lambda positions: read(positions) * unit)
-    options = settings_like(model, fit._method, reml, max_iter=max_iter, tol=tol)
+    options = settings_like(model, fit.method, reml, max_iter=max_iter, tol=tol)
     return fit_responses(model, *options, responses, mesh, progress=progress)
 
 
 def bootstrap(
-    fit: "Fit", n: int = 1000, seed: int = 0, *, max_iter: int | None = None, tol: float | None = None,
+    fit: Fitted, n: int = 1000, seed: int = 0, *, max_iter: int | None = None, tol: float | None = None,
     devices: Any = None, progress: bool | None = None,
 ) -> Fits:  # fmt: skip
     """The parametric bootstrap: this model, by this method, fitted to each of `simulate(n, seed)`.
 
     The responses are drawn a chunk at a time and not kept. The options are those of `fit_many`.
     """
-    warn_of_weights(fit._model)
+    warn_of_weights(fit.model)
     fits = refit_simulated(fit, fit, n, seed, max_iter=max_iter, tol=tol, devices=devices, progress=progress)
     warn_of_failures(fits)
-    return fits
+    return Fits(fits)

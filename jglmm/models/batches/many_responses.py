@@ -15,7 +15,7 @@ from jglmm.formula.coding.response import response_expressions
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import resolve
 from jglmm.formula.tables.table import Table, first_row
-from jglmm.models.batches.fits import Status
+from jglmm.inference.replicates import Status
 from jglmm.specification.building import build_model
 from jglmm.specification.dispersion import family_with
 from jglmm.specification.model import Model

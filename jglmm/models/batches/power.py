@@ -13,8 +13,9 @@ from jglmm.core.runtime.devices import device_mesh
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 from jglmm.inference.intervals.requests import check_level
+from jglmm.inference.replicates import Replicates, Status
 from jglmm.inference.testing.estimable import term_functions
-from jglmm.models.batches.fits import Fits, Status, warn_of_failures
+from jglmm.models.batches.fits import warn_of_failures
 from jglmm.models.batches.many_responses import model_without_response
 from jglmm.models.batches.replicates import fit_responses
 from jglmm.models.simulation import read_truth, simulated_responses, split_correlation
@@ -33,15 +34,15 @@ def _tests(model: Model) -> dict[str, np.ndarray]:
     return tests
 
 
-def _rejections(fits: Fits, whitened_rows: np.ndarray, alpha: float) -> float:
+def _rejections(fits: Replicates, whitened_rows: np.ndarray, alpha: float) -> float:
     """How many sound replicates reject that these functions of the whitened coefficients are zero."""
     if not len(whitened_rows):
         return np.nan
-    frame, sound = fits._model.frame, fits._status == Status.CONVERGED
+    frame, sound = fits.model.frame, fits.status == Status.CONVERGED
     rows = np.zeros((len(whitened_rows), len(frame.columns)))
     rows[:, ~frame.aliased] = solve_triangular(frame.basis, whitened_rows.T, trans="T").T
-    values = np.nan_to_num(fits._outcome.beta[sound]) @ rows.T
-    covariances = rows @ np.nan_to_num(fits._outcome.vcov[sound], copy=False) @ rows.T
+    values = np.nan_to_num(fits.outcome.beta[sound]) @ rows.T
+    covariances = rows @ np.nan_to_num(fits.outcome.vcov[sound], copy=False) @ rows.T
     statistics = (values * np.linalg.solve(covariances, values[..., None])[..., 0]).sum(axis=1)
     return float(np.count_nonzero(statistics > special.chdtri(len(rows), alpha)))
 
@@ -130,5 +131,5 @@ def power(
     count = np.array([_rejections(fits, rows, alpha) for rows in tests.values()])
     lower, upper = exact_interval(count, n, level)
     columns = {"power": count / n, "lower": lower, "upper": upper, "df": [len(r) for r in tests.values()]}
-    shares = {"failed": np.count_nonzero(fits._status) / n, "singular": fits.singular.mean()}
+    shares = {"failed": np.count_nonzero(fits.status) / n, "singular": fits.outcome.singular.mean()}
     return pd.DataFrame(columns | shares, list(tests))

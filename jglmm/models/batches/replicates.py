@@ -19,10 +19,10 @@ from jglmm.errors import InputError
 from jglmm.formula.tables.memory import memory_bytes
 from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import over_all_columns
-from jglmm.models.batches.fits import Fits, Status
+from jglmm.inference.replicates import Replicates, Status
 from jglmm.models.batches.many_responses import Responses, loses_rank, screen, with_rank_of
 from jglmm.models.progress import progress_bar
-from jglmm.models.start import starting_point
+from jglmm.models.start import read_start
 from jglmm.specification.model import Model
 
 # The cap on the first chunk's steps, and the factor by which each later pass raises the cap.
@@ -57,7 +57,7 @@ class _Batch:
         self.model, self.responses, self.mesh, self.start = model, responses, mesh, start
         self.structure = model.lay_out()
         self.problem = model.problem(self.structure)
-        point = starting_point(model, self.structure, self.problem, start)
+        point = read_start(model, self.structure, self.problem, start)
         self.settings = dataclasses.replace(settings, start=point)
         self.placed = devices.place(mesh, (self.problem, self.settings))
 
@@ -110,7 +110,7 @@ class _Batch:
         problem = model.problem(structure, padded=True)
         weights = problem.weights * structure.arrange(present.astype(float))
         problem = dataclasses.replace(problem, y=structure.arrange(y), weights=weights)
-        start = starting_point(model, structure, problem, self.start)
+        start = read_start(model, structure, problem, self.start)
         solution = run(estimators.solve, problem, dataclasses.replace(self.settings, start=start))
         found = jax.tree.map(lambda leaf: leaf[None], batching.outcome(solution))
         self._store(model, np.array([position]), found)
@@ -147,7 +147,7 @@ class _Batch:
 def fit_responses(
     model: Model, method: Method, settings: Settings, responses: Responses, mesh: Mesh, *, start: Any = None,
     progress: bool | None = None,
-) -> Fits:  # fmt: skip
+) -> Replicates:  # fmt: skip
     """Fit every response, without warning of anything.
 
     The first pass caps the steps, and the replicates that it cuts short are fitted again together under
@@ -177,4 +177,4 @@ def fit_responses(
             cap = min(_GROWTH * cap, most) if len(pending) > size else most
             pending = sweep(pending, cap)
     batch.outcome.delta[batch.undetermined] = np.nan
-    return Fits(model, method, responses.labels, batch.outcome, batch.status, batch.nobs)
+    return Replicates(model, method, responses.labels, batch.outcome, batch.status, batch.nobs)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.testing.multiplicity import holm
 from jglmm.inference.testing.ratios import simulated_p_value
 from jglmm.models.correlations.independence import Ratio, read_responses
+from jglmm.models.multivariate import make_fit
 from jglmm.models.result import Fit
 from jglmm.report.tree_plot import plot_tree, tree_height
 
@@ -35,8 +35,8 @@ class CorrelationTest:
 
     def __init__(self, ratio: Ratio) -> None:
         self.df, self.uncorrected, self.null_statistics = ratio.df, ratio.statistic, ratio.null_statistics
-        self.fit: Fit = ratio.joint
-        self.separate: dict[str, Fit] = ratio.separate
+        self.fit: Fit = make_fit(ratio.joint)
+        self.separate: dict[str, Fit] = {name: make_fit(fit) for name, fit in ratio.separate.items()}
         self.singular = any(fit.singular for fit in self.separate.values())
         self.p_bootstrap = simulated_p_value(self.uncorrected, self.null_statistics)
         self.correction = math.nan if len(self.null_statistics) else 1.0
@@ -124,9 +124,9 @@ class CorrelationTests:
 
 
 def _warn(ratios: Iterable[Ratio]) -> None:
-    """Addressed to whoever called the caller. A response's own fit is in many pairs, and warns once."""
+    """A response's own fit is in many pairs, and warns once."""
     for message in dict.fromkeys(message for ratio in ratios for message in ratio.messages):
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
 
 
 def correlation_test(

@@ -13,11 +13,11 @@ from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
 from jglmm.inference.estimates import covariances
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.testing.ratios import SHORTFALL, ratio_statistic
 from jglmm.models.batches.many_responses import Responses
 from jglmm.models.batches.replicates import fit_responses
-from jglmm.models.fitting import fit_model
-from jglmm.models.result import Fit
+from jglmm.models.estimation import fit_model
 from jglmm.models.simulation import fitted_truth, refuse_weights, simulated_responses
 from jglmm.specification.model import Model
 from jglmm.specification.options import is_linearised, read_settings, settings_like
@@ -46,8 +46,8 @@ class Ratio(NamedTuple):
     error: float
     df: int
     null_statistics: np.ndarray
-    joint: Fit
-    separate: dict[str, Fit]
+    joint: Fitted
+    separate: dict[str, Fitted]
     messages: list[str]
 
 
@@ -62,15 +62,15 @@ def _degrees_of_freedom(model: StackedModel) -> int:
     return df
 
 
-def _start_from(model: StackedModel, fits: Sequence[Fit]) -> dict[str, Any]:
+def _start_from(model: StackedModel, fits: Sequence[Fitted]) -> dict[str, Any]:
     """The separate estimates, as a start for the joint model."""
     root = np.zeros((sum(model.widths), sum(model.widths)))
     for places, fit in zip(model.effect_places, fits, strict=True):
-        root[np.ix_(places, places)] = fit._estimates.root
+        root[np.ix_(places, places)] = fit.estimates.root
     return {
-        "coef": np.concatenate([fit._estimates.beta for fit in fits]),
+        "coef": np.concatenate([fit.estimates.beta for fit in fits]),
         "varcorr": covariances(model, root),
-        "dispersion": [fit.dispersion if fit._model.dispersions else None for fit in fits],
+        "dispersion": [fit.dispersion if fit.model.dispersions else None for fit in fits],
     }
 
 
@@ -82,8 +82,8 @@ class Study:
     model: StackedModel
     replicates: int
     options: dict[str, Any]
-    _fits: dict[tuple[int, Method], Fit] = dataclasses.field(default_factory=dict)
-    _nulls: dict[Fit, tuple[Responses, np.ndarray]] = dataclasses.field(default_factory=dict)
+    _fits: dict[tuple[int, Method], Fitted] = dataclasses.field(default_factory=dict)
+    _nulls: dict[Fitted, tuple[Responses, np.ndarray]] = dataclasses.field(default_factory=dict)
 
     @property
     def _search(self) -> dict[str, Any]:
@@ -105,11 +105,11 @@ class Study:
             )
         return Joint(members, model, method, df)
 
-    def _fit(self, model: Model, method: Method, start: Any = None) -> Fit:
+    def _fit(self, model: Model, method: Method, start: Any = None) -> Fitted:
         options = settings_like(model, method, **self._search)
         return fit_model(model, *options, start, progress=self.options.get("progress"))
 
-    def _separate(self, member: int, method: Method) -> Fit:
+    def _separate(self, member: int, method: Method) -> Fitted:
         part = self.model.parts[member]
         if method.name in ("laplace", "agq") and (part.distribution.linear or not part.factors):
             method = Method("exact", False, 1)
@@ -117,21 +117,21 @@ class Study:
             self._fits[member, method] = self._fit(part, method)
         return self._fits[member, method]
 
-    def _refit(self, fit: Fit, responses: Responses) -> np.ndarray:
-        options = settings_like(fit._model, fit._method, **self._search)
+    def _refit(self, fit: Fitted, responses: Responses) -> np.ndarray:
+        options = settings_like(fit.model, fit.method, **self._search)
         mesh, progress = device_mesh(self.options.get("devices")), self.options.get("progress")
-        return fit_responses(fit._model, *options, responses, mesh, progress=progress).loglik.to_numpy()
+        return fit_responses(fit.model, *options, responses, mesh, progress=progress).outcome.loglik
 
-    def _null(self, member: int, fit: Fit) -> tuple[Responses, np.ndarray]:
+    def _null(self, member: int, fit: Fitted) -> tuple[Responses, np.ndarray]:
         """A response's replicates, from a stream of its own, and their log-likelihoods."""
         if fit not in self._nulls:
             seed = np.random.SeedSequence([self.model.seed, member]).generate_state(1, np.uint64)[0]
             mesh = device_mesh(self.options.get("devices"))
-            drawn = simulated_responses(fit._model, fitted_truth(fit), self.replicates, int(seed), mesh)
+            drawn = simulated_responses(fit.model, fitted_truth(fit), self.replicates, int(seed), mesh)
             self._nulls[fit] = drawn, self._refit(fit, drawn)
         return self._nulls[fit]
 
-    def _null_gains(self, members: Sequence[int], joint: Fit, fits: Sequence[Fit]) -> np.ndarray:
+    def _null_gains(self, members: Sequence[int], joint: Fitted, fits: Sequence[Fitted]) -> np.ndarray:
         drawn, logliks = zip(*map(self._null, members, fits), strict=True)
         together = drawn[0]._replace(read=lambda positions: np.hstack([own.read(positions) for own in drawn]))
         return self._refit(joint, together) - np.sum(logliks, axis=0)
@@ -146,8 +146,8 @@ class Study:
             joint = self._fit(model, method, _start_from(model, fits))
         separate, label = dict(zip(model.names, fits, strict=True)), " and ".join(model.names)
         named = {**separate, label: joint}
-        messages = [f"{name}: {text}" for name, fit in named.items() for text in fit._messages]
-        error = math.hypot(*(fit._estimates.error for fit in named.values()))
+        messages = [f"{name}: {text}" for name, fit in named.items() for text in fit.messages]
+        error = math.hypot(*(fit.estimates.error for fit in named.values()))
         gain = joint.loglik - null if sound and joint.converged else math.nan
         statistic, draws = float(ratio_statistic(gain, model.rows, error)), np.full(self.replicates, np.nan)
         if math.isnan(statistic):

@@ -1,6 +1,6 @@
 """`fit.influence`: how far each row or group moves the estimates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from jglmm.formula.tables.levels import Grouping, find_levels
 from jglmm.formula.tables.table import suggestion
 from jglmm.inference.diagnosis import deletion
 from jglmm.inference.estimates import over_all_columns
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.responses import row_labels
 from jglmm.inference.testing.reference import check_estimates
 from jglmm.inference.uncertainty.information import parameter_values, variance_parameters
@@ -18,9 +19,6 @@ from jglmm.models.batches.many_responses import Responses
 from jglmm.models.outliers import refits
 from jglmm.report import outlier_plots
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 # One Newton step falls short beyond about this many standard errors.
 _LONGEST_STEP = 1.0
@@ -31,7 +29,7 @@ class Influence:
     parameter, labelled as in `confint`."""
 
     def __init__(
-        self, fit: "Fit", labels: pd.Index, deleted: np.ndarray, refitted: np.ndarray,
+        self, fit: Fitted, labels: pd.Index, deleted: np.ndarray, refitted: np.ndarray,
         slopes: np.ndarray | None,
     ) -> None:  # fmt: skip
         self._fit, self._labels, self._deleted, self._refitted, self._slopes = (
@@ -53,7 +51,7 @@ class Influence:
     def deleted(self) -> pd.DataFrame:
         """The estimate without the row or group, less the estimate with it; NaN where the rest of the data
         do not give one."""
-        return refits.as_table(self._fit._model, self._deleted, self._labels)
+        return refits.as_table(self._fit.model, self._deleted, self._labels)
 
     @property
     def refitted(self) -> pd.Series:
@@ -67,15 +65,15 @@ class Influence:
             raise InputError(
                 f"There is no derivative here: {deletion.obstacle(self._fit)}. Use fit.outlier_path."
             )
-        return refits.as_table(self._fit._model, self._slopes, self._labels)
+        return refits.as_table(self._fit.model, self._slopes, self._labels)
 
     @property
     def cooks_distance(self) -> pd.Series:
         """d'V⁻¹d / p, for the change d of the p coefficients on deletion and their covariance V."""
-        frame = self._fit._model.frame
+        frame = self._fit.model.frame
         kept, unit = ~frame.aliased, np.linalg.inv(frame.basis)
         changes = self._deleted[:, : len(kept)][:, kept] @ unit.T
-        precision = np.linalg.inv(unit @ self._fit._estimates.vcov[np.ix_(kept, kept)] @ unit.T)
+        precision = np.linalg.inv(unit @ self._fit.estimates.vcov[np.ix_(kept, kept)] @ unit.T)
         distance = (changes @ precision * changes).sum(axis=1) / (kept.sum() or np.nan)
         return pd.Series(distance, self._labels.copy(), name="cooks_distance")
 
@@ -111,13 +109,13 @@ def _coefficients(model: Model, changes: deletion.Changes) -> np.ndarray:
     return over_all_columns(model, changes.beta @ model.frame.basis.T)
 
 
-def _slopes(fit: "Fit", changes: deletion.Changes) -> np.ndarray:
+def _slopes(fit: Fitted, changes: deletion.Changes) -> np.ndarray:
     """The parameters' derivatives, from those of β, the root and δ. An SD of zero stays zero."""
-    model, root = fit._model, fit._estimates.root
+    model, root = fit.model, fit.estimates.root
     half, sd = changes.root @ root.T, np.linalg.norm(root, axis=1)
     sd = np.where(sd > 0, sd, np.inf)
     growth, columns = np.diagonal(half, 0, 1, 2) / sd**2, [_coefficients(model, changes)]
-    values = parameter_values(model, root, fit._estimates.delta)
+    values = parameter_values(model, root, fit.estimates.delta)
     for value, (_, kind, i, j) in zip(values, variance_parameters(model), strict=True):
         if kind == "sd":
             columns.append(value * growth[:, i])
@@ -131,7 +129,7 @@ def _slopes(fit: "Fit", changes: deletion.Changes) -> np.ndarray:
 
 
 def influence(
-    fit: "Fit", by: Any = None, *, refit: bool | None = None, progress: bool | None = None
+    fit: Fitted, by: Any = None, *, refit: bool | None = None, progress: bool | None = None
 ) -> Influence:
     """Each row's or group's influence on all estimates: on deletion, and as a derivative in the response.
 
@@ -143,7 +141,7 @@ def influence(
     if refit is not None and not isinstance(refit, bool | np.bool_):
         raise InputError(f"refit must be True, False or None, not {refit!r}.")
     check_estimates(fit)
-    model, at = fit._model, fit._estimates
+    model, at = fit.model, fit.estimates
     grouping = None if by is None else _grouping(model, by)
     codes, labels = (
         (np.arange(model.rows), model.frame.index) if grouping is None else (grouping.codes, grouping.levels)
@@ -177,5 +175,5 @@ def influence(
 
         fits = refits.refit(fit, Responses(read, labels[units], gaps=True), progress)
         warn_of_failures(fits, "each is the fit without a row or group")
-        after[units] = refits.all_values(model, fits._outcome.beta, fits._outcome.root, fits._outcome.delta)
+        after[units] = refits.all_values(model, fits.outcome.beta, fits.outcome.root, fits.outcome.delta)
     return Influence(fit, labels, after - before, chosen, slopes)

@@ -1,21 +1,20 @@
 """`fit.outlier_path`: the estimates as one response is multiplied by K."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.deletion import divisors
+from jglmm.inference.fitted import Fitted
+from jglmm.inference.replicates import Replicates
 from jglmm.inference.testing.reference import check_estimates
 from jglmm.models.batches.fits import Fits, warn_of_failures
 from jglmm.models.batches.many_responses import Responses
 from jglmm.models.outliers.refits import all_values, as_table, left_side, refit
 from jglmm.report import outlier_plots
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 _MULTIPLIERS = (*range(1, 11), 15, 20, 30)
 
@@ -26,8 +25,9 @@ class OutlierPath:
     row: the label of the row. fits: the refits, as `fit_many` returns them.
     """
 
-    def __init__(self, fit: "Fit", row: Any, response: np.ndarray, fits: Fits) -> None:
-        self._fit, self._response, self.row, self.fits = fit, response, row, fits
+    def __init__(self, fit: Fitted, row: Any, response: np.ndarray, fits: Replicates) -> None:
+        self._fit, self._response, self._refits = fit, response, fits
+        self.row, self.fits = row, Fits(fits)
 
     def __repr__(self) -> str:
         return f"The estimates as the response of row {self.row!r} is multiplied by K\n{self.estimates}"
@@ -35,13 +35,13 @@ class OutlierPath:
     @property
     def response(self) -> pd.Series:
         """The value that the row's response was given."""
-        return pd.Series(self._response, self.fits._labels.copy(), name="response", copy=True)
+        return self._refits.series(self._response, "response")
 
     @property
     def estimates(self) -> pd.DataFrame:
         """All parameters, labelled as in `confint`; NaN where a refit failed."""
-        model, found = self._fit._model, self.fits._outcome
-        return as_table(model, all_values(model, found.beta, found.root, found.delta), self.fits._labels)
+        model, found = self._fit.model, self._refits.outcome
+        return as_table(model, all_values(model, found.beta, found.root, found.delta), self._refits.labels)
 
     def plot(self, parameters: Any = None, *, ax: Any = None) -> Any:
         """Each estimate against K, a panel a parameter; returns the matplotlib axes.
@@ -95,7 +95,7 @@ def _multiplied(model: Model, position: int, multipliers: np.ndarray) -> tuple[n
 
 
 def outlier_path(
-    fit: "Fit", row: Any, multipliers: Any = None, *, progress: bool | None = None
+    fit: Fitted, row: Any, multipliers: Any = None, *, progress: bool | None = None
 ) -> OutlierPath:
     """Refit with the response of one row times each multiplier K, in one batch and by the same method.
 
@@ -104,7 +104,7 @@ def outlier_path(
         a number of successes, is rounded to the nearest whole number.
     """
     check_estimates(fit)
-    model, observed = fit._model, left_side(fit._model)
+    model, observed = fit.model, left_side(fit.model)
     position, chosen = _position(model.frame.index, row), _multipliers(multipliers)
     if observed[position] == 0:
         raise InputError(

@@ -1,22 +1,18 @@
 """A fit's model on altered responses, and all parameters as one table."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.inference.diagnosis.deletion import divisors
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import all_parameters
+from jglmm.inference.replicates import Replicates
 from jglmm.inference.uncertainty.information import parameter_values
-from jglmm.models.batches.fits import Fits
 from jglmm.models.batches.many_responses import Responses
 from jglmm.models.batches.replicates import fit_responses
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 def left_side(model: Model) -> np.ndarray:
@@ -25,10 +21,10 @@ def left_side(model: Model) -> np.ndarray:
     return model.frame.y / divisors(model)
 
 
-def refit(fit: "Fit", responses: Responses, progress: bool | None) -> Fits:
+def refit(fit: Fitted, responses: Responses, progress: bool | None) -> Replicates:
     """One batch, by the fit's own method."""
-    options = settings_like(fit._model, fit._method)
-    return fit_responses(fit._model, *options, responses, device_mesh(None), progress=progress)
+    options = settings_like(fit.model, fit.method)
+    return fit_responses(fit.model, *options, responses, device_mesh(None), progress=progress)
 
 
 def all_values(model: Model, beta: np.ndarray, root: np.ndarray, delta: np.ndarray) -> np.ndarray:

@@ -13,11 +13,12 @@ import pandas as pd
 from jglmm.core.arrangement import Structure
 from jglmm.core.estimators.methods import whole_number
 from jglmm.core.selection.likelihood import Likelihood
-from jglmm.errors import ConvergenceWarning, DataWarning, InputError
+from jglmm.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jglmm.formula.tables.table import Table, missing_rows
-from jglmm.models.fitting import fit_model
+from jglmm.inference.fitted import Fitted
+from jglmm.inference.selected import Selected
+from jglmm.models.estimation import fit_model
 from jglmm.models.progress import stopwatch
-from jglmm.models.result import Fit
 from jglmm.models.selection import scores
 from jglmm.models.selection.choice import choose
 from jglmm.models.selection.hierarchy import read_terms, reduced_formula, term_starts
@@ -81,15 +82,14 @@ def _likelihood(null: Model, reml: bool) -> tuple[Likelihood, Structure]:
     return Likelihood.of(null.problem(structure, padded=True), read_settings(null, reml=False)[1]), structure
 
 
-def _final_fit(model: Model, reml: bool) -> Fit:
+def _final_fit(model: Model, reml: bool) -> Fitted:
     """An ordinary fit. A zero offset and an empty start let a generalised one use the path's program."""
     method, settings = read_settings(model, reml=reml)
     if model.distribution.linear:
         return fit_model(model, method, settings)
     offset = np.zeros(model.rows) if model.frame.offset is None else model.frame.offset
     alike = dataclasses.replace(model, frame=dataclasses.replace(model.frame, offset=offset))
-    fit = fit_model(alike, method, settings, start={})
-    return type(fit)(model, method, fit._estimates, fit._messages)
+    return dataclasses.replace(fit_model(alike, method, settings, start={}), model=model)
 
 
 def select(
@@ -165,9 +165,10 @@ def select(
         criterion = criterion if criterion != "auto" else "ebic" if search.candidates.wide else "bic"
         chosen = choose(steps, table, criterion, search.cap, list(frame.coding.term_columns))
         fit = _final_fit(reduced([*free, *(chosen.subset if chosen else ())]), reml)
-    for message in fit.diagnostics["messages"]:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    for message in fit.messages:
+        warn(message, ConvergenceWarning)
     table.loc[table["status"] != "ok", "loglik" : table.columns[-2]] = np.nan
     coef = pd.DataFrame(np.stack([step.coef for step in steps]), table.index, list(frame.columns))
     spreads = pd.Series(np.concatenate([part.frame.X.std(axis=0) for part in full.parts]), coef.columns)
-    return Selection(fit, penalty, criterion, chosen.amount if chosen else math.inf, table, coef, spreads)
+    amount = chosen.amount if chosen else math.inf
+    return Selection(Selected(fit, penalty, criterion, amount, table, coef, spreads))

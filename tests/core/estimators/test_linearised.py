@@ -45,7 +45,7 @@ def test_the_estimates_solve_the_equations_of_the_paper(formula, family, options
         fit = jglmm.fit(formula, data, family, reml=reml, **options)
         model = working_model(fit, y, sizes, data.get(options.get("offset"), 0.0))
         information = check_fixed_point(fit, model, [model.R] * (family == "gamma"))
-        details = fit._estimates.details
+        details = fit._record.estimates.details
         assert_allclose(details["variance_vcov"], np.linalg.inv(information), rtol=2e-3, atol=1e-7)
         assert_allclose(details["row_weights"], 1 / np.diag(model.R), rtol=1e-4)
         residuals = model.z - model.X @ model.beta - model.Z @ model.b
@@ -109,7 +109,7 @@ def test_gar_takes_each_level_s_variance_from_a_known_covariance():
 def test_stacked_responses_without_shared_effects_are_fitted_apart():
     data, formulas = table(), ["count ~ x + (1 | g)", f"{SUCCESSES} ~ x"]
     both = jglmm.fit(formulas, data, ["poisson", "quasibinomial"], method="pql", reml=True)
-    counts, successes = both._responses
+    counts, successes = map(jglmm.Fit, both._record.responses)
     check_fixed_point(counts, working_model(counts, data["count"]))
     model = working_model(successes, data.s / data.n, data.n)
     check_fixed_point(successes, model, [model.R])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jglmm
 from jglmm.core.estimators.methods import Method
 from tests.core.estimators.working_models import table
+from tests.records import altered
 
 
 def gumbel(terms, **options):
@@ -38,10 +39,10 @@ def test_fits_on_one_linearised_scale_get_criteria_and_no_test():
 def test_scales_are_not_mixed(method, link):
     fit = gumbel("1 + (1 | g)")
     model = dataclasses.replace(
-        fit._model, distribution=dataclasses.replace(fit._model.distribution, link=link)
+        fit._record.model, distribution=dataclasses.replace(fit._record.model.distribution, link=link)
     )
     with pytest.raises(jglmm.InputError, match="different scales"):
-        jglmm.compare(fit, jglmm.Fit(model, Method(method, False, 1), fit._estimates, []))
+        jglmm.compare(fit, altered(fit, model=model, method=Method(method, False, 1)))
 
 
 @pytest.mark.parametrize("scale", ["marginal", "conditional", "monte_carlo"])

@@ -1,6 +1,5 @@
 """MCEM and SAEM on binary pairs, against Gauss-Hermite quadrature written out here."""
 
-import dataclasses
 import functools
 
 import jax
@@ -15,6 +14,7 @@ from jglmm import core
 from jglmm.datasets import load
 from jglmm.models import sampling
 from tests import oracles
+from tests.records import altered
 
 FORMULA, LEVELS = "y ~ x + (1 | g)", 60
 # A seed whose pairs without effects have the estimate zero.
@@ -97,7 +97,7 @@ def test_a_poor_start_is_left(method, start):
     """Plain EM never leaves a variance of zero."""
     fit = sampled(method=method, start=start, tol=0.05)
     check(fit, 0.05)
-    first = fit._estimates.details["trace_root"][0, 0, 0]
+    first = fit._record.estimates.details["trace_root"][0, 0, 0]
     assert first**2 == pytest.approx(start["varcorr"]["g"], abs=1e-6)
 
 
@@ -139,7 +139,7 @@ def test_a_variance_without_a_finite_estimate_ends_the_fit(method):
     with pytest.warns(jglmm.ConvergenceWarning, match="passed 50 on the link scale"):
         fit = sampled(alike, method)
     assert not fit.converged
-    assert fit._estimates.details["trace_draws"][-1] < 20_000
+    assert fit._record.estimates.details["trace_draws"][-1] < 20_000
 
 
 def test_separation_is_named():
@@ -173,8 +173,7 @@ def test_sampled_fits_are_compared_unless_a_likelihood_is_unknown():
     found = jglmm.compare(small, large).iloc[1]
     assert found["statistic"] == pytest.approx(2 * (large.loglik - small.loglik))
     assert 0 < found["statistic_error"] < 0.1
-    estimates = dataclasses.replace(large._estimates, loglik=np.nan, error=np.nan)
-    unknown = jglmm.Fit(large._model, large._method, estimates, [])
+    unknown = altered(large, loglik=np.nan, error=np.nan)
     with pytest.warns(jglmm.ConvergenceWarning, match="draws are too few"):
         assert jglmm.compare(small, unknown)["reference"].iloc[1] == "no likelihood"
     with pytest.raises(jglmm.InputError, match="draws are too few"):

@@ -187,7 +187,7 @@ def test_a_dispersion_ends_at_its_boundary(family, y, edge):
 
 
 def test_traces_run_through_the_estimates_to_the_limits(sleep):
-    traces, table = profiles.traces(sleep), sleep.confint("profile", 0.99)
+    traces, table = profiles.traces(sleep._record), sleep.confint("profile", 0.99)
     assert list(traces.parameter.unique()) == list(table.index)
     for label, trace in traces.groupby("parameter"):
         assert (np.diff(trace[["value", "signed_root"]], axis=0) > 0).all()

@@ -9,6 +9,7 @@ from scipy import linalg, special, stats
 import jglmm
 from jglmm.inference.uncertainty import effects
 from jglmm.specification.model import Model
+from tests.records import altered
 
 Z95 = stats.norm.ppf(0.975)
 SLEEP, CBPP = jglmm.datasets.load("sleepstudy"), jglmm.datasets.load("cbpp")
@@ -123,8 +124,11 @@ def test_crossed_pairs_that_were_never_seen_together():
         assert_allclose(fit.predict(new, used, interval="confidence").se ** 2, expected, rtol=1e-6)
 
     # The same estimates with probes in place of the dense factor: right on average over their seeds.
-    models = (Model(fit._model.frame, fit._model.distribution, "iterative", seed) for seed in range(30))
-    fits = (jglmm.Fit(model, fit._method, fit._estimates, []) for model in models)
+    models = (
+        Model(fit._record.model.frame, fit._record.model.distribution, "iterative", seed)
+        for seed in range(30)
+    )
+    fits = (altered(fit, model=model) for model in models)
     probed = np.array([each.predict(new, interval="confidence").se ** 2 for each in fits])
     miss = probed.mean(axis=0) - dense_variance(fit, data, new, 1 / fit.dispersion, **options)
     assert (np.abs(miss) < 4 * stats.sem(probed) + 1e-6).all()

@@ -59,7 +59,7 @@ def test_anova_with_an_empty_cell_agrees_with_lmertest(kind, expected):
 def test_type_3_of_three_factors_tests_the_sum_coded_coefficients():
     data = table().assign(g=lambda d: d["b"] % 2 == 0, h=lambda d: d["w"] > 1.2)
     summed = jglmm.fit("y ~ C(f, contr.sum) * C(g, contr.sum) * C(h, contr.sum)", data)
-    columns = list(summed._model.frame.coding.term_columns.values())[1:]
+    columns = list(summed._record.model.frame.coding.term_columns.values())[1:]
     beta, vcov = summed.coef.to_numpy(), summed.vcov.to_numpy()
     expected = [beta[[*c]] @ np.linalg.solve(vcov[np.ix_(c, c)], beta[[*c]]) / len(c) for c in columns]
     found = jglmm.fit("y ~ f * factor(g) * factor(h)", data).anova()

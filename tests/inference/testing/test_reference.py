@@ -9,6 +9,7 @@ from scipy import stats
 
 import jglmm
 from jglmm.inference.uncertainty import linear
+from tests.records import altered
 from tests.small_samples import FORMULAS, Dense, cbpp, fitted, table
 
 ARMS = np.eye(4)[1:3]
@@ -68,10 +69,8 @@ def test_a_singular_fit_agrees_with_lmertest_and_pbkrtest():
 
 def test_the_iterative_solver_comes_close_to_the_direct_one():
     fit = fitted("crossed")
-    iterative = jglmm.Fit(
-        dataclasses.replace(fit._model, solver="iterative"), fit._method, fit._estimates, []
-    )
-    assert iterative._model.lay_out(padded=True).layout.iterative
+    iterative = altered(fit, model=dataclasses.replace(fit._record.model, solver="iterative"))
+    assert iterative._record.model.lay_out(padded=True).layout.iterative
     for ddf in ("satterthwaite", "kenward_roger"):
         assert_allclose(iterative.coef_table(ddf)[["se", "df"]], fit.coef_table(ddf)[["se", "df"]], rtol=0.02)
 
@@ -93,11 +92,10 @@ def test_a_ddf_that_does_not_apply_is_refused():
 
 def test_a_failed_fit_does_not_pass_for_a_good_one():
     fit = fitted("one factor")
-    stopped = dataclasses.replace(fit._estimates, converged=False)
     with pytest.warns(jglmm.ConvergenceWarning, match="did not converge") as caught:
-        jglmm.Fit(fit._model, fit._method, stopped, []).anova()
+        altered(fit, converged=False).anova()
     assert caught[0].filename == __file__
-    broken = jglmm.Fit(fit._model, fit._method, dataclasses.replace(stopped, beta=np.full(4, np.nan)), [])
+    broken = altered(fit, converged=False, beta=np.full(4, np.nan))
     with pytest.raises(jglmm.InputError, match="no estimates"):
         broken.coef_table()
     assert "Pr(>|t|)" not in broken.summary()
@@ -114,11 +112,7 @@ def test_the_summary_of_one_factor_has_df_and_runs_no_program(monkeypatch):
 def test_the_summary_of_a_large_model_says_where_the_df_are():
     fit = fitted("crossed")
     for changes in ({"solver": "iterative"}, {"modes": dict.fromkeys("ab", np.zeros((5000, 1)))}):
-        assert not linear.is_quick(
-            jglmm.Fit(fit._model, fit._method, dataclasses.replace(fit._estimates, **changes), [])
-        )
-    text = jglmm.Fit(
-        fit._model, fit._method, dataclasses.replace(fit._estimates, solver="iterative"), []
-    ).summary()
+        assert not linear.is_quick(altered(fit, **changes)._record)
+    text = altered(fit, solver="iterative").summary()
     assert "coef_table()" in text
     assert "Pr(>|t|)" not in text

@@ -1,13 +1,12 @@
 """Standard errors of the variance parameters, against numerical Hessians of dense likelihoods."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jglmm
 from tests.oracles import hessian
+from tests.records import altered
 from tests.small_samples import FORMULAS, Dense, cbpp, fitted, table
 
 
@@ -83,5 +82,5 @@ def test_binomial_error_agrees_with_glmmtmb():
 
 def test_a_fit_that_did_not_converge_has_no_errors():
     fit = fitted("one factor")
-    failed = jglmm.Fit(fit._model, fit._method, dataclasses.replace(fit._estimates, converged=False), [])
+    failed = altered(fit, converged=False)
     assert failed.varcorr_se()["se"].isna().all()

@@ -236,7 +236,9 @@ def test_one_fits_simulations_can_be_refitted_by_another_in_other_units():
     shares = jglmm.fit(SHARES, data, "binomial", weights="size")
     expected = [jglmm.fit(HERDS, CBPP.assign(incidence=y), "binomial").loglik for y in counts.simulate(3, 1)]
     for fit, source in [(counts, counts), (shares, counts), (counts, shares)]:
-        assert list(refit_simulated(fit, source, 3, 1).loglik) == pytest.approx(expected, abs=1e-6)
+        assert list(refit_simulated(fit._record, source._record, 3, 1).outcome.loglik) == pytest.approx(
+            expected, abs=1e-6
+        )
 
 
 def test_the_bar_counts_replicates_and_is_off_outside_a_terminal(capsys):

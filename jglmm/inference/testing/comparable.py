@@ -2,19 +2,15 @@
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jglmm.core.estimators import LINEARISED
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
+from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.prediction.host_families import is_discrete
 from jglmm.inference.testing.nesting import fixed_within
 from jglmm.specification.model import Model
-
-if TYPE_CHECKING:
-    from jglmm.models.result import Fit
 
 
 def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
@@ -45,20 +41,15 @@ def _difference(first: Model, second: Model) -> str | None:
     return None
 
 
-def formula_text(fit: "Fit") -> str:
-    """The formula, or those of all responses joined."""
-    return fit._model.frame.coding.formula
-
-
-def _scale(fit: "Fit") -> str:
+def _scale(fit: Fitted) -> str:
     """What a fit's criteria measure. A working response depends on the method and on the link."""
-    if fit.method in LINEARISED:
-        return f"the working response of {fit.method} with the {fit.link} link"
+    if fit.uncertainty is Uncertainty.WORKING:
+        return f"the working response of {fit.method.name} with the {fit.link} link"
     return "the response itself"
 
 
-def _difference_of_fits(first: "Fit", second: "Fit") -> str | None:
-    one, other = first._model.parts, second._model.parts
+def _difference_of_fits(first: Fitted, second: Fitted) -> str | None:
+    one, other = first.model.parts, second.model.parts
     if len(one) != len(other):
         return f"have different responses ({len(one)} and {len(other)} of them). Give both the same"
     if difference := next(filter(None, map(_difference, one, other)), None):
@@ -71,35 +62,28 @@ def _difference_of_fits(first: "Fit", second: "Fit") -> str | None:
     return None
 
 
-def check_comparable(fits: Sequence[Any]) -> None:
+def check_comparable(fits: Sequence[Fitted]) -> None:
     """Refuse anything but two or more converged fits on one scale, to the same rows, response and weights."""
-    from jglmm.models.result import Fit
-
     for fit in fits:
-        if not isinstance(fit, Fit):
-            raise InputError(
-                f"compare takes the results of jglmm.fit, not a {type(fit).__name__}. Write compare(a, b), "
-                "or compare(*fits) for a list."
-            )
         if not fit.converged:
             raise InputError(
-                f"The fit of {formula_text(fit)} did not converge, so its likelihood cannot be compared. Its "
+                f"The fit of {fit.formula} did not converge, so its likelihood cannot be compared. Its "
                 "`diagnostics` say why; refit it first."
             )
     if len(fits) < 2:
         raise InputError("compare needs at least two fits. To test the terms of one, use fit.anova().")
     for fit in fits[1:]:
         if difference := _difference_of_fits(fits[0], fit):
-            raise InputError(f"The fits of {formula_text(fits[0])} and {formula_text(fit)} {difference}.")
+            raise InputError(f"The fits of {fits[0].formula} and {fit.formula} {difference}.")
 
 
-def share_restricted_likelihood(fits: Sequence["Fit"]) -> bool:
+def share_restricted_likelihood(fits: Sequence[Fitted]) -> bool:
     """Whether all are REML fits with the same fixed effects. Recoding the same effects changes the
     restricted likelihood by a constant, unless it keeps the determinant of X'X."""
     if not all(fit.reml for fit in fits):
         return False
-    first, *others = (fit._model for fit in fits)
-    volumes = [np.linalg.slogdet(fit._model.frame.basis)[1] for fit in fits]
+    first, *others = (fit.model for fit in fits)
+    volumes = [np.linalg.slogdet(fit.model.frame.basis)[1] for fit in fits]
     return np.ptp(volumes) < 1e-9 and all(fixed_within(first, m) and fixed_within(m, first) for m in others)
 
 
@@ -108,9 +92,9 @@ def _dispersion_text(model: Model) -> str:
     return given.coding.formula if isinstance(given, Frame) else "" if given is None else f"= {given:g}"
 
 
-def _options(fit: "Fit") -> tuple[str, ...]:
+def _options(fit: Fitted) -> tuple[str, ...]:
     """What defines a model besides its formula; empty text for an option that is left out."""
-    model = fit._model
+    model = fit.model
     dispersions = [_dispersion_text(part) for part in model.parts]
     return (
         fit.family,
@@ -121,14 +105,14 @@ def _options(fit: "Fit") -> tuple[str, ...]:
     )
 
 
-def labels(fits: Sequence["Fit"]) -> list[str]:
+def labels(fits: Sequence[Fitted]) -> list[str]:
     """The formulas, with the options and the method where these differ, and a position if need be."""
     options = [_options(fit) for fit in fits]
     varying = [len(set(values)) > 1 for values in zip(*options, strict=True)]
     # A model without random terms is exact under any approximation, which is no difference of method.
-    methods = {fit.method for fit in fits if fit.method != "exact" or fit._model.factors}
+    methods = {fit.method.name for fit in fits if fit.method.name != "exact" or fit.model.factors}
     found = [
-        ", ".join(filter(None, [formula_text(fit), *compress(own, varying), fit.method * (len(methods) > 1)]))
+        ", ".join(filter(None, [fit.formula, *compress(own, varying), fit.method.name * (len(methods) > 1)]))
         for fit, own in zip(fits, options, strict=True)
     ]
     return [f"{label} [{i}]" if found.count(label) > 1 else label for i, label in enumerate(found)]

@@ -1,0 +1,295 @@
+"""`Fitted`, the record of one fit, from which all inference starts."""
+
+import dataclasses
+import enum
+import functools
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.arrangement import Structure
+from jglmm.core.covariances import covariance
+from jglmm.core.design import Params
+from jglmm.core.estimators import SAMPLED
+from jglmm.core.estimators.methods import Method
+from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.problem import Problem
+from jglmm.core.runtime.programs import run
+from jglmm.inference.estimates import Estimates, count_parameters, covariances, of_response
+from jglmm.inference.prediction import predictors
+from jglmm.specification.model import Model
+from jglmm.specification.stacked import StackedModel
+
+Value = TypeVar("Value")
+
+# The engine's input is a second copy of the data. Beyond this many bytes it is laid out at each use.
+_MOST_KEPT = 2**26
+
+
+class Uncertainty(enum.Enum):
+    """Where a fit's standard errors come from."""
+
+    EXACT = "the linear model's own formulas"
+    OBSERVED = "the observed information of an approximate likelihood"
+    WORKING = "the last working linear model"
+    SAMPLED = "draws of the effects"
+
+
+def joined(results: Mapping[str, Any]) -> Any:
+    """The responses' tables one below another, with the response as the first level of the index."""
+    return pd.concat(results, names=["response"])
+
+
+def once_a_fit(function: Callable[["Fitted"], Value]) -> Callable[["Fitted"], Value]:
+    """Keep the result while the fit lives; it is neither pickled nor saved with it."""
+
+    @functools.wraps(function)
+    def remembered(fit: "Fitted") -> Value:
+        if function not in fit.memo:
+            fit.memo[function] = function(fit)
+        return fit.memo[function]
+
+    return remembered
+
+
+def _by_response(member: Callable[["Fitted"], Any]) -> Callable[["Fitted"], Any]:
+    """With several responses, join their values of a member: by row if any of them has one a row."""
+
+    @functools.wraps(member)
+    def for_all(fit: "Fitted") -> Any:
+        if not fit.views:
+            return member(fit)
+        values, label = {name: member(view) for name, view in fit.views.items()}, member.__name__
+        if not any(isinstance(value, pd.Series) for value in values.values()):
+            return pd.Series(values, name=label).rename_axis("response")
+        rows = zip(values.items(), fit.model.parts, strict=True)
+        return joined({name: pd.Series(value, part.frame.index, name=label) for (name, value), part in rows})
+
+    return for_all
+
+
+class Described:
+    """What any record of a maximised likelihood says of itself, given `model`, `loglik` and `n_params`."""
+
+    model: Model
+
+    @property
+    def loglik(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def n_params(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def formula(self) -> str:
+        return self.model.frame.coding.formula
+
+    @property
+    def family(self) -> str:
+        return self.model.distribution.name
+
+    @property
+    def link(self) -> str:
+        return self.model.distribution.link
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self.model.rows
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * self.n_params - 2 * self.loglik
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fitted(Described):
+    """A model, the method that fitted it, what that found, and the warnings that it deserves.
+
+    whole: for one response's share of a multivariate fit, that fit and the response's position.
+    memo: what has been computed from the other fields. A copy starts without it.
+    """
+
+    model: Model
+    method: Method
+    estimates: Estimates
+    messages: tuple[str, ...] = ()
+    whole: tuple["Fitted", int] | None = None
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies of the dataclasses have their fields, and none of their cached properties.
+        model = dataclasses.replace(self.model, frame=dataclasses.replace(self.model.frame))
+        return type(self), (model, self.method, self.estimates, self.messages, self.whole)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        if self.method.maximises:
+            return Uncertainty.EXACT if self.model.distribution.linear else Uncertainty.OBSERVED
+        return Uncertainty.SAMPLED if self.method.name in SAMPLED else Uncertainty.WORKING
+
+    def keep(self, **laid_out: Structure | Problem) -> None:
+        """Remember the padded `structure` or `problem`, in host arrays, unless the data are large."""
+        model = self.model
+        if 8 * model.rows * (len(model.frame.basis) + sum(model.widths) + 4) <= _MOST_KEPT:
+            self.memo.update(laid_out)
+
+    def structure(self) -> Structure:
+        """The padded arrangement of the random effects."""
+        self.keep(structure=(structure := self.memo.get("structure") or self.model.lay_out(padded=True)))
+        return structure
+
+    def laid_out(self) -> tuple[Structure, Problem]:
+        """That arrangement, and the engine's input in it."""
+        structure = self.structure()
+        self.keep(problem=(problem := self.memo.get("problem") or self.model.problem(structure, padded=True)))
+        return structure, problem
+
+    @cached_property
+    def views(self) -> dict[str, "Fitted"]:
+        """If there are several responses, each one's share, which turns to this fit for its uncertainty."""
+        if not isinstance(model := self.model, StackedModel):
+            return {}
+        return {
+            name: Fitted(part, self.method, of_response(model, self.estimates, k), self.messages, (self, k))
+            for k, (name, part) in enumerate(zip(model.names, model.parts, strict=True))
+        }
+
+    @property
+    def responses(self) -> list["Fitted"]:
+        """Each response's share of the fit."""
+        return list(self.views.values()) or [self]
+
+    @property
+    def names(self) -> pd.Index:
+        return pd.Index(self.model.frame.columns)
+
+    @property
+    def reml(self) -> bool:
+        return self.method.reml
+
+    @property
+    def coef(self) -> pd.Series:
+        """The fixed effects; NaN for an aliased column."""
+        return pd.Series(self.estimates.beta, self.names, name="coef", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors of `coef`."""
+        return pd.Series(np.sqrt(np.diag(self.estimates.vcov)), self.names, name="se")
+
+    @property
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """For each factor, the covariance of its effects."""
+        names, matrices = self.model.effect_names, covariances(self.model, self.estimates.root)
+        return {f: pd.DataFrame(matrix, names[f], names[f]) for f, matrix in matrices.items()}
+
+    def by_level(self, values: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+        groups, names = self.model.frame.groups, self.model.effect_names
+        return {f: pd.DataFrame(v, groups[f].levels.copy(), names[f], copy=True) for f, v in values.items()}
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each factor, the conditional modes: a row a level."""
+        return self.by_level(self.estimates.modes)
+
+    @cached_property
+    def row_dispersion(self) -> Any:
+        """A number, or an array with one for each row."""
+        model, estimates = self.model, self.estimates
+        return estimates.dispersion if model.log_dispersion is None else model.dispersion_at(estimates.delta)
+
+    @property
+    @_by_response
+    def dispersion(self) -> Any:
+        """Gaussian σ², gamma or quasi φ, negbin θ, genpoisson φ or beta's precision; 1 for a family without
+        one. Under a dispersion formula it is a Series, with a value for each row used."""
+        given = self.model.dispersion
+        if given is None or isinstance(given, float):
+            return self.estimates.dispersion if given is None else given
+        return pd.Series(self.row_dispersion, self.model.frame.index.copy(), name="dispersion", copy=True)
+
+    @property
+    @_by_response
+    def sigma(self) -> Any:
+        """The residual SD of a Gaussian model, the root of `dispersion`; NaN for other families."""
+        sigma = self.dispersion**0.5 if self.family == "gaussian" else math.nan
+        return sigma.rename("sigma") if isinstance(sigma, pd.Series) else sigma
+
+    @property
+    def dispersion_coef(self) -> pd.Series:
+        """The coefficients of the log dispersion, without aliased ones; empty if it is not estimated."""
+        names = self.model.dispersion_names
+        return pd.Series(self.estimates.delta[: len(names)], names, name="dispersion_coef", copy=True)
+
+    @property
+    def correlation(self) -> float:
+        """The residuals' correlation, for AR(1) at a lag of 1; NaN without `correlation=`."""
+        series = self.model.series
+        return math.nan if series is None else float(series.rho(self.estimates.delta[-1]))
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood with all constants; the restricted one if `reml`. NaN for a
+        method that has no likelihood."""
+        return self.estimates.loglik
+
+    @property
+    def n_params(self) -> int:
+        """The number of coefficients that are not aliased, and of variance parameters of all kinds."""
+        return count_parameters(self.model)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the Newton decrement reached its goal."""
+        return self.estimates.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether a covariance is on its boundary: a variance of zero, or perfectly correlated effects."""
+        return self.estimates.singular
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """How the fit went: its solver, steps, squared Newton decrement, left-out parts and warnings;
+        then whatever figures its method adds."""
+        frame, estimates = self.model.frame, self.estimates
+        return {
+            "solver": estimates.solver,
+            "iterations": estimates.iterations,
+            "decrement": estimates.decrement,
+            "loglik_error": estimates.error,
+            "aliased": [name for name, aliased in zip(frame.columns, frame.aliased, strict=True) if aliased],
+            "missing_rows": frame.n_missing,
+            "zero_weight_rows": frame.n_zero_weight,
+            "messages": list(self.messages),
+            **{name: value.item() for name, value in estimates.details.items() if not value.ndim},
+        }
+
+    @cached_property
+    def eta(self) -> np.ndarray:
+        rows = predictors.fitted_rows(self.model, self.model.effect_names)
+        return predictors.linear_predictor(self.model, self.estimates.beta, self.estimates.modes, rows)
+
+    @property
+    @_by_response
+    def fitted(self) -> pd.Series:
+        """The means given the modes, for the rows used; probabilities for a binomial model."""
+        return pd.Series(HOST_MEANS[self.link](self.eta), self.model.frame.index.copy(), name="fitted")
+
+    @property
+    def params(self) -> Params:
+        """The estimates, for `jglmm.core`."""
+        estimates = self.estimates
+        theta = run(covariance.to_cholesky, estimates.root, fixed=(self.model.term_widths,))
+        gamma, kappa = np.split(estimates.delta.copy(), [self.model.dispersions])
+        return Params(np.where(self.model.frame.aliased, 0.0, estimates.beta), np.append(theta, kappa), gamma)

@@ -1,0 +1,1 @@
+"""The members of a fit that may fit its model again."""

@@ -1,0 +1,61 @@
+"""`fit.plot`, and the optimiser's path, which a compiled fit does not keep."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.inference.fitted import Fitted, once_a_fit
+from jglmm.models.estimation import fit_model
+from jglmm.report import plots
+from jglmm.specification.options import settings_like
+
+# Every step up to 12 and then ever fewer, since each point costs a fit.
+_STEPS = (*range(13), *np.geomspace(15, 200, 10).round().astype(int).tolist())
+
+
+@once_a_fit
+def optimiser_path(fit: Fitted) -> pd.Series:
+    """The log-likelihood after each step from the default start, by step.
+
+    Fits are deterministic and `max_iter` is no part of the compiled program, so fits with a growing
+    limit retrace the path. That of a fit which did not converge ends where the fit did.
+    """
+    model, method, path = fit.model, fit.method, {}
+    last = _STEPS[-1] if fit.converged else fit.estimates.iterations
+    for limit in [*(step for step in _STEPS if step < last), last]:
+        partial = fit_model(model, *settings_like(model, method, max_iter=limit)).estimates
+        path[partial.iterations] = partial.loglik
+        if partial.converged or partial.iterations < limit:
+            break
+    return pd.Series(path, name="loglik").rename_axis("step")
+
+
+def plot(
+    fit: Fitted,
+    kind: str = "residuals",
+    *,
+    ax: Any = None,
+    level: float | None = None,
+    factor: str | None = None,
+    parameters: Any = None,
+    seed: int | None = None,
+) -> Any:
+    """Draw a plot, and return its matplotlib axes: an array of them if it has several panels.
+
+    kind:
+        "residuals": against the fitted values; scaled for a Gaussian model, else quantile residuals.
+        "qq": the same residuals against normal quantiles.
+        "ranef": the modes with their conditional intervals, a panel an effect.
+        "coef": the fixed effects other than the intercept, with Wald intervals.
+        "profile": the signed root of the profile deviance, a panel a parameter.
+        "trace": the optimiser's progress from its default start. It costs a fit for each step. For
+            mcem and saem, the parameters by iteration.
+    ax: the axes to draw on, one a panel; by default those of a new figure.
+    level: of the intervals, bands or limits; 0.95 by default.
+    factor: for "ranef", the one factor to show.
+    parameters: for "profile", as in `confint`.
+    seed: for quantile residuals.
+    """
+    options = {"level": level, "factor": factor, "parameters": parameters, "seed": seed}
+    return plots.draw(fit, kind, ax, options, optimiser_path)

@@ -1,0 +1,143 @@
+"""The likelihood-ratio test between two fits, and `fit.dispersion_test`."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.core.estimators.methods import whole_number
+from jglmm.core.families import registry
+from jglmm.errors import ConvergenceWarning, InputError, warn
+from jglmm.inference.fitted import Fitted, Uncertainty
+from jglmm.inference.testing import nesting
+from jglmm.inference.testing.chi_bar import ChiBar
+from jglmm.inference.testing.ratios import ratio_statistic, simulated_p_value
+from jglmm.models.batches.entry import refit_simulated
+from jglmm.models.estimation import fit_model
+from jglmm.models.simulation import refuse_weights
+from jglmm.specification.model import Model
+from jglmm.specification.options import settings_like
+
+_ALTERNATIVES = ("negbin", "genpoisson")
+
+
+def fit_by_ml(model: Model, like: Fitted) -> Fitted:
+    """Fit a model by ML, with the approximation that another fit used."""
+    return fit_model(model, *settings_like(model, like.method, reml=False))
+
+
+def _approximation(fit: Fitted) -> int | None:
+    """The number of nodes for each effect; None if the effects are sampled."""
+    return None if fit.uncertainty is Uncertainty.SAMPLED else fit.method.nodes
+
+
+def ratio_test(
+    small: Fitted, large: Fitted, bootstrap: int, seed: int, progress: bool | None
+) -> dict[str, Any]:
+    """The cells of the table that test `large` against `small`."""
+    if not (small.converged and large.converged):
+        failed = large if small.converged else small
+        warn(
+            f"The {failed.family} fit of {failed.formula} by ML did not converge, so it is not tested.",
+            ConvergenceWarning,
+        )
+        return {"reference": "not converged"}
+    lost, df = nesting.boundaries(small.model, large.model), large.n_params - small.n_params
+    if lost is None:
+        return {"reference": "not nested"}
+    if small.model.factors and _approximation(small) != _approximation(large):
+        return {"reference": "different approximations"}
+    if df == 0:
+        return {"reference": "same model"}
+    if unknown := [fit for fit in (small, large) if math.isnan(fit.loglik)]:
+        warn(
+            f"The draws are too few to estimate the likelihood of {unknown[0].formula}, so it is not "
+            "tested. Raise draws, or compare fits by method='laplace'.",
+            ConvergenceWarning,
+        )
+        return {"reference": "no likelihood"}
+    # The fits' probes or draws count as independent.
+    error, null = math.hypot(small.estimates.error, large.estimates.error), ChiBar(df, lost)
+    statistic = float(ratio_statistic(large.loglik - small.loglik, large.nobs, error))
+    if math.isnan(statistic):
+        warn(
+            f"{large.formula} has a lower likelihood than {small.formula}, which it contains, "
+            "so it is not at its highest maximum and is not tested. Refit it with another `start`.",
+            ConvergenceWarning,
+        )
+        return {"reference": "not converged"}
+    cells = {"statistic": statistic, "df": df, "p_value": null.p_value(statistic), "reference": str(null)}
+    cells["statistic_error"] = 2 * error
+    if bootstrap:
+        refits = [refit_simulated(fit, small, bootstrap, seed, progress=progress) for fit in (small, large)]
+        draws = ratio_statistic(refits[1].outcome.loglik - refits[0].outcome.loglik, large.nobs, error)
+        if unfitted := np.count_nonzero(np.isnan(draws)):
+            warn(
+                f"{unfitted:,} of {bootstrap:,} bootstrap replicates for {large.formula} "
+                "could not be fitted by both models. p_bootstrap rests on the others.",
+                ConvergenceWarning,
+            )
+        cells["p_bootstrap"] = simulated_p_value(statistic, draws)
+    return cells
+
+
+def ratio_columns(fits: Sequence[Fitted], bootstrap: int) -> list[str]:
+    estimated = any(
+        fit.estimates.solver == "iterative" or fit.uncertainty is Uncertainty.SAMPLED for fit in fits
+    )
+    return [
+        "statistic",
+        *["statistic_error"] * estimated,
+        "df",
+        "p_value",
+        *["p_bootstrap"] * bool(bootstrap),
+    ]
+
+
+def bootstrap_options(
+    fits: Sequence[Fitted], bootstrap: Any, seed: Any, progress: Any
+) -> tuple[int, int, bool | None]:
+    bootstrap = whole_number(bootstrap, "bootstrap", 0)
+    if not bootstrap and (seed is not None or progress is not None):
+        raise InputError("seed and progress apply to the bootstrap. Add bootstrap=1000, or leave them out.")
+    for fit in fits if bootstrap else ():
+        refuse_weights(fit.model)
+    return bootstrap, 0 if seed is None else whole_number(seed, "seed", 0), progress
+
+
+def dispersion_test(
+    fit: Fitted, against: str = "negbin", *, bootstrap: int = 0, seed: int | None = None,
+    progress: bool | None = None,
+) -> pd.Series:  # fmt: skip
+    """The likelihood-ratio test of a Poisson fit against the same model in a family with a dispersion.
+
+    against: "negbin", which only finds overdispersion and has the Poisson on its boundary, or
+        "genpoisson", which finds underdispersion too.
+
+    Returns that family's `dispersion`, then `statistic`, `df` and `p_value`. The other options are those
+    of `jglmm.compare`, and so are the further entries `p_bootstrap` and `statistic_error`.
+    """
+    if fit.family != "poisson":
+        raise InputError(
+            f"dispersion_test needs a fit of the poisson family, not {fit.family}. For the dispersion of "
+            "another family see confint, and for other pairs of models jglmm.compare."
+        )
+    if fit.uncertainty is Uncertainty.WORKING:
+        raise InputError(
+            f"dispersion_test needs a likelihood, and a fit by {fit.method.name} has none. Refit with "
+            "method='laplace', or fit the quasipoisson family and see its confint."
+        )
+    if not isinstance(against, str) or against not in _ALTERNATIVES:
+        raise InputError(f"against must be one of {', '.join(_ALTERNATIVES)}, not {against!r}.")
+    options = bootstrap_options([fit], bootstrap, seed, progress)
+    if not fit.converged:
+        raise InputError("The fit did not converge, so its likelihood cannot be tested. Refit it first.")
+    wider = fit_by_ml(dataclasses.replace(fit.model, distribution=registry.resolve(against, fit.link)), fit)
+    cells = ratio_test(fit, wider, *options) | {
+        "dispersion": wider.dispersion if wider.converged else math.nan
+    }
+    names = ["dispersion", *ratio_columns([fit, wider], bootstrap)]
+    return pd.Series({name: cells.get(name, math.nan) for name in names}, dtype=float, name=against)

@@ -1,0 +1,187 @@
+"""Parameters as users write them: starting values, and the truth of a simulation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from jglmm.core.arrangement import Structure
+from jglmm.core.covariances import covariance
+from jglmm.core.design import Params
+from jglmm.core.problem import Point, Problem
+from jglmm.errors import InputError
+from jglmm.formula.tables.table import suggestion
+from jglmm.specification.model import Model
+from jglmm.specification.responses import for_each
+from jglmm.specification.stacked import StackedModel
+
+# Below this logit of the correlation at a usual lag the likelihood is flat, and a search would end at once.
+_FLAT_KAPPA = -8.0
+
+
+def _numbers(values: Any, what: str) -> np.ndarray:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must hold numbers, not {values!r}.") from None
+
+
+def _check_names(given: Any, known: Any, what: str) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(
+                f"{what} names {name!r}, which the model does not have.{suggestion(str(name), list(known))}"
+            )
+
+
+def read_coef(model: Model, coef: Any) -> np.ndarray:
+    """Coefficients by name or in order, as an array over all columns; NaN for those not named."""
+    columns = model.frame.columns
+    if isinstance(coef, Mapping | pd.Series):
+        _check_names(coef.keys(), columns, "coef")
+        coef = [coef.get(name, np.nan) for name in columns]
+    values = np.atleast_1d(_numbers(coef, "coef"))
+    if values.shape != (len(columns),) or np.isinf(values).any():
+        raise InputError(f"coef must hold {len(columns)} finite numbers, for: {', '.join(columns)}.")
+    return values
+
+
+def _in_order(given: Any, names: list[str], what: str) -> Any:
+    """Labelled values are matched by label, never by position."""
+    given = pd.Series(dict(given)) if isinstance(given, Mapping) else given
+    if not isinstance(given, pd.Series | pd.DataFrame) or isinstance(given.index, pd.RangeIndex):
+        return given
+    for labels in given.axes:
+        _check_names(labels, names, what)
+    return given.reindex(names) if isinstance(given, pd.Series) else given.reindex(index=names, columns=names)
+
+
+def read_varcorr(model: Model, varcorr: Any) -> np.ndarray:
+    """`{factor: covariance}` as one block-diagonal matrix. For independent effects their variances do."""
+    if not isinstance(varcorr, Mapping):
+        raise InputError(
+            f"varcorr must be a dict from each factor to its covariance matrix, not {varcorr!r}."
+        )
+    _check_names(varcorr, model.effect_names, "varcorr")
+    matrices = [np.zeros((0, 0))]
+    for factor, names in zip(model.factors, model.effect_names.values(), strict=True):
+        what, given = f"The covariance of {factor.name}", varcorr.get(factor.name)
+        if given is None:
+            raise InputError(
+                f"varcorr has no entry for {factor.name}. Give the covariance of {', '.join(names)}."
+            )
+        matrix = _numbers(_in_order(given, names, what), what)
+        matrix = (
+            matrix * np.eye(len(names))
+            if matrix.ndim == 0
+            else np.diag(matrix)
+            if matrix.ndim == 1
+            else matrix
+        )
+        if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
+            raise InputError(
+                f"{what} must be a finite {len(names)} × {len(names)} matrix, for: {', '.join(names)}."
+            )
+        spread = np.sqrt(np.where(np.diag(matrix) == 0, 1.0, np.abs(np.diag(matrix))))
+        scaled = matrix / np.outer(spread, spread)
+        if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < -1e-8:
+            raise InputError(
+                f"{what} must be symmetric and positive semi-definite. It holds variances, not SDs."
+            )
+        if matrix[~covariance.same_term(tuple(term.shape[1] for term in factor.terms))].any():
+            raise InputError(
+                f"{what} correlates effects that the formula makes independent. Put zeros there."
+            )
+        matrices.append(matrix)
+    return block_diag(*matrices)
+
+
+def _one_dispersion(model: Model, dispersion: Any) -> np.ndarray:
+    family, own = model.distribution, model.log_dispersion
+    if dispersion is None:
+        return np.full(model.dispersions, np.nan)
+    value = _numbers(dispersion, "dispersion")
+    shaped = value.shape == () or (own is not None and value.shape == (model.rows,))
+    if not shaped or not ((family.least_dispersion <= value) & (value < np.inf) & (value > 0)).all():
+        raise InputError(
+            f"dispersion must be a number above {family.least_dispersion:g}, not {dispersion!r}."
+        )
+    if not family.has_dispersion and value != 1:
+        raise InputError(f"The {family.name} family has no dispersion. Leave it out.")
+    if own is None:
+        return np.full(model.dispersions, np.log(value))
+    logs = np.broadcast_to(np.log(value) - own.known, model.rows)
+    return own.basis @ (logs @ own.X @ own.basis) / model.rows
+
+
+def read_dispersion(model: Model, dispersion: Any) -> np.ndarray:
+    """The coefficients of the log dispersion; NaN for those that are not given."""
+    if not isinstance(model, StackedModel):
+        return _one_dispersion(model, dispersion)
+    if isinstance(dispersion, pd.Series):
+        # Beside a dispersion formula, a response without one has its single value in every row.
+        own = {name: pd.Series(dispersion[name]) for name in dispersion.index.unique(0)}
+        dispersion = {name: rows.iloc[0] if rows.nunique() == 1 else rows for name, rows in own.items()}
+    values = for_each(
+        dispersion.tolist() if isinstance(dispersion, np.ndarray) else dispersion, model.names, "dispersion"
+    )
+    shared = all(value is dispersion for value in values)
+    parts = zip(model.parts, values, strict=True)
+    return np.concatenate(
+        [_one_dispersion(p, None if shared and not p.dispersions else value) for p, value in parts]
+    )
+
+
+def read_correlation(model: Model, rho: Any) -> np.ndarray:
+    """The correlation's parameter, as an array with one entry or none; NaN if it is not given."""
+    if rho is None:
+        return np.full(int(model.series is not None), np.nan)
+    if model.series is None:
+        raise InputError(
+            "The residuals of this model are independent. Give correlation=, or leave its value out."
+        )
+    if (value := _numbers(rho, "correlation")).shape != ():
+        raise InputError(f"The correlation must be one number, not {rho!r}.")
+    return np.array([model.series.kappa(float(value))])
+
+
+def _from_params(model: Model, structure: Structure, params: Params) -> tuple[np.ndarray, ...]:
+    widths, theta = structure.user_widths, _numbers(params.theta, "theta")
+    count, gamma = covariance.count(widths), _numbers(params.log_dispersion, "log_dispersion")
+    if theta.shape != (count + (model.series is not None),) or gamma.shape != (model.dispersions,):
+        raise InputError(
+            "start holds the parameters of another model. Give a dict of coef, varcorr and dispersion."
+        )
+    root = np.zeros((sum(widths), sum(widths)))
+    root[covariance.triangle(widths)] = theta[:count]
+    return read_coef(model, params.beta), root @ root.T, np.append(gamma, theta[count:])
+
+
+def starting_point(model: Model, structure: Structure, problem: Problem, start: Any) -> Point | None:
+    """`start=` in the problem's units, with NaN for the parts that are left to the engine."""
+    if start is None:
+        return None
+    if isinstance(start, Params):
+        beta, matrix, delta = _from_params(model, structure, start)
+    else:
+        keys = ("coef", "varcorr", "dispersion", "correlation")
+        if not isinstance(start, Mapping) or set(start) - set(keys):
+            raise InputError(
+                "start must be a Fit, its `params`, or a dict with any of: coef, varcorr, dispersion, "
+                "correlation."
+            )
+        size, columns = sum(model.widths), len(model.frame.columns)
+        beta = np.nan_to_num(read_coef(model, start["coef"])) if "coef" in start else np.full(columns, np.nan)
+        matrix = (
+            read_varcorr(model, start["varcorr"]) if "varcorr" in start else np.full((size, size), np.nan)
+        )
+        delta = np.append(
+            read_dispersion(model, start.get("dispersion")), read_correlation(model, start.get("correlation"))
+        )
+    if model.series is not None and model.series.kind == "continuous" and delta[-1] < _FLAT_KAPPA:
+        delta[-1] = np.nan
+    working = model.frame.whitened_coefficients(beta, len(problem.X))
+    matrix = structure.inverse_basis @ matrix @ structure.inverse_basis.T
+    return Point._make([working, matrix, model.working_delta(delta)])
