@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import jglmm
-from jglmm.models.mixtures.classification import Classification
+from jglmm.inference.mixtures.classification import Classification
 from jglmm.models.multivariate import MultivariateFit
 from jglmm.models.outliers.influence import Influence
 from jglmm.models.outliers.path import OutlierPath

@@ -10,8 +10,8 @@ import numpy as np
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.likelihood import STATUSES
 from jglmm.core.mixtures.task import Sharing
-from jglmm.models.mixtures.estimates import Estimates
-from jglmm.models.mixtures.setting import Setting
+from jglmm.inference.mixtures.estimates import Estimates
+from jglmm.inference.mixtures.setting import Setting
 from jglmm.storage import writing
 from jglmm.storage.columns import Stored
 from jglmm.storage.stored_models import checked_array, read_model

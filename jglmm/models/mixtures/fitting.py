@@ -13,10 +13,10 @@ from jglmm.core.mixtures.search import merit
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.tables.labels import warn_of_labels
 from jglmm.formula.tables.table import Table, suggestion
-from jglmm.models.mixtures.estimates import messages
+from jglmm.inference.mixtures.estimates import messages
+from jglmm.inference.mixtures.setting import Setting, read_sharing
 from jglmm.models.mixtures.result import Mixture
 from jglmm.models.mixtures.searching import fit_each
-from jglmm.models.mixtures.setting import Setting, read_sharing
 from jglmm.models.progress import counter
 from jglmm.specification.building import build_model, check_estimable
 

@@ -13,9 +13,10 @@ from jglmm.core.design import Design, Params
 from jglmm.core.mixtures import starts
 from jglmm.core.mixtures.likelihood import CONVERGED, STATUSES
 from jglmm.core.runtime.programs import run
-from jglmm.models.mixtures import classification, prediction, simulation
-from jglmm.models.mixtures.estimates import Estimates
-from jglmm.models.mixtures.setting import Setting
+from jglmm.inference.mixtures import classification, prediction
+from jglmm.inference.mixtures.estimates import Estimates
+from jglmm.inference.mixtures.setting import Setting
+from jglmm.models.mixtures import simulation
 from jglmm.report import mixture_plots, mixture_summary
 from jglmm.storage import mixtures
 

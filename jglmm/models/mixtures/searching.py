@@ -17,8 +17,8 @@ from jglmm.core.mixtures.task import Task, build_task
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.tables.memory import memory_bytes
-from jglmm.models.mixtures.estimates import Estimates, from_solution
-from jglmm.models.mixtures.setting import Setting
+from jglmm.inference.mixtures.estimates import Estimates, from_solution
+from jglmm.inference.mixtures.setting import Setting
 
 # Starts that run side by side wait for the slowest, and should fit a cache together.
 _MOST_LANES, _BATCH_BYTES = 5, 2**24

@@ -20,8 +20,8 @@ from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.levels import interact, positions
 from jglmm.formula.tables.rows import Rows
 from jglmm.formula.tables.table import Table, first_row, listing
+from jglmm.inference.mixtures.setting import Setting
 from jglmm.models.batches.many_responses import read_admitted
-from jglmm.models.mixtures.setting import Setting
 from jglmm.specification.model import Model
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from jglmm.core.mixtures import likelihood
 from jglmm.core.mixtures.options import Plan
 from jglmm.core.mixtures.results import Solution
 from jglmm.core.mixtures.search import State
-from jglmm.models.mixtures.setting import Setting
+from jglmm.inference.mixtures.setting import Setting
 
 # A standard error this large on the scale of a log or a logit means that the likelihood is flat there.
 _UNBOUNDED = 50.0

@@ -11,8 +11,8 @@ from jglmm.errors import InputError
 from jglmm.formula import NewRows
 from jglmm.formula.tables.levels import find_levels, match_groups
 from jglmm.formula.tables.table import Table, missing_rows
+from jglmm.inference.mixtures.setting import Setting
 from jglmm.inference.prediction import forecasts, predictors
-from jglmm.models.mixtures.setting import Setting
 
 if TYPE_CHECKING:
     from jglmm.models.mixtures.result import Mixture

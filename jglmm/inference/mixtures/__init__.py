@@ -1,0 +1,1 @@
+"""A fitted mixture as a record, and what is computed from it."""
