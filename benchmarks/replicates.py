@@ -159,9 +159,18 @@ def main() -> int:
         output.save(args.json, machine=hardware, glmm=peer, results=results)
     print(f"{hardware}, {f'glmm {peer}' if peer else 'glmm is not installed'}.\n")
     header = [
-        "batch", "replicates", "first call, s", "ms a replicate", "CPU ms", "peak MB", "converged",
-        "glmm, ms a fit", "glmm converged", "speed-up", "loglik less glmm's",
-    ]  # fmt: skip
+        "batch",
+        "replicates",
+        "first call, s",
+        "ms a replicate",
+        "CPU ms",
+        "peak MB",
+        "converged",
+        "glmm, ms a fit",
+        "glmm converged",
+        "speed-up",
+        "loglik less glmm's",
+    ]
     print(output.table(header, rows))
     return 0 if agree else 1
 

@@ -97,19 +97,29 @@ def starts(replicates: int = 100) -> str:
     values, printed = [_estimates(fits)[:, :10] for fits in runs], [means for means, _ in BY_START.values()]
     gaps = _gaps(values[2], printed[2], 30)
     rows = [
-        [NAMES[k], f"{TRUTH[k]:g}", *(f"{means[k]:.2f}" for means in printed), _mean(values[2][:, k], 3),
-         f"{gaps[k]:.1f}"]
+        [
+            NAMES[k],
+            f"{TRUTH[k]:g}",
+            *(f"{means[k]:.2f}" for means in printed),
+            _mean(values[2][:, k], 3),
+            f"{gaps[k]:.1f}",
+        ]
         for k in range(10)
-    ]  # fmt: skip
+    ]
     labels = [f"{start}, {'EM' if method == 'em' else 'profiled'}" for start, method in BY_START]
     steps = [fits._record.outcome.iterations for fits in runs]
     best, spread = np.max([fits.loglik for fits in runs], axis=0), values[2].std(axis=0)
     each = zip(labels, BY_START.values(), steps, runs, values, strict=True)
     searches = [
-        [label, theirs, f"{ours.min()}, {ours.mean():.0f}, {ours.max()}",
-         f"{np.max(best - fits.loglik.to_numpy()):.0e}", f"{np.abs((found - values[2]) / spread).max():.0e}"]
+        [
+            label,
+            theirs,
+            f"{ours.min()}, {ours.mean():.0f}, {ours.max()}",
+            f"{np.max(best - fits.loglik.to_numpy()):.0e}",
+            f"{np.abs((found - values[2]) / spread).max():.0e}",
+        ]
         for label, (_, theirs), ours, fits, found in each
-    ]  # fmt: skip
+    ]
     header = [
         "start, method",
         "printed iterations",

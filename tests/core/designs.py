@@ -51,9 +51,17 @@ def generate(structure, family="gaussian", link=None, seed=0):
 def to_design(model, **options):
     trials = model.trials if model.family == "binomial" else None
     return core.Design.from_arrays(
-        model.y, model.X, model.groups, model.terms, model.family,
-        link=model.link, weights=model.weights, offset=model.offset, trials=trials, **options,
-    )  # fmt: skip
+        model.y,
+        model.X,
+        model.groups,
+        model.terms,
+        model.family,
+        link=model.link,
+        weights=model.weights,
+        offset=model.offset,
+        trials=trials,
+        **options,
+    )
 
 
 def to_params(model, vector):

@@ -165,9 +165,13 @@ def test_a_design_can_be_built_from_traced_arrays_and_labels():
     dropped = model.weights * (np.arange(ROWS) >= 5)
     value, modes = run(built, to_params(model, vector), model.y, model.X, dropped, model.offset)
     rest = oracles.Model(
-        model.y[5:], model.X[5:], {"a": model.groups["a"][5:]}, {"a": [t[5:] for t in model.terms["a"]]},
-        weights=model.weights[5:], offset=model.offset[5:],
-    )  # fmt: skip
+        model.y[5:],
+        model.X[5:],
+        {"a": model.groups["a"][5:]},
+        {"a": [t[5:] for t in model.terms["a"]]},
+        weights=model.weights[5:],
+        offset=model.offset[5:],
+    )
     assert value == pytest.approx(rest.at(vector))
     assert modes[::-1] == pytest.approx(rest.modes(*rest.point(vector))[0]["a"])
 

@@ -15,10 +15,14 @@ OWN = jglmm.Family(lambda y, mean: jax.scipy.stats.poisson.logpmf(y, mean), link
 CASES = {
     "negbin": (
         "count ~ factor(mined == 'yes') + cover + (1 | site)",
-        "Salamanders", "negbin", "site", "mined", "cover",
+        "Salamanders",
+        "negbin",
+        "site",
+        "mined",
+        "cover",
     ),
     "own": ("y ~ lbase + trt + (1 | subject)", "epil", OWN, "subject", "trt", "lbase"),
-}  # fmt: skip
+}
 
 
 class Counts:

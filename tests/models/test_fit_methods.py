@@ -15,9 +15,14 @@ def fit_of(model, family=None, **options):
     response = "cbind(y, n - y)" if model.family == "binomial" else "y"
     term = "x" if model.terms["a"][0].shape[1] == 2 else "1"
     return jglmm.fit(
-        f"{response} ~ x + ({term} | a)", data, family or model.family,
-        link=model.link, weights=model.weights, offset=model.offset, **options,
-    )  # fmt: skip
+        f"{response} ~ x + ({term} | a)",
+        data,
+        family or model.family,
+        link=model.link,
+        weights=model.weights,
+        offset=model.offset,
+        **options,
+    )
 
 
 def assert_is_the_maximum(fit, loglik):

@@ -50,9 +50,12 @@ DATA = records(1)
 
 def dense_for(data, matrix=A):
     return Dense(
-        data.y.to_numpy(), np.column_stack([np.ones(len(data)), data.x]), indicators(data.animal, NAMES),
-        lambda values: (values[0] ** 2 * matrix, values[1] ** 2 * np.eye(len(data))), True,
-    )  # fmt: skip
+        data.y.to_numpy(),
+        np.column_stack([np.ones(len(data)), data.x]),
+        indicators(data.animal, NAMES),
+        lambda values: (values[0] ** 2 * matrix, values[1] ** 2 * np.eye(len(data))),
+        True,
+    )
 
 
 def fit_with(matrix, data=DATA):

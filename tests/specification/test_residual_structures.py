@@ -22,9 +22,11 @@ def series_data(seed=0):
     generator = np.random.default_rng(seed)
     data = pd.DataFrame({"g": np.repeat(np.arange(14), 9), "t": np.tile(np.arange(9), 14)})
     data = data.assign(
-        x=generator.normal(size=126), w=generator.uniform(0.5, 2, 126), item=generator.integers(0, 6, 126),
+        x=generator.normal(size=126),
+        w=generator.uniform(0.5, 2, 126),
+        item=generator.integers(0, 6, 126),
         arm=np.where(data.t % 3 == 0, "b", "a"),
-    )  # fmt: skip
+    )
     noise = generator.multivariate_normal(np.zeros(126), correlations(data, 0.5)) / np.sqrt(data.w)
     effects = 2 * generator.normal(size=14)[data.g] + generator.normal(size=6)[data.item]
     return data.assign(y=3 + data.x + effects + noise * np.where(data.arm == "b", 2, 1)).sample(
@@ -260,9 +262,10 @@ def test_compound_symmetry_is_a_random_intercept_that_may_be_negative():
     data = DATA.assign(y=DATA.y - 0.95 * DATA.groupby("g").y.transform("mean"))
     fit = jglmm.fit("y ~ x", data, correlation="cs(g)")
     dense = dataclasses.replace(
-        dense_ar1(data), Z=np.zeros((len(data), 0)),
+        dense_ar1(data),
+        Z=np.zeros((len(data), 0)),
         parts=lambda values: (np.zeros((0, 0)), np.exp(values[0]) * correlations(data, values[1], "cs")),
-    )  # fmt: skip
+    )
     assert fit.correlation < 0
     assert_allclose(fit.loglik, dense.loglik(values_of(fit)), rtol=1e-10)
     fit, mixed = jglmm.fit("y ~ x", DATA, correlation="cs(g)"), jglmm.fit("y ~ x + (1 | g)", DATA)

@@ -58,9 +58,12 @@ def test_the_estimates_solve_the_equations_of_the_paper(formula, family, options
 
 def epilepsy(**options):
     return jglmm.fit(
-        "y ~ lbase + trt + (1 | subject)", load("epil"), "quasipoisson", correlation="ar1(period | subject)",
+        "y ~ lbase + trt + (1 | subject)",
+        load("epil"),
+        "quasipoisson",
+        correlation="ar1(period | subject)",
         **options,
-    )  # fmt: skip
+    )
 
 
 def test_wolfinger_s_method_agrees_with_glmmpql():
@@ -84,9 +87,14 @@ def test_a_quasi_glm_has_the_errors_of_glm():
 def test_a_dispersion_formula_with_correlated_residuals():
     data, lag = table(), np.abs(table().t.to_numpy() - table()[["t"]].to_numpy())
     fit = jglmm.fit(
-        "count ~ x + (1 | g)", data, "poisson", method="schall", reml=True, dispersion="~ late",
+        "count ~ x + (1 | g)",
+        data,
+        "poisson",
+        method="schall",
+        reml=True,
+        dispersion="~ late",
         correlation="ar1(t | g)",
-    )  # fmt: skip
+    )
     rho, same = fit.correlation, data.g.to_numpy() == data[["g"]].to_numpy()
     model = working_model(fit, data["count"], correlation=same * rho**lag)
     late = (data.late.to_numpy() + data[["late"]].to_numpy()) / 2

@@ -116,9 +116,15 @@ def working_model(fit, y, sizes=1.0, offset=0.0, known=None, correlation=None, d
         b.append(modes.to_numpy().T.ravel())
     Z, G, b = np.hstack(Zs), linalg.block_diag(*Gs), np.concatenate(b)
     z, variance = working_rows(
-        fit.method, fit.family, fit.link, np.asarray(y, float), np.asarray(fit.dispersion),
-        X @ beta + np.asarray(offset), Z @ b, np.diag(Z @ G @ Z.T),
-    )  # fmt: skip
+        fit.method,
+        fit.family,
+        fit.link,
+        np.asarray(y, float),
+        np.asarray(fit.dispersion),
+        X @ beta + np.asarray(offset),
+        Z @ b,
+        np.diag(Z @ G @ Z.T),
+    )
     sd = np.sqrt(variance / np.asarray(sizes))
     R = np.outer(sd, sd) * (np.eye(len(sd)) if correlation is None else correlation)
     return Working(z - np.asarray(offset), X, Z, G, R, beta, b, changes)

@@ -80,9 +80,13 @@ def assert_stationary(data, family, penalty, amount, random="(1 | g)", groups=("
     b = coef[NAMES].to_numpy() * spread
     Z = ones if slope is None else np.c_[ones, standardised(data[slope].to_numpy())[0]]
     dense = oracles.Model(
-        data["y"].to_numpy(float), np.c_[X, ones], {name: data[name].to_numpy() for name in groups},
-        {name: [Z] for name in groups}, family, found.fit.link,
-    )  # fmt: skip
+        data["y"].to_numpy(float),
+        np.c_[X, ones],
+        {name: data[name].to_numpy() for name in groups},
+        {name: [Z] for name in groups},
+        family,
+        found.fit.link,
+    )
     dispersed = family != "binomial"
     roots = [0.5] * len(groups) if slope is None else [1.0, 0.0, 0.5]
     start = np.r_[coef["Intercept"] + coef[NAMES] @ mean, roots, [np.log(found.fit.dispersion)] * dispersed]
