@@ -76,13 +76,13 @@ class Coding:
         """The columns of the table that each predictor reads, e.g. `{"log(x)": ("x",)}`."""
         formula = parse_formula(self.formula)
         names = formula.predictors(formula.random)
-        return {name: tuple(self._columns_of([formula.nodes[name]])) for name in names}
+        return {name: tuple(self.columns_of([formula.nodes[name]])) for name in names}
 
     @property
     def offset_sources(self) -> list[str]:
         """The columns of the table that the offsets read."""
         named = [self.offset_argument] if isinstance(self.offset_argument, str) else []
-        return self._columns_of(parse_formula(self.formula).offsets) + named
+        return self.columns_of(parse_formula(self.formula).offsets) + named
 
     def encode(
         self, data: Any, *, factors: Collection[str], offset: Any = None, grouped: bool = True
@@ -141,7 +141,8 @@ class Coding:
         offset = self.offset_argument if offset is None else offset
         return None if offset is False else table.argument(offset, "The offset")
 
-    def _columns_of(self, nodes: Iterable[Node]) -> list[str]:
+    def columns_of(self, nodes: Iterable[Node]) -> list[str]:
+        """The columns of the table that these expressions read."""
         return self.vocabulary.columns(nodes, self.function_names)
 
     def _scope(self, table: Table, nodes: list[Node], offset: pd.Series | None) -> tuple[Scope, np.ndarray]:
@@ -149,7 +150,7 @@ class Coding:
             raise InputError(
                 f"The formula calls your own {listing(lacking)}. Pass env= when loading the fit."
             )
-        columns = {name: table.column(name) for name in self._columns_of(nodes)}
+        columns = {name: table.column(name) for name in self.columns_of(nodes)}
         complete = np.ones(len(table.index), bool)
         for series in [*columns.values(), *([] if offset is None else [offset])]:
             if (mask := missing_rows(series)) is not None:

@@ -1,7 +1,7 @@
 """From a formula and a table to checked arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, get_args
 
@@ -17,7 +17,7 @@ from jglmm.formula.coding.response import Support, read_counts, read_response, r
 from jglmm.formula.language.dot import read_formula
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node, check_text
-from jglmm.formula.language.terms import Formula, term_name
+from jglmm.formula.language.terms import Formula, parse_formula, term_name
 from jglmm.formula.language.vocabulary import Vocabulary, resolve
 from jglmm.formula.tables.labels import refuse_numbers_as_text, warn_of_labels
 from jglmm.formula.tables.levels import Grouping, check_factor, interact
@@ -78,6 +78,39 @@ class Frame:
         if rank := len(self.basis):
             whitened[:rank] = solve_triangular(self.basis, beta[~self.aliased], check_finite=False)
         return whitened
+
+    def on_new_rows(
+        self, data: Any, support: Support, weights: Any, offset: Any, extra: Sequence[str]
+    ) -> "Frame":
+        """The complete rows of another table with their responses, coded as these, in groups of their own."""
+        coding, table, formula = self.coding, Table(data), parse_formula(self.coding.formula)
+        coded = coding.encode(data, factors=self.groups, offset=offset)
+        left = response_expressions(formula.response, support, True)
+        names = [*coding.columns_of([*left, *formula.expressions(formula.random)]), *extra]
+        given = None if weights is None else table.argument(weights, "weights")
+        rows = Rows({name: table.column(name) for name in names}, given, None, table.index)
+        rows = rows.keep(coded.complete, "each has a missing value").complete("drop")
+        scope = Scope(rows.columns, rows.index, coding.vocabulary, coding.states, fitting=False)
+        sizes = None if rows.weights is None else scope.series_numbers(rows.weights, "The weight")
+        if sizes is not None and (bad := sizes <= 0).any():
+            raise InputError(f"The weight is not positive in {first_row(rows.index, bad)}. Remove that row.")
+        fitted = replace(scope, columns=self.source_columns, index=self.index)
+        labels = None if self.success is None else fitted.labels(left[0]).levels
+        # Weights count trials only if they did so in the fit.
+        outcome = read_response(scope, left, support, sizes if self.weights is None else None, True, labels)
+        at = slice(None) if rows.positions is None else rows.positions
+        return replace(
+            self,
+            y=outcome.y,
+            trials=outcome.trials,
+            weights=outcome.weights if self.weights is None else sizes,
+            offset=None if coded.offset is None else coded.offset[at],
+            X=coded.X[at],
+            terms=tuple(replace(term, Z=term.Z[at]) for term in coded.terms),
+            groups=_groups(scope, formula),
+            index=rows.index,
+            source_columns=rows.columns,
+        )
 
 
 def build_frame(
@@ -210,6 +243,8 @@ def _groups(scope: Scope, formula: Formula) -> dict[str, Grouping]:
     used = dict.fromkeys(name for names in factors.values() for name in names)
     parts = {name: scope.labels(formula.nodes[name]) for name in used}
     groups = {factor: interact([parts[name] for name in names], names) for factor, names in factors.items()}
+    if not scope.fitting:
+        return groups
     for factor, grouping in groups.items():
         check_factor(grouping.levels, f"The grouping factor {factor}")
     for name, part in parts.items():

@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jglmm.core.families.distribution import Support
 from jglmm.errors import InputError
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node
 from jglmm.formula.tables.labels import refuse_numbers_as_text, warn_of_labels
-from jglmm.formula.tables.levels import Grouping
+from jglmm.formula.tables.levels import Grouping, positions
 from jglmm.formula.tables.table import first_row, listing
 
 _PROPORTION_CURE = "Write cbind(successes, failures), or give a proportion with the trials as weights."
@@ -52,11 +53,17 @@ def read_counts(scope: Scope, successes: Node, failures: Node) -> tuple[np.ndarr
 
 
 def read_response(
-    scope: Scope, nodes: tuple[Node, ...], support: Support, weights: np.ndarray | None, wanted: bool
+    scope: Scope,
+    nodes: tuple[Node, ...],
+    support: Support,
+    weights: np.ndarray | None,
+    wanted: bool,
+    labels: pd.Index | None = None,
 ) -> Response:
+    """On new rows a response may be constant, and `labels` are the two that it had in the fit, if any."""
     if len(nodes) == 2:
         y, trials = read_counts(scope, *nodes)
-        if wanted:
+        if wanted and scope.fitting:
             _require_both_outcomes(y, trials, f"The response cbind({nodes[0].text}, {nodes[1].text})")
         return Response(y if wanted else None, trials, weights)
     if not nodes:
@@ -65,7 +72,11 @@ def read_response(
         return Response(None, np.ones(len(scope.index)) if weights is None else _trials(scope, weights), None)
 
     name = f"The response {nodes[0].text}"
-    y, success = _values(scope, nodes[0], support, name)
+    y, success = (
+        _values(scope, nodes[0], support, name)
+        if scope.fitting
+        else (_as_fitted(scope, nodes[0], labels), None)
+    )
     if support == "binomial":
         return _binomial(scope, y, weights, name)._replace(success=success)
     if support == "count":
@@ -74,7 +85,7 @@ def read_response(
         _require(scope, y > 0, y, name, "This family needs values above zero; choose another.")
     elif support == "unit":
         _require(scope, (y > 0) & (y < 1), y, name, "This family needs values strictly between 0 and 1.")
-    if y.min() == y.max():
+    if scope.fitting and y.min() == y.max():
         raise InputError(f"{name} is constant ({y[0]:g}) in the rows used, so there is nothing to explain.")
     return Response(y, None, weights, success)
 
@@ -101,6 +112,16 @@ def _values(scope: Scope, node: Node, support: Support, name: str) -> tuple[np.n
     raise InputError(f"{name} holds {len(levels):,} labels: {listing(levels.tolist())}. {cure}")
 
 
+def _as_fitted(scope: Scope, node: Node, labels: pd.Index | None) -> np.ndarray:
+    if labels is None or not isinstance(value := scope.variable(node), Grouping):
+        return scope.numbers(node)
+    found = positions(labels, value.levels)
+    if (found < 0).any():
+        unknown = listing(value.levels[found < 0].tolist())
+        raise InputError(f"The response has the labels {unknown}. Use {listing(labels.tolist())}.")
+    return found[value.codes].astype(float)
+
+
 def _binomial(scope: Scope, share: np.ndarray, weights: np.ndarray | None, name: str) -> Response:
     binary = (share == 0) | (share == 1)
     if not binary.all():
@@ -108,7 +129,7 @@ def _binomial(scope: Scope, share: np.ndarray, weights: np.ndarray | None, name:
         _require(scope, (share >= 0) & (share <= 1), share, name, cure)
     if weights is None:
         _require(scope, binary, share, name, f"A proportion needs its trials. {_PROPORTION_CURE}")
-    if weights is None or (binary.all() and not _is_whole(weights).all()):
+    if weights is None or (scope.fitting and binary.all() and not _is_whole(weights).all()):
         # Fractional weights on single outcomes are case weights: the likelihood has the same kernel.
         y, trials = share, np.ones(len(share))
     else:
@@ -116,7 +137,8 @@ def _binomial(scope: Scope, share: np.ndarray, weights: np.ndarray | None, name:
         y = np.rint(share * trials)
         near = np.abs(share * trials - y) <= 1.001e-3 + 2e-7 * trials
         _require(scope, near, share * trials, f"{name} times its trials", "Successes must be whole numbers.")
-    _require_both_outcomes(y, trials, name)
+    if scope.fitting:
+        _require_both_outcomes(y, trials, name)
     return Response(y, trials, weights)
 
 
