@@ -15,6 +15,7 @@ from jglmm.models.fitting import design, fit
 from jglmm.models.loading import load
 from jglmm.models.result import Fit
 from jglmm.models.simulation import simulate
+from jglmm.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jglmm.models.bayesian import Posterior, bayes
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
     from jglmm.models.mixtures import Mixture, mixture
     from jglmm.models.partial_least_squares import PLS, pls
     from jglmm.models.selection import Selection, select
-
-__version__ = "0.1.0"
 
 # These are imported on first use, which keeps `import jglmm` quick.
 _LAZY = {

@@ -13,6 +13,7 @@ PACKAGE = ROOT / "jglmm"
 # its other top-level files) stand above them all.
 RANKS = {
     "errors": 0,
+    "version": 0,
     "core": 1,
     "formula": 2,
     "specification": 3,

@@ -1,14 +1,28 @@
 """What all plots share. matplotlib is optional, and is imported only here."""
 
 import math
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from jglmm.errors import InputError
+from jglmm.inference.intervals.requests import check_level
 
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
 MOST_LABELS, _MOST_COLUMNS = 60, 3
+
+
+def given_options(kind: Any, applies: Mapping[str, Collection[str]], **options: Any) -> dict[str, Any]:
+    """The options that are not None, if `applies` lists them for this kind of plot."""
+    if not isinstance(kind, str) or kind not in applies:
+        raise InputError(f"Unknown kind of plot {kind!r}. Choose one of: {', '.join(applies)}.")
+    options = {name: value for name, value in options.items() if value is not None}
+    if unused := [name for name in options if name not in applies[kind]]:
+        raise InputError(f"{unused[0]} does not apply to the {kind} plot. Leave it out.")
+    if "level" in options:
+        check_level(options["level"])
+    return options
 
 
 def plain_text(label: Any) -> str:

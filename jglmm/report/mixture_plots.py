@@ -1,6 +1,6 @@
 """Plots of a mixture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,9 @@ from scipy.special import ndtri
 
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
-from jglmm.inference.intervals.requests import check_level
-from jglmm.report.figures import GUIDE, height_for, panels_for, plain_text, scatter
-
-if TYPE_CHECKING:
-    from jglmm.models.mixtures.result import Mixture
+from jglmm.inference.mixtures.fitted import FittedMixture, criteria
+from jglmm.inference.mixtures.prediction import predict
+from jglmm.report.figures import GUIDE, given_options, height_for, panels_for, plain_text, scatter
 
 _BINS = 30
 
@@ -21,10 +19,10 @@ def _legend(axes: Any, title: str | None = "Component") -> None:
     axes.legend(title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _histogram(mixture: "Mixture", axes: Any, y: np.ndarray, name: str) -> None:
+def _histogram(mixture: FittedMixture, axes: Any, y: np.ndarray, name: str) -> None:
     """Each row is divided among the components by its group's posterior probabilities."""
-    setting, low, high = mixture._setting, y.min(), y.max()
-    shares = (mixture._estimates.posterior * setting.counts[:, None])[setting.units.codes]
+    setting, low, high = mixture.setting, y.min(), y.max()
+    shares = (mixture.estimates.posterior * setting.counts[:, None])[setting.units.codes]
     bins = np.linspace(low, high, _BINS + 1)
     if not (y % 1).any() and high - low < 2 * _BINS:
         bins = np.arange(low - 0.5, high + 1)
@@ -36,8 +34,11 @@ def _histogram(mixture: "Mixture", axes: Any, y: np.ndarray, name: str) -> None:
     axes.set(xlabel=name, ylabel="Rows")
 
 
-def _components(mixture: "Mixture", axes: Any, x: str | None = None) -> None:
-    frame, labels = mixture._model.frame, mixture.labels.to_numpy()[mixture._setting.units.codes]
+def _components(mixture: FittedMixture, axes: Any, x: str | None = None) -> None:
+    frame, labels = (
+        mixture.model.frame,
+        mixture.estimates.posterior.argmax(axis=1)[mixture.setting.units.codes],
+    )
     assert frame.y is not None
     y = frame.y if frame.trials is None else frame.y / frame.trials
     name = plain_text(frame.response_name) if frame.trials is None else "Proportion of successes"
@@ -60,41 +61,42 @@ def _components(mixture: "Mixture", axes: Any, x: str | None = None) -> None:
         scatter(axes, places[labels == k], y[labels == k])
         axes.lines[-1].set(color=f"C{k}", label=str(k))
         if curve:
-            mean = mixture.predict(random=False, component=k).to_numpy()
+            mean = predict(mixture, random=False, component=k).to_numpy()
             axes.plot(places[order], mean[order], color=f"C{k}")
     axes.set(xlabel=plain_text(x), ylabel=name)
     return _legend(axes)
 
 
-def _posterior(mixture: "Mixture", axes: Any) -> None:
-    posterior, counts = mixture._estimates.posterior, mixture._setting.counts
-    own = [posterior.argmax(axis=1) == k for k in range(mixture.components)]
-    values, weights = (
-        [posterior.max(axis=1)[rows].clip(max=1) for rows in own],
-        [counts[rows] for rows in own],
-    )
+def _posterior(mixture: FittedMixture, axes: Any) -> None:
+    posterior, counts = mixture.estimates.posterior, mixture.setting.counts
+    own = posterior.argmax(axis=1) == np.arange(mixture.components)[:, None]
+    values = [posterior.max(axis=1)[rows].clip(max=1) for rows in own]
+    weights = [counts[rows] for rows in own]
     bins = np.linspace(1 / max(len(own), 2), 1, 21)
     axes.hist(values, bins, weights=weights, stacked=True, label=[str(k) for k in range(len(own))])
-    axes.set(xlabel="Posterior probability of the label", ylabel="Groups" if mixture.group else "Rows")
+    axes.set(
+        xlabel="Posterior probability of the label", ylabel="Groups" if mixture.setting.group else "Rows"
+    )
     _legend(axes)
 
 
-def _coef(mixture: "Mixture", axes: Any, level: float = 0.95) -> None:
-    coef = mixture.coef.dropna()
-    if coef.empty:
+def _coef(mixture: FittedMixture, axes: Any, level: float = 0.95) -> None:
+    estimates = mixture.estimates
+    kept = np.flatnonzero(~np.isnan(estimates.coef).any(axis=0))
+    if not len(kept):
         raise InputError("The components have no fixed effects to plot. Try kind='components'.")
-    reach = ndtri((1 + level) / 2) * mixture.se.loc[coef.index]
-    for k in coef.columns:
-        places = np.arange(len(coef)) + 0.6 * ((int(k) + 0.5) / mixture.components - 0.5)
-        axes.errorbar(coef[k].to_numpy(), places, xerr=reach[k].to_numpy(), fmt="o", ms=4, label=str(k))
+    reach = ndtri((1 + level) / 2) * estimates.errors[:, kept]
+    for k, coef in enumerate(estimates.coef[:, kept]):
+        places = np.arange(len(kept)) + 0.6 * ((k + 0.5) / mixture.components - 0.5)
+        axes.errorbar(coef, places, xerr=reach[k], fmt="o", ms=4, label=str(k))
     axes.axvline(0, **GUIDE)
-    axes.set_yticks(range(len(coef)), [plain_text(name) for name in coef.index])
-    axes.set(ylim=(len(coef) - 0.5, -0.5), xlabel=f"Coefficient and {100 * level:g}% interval")
+    axes.set_yticks(range(len(kept)), [plain_text(mixture.model.frame.columns[j]) for j in kept])
+    axes.set(ylim=(len(kept) - 0.5, -0.5), xlabel=f"Coefficient and {100 * level:g}% interval")
     _legend(axes)
 
 
-def _criteria(mixture: "Mixture", axes: Any) -> None:
-    table = mixture.criteria
+def _criteria(mixture: FittedMixture, axes: Any) -> None:
+    table = criteria(mixture)
     if len(table) == 1:
         raise InputError(
             "Only one number of components was fitted. Give components= a range to compare them."
@@ -107,20 +109,25 @@ def _criteria(mixture: "Mixture", axes: Any) -> None:
     _legend(axes, None)
 
 
-def _trace(mixture: "Mixture", axes: Any) -> None:
-    axes.plot(mixture._estimates.trace, ".-")
+def _trace(mixture: FittedMixture, axes: Any) -> None:
+    axes.plot(mixture.estimates.trace, ".-")
     axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    name = "Log-likelihood of the working model" if mixture.method == "gumbel" else "Log-likelihood"
+    name = "Log-likelihood of the working model" if mixture.setting.method == "gumbel" else "Log-likelihood"
     axes.set(xlabel="Step of the best start", ylabel=name)
 
 
 _PLOTS: dict[str, Any] = {
-    "components": _components, "posterior": _posterior, "coef": _coef, "criteria": _criteria, "trace": _trace,
-}  # fmt: skip
+    "components": _components,
+    "posterior": _posterior,
+    "coef": _coef,
+    "criteria": _criteria,
+    "trace": _trace,
+}
+_OPTIONS = {"components": ["x"], "posterior": [], "coef": ["level"], "criteria": [], "trace": []}
 
 
 def plot(
-    mixture: "Mixture",
+    mixture: FittedMixture,
     kind: str = "components",
     *,
     ax: Any = None,
@@ -137,15 +144,9 @@ def plot(
         "trace": the log-likelihood at each step of the best start.
     ax: the axes to draw on; by default those of a new figure.
     """
-    if not isinstance(kind, str) or kind not in _PLOTS:
-        raise InputError(f"Unknown kind of plot {kind!r}. Choose one of: {', '.join(_PLOTS)}.")
-    options = {name: value for name, value in {"x": x, "level": level}.items() if value is not None}
-    if unused := [name for name in options if kind != {"x": "components", "level": "coef"}[name]]:
-        raise InputError(f"{unused[0]} does not apply to the {kind} plot. Leave it out.")
-    if level is not None:
-        check_level(level)
-    (axes,) = panels_for(ax, 1, height_for(mixture.coef.size) if kind == "coef" else 3.8)
+    options = given_options(kind, _OPTIONS, x=x, level=level)
+    (axes,) = panels_for(ax, 1, height_for(mixture.estimates.coef.size) if kind == "coef" else 3.8)
     _PLOTS[kind](mixture, axes, **options)
-    if not mixture.converged:
+    if not mixture.estimates.converged:
         axes.annotate("NOT CONVERGED", (0.98, 0.03), xycoords="axes fraction", color="C3", ha="right")
     return axes

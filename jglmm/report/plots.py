@@ -14,7 +14,6 @@ from jglmm.inference.diagnosis.residuals import residuals, scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.intervals import profiles
 from jglmm.inference.intervals.confint import limit_table, wald
-from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction import host_families
 from jglmm.inference.prediction.predictors import chosen_factors
 from jglmm.inference.uncertainty.effects import ranef_sd
@@ -22,6 +21,7 @@ from jglmm.report.chains import trace_panels
 from jglmm.report.figures import (
     GUIDE,
     MOST_LABELS,
+    given_options,
     height_for,
     import_pyplot,
     panels_for,
@@ -174,13 +174,7 @@ _PLOTS: dict[str, Any] = {
 
 def draw(fit: Fitted, kind: str, ax: Any, options: dict[str, Any], retrace: Retrace) -> Any:
     """The plot of `Fit.plot`. `retrace` gives the optimiser's path, which takes further fits."""
-    if not isinstance(kind, str) or kind not in _PLOTS:
-        raise InputError(f"Unknown kind of plot {kind!r}. Choose one of: {', '.join(_PLOTS)}.")
-    options = {name: value for name, value in options.items() if value is not None}
-    if unused := [name for name in options if name not in _OPTIONS[kind]]:
-        raise InputError(f"{unused[0]} does not apply to the {kind} plot. Leave it out.")
-    if "level" in options:
-        check_level(options["level"])
+    options = given_options(kind, _OPTIONS, **options)
     if kind == "trace":
         options["retrace"] = retrace
     import_pyplot()

@@ -8,6 +8,7 @@ import numpy as np
 
 from jglmm.core.covariances import covariance
 from jglmm.errors import InputError
+from jglmm.formula import Frame
 from jglmm.inference.diagnosis.residuals import scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing.hypotheses import coef_table
@@ -67,6 +68,13 @@ def _title(fit: Fitted) -> str:
     return f"{kind} fitted by {'REML' if fit.reml else 'maximum likelihood'}" + (f" ({how})" if how else "")
 
 
+def rows_text(frame: Frame) -> str:
+    """How many rows were used, and how many were not."""
+    counts = {"missing values": frame.n_missing, "zero weight": frame.n_zero_weight}
+    dropped = ", ".join(f"{count} dropped for {why}" for why, count in counts.items() if count)
+    return f"Rows: {len(frame.index)}" + (f" ({dropped})" if dropped else "")
+
+
 def _header(fit: Fitted) -> list[str]:
     frame, notes, lines = fit.model.frame, fit.diagnostics, []
     for own in fit.responses:
@@ -79,12 +87,8 @@ def _header(fit: Fitted) -> list[str]:
             )
     if fit.model.known:
         lines.append(f"Known covariance among the levels of: {', '.join(fit.model.known)}")
-    counts = {"missing values": frame.n_missing, "zero weight": frame.n_zero_weight}
-    dropped = ", ".join(f"{count} dropped for {why}" for why, count in counts.items() if count)
     groups = ", ".join(f"{name} {len(grouping.levels)}" for name, grouping in frame.groups.items())
-    lines.append(
-        f"Rows: {fit.nobs}" + (f" ({dropped})" if dropped else "") + (f"; groups: {groups}" if groups else "")
-    )
+    lines.append(rows_text(frame) + (f"; groups: {groups}" if groups else ""))
     if notes["solver"] == "iterative":
         lines.append(
             f"Solver: iterative; the log-likelihood has a Monte Carlo error of {notes['loglik_error']:.2g}"

@@ -115,8 +115,19 @@ def _times(frame: Frame, name: str) -> np.ndarray:
     return values.astype(float) - values.min()
 
 
-def read_series(text: str, frame: Frame) -> Series:
-    """The series on the rows of a frame that kept the columns of `parse_correlation`."""
+def _parametrisation(lags: np.ndarray) -> tuple[Kind, float]:
+    """The kind and the step of an AR(1). A negative correlation needs whole lags, and some that are 1."""
+    whole = np.rint(lags)
+    if np.allclose(lags, whole, rtol=0, atol=1e-9) and whole.min() == 1 and np.median(whole) <= 10:
+        return "ar1", 1.0
+    return "continuous", float(np.median(lags))
+
+
+def read_series(text: str, frame: Frame, saved: tuple[Kind, float] | None = None) -> Series:
+    """The series on the rows of a frame that kept the columns of `parse_correlation`.
+
+    saved: the kind and the step that a saved fit's numbers are in.
+    """
     name, columns = parse_correlation(text)
     parts = [find_levels(frame.source_columns[column], column) for column in columns]
     codes = interact(parts, tuple(columns)).codes if parts else np.zeros(len(frame.index), np.int32)
@@ -137,11 +148,9 @@ def read_series(text: str, frame: Frame) -> Series:
             f"The time {name} repeats within a series of {text}, first in {first_row(frame.index, tied)}, so "
             "two residuals would be equal. Name finer groups, as in ar1(time | a:b), or average the repeats."
         )
-    lags = (time - time[link])[follows]
-    # A negative correlation needs whole lags, and some that are 1.
-    whole = np.rint(lags)
-    if np.allclose(lags, whole, rtol=0, atol=1e-9) and whole.min() == 1 and np.median(whole) <= 10:
+    kind, step = saved or _parametrisation((time - time[link])[follows])
+    if kind == "ar1":
         starts = np.zeros(codes.max() + 1)
         starts[codes[~follows]] = time[~follows]
-        return Series(text, codes, np.rint(time - starts[codes]), link, "ar1", 1.0)
-    return Series(text, codes, time, link, "continuous", float(np.median(lags)))
+        time = np.rint(time - starts[codes])
+    return Series(text, codes, time, link, kind, step)

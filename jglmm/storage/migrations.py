@@ -4,7 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jglmm.storage.columns import Stored
+from jglmm.specification.series import parse_correlation
+from jglmm.storage.columns import Stored, read_column
+
+# The families that were built in up to version 2. Never add to these.
+_RELEASED = "gaussian binomial poisson gamma exponential negbin genpoisson beta quasipoisson quasibinomial"
 
 
 def _checked_predictors(tree: Stored) -> np.ndarray:
@@ -44,5 +48,30 @@ def _to_version_2(tree: Stored) -> Stored:
     }
 
 
+def _released_correlation(text: str, data: Stored) -> Stored:
+    """The parametrisation that version 2 left to the reader, by the rule of its time. Never change it."""
+    name, groups = parse_correlation(text)
+    if name is None:
+        return {"text": text, "kind": "cs", "step": 1.0}
+    columns = dict(data["variables"])
+    time = read_column(columns[name]).to_numpy(float)
+    keys = np.array([time - time.min(), *(read_column(columns[group]).factorize()[0] for group in groups)])
+    changes = np.diff(keys[:, np.lexsort(keys)])
+    lags = changes[0, ~changes[1:].any(axis=0)]
+    whole = np.rint(lags)
+    if np.allclose(lags, whole, rtol=0, atol=1e-9) and whole.min() == 1 and np.median(whole) <= 10:
+        return {"text": text, "kind": "ar1", "step": 1.0}
+    return {"text": text, "kind": "continuous", "step": float(np.median(lags))}
+
+
+def _to_version_3(tree: Stored) -> Stored:
+    """Version 3 says whether a family is built in, and how a correlation is parametrised."""
+    for response in tree["responses"]:
+        family, text = response["family"], response["correlation"]
+        family["built_in"] = family["own"] is None and family["name"] in _RELEASED.split()
+        response["correlation"] = text and _released_correlation(text, response["data"])
+    return tree | {"version": 3}
+
+
 # For each version before the current one, the step from its tree to that of the next version.
-MIGRATIONS: dict[int, Callable[[Stored], Stored]] = {1: _to_version_2}
+MIGRATIONS: dict[int, Callable[[Stored], Stored]] = {1: _to_version_2, 2: _to_version_3}

@@ -14,7 +14,7 @@ from jglmm.formula import Coding, Frame, Grouping, RandomTerm
 from jglmm.formula.tables.table import listing
 from jglmm.specification.model import Model
 from jglmm.specification.relations import prepared
-from jglmm.specification.series import read_series
+from jglmm.specification.series import Series, read_series
 from jglmm.specification.stacked import stack
 from jglmm.storage import writing
 from jglmm.storage.columns import Stored, read_column, read_index, read_labels
@@ -84,8 +84,8 @@ def _frame(stored: Stored, env: Mapping[str, Any] | None) -> Frame:
 
 def _distribution(stored: Stored, family: Any) -> Distribution:
     """The built-in family, or the user's own."""
-    own, name = stored["own"], stored["name"]
-    if own is None:
+    name = stored["name"]
+    if stored["built_in"]:
         return registry.resolve(name, stored["link"])
     if not isinstance(family, Distribution):
         raise MismatchError(
@@ -95,10 +95,8 @@ def _distribution(stored: Stored, family: Any) -> Distribution:
     return dataclasses.replace(family, link=stored["link"])
 
 
-def _check_family(model: Model, own: Stored | None) -> None:
+def _check_family(model: Model, own: Stored) -> None:
     family = model.distribution
-    if own is None:
-        return
     alike = (family.support, family.has_dispersion) == (own["support"], own["has_dispersion"])
     at = checked_array(own["eta"], writing.CHECKED_ROWS), float(own["dispersion"])
     if not alike or not np.allclose(writing.family_check(model, *at), own["log_densities"], equal_nan=True):
@@ -127,25 +125,27 @@ def _check_functions(frame: Frame) -> None:
         )
 
 
+def _series(stored: Stored, frame: Frame) -> Series:
+    kind, step = stored["kind"], float(stored["step"])
+    series = read_series(stored["text"], frame, (kind, step))
+    if series.kind != kind or kind not in ("cs", "ar1", "continuous") or not 0 < step < np.inf:
+        raise ValueError(f"the correlation has no parametrisation {kind!r} with the step {step}")
+    return series
+
+
 def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, family: Any) -> Model:
     frame, dispersion, options = _frame(stored, env), stored["dispersion"], tree["options"]
     if frame.y is None:
         raise ValueError("the response is missing")
     dispersion = _frame(dispersion, env) if isinstance(dispersion, dict) else dispersion and float(dispersion)
-    series = None if stored["correlation"] is None else read_series(stored["correlation"], frame)
+    series = None if stored["correlation"] is None else _series(stored["correlation"], frame)
     own = {name: matrix for name, matrix in known.items() if name in frame.groups}
     if any(len(matrix.matrix) != len(frame.groups[name].levels) for name, matrix in own.items()):
         raise ValueError("a known covariance does not match its factor")
-    model = Model(
-        frame,
-        _distribution(stored["family"], family),
-        options["solver"],
-        int(options["seed"]),
-        dispersion,
-        series,
-        own,
-    )
-    _check_family(model, stored["family"]["own"])
+    distribution = _distribution(stored["family"], family)
+    model = Model(frame, distribution, options["solver"], int(options["seed"]), dispersion, series, own)
+    if not stored["family"]["built_in"]:
+        _check_family(model, stored["family"]["own"])
     for coded in (frame, dispersion):
         if isinstance(coded, Frame):
             _check_functions(coded)
@@ -153,9 +153,9 @@ def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, 
 
 
 def read_model(tree: Stored, env: Mapping[str, Any] | None, family: Any) -> Model:
-    """The inverse of `storage.model_tree`. `family` is the user's own, or a list with one a response."""
+    """The inverse of `writing.model_tree`. `family` is the user's own, or a list with one a response."""
     stored = tree["responses"]
-    if family is not None and all(own["family"]["own"] is None for own in stored):
+    if family is not None and all(own["family"]["built_in"] for own in stored):
         raise MismatchError(
             f"The fit has the built-in family {stored[0]['family']['name']}. Leave family= out."
         )

@@ -1,26 +1,29 @@
-"""Writing a fit to a file. docs/saving.md describes the format, which every later release must read."""
+"""Writing a fit or a mixture. docs/saving.md describes the format, which every later release must read."""
 
 import dataclasses
 import math
 import os
-import sys
 from typing import Any
 
 import numpy as np
 
 from jglmm.core.families.distribution import Distribution
-from jglmm.core.families.registry import FAMILIES
+from jglmm.core.families.registry import is_built_in
+from jglmm.core.mixtures.likelihood import STATUSES
 from jglmm.core.runtime.programs import run
 from jglmm.formula import Frame
 from jglmm.inference.estimates import Estimates
 from jglmm.inference.fitted import Fitted
+from jglmm.inference.mixtures import estimates as mixtures
+from jglmm.inference.mixtures.fitted import FittedMixture
 from jglmm.specification.model import Model
 from jglmm.storage import archive
 from jglmm.storage.columns import Stored, write_column, write_index, write_labels
+from jglmm.version import __version__
 
 FORMAT = "jglmm.fit"
-# Raise this with any change to what is written below, and add a step to `models/migrations.py`.
-VERSION = 2
+# Raise this with any change to what is written below, and add a step to `migrations.py`.
+VERSION = 3
 CHECKED_ROWS = 16
 
 
@@ -37,16 +40,16 @@ def family_check(model: Model, eta: np.ndarray, dispersion: float) -> np.ndarray
 
 def _family(model: Model) -> Stored:
     family = model.distribution
-    stored: Stored = {"name": family.name, "link": family.link, "own": None}
-    if family.name not in FAMILIES:
+    stored: Stored = {"name": family.name, "link": family.link, "built_in": is_built_in(family), "own": None}
+    if not stored["built_in"]:
         # These predictors give a mean that every family can have.
-        at = {"eta": np.linspace(0.3, 0.7, CHECKED_ROWS) + (family.link == "inverse"), "dispersion": 1.3}
-        check = family_check(model, **at)  # type: ignore[arg-type]
+        eta, dispersion = np.linspace(0.3, 0.7, CHECKED_ROWS) + (family.link == "inverse"), 1.3
         stored["own"] = {
             "support": family.support,
             "has_dispersion": family.has_dispersion,
-            **at,
-            "log_densities": check,
+            "eta": eta,
+            "dispersion": dispersion,
+            "log_densities": family_check(model, eta, dispersion),
         }
     return stored
 
@@ -85,11 +88,12 @@ def _coded(frame: Frame) -> Stored:
 
 
 def _response(model: Model) -> Stored:
+    series = model.series
     return {
         "family": _family(model),
         **_coded(model.frame),
         "dispersion": _coded(model.dispersion) if isinstance(model.dispersion, Frame) else model.dispersion,
-        "correlation": None if model.series is None else model.series.text,
+        "correlation": series and {"text": series.text, "kind": series.kind, "step": series.step},
     }
 
 
@@ -102,18 +106,13 @@ def model_tree(model: Model) -> Stored:
     }
 
 
-def write(path: str | os.PathLike[str], kind: str, tree: Stored) -> None:
+def _write(path: str | os.PathLike[str], kind: str, tree: Stored) -> None:
     """Write a result of some kind, "fit" or "mixture", in the current format."""
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": sys.modules["jglmm"].__version__,
-        "kind": kind,
-    }
+    header = {"format": FORMAT, "version": VERSION, "written_by": __version__, "kind": kind}
     archive.write(archive.as_path(path), header | tree)
 
 
-def json_number(value: float) -> float | str:
+def _number(value: float) -> float | str:
     """JSON has no NaN or infinity, which a failed fit may hold."""
     return value if math.isfinite(value) else str(value)
 
@@ -124,10 +123,10 @@ def _estimates(model: Model, estimates: Estimates) -> Stored:
         "vcov": estimates.vcov,
         "covariance_root": estimates.root,
         "modes": [estimates.modes[name] for name in model.frame.groups],
-        "dispersion": json_number(estimates.dispersion),
-        "loglik": json_number(estimates.loglik),
-        "loglik_error": json_number(estimates.error),
-        "decrement": json_number(estimates.decrement),
+        "dispersion": _number(estimates.dispersion),
+        "loglik": _number(estimates.loglik),
+        "loglik_error": _number(estimates.error),
+        "decrement": _number(estimates.decrement),
         "converged": estimates.converged,
         "singular": estimates.singular,
         "iterations": estimates.iterations,
@@ -151,4 +150,44 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
         "estimates": _estimates(model, fit.estimates),
         "messages": list(fit.messages),
     }
-    write(path, "fit", tree)
+    _write(path, "fit", tree)
+
+
+def _candidate(estimates: mixtures.Estimates) -> Stored:
+    return {
+        "proportions": estimates.proportions,
+        "coef": estimates.coef,
+        "root": estimates.root,
+        "dispersion": estimates.dispersion,
+        "singular": estimates.singular,
+        "modes": estimates.modes,
+        "posterior": estimates.posterior,
+        "vcov": estimates.vcov,
+        "trace": estimates.trace,
+        "start_loglik": estimates.start_loglik,
+        "start_status": [STATUSES[status] for status in estimates.start_status],
+        "start_iterations": estimates.start_iterations,
+        "best_start": estimates.best_start,
+        "loglik": _number(estimates.loglik),
+        "shortfall": _number(estimates.shortfall),
+        "acceptance": _number(estimates.acceptance),
+        "messages": estimates.messages,
+    }
+
+
+def save_mixture(mixture: FittedMixture, path: str | os.PathLike[str]) -> None:
+    """Write the mixture to one file, for `jglmm.load` in this or any later release.
+
+    As with `Fit.save`, the file holds no code, and includes the rows and columns that the model uses.
+    """
+    setting, shared = mixture.setting, mixture.setting.sharing
+    own = {
+        "group": setting.group,
+        "shared": {"columns": shared.columns, "varcorr": shared.varcorr, "dispersion": shared.dispersion},
+        "method": setting.method,
+        "nodes": setting.nodes,
+        "components": mixture.components,
+        "criterion": mixture.criterion,
+        "candidates": [_candidate(estimates) for estimates in mixture.candidates.values()],
+    }
+    _write(path, "mixture", model_tree(setting.model) | {"mixture": own})

@@ -1,4 +1,4 @@
-"""Saved and pickled fits. The files in saved/ were written by earlier releases and must never be renewed."""
+"""Saved and pickled fits. The files of released versions in saved/ must never be renewed."""
 
 import dataclasses
 import io
@@ -17,8 +17,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jglmm
-from jglmm.models import loading
-from jglmm.storage import writing
+from jglmm.storage import migrations, writing
 from tests.records import altered
 
 SAVED = Path(__file__).parent / "saved"
@@ -202,7 +201,9 @@ def test_every_version_has_a_file_and_a_way_forward(linear, path, monkeypatch):
     assert {file.stem.split("-")[1] for file in SAVED.iterdir()} == set(
         map(str, range(1, writing.VERSION + 1))
     )
-    monkeypatch.setitem(loading.MIGRATIONS, writing.VERSION, lambda tree: tree | {"messages": ["migrated"]})
+    monkeypatch.setitem(
+        migrations.MIGRATIONS, writing.VERSION, lambda tree: tree | {"messages": ["migrated"]}
+    )
     monkeypatch.setattr(writing, "VERSION", writing.VERSION + 1)
     assert jglmm.load(path).diagnostics["messages"] == ["migrated"]
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods import modes
+from jglmm.core.mixtures.task import is_exact
 from jglmm.core.mixtures.tiling import by_level, to_rows
 from jglmm.core.numerics import blocks
 from jglmm.core.problem import Problem
@@ -129,7 +130,7 @@ def find_centre(problem: Problem, component: Component, start: Array) -> Centre:
     if not problem.widths:
         zero = jnp.zeros(start.shape[1])
         return Centre(start, zero, start[None][:0], start[None][:0], zero, fixed, reach)
-    if problem.distribution.linear:
+    if is_exact(problem.distribution, len(problem.Z)):
         height, slope, precision = _expand(problem, component, fixed, reach, jnp.zeros_like(start))
         u = _newton(slope, precision)
         height += 0.5 * blocks.dot(u, slope)

@@ -11,7 +11,7 @@ from jax import Array
 from jglmm.core.mixtures import centres, chains, derivatives, integrals
 from jglmm.core.mixtures.centres import Centre, Component
 from jglmm.core.mixtures.integrals import Grid, Moments
-from jglmm.core.mixtures.task import Task
+from jglmm.core.mixtures.task import Task, is_exact
 from jglmm.core.mixtures.tiling import by_level
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Problem
@@ -79,7 +79,7 @@ def _spikes(task: Task, precision: Array) -> Array:
 
 def _unbounded(task: Task) -> bool:
     family = task.problem.distribution
-    return family.has_dispersion and family.support not in ("count", "binomial")
+    return family.has_dispersion and not family.discrete
 
 
 def _fault(task: Task, size: Array, units: Array, rows: Array, precision: Array) -> Array:
@@ -163,7 +163,7 @@ def evaluate(
     )
     gradient = (scores @ weights[:, :, None])[..., 0].at[:, -1].add(-task.counts.sum() * proportions)
     # The drift is zero where the integral is exact.
-    if problem.widths and (draws is not None or not problem.distribution.linear):
+    if problem.widths and (draws is not None or not is_exact(problem.distribution, len(problem.Z))):
         drift = jax.vmap(functools.partial(derivatives.drift, problem))(table[:, :-1], centre, means, shares)
         gradient = gradient.at[:, :-1].add(drift)
     curvature = _curvature(task, own, proportions, scores, jnp.where(fixed, 0.0, posterior))

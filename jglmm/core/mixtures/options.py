@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jglmm.core.estimators import methods
+from jglmm.core.families.continuous.exponential import Exponential
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.mixtures.integrals import Grid, make_grid
+from jglmm.core.mixtures.task import is_exact
 from jglmm.core.numerics.pytree import pytree, static
 from jglmm.errors import InputError
 
@@ -45,6 +47,7 @@ class Plan:
     sampling: whether the steps are MCEM's; only those read `sampler`.
     tolerance: the climb's goal for the squared Newton decrement, per row.
     least_gain: MCEM ends once a step gains less log-likelihood than this, per parameter.
+    nodes: those of `grid` in each dimension.
     finer: a GLMM's grid for the information, which as a difference of moments needs more nodes.
     """
 
@@ -56,17 +59,18 @@ class Plan:
     sampling: Any
     tolerance: Any
     least_gain: Any
+    nodes: Any
     grid: Grid
     finer: Grid | None
     sampler: Sampler | None = static()
     trace_length: int = static()
 
 
-def count_nodes(family: Distribution, width: int, nodes: int | None) -> int:
+def _count_nodes(exact: bool, width: int, nodes: int | None) -> int:
     """Three nodes integrate a linear model's likelihood, score and information exactly."""
-    if nodes is not None and (family.linear or not width):
+    if nodes is not None and exact:
         raise InputError("The likelihood of these components is exact, so it needs no nodes. Leave them out.")
-    default = 1 if not width else 3 if family.linear else {1: 15, 2: 9, 3: 7, 4: 5, 5: 5}.get(width, 3)
+    default = 1 if not width else 3 if exact else {1: 15, 2: 9, 3: 7, 4: 5, 5: 5}.get(width, 3)
     count = default if nodes is None else methods.whole_number(nodes, "nodes", 3)
     if count > 100 or count**width > _MOST_POINTS:
         raise InputError(
@@ -124,7 +128,7 @@ def resolve(
         )
     if family.quasi:
         raise InputError(f"A mixture needs a likelihood, and {family.name} has none. Choose another family.")
-    if method == "gumbel" and (family.name, family.link) != ("exponential", "log"):
+    if method == "gumbel" and not (isinstance(family, Exponential) and family.link == "log"):
         raise InputError(
             f"method='gumbel' is for the exponential family with the log link, not for {family.name} with "
             f"the {family.link} link. Use 'em'."
@@ -138,9 +142,10 @@ def resolve(
     most = most if max_iter is None else methods.whole_number(max_iter, "max_iter", 1)
     stochastic = draws_labels or sampler is not None
     steps = most if stochastic else min(most, _EM_STEPS)
-    count = count_nodes(family, width, nodes)
+    exact = is_exact(family, width)
+    count = _count_nodes(exact, width, nodes)
     more = max(count, _FINER_NODES.get(width, 3))
-    size = _size(count if family.linear else more, width)
+    size = _size(count if exact else more, width)
     return Plan(
         entry=np.int64(DONE),
         steps=np.int64(steps),
@@ -150,8 +155,9 @@ def resolve(
         sampling=np.bool_(sampler is not None),
         tolerance=np.float64(_TOLERANCE if stochastic else tol),
         least_gain=np.float64(tol),
+        nodes=np.int64(count),
         grid=make_grid(count, width, size),
-        finer=None if family.linear or not width else make_grid(more, width, size),
+        finer=None if exact else make_grid(more, width, size),
         sampler=sampler,
         trace_length=max(256, 1 << most.bit_length()),
     )

@@ -93,13 +93,18 @@ def conclude(task: Task, state: State) -> Solution:
     level = beta @ (problem.X @ (to_rows(problem, task.to_levels(task.counts)) * (problem.weights > 0)))
     keys = ((root**2).sum((1, 2)), log_dispersion.sum(1), jnp.where(task.active, level, jnp.inf))
     order = jnp.lexsort(keys)
-    parts = (
-        natural[:, -1], natural[:, : len(problem.X)], beta, problem.z_basis @ snapped, log_dispersion,
-        singular, jnp.where((snapped == 0).all((1, 2))[:, None, None], 0.0, effects), seen.posterior,
-    )  # fmt: skip
-    loglik = jnp.where(state.status >= COLLAPSED, jnp.nan, seen.loglik)
-    vcov = _covariance(task, state)[order][:, :, order]
-    return Solution._make([*(part[order] for part in parts), loglik, vcov])
+    return Solution(
+        proportions=natural[order, -1],
+        beta=natural[order, : len(problem.X)],
+        working_beta=beta[order],
+        root=(problem.z_basis @ snapped)[order],
+        log_dispersion=log_dispersion[order],
+        singular=singular[order],
+        effects=jnp.where((snapped == 0).all((1, 2))[:, None, None], 0.0, effects)[order],
+        posterior=seen.posterior[order],
+        loglik=jnp.where(state.status >= COLLAPSED, jnp.nan, seen.loglik),
+        vcov=_covariance(task, state)[order][:, :, order],
+    )
 
 
 def densities(grid: Grid, problem: Problem, components: Component) -> tuple[Array, Array]:

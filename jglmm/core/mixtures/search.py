@@ -78,9 +78,22 @@ def begin(task: Task, plan: Plan, seed: Array, index: Array) -> State:
     seen = Seen(jnp.stack([first_modes(problem)] * size), labels, zero, jnp.zeros(size), count, count)
     nowhere, trace = Visit(x, zero - jnp.inf), jnp.full(plan.trace_length, jnp.nan, float)
     return State(
-        jax.random.key_data(key), spread, count + PARTITION, count + UNFINISHED, labels, x, seen, count,
-        count, trace, 0 * x, nowhere, nowhere, jnp.zeros((len(x), len(x))), zero + jnp.nan,
-    )  # fmt: skip
+        key=jax.random.key_data(key),
+        spread=spread,
+        stage=count + PARTITION,
+        status=count + UNFINISHED,
+        labels=labels,
+        x=x,
+        seen=seen,
+        steps=count,
+        climbs=count,
+        trace=trace,
+        mean=0 * x,
+        best=nowhere,
+        summit=nowhere,
+        information=jnp.zeros((len(x), len(x))),
+        acceptance=zero + jnp.nan,
+    )
 
 
 def _key(state: State) -> Array:
@@ -166,10 +179,18 @@ def _move(task: Task, plan: Plan, burst: Array, state: State) -> State:
         DONE,
     )
     moved = state._replace(
-        stage=stage, status=status, x=x, seen=seen, steps=steps, climbs=climbs, trace=trace,
-        mean=state.mean + counted * x, best=select(better, Visit(x, seen.loglik), state.best),
-        summit=summit, information=information,
-    )  # fmt: skip
+        stage=stage,
+        status=status,
+        x=x,
+        seen=seen,
+        steps=steps,
+        climbs=climbs,
+        trace=trace,
+        mean=state.mean + counted * x,
+        best=select(better, Visit(x, seen.loglik), state.best),
+        summit=summit,
+        information=information,
+    )
     measured = state._replace(stage=jnp.full_like(stage, DONE), information=result.evaluation.curvature)
     return select(state.stage == MEASURE, measured, moved)
 

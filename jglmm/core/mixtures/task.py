@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jglmm.core.covariances import covariance
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.registry import FAMILIES
 from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.numerics.pytree import Leaf, pytree
@@ -66,6 +67,11 @@ class Task:
         return values if self.unit is None else gather(values, self.unit)
 
 
+def is_exact(family: Distribution, width: int) -> bool:
+    """Whether that many effects a level integrate out in closed form: there are none, or they are normal."""
+    return family.linear or not width
+
+
 def library(values: Any) -> Any:
     """NumPy for its own arrays, which so stay on the host; else JAX."""
     return np if isinstance(values, np.ndarray) else jnp
@@ -98,7 +104,7 @@ def build_task(
     if counts is None:
         counts = (problem.weights > 0) * 1.0
         # A weight that is no precision repeats its row.
-        if problem.distribution.name != "gaussian":
+        if not problem.distribution.has_precisions:
             counts, problem = problem.weights, dataclasses.replace(problem, weights=counts)
     if linearised:
         problem, shared = gumbel(problem), np.append(shared, True)

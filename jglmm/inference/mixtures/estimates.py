@@ -28,7 +28,7 @@ _SEPARATED = (
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """By component, in the user's units and order, without padding. Every field is saved.
+    """By component, in the user's units and order, without padding.
 
     coef: (components, columns), NaN where aliased. root: of the covariance of the effects.
     modes: (components, levels, effects). posterior: (units, components).
@@ -53,10 +53,23 @@ class Estimates:
     loglik: float
     shortfall: float
     acceptance: float
+    messages: tuple[str, ...] = ()
 
     @property
     def status(self) -> int:
         return int(self.start_status[self.best_start])
+
+    @property
+    def converged(self) -> bool:
+        return self.status == likelihood.CONVERGED
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.einsum("kjkj->kj", self.vcov))
+
+    @property
+    def covariances(self) -> np.ndarray:
+        return self.root @ self.root.mT
 
     def bic(self, setting: Setting) -> float:
         return math.log(setting.sample_size) * setting.n_params(len(self.proportions)) - 2 * self.loglik
@@ -88,22 +101,22 @@ def from_solution(
     levels = sum(len(grouping.levels) for grouping in frame.groups.values())
     stochastic = setting.method not in ("em", "gumbel") and np.isfinite(state.summit.loglik)
     return Estimates(
-        solution.proportions[:count],
-        coef,
-        solution.root[:count],
-        np.exp(solution.log_dispersion[:count].sum(axis=1)),
-        solution.singular[:count],
-        solution.effects[:count, :, :levels].transpose(0, 2, 1),
-        solution.posterior[:count, : len(setting.units.levels)].T,
-        vcov,
-        state.trace[np.isfinite(state.trace)],
-        starts[0],
-        starts[1],
-        starts[2],
-        best,
-        float(solution.loglik),
-        max(float(state.summit.loglik - state.seen.loglik), 0.0) if stochastic else math.nan,
-        float(state.acceptance),
+        proportions=solution.proportions[:count],
+        coef=coef,
+        root=solution.root[:count],
+        dispersion=np.exp(solution.log_dispersion[:count].sum(axis=1)),
+        singular=solution.singular[:count],
+        modes=solution.effects[:count, :, :levels].transpose(0, 2, 1),
+        posterior=solution.posterior[:count, : len(setting.units.levels)].T,
+        vcov=vcov,
+        trace=state.trace[np.isfinite(state.trace)],
+        start_loglik=starts[0],
+        start_status=starts[1],
+        start_iterations=starts[2],
+        best_start=best,
+        loglik=float(solution.loglik),
+        shortfall=max(float(state.summit.loglik - state.seen.loglik), 0.0) if stochastic else math.nan,
+        acceptance=float(state.acceptance),
     )
 
 
@@ -144,7 +157,7 @@ def _failure(setting: Setting, plan: Plan, estimates: Estimates) -> str:
 def _separated(setting: Setting, estimates: Estimates) -> list[int]:
     """The components with a linear predictor that runs off to infinity."""
     family, X = setting.model.distribution, setting.model.frame.X
-    if family.support not in ("binomial", "count") or family.link in ("identity", "sqrt", "inverse"):
+    if not (family.discrete and family.transform.steep):
         return []
     blocks = np.nan_to_num(np.einsum("kikj->kij", estimates.vcov)[:, : X.shape[1], : X.shape[1]])
     return [k for k, block in enumerate(blocks) if np.einsum("np,np->n", X @ block, X).max() > _UNBOUNDED**2]
@@ -152,7 +165,7 @@ def _separated(setting: Setting, estimates: Estimates) -> list[int]:
 
 def messages(setting: Setting, plan: Plan, estimates: Estimates) -> list[str]:
     """The warnings that a mixture deserves."""
-    if estimates.status != likelihood.CONVERGED:
+    if not estimates.converged:
         return [_failure(setting, plan, estimates)]
     if np.isnan(estimates.vcov[:, -1, :, -1]).any():
         return [_UNIDENTIFIED]

@@ -1,21 +1,18 @@
 """A mixture's means, for the fitted rows and for new ones."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jglmm.core.estimators.methods import whole_number
-from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import InputError
 from jglmm.formula import NewRows
 from jglmm.formula.tables.levels import find_levels, match_groups
 from jglmm.formula.tables.table import Table, missing_rows
+from jglmm.inference.mixtures.fitted import FittedMixture
 from jglmm.inference.mixtures.setting import Setting
 from jglmm.inference.prediction import forecasts, predictors
-
-if TYPE_CHECKING:
-    from jglmm.models.mixtures.result import Mixture
 
 _NEW, _MISSING = -1, -2
 
@@ -35,7 +32,7 @@ def _units(setting: Setting, data: Any, rows: NewRows) -> np.ndarray:
 
 
 def predict(
-    mixture: "Mixture",
+    mixture: FittedMixture,
     data: Any = None,
     random: bool | str = True,
     scale: str = "response",
@@ -54,22 +51,15 @@ def predict(
 
     A row with a missing predictor gets NaN. The response in `data` is not read: see `classify`.
     """
-    setting, model, estimates = mixture._setting, mixture._model, mixture._estimates
+    setting, model, estimates = mixture.setting, mixture.model, mixture.estimates
     marginal = predictors.is_marginal(random)
     if not marginal and not isinstance(random, bool | np.bool_):
         raise InputError(f"random must be True, False or 'marginal', not {random!r}.")
-    if scale not in ("response", "link"):
-        raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
+    forecasts.check_scale(scale)
     if component is not None and whole_number(component, "component", 0) >= mixture.components:
         raise InputError(f"component must be from 0 to {mixture.components - 1}, not {component}.")
     factors, conditional = predictors.chosen_factors(model, random), bool(random) and not marginal
-    if data is None:
-        if offset is not None:
-            raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
-        rows = predictors.fitted_rows(model, factors)
-    else:
-        rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=not marginal)
-        forecasts.undetermined_rows(model.frame, rows)
+    rows, _ = forecasts.rows_to_predict(model, data, factors, offset, grouped=not marginal)
 
     def own(k: int) -> np.ndarray:
         modes = dict.fromkeys(factors if conditional else (), estimates.modes[k])
@@ -79,7 +69,7 @@ def predict(
         if marginal:
             variance = predictors.effects_variance(model, estimates.root[k], rows)
             return predictors.marginal_mean(mixture.link, eta, variance)
-        return HOST_MEANS[mixture.link](eta)
+        return model.distribution.transform.host_mean(eta)
 
     if component is not None:
         return pd.Series(own(component), rows.index.copy(), name=model.frame.response_name)

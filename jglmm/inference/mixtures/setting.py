@@ -83,12 +83,15 @@ class Setting:
         flat = found.levels.nlevels == 1
         return Grouping(found.codes, found.levels.rename(self.group) if flat else found.levels)
 
+    @property
+    def weights_repeat(self) -> bool:
+        """Whether weights repeat whole units: single rows, in a family without precisions."""
+        return self.group is None and not self.model.distribution.has_precisions
+
     @cached_property
     def frequencies(self) -> np.ndarray | None:
-        """The weights, where they repeat whole units: single rows, in a family without precisions."""
         weights = self.model.frame.weights
-        repeats = self.group is None and self.model.distribution.name != "gaussian"
-        return weights if repeats and weights is not None and (weights != 1).any() else None
+        return weights if self.weights_repeat and weights is not None and (weights != 1).any() else None
 
     @property
     def counts(self) -> np.ndarray:

@@ -18,9 +18,13 @@ from jglmm.inference.uncertainty import effects, generalised
 from jglmm.specification.model import Model
 
 
-def _check_options(model: Model, scale: Any, interval: Any, level: Any) -> None:
+def check_scale(scale: Any) -> None:
     if not isinstance(scale, str) or scale not in ("response", "link"):
         raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
+
+
+def _check_options(model: Model, scale: Any, interval: Any, level: Any) -> None:
+    check_scale(scale)
     if not isinstance(interval, str | None) or interval not in (None, "confidence", "prediction"):
         raise InputError(f"interval must be None, 'confidence' or 'prediction', not {interval!r}.")
     check_level(level)
@@ -85,6 +89,18 @@ def undetermined_rows(frame: Frame, rows: NewRows) -> np.ndarray:
             DataWarning,
         )
     return marked
+
+
+def rows_to_predict(
+    model: Model, data: Any, factors: list[str], offset: Any, grouped: bool
+) -> tuple[NewRows, np.ndarray]:
+    """The coded rows of `data`, or else the fitted ones; and which of them the fit does not determine."""
+    if data is not None:
+        rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=grouped)
+        return rows, undetermined_rows(model.frame, rows)
+    if offset is not None:
+        raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
+    return predictors.fitted_rows(model, factors), np.zeros(model.rows, bool)
 
 
 def _in_whole(fit: Fitted, rows: NewRows) -> tuple[Fitted, NewRows]:
@@ -210,13 +226,7 @@ def predict(
     size_option = _given_size(model, interval, weights, trials)
     if interval is not None and not fit.converged:
         raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")
-    if data is None:
-        if offset is not None:
-            raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
-        rows, undetermined = predictors.fitted_rows(model, factors), np.zeros(model.rows, bool)
-    else:
-        rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=not marginal)
-        undetermined = undetermined_rows(model.frame, rows)
+    rows, undetermined = rows_to_predict(model, data, factors, offset, grouped=not marginal)
 
     modes = {} if marginal else {factor: estimates.modes[factor] for factor in factors}
     eta = estimate = predictors.linear_predictor(model, estimates.beta, modes, rows)

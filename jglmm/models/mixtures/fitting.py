@@ -13,7 +13,7 @@ from jglmm.core.mixtures.search import merit
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.formula.tables.labels import warn_of_labels
 from jglmm.formula.tables.table import Table, suggestion
-from jglmm.inference.mixtures.estimates import messages
+from jglmm.inference.mixtures.fitted import FittedMixture
 from jglmm.inference.mixtures.setting import Setting, read_sharing
 from jglmm.models.mixtures.result import Mixture
 from jglmm.models.mixtures.searching import fit_each
@@ -103,12 +103,19 @@ def mixture(
         raise InputError(f"A mixture takes one formula, as text, not a {type(formula).__name__}.")
     if group is not None and not isinstance(group, str):
         raise InputError(f"group must be the name of a column, not a {type(group).__name__}.")
-    is_column = group is not None and Table(data).has(group)
+    extra = [group] if group is not None and Table(data).has(group) else []
     model = build_model(
-        formula, data, family, link=link, weights=weights, offset=offset, missing=missing, env=env,
-        extra=[group] if is_column else [],
-    )  # fmt: skip
-    if group is not None and not is_column and group not in model.frame.groups:
+        formula,
+        data,
+        family,
+        link=link,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+        env=env,
+        extra=extra,
+    )
+    if group is not None and not extra and group not in model.frame.groups:
         known = [*Table(data).names, *model.frame.groups]
         raise InputError(
             f"group must be a column or a factor, and there is no {group!r}.{suggestion(group, known)}"
@@ -118,8 +125,7 @@ def mixture(
     )
     check_estimable(model)
     group = next(iter(model.frame.groups), None) if group is None else group
-    nodes = options.count_nodes(model.distribution, sum(model.widths), nodes)
-    setting = Setting(model, group, read_sharing(model, shared), method, nodes)
+    setting = Setting(model, group, read_sharing(model, shared), method, int(plan.nodes))
     _check_units(setting, numbers[-1])
 
     tries = [options.count_starts(starts, method, count) for count in numbers]
@@ -127,11 +133,8 @@ def mixture(
         found = fit_each(setting, plan, numbers, tries, seed, advance)
     scores = np.array([each.icl(setting) if criterion == "icl" else each.bic(setting) for each in found])
     best = np.lexsort(merit(np.array([each.status for each in found]), -scores))[0]
-    candidates = {
-        count: (each, tuple(messages(setting, plan, each)))
-        for count, each in zip(numbers, found, strict=True)
-    }
-    result = Mixture(setting, candidates, numbers[best], (criterion or "bic") if len(numbers) > 1 else None)
-    for message in result.diagnostics["messages"]:
+    for message in found[best].messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
+    candidates = dict(zip(numbers, found, strict=True))
+    criterion = (criterion or "bic") if len(numbers) > 1 else None
+    return Mixture(FittedMixture(setting, candidates, numbers[best], criterion))

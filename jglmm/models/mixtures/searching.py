@@ -17,7 +17,7 @@ from jglmm.core.mixtures.task import Task, build_task
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.tables.memory import memory_bytes
-from jglmm.inference.mixtures.estimates import Estimates, from_solution
+from jglmm.inference.mixtures.estimates import Estimates, from_solution, messages
 from jglmm.inference.mixtures.setting import Setting
 
 # Starts that run side by side wait for the slowest, and should fit a cache together.
@@ -136,5 +136,6 @@ def fit_each(
             solution = run(
                 results.reassess, plan.grid, build(count, size=size), solution, structure.inverse_basis
             )
-        found.append(from_solution(setting, count, solution, state, outcomes, best))
+        estimates = from_solution(setting, count, solution, state, outcomes, best)
+        found.append(dataclasses.replace(estimates, messages=tuple(messages(setting, plan, estimates))))
     return found

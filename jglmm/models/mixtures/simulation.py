@@ -1,6 +1,6 @@
 """Responses drawn from a fitted mixture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +9,11 @@ from jglmm.core.estimators.methods import whole_number
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.tables.memory import memory_bytes
+from jglmm.inference.mixtures.fitted import FittedMixture, params
 from jglmm.models.simulation import simulated_responses, warn_of_weights
 
-if TYPE_CHECKING:
-    from jglmm.models.mixtures.result import Mixture
 
-
-def simulate(mixture: "Mixture", n: int = 1, seed: int = 0, *, labels: bool = False) -> Any:
+def simulate(mixture: FittedMixture, n: int = 1, seed: int = 0, *, labels: bool = False) -> Any:
     """Draw `n` responses as an array (n, nobs), each with new components and new random effects.
 
     seed: replicate i depends on the seed and on i alone.
@@ -23,10 +21,10 @@ def simulate(mixture: "Mixture", n: int = 1, seed: int = 0, *, labels: bool = Fa
 
     The units are those of `jglmm.simulate`.
     """
-    count, seed, model = whole_number(n, "n", 1), whole_number(seed, "seed", 0), mixture._model
+    count, seed, model = whole_number(n, "n", 1), whole_number(seed, "seed", 0), mixture.model
     if not isinstance(labels, bool | np.bool_):
         raise InputError(f"labels must be True or False, not {labels!r}.")
-    if not mixture.converged:
+    if not mixture.estimates.converged:
         raise InputError("This mixture did not converge, so it has no estimates to simulate from.")
     if (size := 40 * count * model.rows) > memory_bytes():
         raise InputError(
@@ -34,11 +32,11 @@ def simulate(mixture: "Mixture", n: int = 1, seed: int = 0, *, labels: bool = Fa
             "memory here. Lower n."
         )
     warn_of_weights(model)
-    units, generator, mesh = mixture._setting.units, np.random.default_rng(seed), device_mesh(None)
+    units, generator, mesh = mixture.setting.units, np.random.default_rng(seed), device_mesh(None)
     seeds = generator.integers(2**63, size=mixture.components)
-    drawn = generator.choice(mixture.components, (count, len(units.levels)), p=mixture._estimates.proportions)
+    drawn = generator.choice(mixture.components, (count, len(units.levels)), p=mixture.estimates.proportions)
     y, by_row = np.empty((count, model.rows)), drawn[:, units.codes]
-    for k, own in enumerate(zip(*mixture.params, strict=True)):
+    for k, own in enumerate(zip(*params(mixture), strict=True)):
         responses = simulated_responses(model, Params(*own), count, int(seeds[k]), mesh)
         np.copyto(y, responses.read(np.arange(count)), where=by_row == k)
     return (y, drawn) if labels else y

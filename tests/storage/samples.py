@@ -1,0 +1,53 @@
+"""Writes the sample files of the current format: `python -m tests.storage.samples`.
+
+Run it when the format gains a field. The samples of a version that has been released are never renewed.
+"""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jglmm
+from jglmm.storage.writing import VERSION
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def student(y, mean, scale):
+    return jax.scipy.stats.t.logpdf(y, 5, mean, scale)
+
+
+# A user's family that has the name of a built-in one.
+OWN = jglmm.Family(student, name="poisson")
+
+
+def table():
+    """Twelve series of six rows, at whole times `t` and at irregular ones `u`; `m` has two classes."""
+    generator, g, t = np.random.default_rng(3), np.repeat(np.arange(12), 6), np.tile(np.arange(6), 12)
+    x, noise, other = generator.normal(size=(3, 72))
+    y = x + 2 * generator.normal(size=12)[g] + noise + 0.6 * np.roll(noise, 1)
+    u = 2.5 * t + generator.uniform(size=72)
+    return pd.DataFrame(
+        {"g": g, "t": t, "u": u, "x": x, "y": y, "z": y + other, "m": x + other + 9 * (g % 2)}
+    )
+
+
+def series():
+    known = pd.DataFrame(0.8 * np.eye(12) + 0.2)
+    options = {"correlation": "ar1(u | g)", "dispersion": "~ x", "covariance": {"g": known}}
+    return jglmm.fit("y ~ x + (1 | g)", table(), **options)
+
+
+def bivariate():
+    return jglmm.fit(["y ~ x + (1 | g)", "z ~ x"], table(), ["gaussian", OWN])
+
+
+def mixture():
+    return jglmm.mixture("m ~ x", table(), OWN, group="g", components=[1, 2], starts=2)
+
+
+if __name__ == "__main__":
+    for make in (series, bivariate, mixture):
+        make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")
