@@ -28,16 +28,6 @@ _METHODS = {
     "mcem": "Monte Carlo EM",
     "saem": "stochastic approximation EM",
 }
-_DISPERSIONS = {
-    "gamma": "φ, with variance φμ²",
-    "negbin": "θ, with variance μ + μ²/θ",
-    "genpoisson": "φ, with variance φ²μ",
-    "beta": "precision",
-    "quasipoisson": "φ, with variance φμ",
-    "quasibinomial": "φ, with variance φμ(1 - μ)",
-}
-# A negative binomial whose variance exceeds the mean by a smaller share than this in every row is a Poisson.
-_NO_EXCESS = 1e-3
 
 
 def aligned_numbers(values: Iterable[float], digits: int = 4) -> list[str]:
@@ -130,7 +120,7 @@ def _random_effects(fit: Fitted) -> Table | list[str]:
     if not labels:
         return []
     for own in fit.responses:
-        if own.family == "gaussian" and np.ndim(own.row_dispersion) == 0:
+        if own.model.distribution.has_sigma and np.ndim(own.row_dispersion) == 0:
             labels.append(["Residual", "" if own is fit else str(own.model.frame.response_name)])
             variances.append(own.dispersion)
             correlations.append([])
@@ -151,18 +141,19 @@ def _random_effects(fit: Fitted) -> Table | list[str]:
 
 def _dispersion(fit: Fitted, prefix: str) -> Table | list[str]:
     """Of one response. A Gaussian's single variance stands among the random effects, if there are any."""
-    meaning = f" ({_DISPERSIONS[fit.family]})" if fit.family in _DISPERSIONS else ""
+    family = fit.model.distribution
+    meaning = f" ({family.dispersion.label})" if family.dispersion.label else ""
     if np.ndim(fit.row_dispersion) and not fit.model.dispersions:
         return [f"{prefix}Dispersion{meaning}: known for each row"]
     if np.ndim(fit.row_dispersion):
-        coef, what = fit.dispersion_coef, "residual variance" if fit.family == "gaussian" else "dispersion"
+        coef, what = fit.dispersion_coef, "residual variance" if family.has_sigma else "dispersion"
         rows = list(zip(coef.index, aligned_numbers(coef), strict=True))
         return Table(f"{prefix}Log {what}{meaning}", ["", "Estimate"], rows)
-    if not fit.model.distribution.has_dispersion:
+    if not family.has_dispersion:
         return []
     if not fit.model.dispersions:
         return [f"{prefix}Dispersion{meaning}: held at {fit.dispersion:.5g}"]
-    if fit.family == "gaussian":
+    if family.has_sigma:
         mixed = (fit if fit.whole is None else fit.whole[0]).varcorr
         return [] if mixed else [f"{prefix}Residual standard deviation: {fit.sigma:.5g}"]
     return [f"{prefix}Dispersion{meaning}: {fit.dispersion:.5g}"]
@@ -217,12 +208,8 @@ def _notes(fit: Fitted) -> list[str]:
         notes.append("The df and p-values take a while for a model this large; coef_table() computes them.")
     if fit.singular:
         notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")
-    if (
-        fit.family == "negbin"
-        and fit.converged
-        and (fit.fitted.to_numpy() < _NO_EXCESS * fit.row_dispersion).all()
-    ):
-        notes.append("The counts show no overdispersion: θ is so large that this is the Poisson fit.")
+    if fit.converged:
+        notes += fit.model.distribution.notes(fit.fitted.to_numpy(), fit.row_dispersion)
     if aliased := fit.diagnostics["aliased"]:
         notes.append(f"Aliased with earlier columns, and not estimated: {', '.join(aliased)}.")
     return wrapped(notes)

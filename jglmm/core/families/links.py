@@ -123,6 +123,7 @@ LINKS = {
         host_slope=lambda eta: -1 / eta**2,
         reach="real",
         pole=True,
+        averaged=lambda eta, variance: np.where(variance > 0, np.nan, np.reciprocal(eta)),
     ),
     "sqrt": _from_mean(
         jnp.sqrt,

@@ -4,50 +4,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, xlogy
+from scipy.special import ndtri
 
 from jglmm.core.estimators.methods import whole_number
-from jglmm.core.families.links import HOST_MEANS
 from jglmm.core.runtime.programs import engine_settings
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import host_families
 from jglmm.inference.prediction.predictors import fitted_rows, is_marginal, linear_predictor, random_matrix
-from jglmm.specification.model import Model
 
 KINDS = ("response", "pearson", "deviance", "quantile")
 _REPLICATES = 1000
-# Here the dispersion multiplies the variance, and residuals are left in its units.
-SCALE_FAMILIES = ("gaussian", "gamma", "quasipoisson", "quasibinomial")
 
 
-def _half_deviance(name: str, y: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
-    match name:
-        case "gaussian":
-            return 0.5 * (y - mean) ** 2
-        case "binomial" | "quasibinomial":
-            return xlogy(y, y) - xlogy(y, mean) + xlogy(1 - y, 1 - y) - xlogy(1 - y, 1 - mean)
-        case "poisson" | "quasipoisson":
-            return xlogy(y, y / mean) - (y - mean)
-        case "gamma" | "exponential":
-            return (y - mean) / mean - np.log(y / mean)
-        case "negbin":
-            return xlogy(y, y / mean) - (y + dispersion) * np.log1p((y - mean) / (mean + dispersion))
-    raise InputError(f"The {name} family has no deviance residuals. Use kind='pearson'.")
-
-
-def _classical(model: Model, mean: Any, dispersion: Any, kind: str) -> np.ndarray:
-    frame, family = model.frame, model.distribution
+def _classical(fit: Fitted, kind: str) -> np.ndarray:
+    """A dispersion that multiplies the variance is left out, so the residuals are in its units."""
+    frame, family, dispersion = fit.model.frame, fit.model.distribution, fit.row_dispersion
+    mean = family.transform.host_mean(fit.eta)
     assert frame.y is not None
     trials = 1.0 if frame.trials is None else frame.trials
     y, weights = frame.y / trials, trials * (1.0 if frame.weights is None else frame.weights)
     if kind == "response":
         return y - mean
     if kind == "deviance":
-        half = _half_deviance(family.name, y, mean, dispersion)
+        half = family.half_deviance(y, mean, dispersion)
         return np.sign(y - mean) * np.sqrt(2 * weights * np.maximum(half, 0))
     with engine_settings():
-        variance = family.variance(mean, np.asarray(1.0 if family.name in SCALE_FAMILIES else dispersion))  # type: ignore[arg-type]
+        variance = family.variance(mean, np.asarray(1.0 if family.dispersion.proportional else dispersion))  # type: ignore[arg-type]
     if variance is None:
         raise InputError(
             f"Pearson residuals need the variance of {family.name!r}: Family(..., variance_function=)."
@@ -60,10 +43,8 @@ def _classical(model: Model, mean: Any, dispersion: Any, kind: str) -> np.ndarra
 def _new_predictors(fit: Fitted, generator: np.random.Generator, count: int) -> np.ndarray:
     """(count, rows): the linear predictor with new effects for every level."""
     model = fit.model
-    rows, roots = (
-        fitted_rows(model, model.effect_names),
-        np.split(fit.estimates.root, np.cumsum(model.widths)),
-    )
+    rows = fitted_rows(model, model.effect_names)
+    roots = np.split(fit.estimates.root, np.cumsum(model.widths))
     eta = np.tile(linear_predictor(model, fit.estimates.beta, {}, rows), (count, 1))
     for (factor, grouping), root in zip(model.frame.groups.items(), roots, strict=False):
         effects = generator.standard_normal((count, len(grouping.levels), root.shape[1])) @ root.T
@@ -83,9 +64,8 @@ def _simulated_share(
     for start in range(0, replicates, step):
         count = min(step, replicates - start)
         eta = _new_predictors(fit, generator, count) if new_effects else np.tile(fit.eta, (count, 1))
-        drawn = host_families.draw(
-            family, generator, host_families.possible_mean(family, eta), fit.row_dispersion, size
-        )
+        mean = host_families.possible_mean(family, eta)
+        drawn = host_families.draw(family, generator, mean, fit.row_dispersion, size)
         below += np.where(np.isnan(drawn), np.nan, drawn < y).sum(axis=0)
         tied += (drawn == y).sum(axis=0)
     return below / (replicates + 1), (below + tied + 1) / (replicates + 1)
@@ -100,14 +80,11 @@ def _quantile(fit: Fitted, n: int | None, seed: int | None, random: Any) -> np.n
             f"random must be True (given the modes) or 'marginal' (new effects), not {random!r}."
         )
     generator = np.random.default_rng(0 if seed is None else whole_number(seed, "seed", 0))
-    if n is None and not marginal and host_families.has_cumulative(family):
-        given = (
-            host_families.possible_mean(family, fit.eta),
-            fit.row_dispersion,
-            host_families.fitted_sizes(model),
-        )
+    if n is None and not marginal and family.has_cumulative:
+        mean = host_families.possible_mean(family, fit.eta)
+        given = mean, fit.row_dispersion, host_families.fitted_sizes(model)
         high = host_families.cumulative(family, y, *given)
-        low = host_families.cumulative(family, y - 1, *given) if host_families.is_discrete(family) else high
+        low = host_families.cumulative(family, y - 1, *given) if family.discrete else high
     else:
         replicates = _REPLICATES if n is None else whole_number(n, "n", 1)
         low, high = _simulated_share(fit, generator, replicates, marginal)
@@ -117,8 +94,8 @@ def _quantile(fit: Fitted, n: int | None, seed: int | None, random: Any) -> np.n
 def scaled_residuals(fit: Fitted) -> np.ndarray:
     """Pearson residuals in units of their SD."""
     with np.errstate(all="ignore"):
-        pearson = _classical(fit.model, HOST_MEANS[fit.link](fit.eta), fit.row_dispersion, "pearson")
-        return pearson / np.sqrt(fit.row_dispersion if fit.family in SCALE_FAMILIES else 1)
+        pearson = _classical(fit, "pearson")
+        return pearson / np.sqrt(fit.row_dispersion if fit.model.distribution.dispersion.proportional else 1)
 
 
 def residuals(
@@ -146,5 +123,5 @@ def residuals(
             f"random, n and seed apply to quantile residuals, not to {kind} ones. Leave them out."
         )
     else:
-        values = _classical(fit.model, HOST_MEANS[fit.link](fit.eta), fit.row_dispersion, kind)
+        values = _classical(fit, kind)
     return pd.Series(values, fit.model.frame.index.copy(), name="residual")

@@ -20,9 +20,6 @@ from jglmm.inference.prediction.predictors import chosen_factors
 from jglmm.inference.prediction.spread import factor_variances
 from jglmm.inference.testing.reference import check_estimates
 
-# The variance of the latent error whose sign gives a binary response.
-_LATENT = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
-
 
 def _on_link_scale(family: Distribution, mean: Array, dispersion: Array) -> Array:
     variance = family.variance(mean, dispersion)
@@ -36,10 +33,10 @@ def _on_link_scale(family: Distribution, mean: Array, dispersion: Array) -> Arra
 def _residual_variance(fit: Fitted) -> float:
     """The variance of one observation, or one trial, on the scale of the link."""
     frame, family = fit.model.frame, fit.model.distribution
-    precisions = frame.weights if family.name == "gaussian" and frame.weights is not None else 1.0
+    precisions = frame.weights if family.has_precisions and frame.weights is not None else 1.0
     dispersion = float(np.mean(fit.row_dispersion / precisions))
-    if family.support == "binomial" and family.link in _LATENT:
-        return dispersion * _LATENT[family.link]
+    if family.support == "binomial" and family.transform.latent_variance:
+        return dispersion * family.transform.latent_variance
     if family.linear:
         return dispersion
     assert frame.y is not None

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula import Frame, NewRows
 from jglmm.formula.tables.table import Table, as_numbers, first_row, missing_rows
@@ -40,7 +39,7 @@ def _check_options(model: Model, scale: Any, interval: Any, level: Any) -> None:
 def _given_size(model: Model, interval: str | None, weights: Any, trials: Any) -> tuple[str, Any]:
     """The one of `weights` and `trials` that could apply, with its name."""
     family = model.distribution
-    applies = {"weights": host_families.has_precisions(family), "trials": family.support == "binomial"}
+    applies = {"weights": family.has_precisions, "trials": family.support == "binomial"}
     for name, value in (("weights", weights), ("trials", trials)):
         if value is not None and interval != "prediction":
             raise InputError(f"{name}= changes only a prediction interval. Add interval='prediction'.")
@@ -153,7 +152,7 @@ def _averaged_se(
     `between` is z'Σz and `own` is x'Vx. By Stein's lemma the slope in `between` needs only dμ/dη. A
     method without the likelihood's Hessian takes Σ as known.
     """
-    slope, spread = host_families.SLOPES[fit.link], np.sqrt(between)
+    slope, spread = fit.model.distribution.transform.host_slope, np.sqrt(between)
     in_eta, in_between = np.zeros((2, len(eta)))
     with np.errstate(over="ignore"):
         for z, weight in predictors.normal_rule(spread):
@@ -216,6 +215,7 @@ def predict(
     A row with a missing predictor gets NaN. One that depends on an aliased column gives a `DataWarning`.
     """
     model, estimates, family = fit.model, fit.estimates, fit.model.distribution
+    link = family.transform
     _check_options(model, scale, interval, level)
     factors, marginal = predictors.chosen_factors(model, random), predictors.is_marginal(random)
     if marginal and fit.method.name == "mql" and fit.link != "identity" and model.factors:
@@ -232,33 +232,28 @@ def predict(
     eta = estimate = predictors.linear_predictor(model, estimates.beta, modes, rows)
     between = predictors.effects_variance(model, estimates.root, rows) if marginal else np.zeros(len(eta))
     if scale == "response":
-        estimate = predictors.marginal_mean(fit.link, eta, between) if marginal else HOST_MEANS[fit.link](eta)
+        estimate = predictors.marginal_mean(fit.link, eta, between) if marginal else link.host_mean(eta)
     if interval is None:
         return pd.Series(estimate, rows.index.copy(), name=model.frame.response_name)
 
     variance, multiplier = _predictor_variance(fit, rows, not marginal), _multiplier(fit, level)
     se = np.sqrt(variance)
+    if interval == "prediction":
+        sizes, dispersion = _sizes(model, data, rows, *size_option), _new_dispersion(fit, data)
     if interval == "prediction" and not family.linear:
-        spread, sizes = np.sqrt(variance + between), _sizes(model, data, rows, *size_option)
-        se, lower, upper = predictive.new_response(
-            family, _new_dispersion(fit, data), level, eta, spread, sizes
-        )
+        spread = np.sqrt(variance + between)
+        se, lower, upper = predictive.new_response(family, dispersion, level, eta, spread, sizes)
     elif scale == "link" or family.linear:
         if interval == "prediction":
-            se = np.sqrt(
-                variance + between + _new_dispersion(fit, data) / _sizes(model, data, rows, *size_option)
-            )
+            se = np.sqrt(variance + between + dispersion / sizes)
         lower, upper = eta - multiplier * se, eta + multiplier * se
     elif fit.link != "identity" and (between > 0).any():
-        se, centre = (
-            _averaged_se(fit, rows, eta, between, variance),
-            host_families.PREDICTORS[fit.link](estimate),
-        )
-        reach = multiplier * se / host_families.SLOPES[fit.link](centre)
+        se, centre = _averaged_se(fit, rows, eta, between, variance), link.host_predictor(estimate)
+        reach = multiplier * se / link.host_slope(centre)
         lower, upper = predictive.mean_limits(family, centre, reach)
     else:
         lower, upper = predictive.mean_limits(family, eta, multiplier * se)
-        se = se * np.abs(host_families.SLOPES[fit.link](eta))
+        se = se * np.abs(link.host_slope(eta))
     uncertainty = np.where(undetermined | ~rows.complete, np.nan, [se, lower, upper])
     return pd.DataFrame(
         np.vstack([estimate, uncertainty]).T, rows.index.copy(), ["estimate", "se", "lower", "upper"]

@@ -1,28 +1,35 @@
 """The distribution of a new response: the family, mixed over a normal linear predictor."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from jglmm.core.families.distribution import Distribution
-from jglmm.core.families.links import HOST_MEANS
 from jglmm.inference.prediction import host_families
 from jglmm.inference.prediction.predictors import normal_rule
 
 _NODES, _REACH, _ROWS = 96, 8.0, 2048
 
 
+class _Rows(NamedTuple):
+    """For each row its dispersion, the mean and SD of its predictor, and its trials or precision."""
+
+    dispersion: np.ndarray
+    eta: np.ndarray
+    spread: np.ndarray
+    size: np.ndarray
+
+
 def _variance(family: Distribution, mean: Any, dispersion: Any, size: np.ndarray) -> np.ndarray:
     return np.asarray(family.variance(mean, dispersion)) / size
 
 
-def _deviation(
-    family: Distribution, dispersion: Any, eta: np.ndarray, spread: np.ndarray, size: np.ndarray
-) -> np.ndarray:
+def _deviation(family: Distribution, rows: _Rows) -> np.ndarray:
     """The SD of the new response. Under the inverse link it has none, and the link is linearised."""
+    dispersion, eta, spread, size = rows
     centre = host_families.possible_mean(family, eta)
-    if family.link == "inverse":
+    if family.transform.pole:
         return np.sqrt(_variance(family, centre, dispersion, size) + (centre**2 * spread) ** 2)
     shift, square = np.zeros((2, len(eta)))
     for z, weight in normal_rule(spread):
@@ -32,34 +39,25 @@ def _deviation(
     return np.sqrt(square - shift**2)
 
 
-def _mixed_cumulative(
-    family: Distribution,
-    dispersion: Any,
-    y: np.ndarray,
-    eta: np.ndarray,
-    spread: np.ndarray,
-    size: np.ndarray,
-) -> np.ndarray:
+def _mixed_cumulative(family: Distribution, y: np.ndarray, rows: _Rows) -> np.ndarray:
     """P(Y ≤ y), by the trapezoid rule.
 
     A precise response makes the integrand a step, at the η whose mean is y. The substitution
     z = step + width·sinh(t) gathers the nodes there, however narrow it is.
     """
-    mean = y
-    if host_families.is_discrete(family):
-        mean = np.maximum(y + 0.5, 0.5)
+    dispersion, eta, spread, size = rows
+    mean = np.maximum(y + 0.5, 0.5) if family.discrete else y
     if family.support == "binomial":
         mean = np.minimum(mean, size - 0.5) / size
-    at = host_families.PREDICTORS[family.link](mean)
-    width = np.sqrt(_variance(family, mean, dispersion, size)) / np.abs(host_families.SLOPES[family.link](at))
+    at = family.transform.host_predictor(mean)
+    width = np.sqrt(_variance(family, mean, dispersion, size)) / np.abs(family.transform.host_slope(at))
     step = np.clip(np.nan_to_num((at - eta) / spread), -_REACH, _REACH)
     width = np.clip(np.nan_to_num(width / spread, nan=1.0), 1e-5, 1.0)
     t = np.linspace(np.arcsinh((-_REACH - step) / width), np.arcsinh((_REACH - step) / width), _NODES)
     z = step + width * np.sinh(t)
     weights = np.cosh(t) * np.exp(-0.5 * z**2)
-    given = host_families.cumulative(
-        family, y, host_families.possible_mean(family, eta + spread * z), dispersion, size
-    )
+    means = host_families.possible_mean(family, eta + spread * z)
+    given = host_families.cumulative(family, y, means, dispersion, size)
     return (weights * given).sum(axis=0) / weights.sum(axis=0)
 
 
@@ -77,35 +75,25 @@ def _response_at(family: Distribution, u: np.ndarray, centre: np.ndarray, unit: 
     return centre + unit * np.sinh(np.clip(u, -400, 400))
 
 
-def _quantile(
-    family: Distribution,
-    dispersion: Any,
-    share: float,
-    eta: np.ndarray,
-    spread: np.ndarray,
-    size: np.ndarray,
-) -> np.ndarray:
+def _quantile(family: Distribution, share: float, rows: _Rows) -> np.ndarray:
     """The least y with P(Y ≤ y) ≥ share."""
     from scipy.optimize import elementwise
 
-    def excess(u: np.ndarray, *rows: np.ndarray) -> np.ndarray:
-        centre, unit, dispersion, eta, spread, size = rows
-        y = _response_at(family, u, centre, unit, size)
-        found = _mixed_cumulative(family, dispersion, y, eta, spread, size)
+    def excess(u: np.ndarray, centre: np.ndarray, unit: np.ndarray, *unsettled: np.ndarray) -> np.ndarray:
+        own = _Rows(*unsettled)
+        found = _mixed_cumulative(family, _response_at(family, u, centre, unit, own.size), own)
         # On the normal scale the function is nearly straight, so few steps find its root.
         return ndtri(np.clip(found, 1e-300, 1 - 2**-53)) - ndtri(share)
 
+    dispersion, eta, spread, size = rows
     centre = host_families.possible_mean(family, eta)
-    # A median without bound would be no place to start from.
-    centre = (
-        np.minimum(centre, 1 / spread) if family.link == "inverse" and family.support != "real" else centre
-    )
+    if family.transform.pole and family.support != "real":
+        # A median without bound would be no place to start from.
+        centre = np.minimum(centre, 1 / spread)
     unit = np.sqrt(_variance(family, centre, dispersion, size))
-    rows = centre, unit, dispersion, eta, spread, size
-    bracket = elementwise.bracket_root(excess, -0.5, 0.5, args=rows, maxiter=11)
-    root = elementwise.find_root(
-        excess, bracket.bracket, args=rows, tolerances={"xatol": 1e-11, "fatol": 1e-10}
-    )
+    args, tolerances = (centre, unit, *rows), {"xatol": 1e-11, "fatol": 1e-10}
+    bracket = elementwise.bracket_root(excess, -0.5, 0.5, args=args, maxiter=11)
+    root = elementwise.find_root(excess, bracket.bracket, args=args, tolerances=tolerances)
     y = _response_at(family, root.x, centre, unit, size)
     # A link that lets the mean pass through infinity can leave more than the tail's share out there.
     y = np.where((bracket.f_bracket[1] < 0) | (y > np.sqrt(host_families.HUGE)), np.inf, y)
@@ -141,12 +129,12 @@ def new_response(
     complete = np.isfinite(rows).all(axis=1)
     distinct, place = np.unique(rows[complete], axis=0, return_inverse=True)
     found = np.empty((len(distinct), 3))
-    if host_families.has_cumulative(family):
+    if family.has_cumulative:
         for start in range(0, len(distinct), _ROWS):
-            part = distinct[start : start + _ROWS].T
+            part = _Rows(*distinct[start : start + _ROWS].T)
             with np.errstate(all="ignore"):
-                limits = [_quantile(family, part[0], share, *part[1:]) for share in (tail, 1 - tail)]
-                found[start : start + _ROWS] = np.column_stack([_deviation(family, *part), *limits])
+                limits = [_quantile(family, share, part) for share in (tail, 1 - tail)]
+                found[start : start + _ROWS] = np.column_stack([_deviation(family, part), *limits])
     else:
         for position, (own, centre, deviation, _) in enumerate(distinct):
             found[position] = _sampled(family, own, tail, centre, deviation)
@@ -158,11 +146,11 @@ def new_response(
 def mean_limits(family: Distribution, eta: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest possible mean for a predictor within `reach` of η."""
     with np.errstate(over="ignore", divide="ignore"):
-        ends = HOST_MEANS[family.link](np.stack([eta - reach, eta + reach]))
+        ends = family.transform.host_mean(np.stack([eta - reach, eta + reach]))
     lower, upper, across = ends.min(axis=0), ends.max(axis=0), np.abs(eta) < reach
-    if family.link == "sqrt":
+    if family.transform.mirrored:
         lower[across] = 0.0
-    if family.link == "inverse":
+    if family.transform.pole:
         lower[across], upper[across] = -np.inf if family.support == "real" else upper[across], np.inf
     if family.support == "real":
         return lower, upper

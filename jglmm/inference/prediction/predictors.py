@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.families.links import LINKS
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 from jglmm.formula import NewRows, RandomTerm
@@ -82,14 +82,13 @@ def normal_rule(spread: np.ndarray) -> Iterator[tuple[float, float]]:
 
 def marginal_mean(link: str, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The mean of the inverse link over a normal linear predictor."""
-    mean = HOST_MEANS[link]
-    if link == "inverse" and (variance > 0).any():
+    mean, averaged = LINKS[link].host_mean, LINKS[link].averaged
+    if LINKS[link].pole and (variance > 0).any():
         raise InputError(
             "Under the inverse link the mean over normal random effects does not exist. Use random=False."
         )
-    if link not in ("logit", "cloglog"):
-        shifted = {"log": eta + variance / 2, "probit": eta / np.sqrt(1 + variance)}.get(link, eta)
-        return mean(shifted) + (variance if link == "sqrt" else 0)
+    if averaged is not None:
+        return averaged(eta, variance)
     spread = np.sqrt(variance)
     with np.errstate(over="ignore"):
         return sum((weight * mean(eta + spread * z) for z, weight in normal_rule(spread)), 0 * eta)

@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.families.distribution import Distribution
-from jglmm.core.families.links import HOST_MEANS
 from jglmm.errors import InputError
 from jglmm.formula.tables.memory import check_size
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import check_level
-from jglmm.inference.prediction.host_families import SLOPES
 from jglmm.inference.prediction.predictive import mean_limits
 from jglmm.inference.testing.estimable import inestimable, whiten_functions
 from jglmm.inference.testing.grid import Grid, reference_grid
@@ -50,7 +48,8 @@ def _means(
         lower, upper = estimate - reach, estimate + reach
     else:
         lower, upper = mean_limits(family, estimate, reach)
-        estimate, se = HOST_MEANS[family.link](estimate), se * np.abs(SLOPES[family.link](estimate))
+        se = se * np.abs(family.transform.host_slope(estimate))
+        estimate = family.transform.host_mean(estimate)
     return pd.DataFrame({"estimate": estimate, "se": se, "df": df, "lower": lower, "upper": upper})
 
 
@@ -72,10 +71,17 @@ def _comparisons(
 
 
 def emmeans(
-    fit: Fitted, factors: str | Sequence[str], pairwise: bool = False, *,
-    by: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None, adjust: str | None = None,
-    scale: str = "link", level: float = 0.95, ddf: str = "satterthwaite",
-) -> pd.DataFrame:  # fmt: skip
+    fit: Fitted,
+    factors: str | Sequence[str],
+    pairwise: bool = False,
+    *,
+    by: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    adjust: str | None = None,
+    scale: str = "link",
+    level: float = 0.95,
+    ddf: str = "satterthwaite",
+) -> pd.DataFrame:
     """The marginal mean of each level of `factors`, in level order: `estimate, se, df, lower, upper`.
 
     A mean is the linear predictor with the random effects at zero, averaged with equal weights over the
@@ -93,7 +99,7 @@ def emmeans(
     ddf: as for `coef_table`.
     """
     _check_options(pairwise, adjust, scale, level)
-    frame, link = fit.model.frame, fit.link if scale == "response" else "identity"
+    frame, family = fit.model.frame, fit.model.distribution if scale == "response" else None
     grid = reference_grid(frame).at({} if at is None else at)
     own, outer = _columns(grid, factors), _columns(grid, [] if by is None else by)
     if not own or len({*own, *outer}) < len(own + outer):
@@ -102,7 +108,6 @@ def emmeans(
     X, offset = grid.averages(outer + own)
     eta = X @ np.nan_to_num(fit.estimates.beta) + offset
     if not pairwise:
-        family = fit.model.distribution if scale == "response" else None
         means = _means(known, whiten_functions(frame, X), eta, family, 1 - level)
         return means.set_index(_labels(table[outer + own]))
 
@@ -113,10 +118,10 @@ def emmeans(
         len(table) * (len(names) - 1) // 2, X.shape[1], "The comparisons", "Choose levels with at=.", 1
     )
     first, second = np.triu_indices(len(names), 1)
-    if link != "identity":
+    if family is not None and family.link != "identity":
         # Unlike one on the link's scale, such a difference needs both means to be estimable.
-        rate = np.where(inestimable(frame, X).any(axis=1), np.nan, SLOPES[link](eta))
-        X, eta = X * rate[:, None], HOST_MEANS[link](eta)
+        rate = np.where(inestimable(frame, X).any(axis=1), np.nan, family.transform.host_slope(eta))
+        X, eta = X * rate[:, None], family.transform.host_mean(eta)
     starts = np.arange(0, len(table), len(names))[:, None]
     rows = whiten_functions(frame, X[(starts + first).ravel()] - X[(starts + second).ravel()])
     families = [

@@ -4,12 +4,14 @@ The answer comes from the matrices and not from the formulas, so it holds under 
 names: `(1 | g) + (1 | g:f)` is found within `(0 + f | g)`, and `x` within `poly(x, 2)`.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from jglmm.core.arrangement import RandomFactor
+from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.solvers.layout import spans
 from jglmm.specification.dispersion import constant_dispersion
@@ -18,8 +20,6 @@ from jglmm.specification.model import Model
 # The share of a vector's length, or of a matrix's sum of squares, that rounding may leave unexplained.
 _LEFT = 1e-7
 _LEFT_SQUARES = 1e-10
-# For a family within another: whether it lies on that one's boundary.
-_FAMILIES = {("poisson", "negbin"): True, ("poisson", "genpoisson"): False, ("exponential", "gamma"): False}
 
 
 class _Term(NamedTuple):
@@ -86,12 +86,9 @@ def _lost_ranks(small: list[RandomFactor], large: list[RandomFactor]) -> list[in
 
 
 def _family_edges(small: Distribution, large: Distribution) -> list[int] | None:
-    if small == large:
+    if dataclasses.replace(small, name=large.name) == large:
         return []
-    pair = (small.name, large.name)
-    if small.link == large.link and pair in _FAMILIES:
-        return [1] * _FAMILIES[pair]
-    return None
+    return [1] * large.at_boundary if small.link == large.link and registry.extends(large, small) else None
 
 
 def _lost_among_related(small: Model, large: Model) -> list[int] | None:

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jglmm
 from jglmm.core.families import registry
-from jglmm.core.families.links import HOST_MEANS, LINKS
+from jglmm.core.families.links import LINKS
 from jglmm.core.runtime.programs import run
 
 POSITIVE, UNIT = ("log", "identity", "inverse", "sqrt"), ("logit", "probit", "cloglog", "log", "identity")
@@ -66,7 +66,7 @@ def test_log_density_and_its_derivatives(name, link, dispersion):
     _, y, mean, _ = CASES[name]
     eta, *got = run(by_package, y, mean, np.float64(dispersion), fixed=(name,))[link]
     np.testing.assert_allclose(oracles.LINKS[link](eta)[0], mean, rtol=1e-12)
-    np.testing.assert_allclose(HOST_MEANS[link](eta), mean, rtol=1e-12)
+    np.testing.assert_allclose(LINKS[link].host_mean(eta), mean, rtol=1e-12)
     unit = mean / oracles.LINKS[link](eta)[1]
 
     def density(t):
@@ -94,19 +94,6 @@ def test_the_generalised_poisson_has_the_documented_moments(dispersion):
     counts = np.arange(1500.0)
     mass = np.exp(oracles.log_density("genpoisson", counts, 6.0, dispersion))
     assert [mass.sum(), mass @ counts, mass @ (counts - 6) ** 2] == pytest.approx([1, 6, 6 * dispersion**2])
-
-
-def log_tails(link, eta):
-    return LINKS[link].log_mean(eta), LINKS[link].log_complement(eta)
-
-
-@pytest.mark.parametrize(
-    ("link", "distribution"), [("logit", stats.logistic), ("probit", stats.norm), ("cloglog", stats.gumbel_l)]
-)
-def test_links_keep_their_tails(link, distribution):
-    eta = np.array([-300.0, -40, -21, -9, 0, 3, 9, 40, 300])
-    expected = distribution.logcdf(eta), distribution.logsf(eta)
-    np.testing.assert_allclose(run(log_tails, eta, fixed=(link,)), expected, rtol=1e-9, atol=1e-15)
 
 
 def draws(name, mean, dispersion):

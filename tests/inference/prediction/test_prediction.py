@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
-from jglmm.core.families.links import HOST_MEANS
+from jglmm.core.families.links import LINKS
 from jglmm.inference.prediction.predictors import marginal_mean
 
 FORMULA = "Reaction ~ Days + (Days | Subject)"
@@ -97,7 +97,7 @@ def test_a_model_without_fixed_terms():
 @pytest.mark.parametrize("link", ["identity", "log", "logit", "probit", "cloglog", "sqrt"])
 @pytest.mark.parametrize("sd", [0.0, 0.6, 4.0])
 def test_population_means_match_numerical_integration(link, sd):
-    expected = stats.norm.expect(lambda z: HOST_MEANS[link](-1.3 + sd * z), lb=-12, ub=14)
+    expected = stats.norm.expect(lambda z: LINKS[link].host_mean(-1.3 + sd * z), lb=-12, ub=14)
     assert_allclose(marginal_mean(link, np.array([-1.3]), np.array([sd**2])), expected, rtol=1e-7)
 
 

@@ -8,9 +8,6 @@ from scipy import special, stats
 
 import jglmm
 from jglmm.core.families import registry
-from jglmm.core.families.links import HOST_MEANS, LINKS
-from jglmm.core.runtime.programs import run
-from jglmm.inference.prediction import host_families
 from jglmm.inference.prediction.predictive import mean_limits, new_response
 
 Z = np.linspace(-10, 10, 40_001)
@@ -57,12 +54,12 @@ def interval(family, dispersion, eta, spread, size=1.0):
 def test_limits_leave_the_right_tails(name, link, phi, eta, spread, size):
     family = registry.resolve(name, link)
     sd, *limits = interval(family, phi, eta, spread, size)
-    given = GIVEN[name](HOST_MEANS[link](eta + spread * Z), phi, size)
+    given = GIVEN[name](family.transform.host_mean(eta + spread * Z), phi, size)
     unit = size if name == "binomial" else 1
     variance = WEIGHTS @ given.var() + np.cov(given.mean(), aweights=WEIGHTS, ddof=0)
     assert_allclose(sd * unit, np.sqrt(variance), rtol=1e-6)
     for limit, share in zip(limits, (0.025, 0.975), strict=True):
-        if host_families.is_discrete(family):
+        if family.discrete:
             count = round(limit * unit)
             assert WEIGHTS @ given.cdf(count - 1) < share <= WEIGHTS @ given.cdf(count)
         else:
@@ -112,13 +109,3 @@ def test_a_users_family_is_sampled_whatever_the_order_of_rows():
     assert_allclose(found[:, 0], interval(family, 1.0, 7, 1.2))
     with pytest.raises(jglmm.InputError, match="sample="):
         interval(jglmm.Family(density), 1.0, 7, 1.2)
-
-
-def test_the_links_on_the_host_agree_with_autodiff():
-    eta = np.array([0.1, 0.7, 2.0])
-    found = run(
-        lambda eta: {name: jax.jvp(link.mean, (eta,), (0 * eta + 1,)) for name, link in LINKS.items()}, eta
-    )
-    for name, (mean, slope) in found.items():
-        assert_allclose(host_families.SLOPES[name](eta), slope)
-        assert_allclose(host_families.PREDICTORS[name](mean), eta)
