@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jglmm.core.covariances import covariance
+from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 from jglmm.formula import Frame
 from jglmm.inference.diagnosis.residuals import scaled_residuals
@@ -44,6 +45,11 @@ def p_value_text(value: float) -> str:
     return "<2e-16" if value < 2e-16 else f"{value:.2e}" if value < 1e-3 else f"{value:.4f}"
 
 
+def family_line(frame: Frame, family: Distribution) -> str:
+    success = "" if frame.success is None else f"; success is {frame.response_name} = {frame.success}"
+    return f"Family: {family.name} ({family.link} link){success}"
+
+
 def _title(fit: Fitted) -> str:
     kind = "linear" if fit.model.distribution.linear else "generalised linear"
     kind += " mixed model" if fit.varcorr else " model"
@@ -70,11 +76,7 @@ def _header(fit: Fitted) -> list[str]:
     for own in fit.responses:
         lines.append(f"Formula: {own.formula if len(own.formula) < 1000 else own.formula[:1000] + ' ...'}")
         if not fit.model.distribution.linear:
-            name, label = own.model.frame.response_name, own.model.frame.success
-            lines.append(
-                f"Family: {own.family} ({own.link} link)"
-                + ("" if label is None else f"; success is {name} = {label}")
-            )
+            lines.append(family_line(own.model.frame, own.model.distribution))
     if fit.model.known:
         lines.append(f"Known covariance among the levels of: {', '.join(fit.model.known)}")
     groups = ", ".join(f"{name} {len(grouping.levels)}" for name, grouping in frame.groups.items())

@@ -37,6 +37,11 @@ class LogDispersion(NamedTuple):
         return np.linalg.norm(flat, axis=1) > 1e-6 * np.linalg.norm(self.basis, axis=1)
 
 
+def is_number(value: Any) -> bool:
+    """Whether this is a finite real number, and not a boolean."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
 def is_constant(dispersion: Any) -> bool:
     """Whether the argument asks for one free dispersion."""
     if not isinstance(dispersion, str):
@@ -50,11 +55,7 @@ def dispersion_columns(dispersion: Any, data: Any, env: Mapping[str, Any] | None
     if dispersion is None:
         return []
     if not isinstance(dispersion, str):
-        if (
-            isinstance(dispersion, bool)
-            or not isinstance(dispersion, numbers.Real)
-            or not 0 < float(dispersion) < math.inf
-        ):
+        if not is_number(dispersion) or dispersion <= 0:
             raise InputError(
                 f"dispersion must be a formula such as '~ group', or a positive number, not {dispersion!r}. "
                 "For a known variance of each row, give dispersion=1 and their inverses as weights."

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -12,29 +12,25 @@ from jglmm.core.families.links import LINKS
 _HELD_AT_ONCE, _BINS = 1 << 21, 4096
 
 
-class Approximation(Protocol):
+@dataclass(frozen=True, eq=False)
+class Approximation:
     """The moments of a target's x, the log of its integral, and how well both are known.
 
     The two methods describe predictors η = shifts + rows @ x, for `rows` of shape (m, size).
     """
 
-    @property
-    def mean(self) -> np.ndarray: ...
-
-    @property
-    def cov(self) -> np.ndarray: ...
-
-    @property
-    def log_integral(self) -> float: ...
-
-    @property
-    def diagnostics(self) -> dict[str, Any]: ...
+    mean: np.ndarray
+    cov: np.ndarray
+    log_integral: float
+    diagnostics: dict[str, Any]
 
     def moments(self, link: str, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """(2, m): the mean and the variance of the inverse link at each η."""
+        raise NotImplementedError
 
     def quantiles(self, rows: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """(m, probabilities): the quantiles of rows @ x."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)

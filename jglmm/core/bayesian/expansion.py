@@ -70,4 +70,4 @@ def expand(target: Target, mode: Mode, exponential: bool, seed: int) -> Expanded
     log_integral = mode.log_integral + (np.trace(fourth) + skew @ skew) / 8 + np.trace(square) / 12
     diagnostics = {"form": "exponential" if exponential else "standard", "correction": correction}
     mean, cov = mode.x + 0.5 * mode.root @ skew, mode.root @ cov @ mode.root.T
-    return Expanded(target, seed, mean, cov, float(log_integral), diagnostics, mode, exponential)
+    return Expanded(mean, cov, float(log_integral), diagnostics, target, seed, mode, exponential)

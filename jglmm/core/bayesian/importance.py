@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from jglmm.core.bayesian import kernels
-from jglmm.core.bayesian.approximation import Mode, Points, lower_root
+from jglmm.core.bayesian.approximation import Approximation, Mode, Points, lower_root
 from jglmm.core.bayesian.target import Target
 
 # Independent scrambles, whose spread gives the error.
@@ -71,14 +70,10 @@ def pareto_shape(weights: np.ndarray) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled:
+class Sampled(Approximation):
     """An `Approximation` by weighted draws. `batch_means` holds the mean of x in each scramble."""
 
     points: Points
-    mean: np.ndarray
-    cov: np.ndarray
-    log_integral: float
-    diagnostics: dict[str, Any]
     batch_means: np.ndarray
 
     def moments(self, link: str, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -126,4 +121,4 @@ def sample(target: Target, mode: Mode, draws: int, seed: int, advance: Callable[
         "effective_draws": float(1 / (points.weights @ points.weights)),
         "pareto_k": pareto_shape(points.weights),
     }
-    return Sampled(points, mean, cov, points.log_integral, diagnostics, means)
+    return Sampled(mean, cov, points.log_integral, diagnostics, points, means)

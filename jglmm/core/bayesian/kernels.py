@@ -85,8 +85,7 @@ def _modes(target: Target, tilts: Tilts, count: Array) -> tuple[Array, ...]:
 
 def magnitude(target: Target) -> Array:
     """Roughly the size of the terms that cancel in the log-density, which sets its rounding error."""
-    counted = target.distribution.discrete
-    return (target.weights * (1 + 20 * counted * target.y)).sum()
+    return (target.weights * (1 + 20 * target.distribution.discrete * target.y)).sum()
 
 
 def modes(target: Target, tilts: Tilts | None = None) -> Modes:

@@ -5,27 +5,21 @@ exp(-y (η - log y)² / 2). The posterior is then that of a weighted regression 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import gammainc, gammaincinv, gammaln, hyp1f1, ndtri, xlogy
 
 from jglmm.core.bayesian import importance
-from jglmm.core.bayesian.approximation import Mode, Points
+from jglmm.core.bayesian.approximation import Approximation, Mode, Points
 from jglmm.core.bayesian.target import Target
 
 
 @dataclass(frozen=True, eq=False)
-class Normal:
+class Normal(Approximation):
     """An `Approximation` in closed form. Its `moments` are for the log link only."""
-
-    mean: np.ndarray
-    cov: np.ndarray
-    log_integral: float
-    diagnostics: dict[str, Any] = field(default_factory=dict)
 
     def _variances(self, rows: np.ndarray) -> np.ndarray:
         return ((rows @ self.cov) * rows).sum(axis=1)
@@ -51,7 +45,7 @@ def approximate(target: Target) -> Normal:
     root = solve_triangular(upper[:size, :size], np.eye(size)) if size else np.eye(0)
     peak = target.weights @ (xlogy(y, y) - y) - target.observed @ gammaln(y + 1)
     mode = Mode(root @ upper[:size, size], peak - 0.5 * upper[size, size] ** 2, root)
-    return Normal(mode.x, root @ root.T, mode.log_integral)
+    return Normal(mode.x, root @ root.T, mode.log_integral, {})
 
 
 def _log_mixing(shape: float, z: np.ndarray) -> np.ndarray:
@@ -65,7 +59,7 @@ def _log_mixing(shape: float, z: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Hierarchical:
+class Hierarchical(Approximation):
     """x = root θ, with z | θ ~ N(θ, I), θ_j | s_j ~ N(0, s_j) and a density ∝ (1 + s_j)^(-power) for s_j.
 
     The θ_j are independent given z. With λ = 1 / (1 + s), θ | λ ~ N((1 - λ) z, 1 - λ), and λ has a gamma
@@ -76,25 +70,6 @@ class Hierarchical:
     z: np.ndarray
     power: float
     seed: int
-    log_integral: float = math.nan
-
-    def _shrinkage(self, order: int) -> np.ndarray:
-        """E λ^order."""
-        shape = self.power - 0.5
-        return np.exp(_log_mixing(shape + order, self.z) - _log_mixing(shape, self.z))
-
-    @property
-    def diagnostics(self) -> dict[str, Any]:
-        return {"power": self.power, "shrinkage": self._shrinkage(1).tolist()}
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self.root @ ((1 - self._shrinkage(1)) * self.z)
-
-    @property
-    def cov(self) -> np.ndarray:
-        first, second = self._shrinkage(1), self._shrinkage(2)
-        return self.root * (1 - first + self.z**2 * (second - first**2)) @ self.root.T
 
     def moments(self, link: str, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         def log_generating(a: np.ndarray) -> np.ndarray:
@@ -127,4 +102,9 @@ def shrink(flat: Normal, basis: np.ndarray, power: float, seed: int) -> Hierarch
     root = np.linalg.cholesky(flat.cov)
     # Rotating a root until basis @ root is lower triangular avoids forming that covariance.
     root = root @ np.linalg.qr((basis @ root).T)[0]
-    return Hierarchical(root, np.linalg.solve(root, flat.mean), power, seed)
+    z, shape = np.linalg.solve(root, flat.mean), power - 0.5
+    # E λ and E λ².
+    first, second = (np.exp(_log_mixing(shape + order, z) - _log_mixing(shape, z)) for order in (1, 2))
+    mean, cov = root @ ((1 - first) * z), root * (1 - first + z**2 * (second - first**2)) @ root.T
+    diagnostics = {"power": power, "shrinkage": first.tolist()}
+    return Hierarchical(mean, cov, math.nan, diagnostics, root, z, power, seed)

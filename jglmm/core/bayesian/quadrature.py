@@ -7,13 +7,12 @@ The grid then grows and moves to those, until two grids in a row agree.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import roots_hermitenorm
 
 from jglmm.core.bayesian import importance, kernels
-from jglmm.core.bayesian.approximation import Mode, Points, distance, lower_root
+from jglmm.core.bayesian.approximation import Approximation, Mode, Points, distance, lower_root
 from jglmm.core.bayesian.target import Target
 
 MOST_DIMENSIONS = 5
@@ -22,15 +21,11 @@ _MOST_POINTS, _MOST_EVALUATIONS, _TOLERANCE = 400_000, 2e9, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
+class Drawn(Approximation):
     """Quantiles for a method that gives only moments, by importance sampling around those."""
 
     target: Target
     seed: int
-    mean: np.ndarray
-    cov: np.ndarray
-    log_integral: float
-    diagnostics: dict[str, Any]
 
     @cached_property
     def _draws(self) -> Points:
@@ -74,4 +69,4 @@ def integrate(target: Target, mode: Mode, seed: int) -> Integrated:
             break
     grid, nodes = last or (grid, nodes)
     diagnostics = {"integration": "quadrature", "nodes": nodes, "error": error}
-    return Integrated(target, seed, mean, root @ root.T, grid.log_integral, diagnostics, grid)
+    return Integrated(mean, root @ root.T, grid.log_integral, diagnostics, target, seed, grid)

@@ -1,12 +1,11 @@
 """`jglmm.bayes`."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
-from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.formula.coding.frame import build_frame
 from jglmm.models.bayesian.integration import Method, Setting, check_proper, integrate, read_method
 from jglmm.models.bayesian.likelihood import likelihood
@@ -73,5 +72,5 @@ def bayes(
     check_proper(frame, target, read)
     result = Posterior(Setting(frame, target, read, chosen), integrate(frame, target, chosen))
     for message in result.diagnostics["messages"]:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return result

@@ -14,9 +14,9 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.memory import check_size
 from jglmm.formula.tables.table import first_row
-from jglmm.models.bayesian.likelihood import is_number
 from jglmm.models.bayesian.priors import Prior
 from jglmm.models.progress import progress_bar
+from jglmm.specification.dispersion import is_number
 
 _METHODS = ("quadrature", "laplace", "normal", "hierarchical")
 _FORMS = ("auto", "exponential", "standard")

@@ -1,7 +1,5 @@
 """A coded table as a target with a flat prior, and the coordinates that it uses."""
 
-import math
-import numbers
 from typing import Any
 
 import numpy as np
@@ -11,11 +9,7 @@ from jglmm.core.bayesian.target import Target
 from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
-
-
-def is_number(value: Any) -> bool:
-    """Whether this is a finite real number, and not a boolean."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+from jglmm.specification.dispersion import is_number
 
 
 def _held(family: Distribution, dispersion: Any) -> float:

@@ -1,6 +1,6 @@
 """`Posterior`, the result of `jglmm.bayes`."""
 
-import warnings
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from jglmm.core.bayesian.approximation import Approximation
 from jglmm.core.bayesian.importance import Sampled
-from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction.forecasts import undetermined_rows
 from jglmm.models.bayesian import evidence
@@ -32,7 +32,7 @@ def _tails(level: float) -> np.ndarray:
 
 def _warn(messages: list[str]) -> None:
     for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
 
 
 class Posterior:
@@ -212,7 +212,7 @@ class Posterior:
     @property
     def diagnostics(self) -> dict[str, Any]:
         """The method's measures of its accuracy, the left-out parts, and the warnings."""
-        frame, notes = self._frame, dict(self._found.diagnostics)
+        frame, notes = self._frame, copy.deepcopy(self._found.diagnostics)
         if isinstance(self._found, Sampled):
             notes["mean_error"] = self._by_column(self._found.errors(self._columns), ["error"])["error"]
         return notes | {

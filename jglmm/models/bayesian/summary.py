@@ -7,7 +7,7 @@ import pandas as pd
 
 from jglmm.models.bayesian.integration import Setting
 from jglmm.report.page import Summary, Table
-from jglmm.report.summary import aligned_numbers
+from jglmm.report.summary import aligned_numbers, family_line, wrapped
 
 
 def _how(method: str, notes: dict[str, Any]) -> str:
@@ -28,12 +28,11 @@ def summarise(
 ) -> Summary:
     """`notes` are the diagnostics, and `evidence` the log marginal likelihood if the prior gives one."""
     frame, target, prior, method = setting
-    success = "" if frame.success is None else f"; success is {frame.response_name} = {frame.success}"
     counts = {"missing values": frame.n_missing, "zero weight": frame.n_zero_weight}
     dropped = "".join(f"; {count} dropped for {why}" for why, count in counts.items() if count)
     header = [
         f"Formula: {textwrap.shorten(frame.coding.formula, 300)}",
-        f"Family: {target.distribution.name} ({target.distribution.link} link){success}",
+        family_line(frame, target.distribution),
         f"Rows: {len(frame.index)}{dropped}",
         *([f"Prior: hierarchical, power {notes['power']:.6g}"] if "power" in notes else prior.lines),
         f"Method: {_how(method.name, notes)}",
@@ -46,5 +45,5 @@ def summarise(
     rows = list(zip(estimates.index, *columns, strict=True))
     table = Table(f"Posterior, with {100 * level:g}% intervals", ["", "Mean", "SD", "Lower", "Upper"], rows)
     aliased = [f"Aliased, and left out: {', '.join(notes['aliased'])}"] if notes["aliased"] else []
-    warned = [line for message in notes["messages"] for line in textwrap.wrap(f"Warning: {message}", 100)]
+    warned = wrapped(f"Warning: {message}" for message in notes["messages"])
     return Summary("Bayesian generalised linear model", [header, table, aliased + warned])
