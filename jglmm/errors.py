@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Collection
 
 
 class InputError(ValueError):
@@ -28,3 +29,9 @@ def warn(message: str, category: type[JglmmWarning]) -> None:
             outermost = depth
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=outermost + 1)
+
+
+def check_choice(value: object, name: str, choices: Collection[str]) -> None:
+    """Refuse an option that is not one of these names."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")

@@ -98,10 +98,9 @@ def of_response(model: StackedModel, estimates: Estimates, index: int) -> Estima
     }
     with np.errstate(all="ignore"):
         dispersion = float(np.exp(np.log(part.dispersion_at(delta)).mean()))
-    return replace(
-        estimates, beta=estimates.beta[columns], vcov=estimates.vcov[columns, columns], modes=modes,
-        root=estimates.root[model.effect_places[index]], dispersion=dispersion, delta=delta, details={},
-    )  # fmt: skip
+    fixed: Any = {"beta": estimates.beta[columns], "vcov": estimates.vcov[columns, columns]}
+    root = estimates.root[model.effect_places[index]]
+    return replace(estimates, **fixed, root=root, modes=modes, dispersion=dispersion, delta=delta, details={})
 
 
 def covariances(model: Model, root: np.ndarray) -> dict[str, np.ndarray]:

@@ -16,7 +16,6 @@ from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
 from jglmm.core.estimators import SAMPLED
 from jglmm.core.estimators.methods import Method
-from jglmm.core.families.links import HOST_MEANS
 from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
 from jglmm.inference.estimates import Estimates, count_parameters, covariances, of_response
@@ -222,7 +221,7 @@ class Fitted(Described):
     @_by_response
     def sigma(self) -> Any:
         """The residual SD of a Gaussian model, the root of `dispersion`; NaN for other families."""
-        sigma = self.dispersion**0.5 if self.family == "gaussian" else math.nan
+        sigma = self.dispersion**0.5 if self.model.distribution.has_sigma else math.nan
         return sigma.rename("sigma") if isinstance(sigma, pd.Series) else sigma
 
     @property
@@ -284,7 +283,8 @@ class Fitted(Described):
     @_by_response
     def fitted(self) -> pd.Series:
         """The means given the modes, for the rows used; probabilities for a binomial model."""
-        return pd.Series(HOST_MEANS[self.link](self.eta), self.model.frame.index.copy(), name="fitted")
+        means = self.model.distribution.transform.host_mean(self.eta)
+        return pd.Series(means, self.model.frame.index.copy(), name="fitted")
 
     @property
     def params(self) -> Params:

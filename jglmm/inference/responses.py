@@ -10,26 +10,30 @@ from jglmm.core.estimators.methods import whole_number
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.residuals import residuals as residuals_of_one
 from jglmm.inference.fitted import Fitted, joined
-from jglmm.inference.prediction import explained, forecasts, host_families, predictors
+from jglmm.inference.prediction import explained, forecasts, predictors
 from jglmm.inference.testing import hypotheses, marginal_means
 from jglmm.inference.uncertainty import robust
 from jglmm.specification.model import Model
 from jglmm.specification.responses import for_each
 
 
-def _where_possible(
-    fit: Fitted, function: Callable[[Any], Any], applies: Callable[[Any], bool]
-) -> dict[str, Any]:
-    """`function` for the responses that it applies to; if there is none, the first one says why."""
-    chosen = {name: view for name, view in fit.views.items() if applies(view)}
-    return {name: function(view) for name, view in (chosen or fit.views).items()}
+def _where_possible(fit: Fitted, applies: Callable[[Fitted], bool]) -> dict[str, Fitted]:
+    """The responses that something applies to; if there is none, all, so that the first one says why."""
+    return {name: view for name, view in fit.views.items() if applies(view)} or fit.views
 
 
 def predict(
-    fit: Fitted, data: Any = None, random: Any = True, scale: str = "response",
-    interval: str | None = None, level: float = 0.95, *, offset: Any = None, weights: Any = None,
+    fit: Fitted,
+    data: Any = None,
+    random: Any = True,
+    scale: str = "response",
+    interval: str | None = None,
+    level: float = 0.95,
+    *,
+    offset: Any = None,
+    weights: Any = None,
     trials: Any = None,
-) -> Any:  # fmt: skip
+) -> Any:
     """As for one response, with an index of the response and the row: `fit.predict(data)["y"]` is y's.
 
     A group's effects on one response are informed by its rows of all of them, so a group can be predicted
@@ -40,7 +44,7 @@ def predict(
     factors = predictors.chosen_factors(fit.model, random)
     takers: dict[str, Callable[[Any], bool]] = {
         "offset": lambda model: model.frame.coding.offset_argument is not False,
-        "weights": lambda model: host_families.has_precisions(model.distribution),
+        "weights": lambda model: model.distribution.has_precisions,
         "trials": lambda model: model.distribution.support == "binomial",
     }
     options = {}
@@ -98,28 +102,21 @@ def emmeans(
         sources = view.model.frame.coding.sources
         return wanted <= {*sources, *(column for columns in sources.values() for column in columns)}
 
-    return joined(
-        _where_possible(
-            fit, lambda view: marginal_means.emmeans(view, factors, pairwise, **options), has_them
-        )
-    )
+    views = _where_possible(fit, has_them).items()
+    return joined({name: marginal_means.emmeans(view, factors, pairwise, **options) for name, view in views})
 
 
 def r2(fit: Fitted) -> pd.DataFrame:
     """As for one response, with a row a response."""
-    return pd.DataFrame({name: explained.r2(view) for name, view in fit.views.items()}).T.rename_axis(
-        "response"
-    )
+    found = {name: explained.r2(view) for name, view in fit.views.items()}
+    return pd.DataFrame(found).T.rename_axis("response")
 
 
 def icc(fit: Fitted, factors: str | list[str] | None = None) -> pd.Series:
     """As for one response, for each response that has these factors."""
     wanted = set() if factors is None else {str(name) for name in np.ravel(factors)}
-    found = _where_possible(
-        fit,
-        lambda view: explained.icc(view, factors),
-        lambda view: bool(view.varcorr) and wanted <= view.varcorr.keys(),
-    )
+    views = _where_possible(fit, lambda view: bool(view.varcorr) and wanted <= view.varcorr.keys())
+    found = {name: explained.icc(view, factors) for name, view in views.items()}
     return pd.Series(found, name="icc").rename_axis("response")
 
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jglmm.core.design import Design
-from jglmm.core.estimators import methods
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.models.estimation import fit_model
 from jglmm.models.multivariate import make_fit
 from jglmm.models.result import Fit
-from jglmm.specification.options import is_linearised, read_settings
+from jglmm.specification.arguments import for_method, for_model
+from jglmm.specification.options import read_settings
 from jglmm.specification.responses import build_models
 
 
@@ -74,14 +74,9 @@ def fit(
 
     Bad input raises `InputError`. A fit that fails gives a `ConvergenceWarning` and is not `converged`.
     """
-    model = build_models(
-        formula, data, family, link=link, solver=solver, seed=methods.whole_number(seed, "seed", 0),
-        weights=weights, offset=offset, missing=missing, env=env, dispersion=dispersion,
-        correlation=correlation, covariance=covariance, linearised=is_linearised(method),
-    )  # fmt: skip
-    sampling = {"chains": chains, "draws": draws, "proposal": proposal}
-    options = read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling)
-    result = fit_model(model, *options, start, devices, progress)
+    arguments = locals()
+    model = build_models(**for_model(arguments))
+    result = fit_model(model, *read_settings(model, **for_method(arguments)), start, devices, progress)
     for message in result.messages:
         warn(message, ConvergenceWarning)
     return make_fit(result)
@@ -107,8 +102,4 @@ def design(
 
     Its rows are the table's rows that a fit would use, in their order.
     """
-    return build_models(
-        formula, data, family, link=link, solver=solver, seed=methods.whole_number(seed, "seed", 0),
-        weights=weights, offset=offset, missing=missing, env=env, dispersion=dispersion,
-        correlation=correlation, covariance=covariance, linearised=True,
-    ).design  # fmt: skip
+    return build_models(**for_model(locals(), linearised=True)).design

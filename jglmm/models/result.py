@@ -11,8 +11,9 @@ from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import explained, forecasts
 from jglmm.inference.testing import criteria, hypotheses, marginal_means
 from jglmm.inference.uncertainty import effects, information, robust
-from jglmm.models import outliers, simulation
+from jglmm.models import simulation
 from jglmm.models.batches import entry
+from jglmm.models.outliers import influence, path
 from jglmm.models.refitting import intervals, plotting, ratio_tests
 from jglmm.models.wrapper import ModelResult, as_method, as_property
 from jglmm.report.summary import summary
@@ -78,7 +79,7 @@ class Fit(ModelResult[Fitted]):
     dispersion_test = as_method(ratio_tests.dispersion_test)
     simulate = as_method(simulation.simulate_fit)
     bootstrap = as_method(entry.bootstrap)
-    influence = as_method(outliers.influence)
-    outlier_path = as_method(outliers.outlier_path)
+    influence = as_method(influence.influence)
+    outlier_path = as_method(path.outlier_path)
     plot = as_method(plotting.plot)
     save = as_method(writing.save)

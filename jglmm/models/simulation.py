@@ -7,26 +7,26 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
 from jglmm.core.estimators.methods import whole_number
 from jglmm.core.runtime import batching
 from jglmm.core.runtime.devices import device_mesh, place, run_chunk
-from jglmm.core.runtime.programs import run
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.tables.memory import memory_bytes
-from jglmm.formula.tables.table import listing
 from jglmm.inference.fitted import Fitted
 from jglmm.models.batches.many_responses import Responses, model_without_response
 from jglmm.models.progress import progress_bar
+from jglmm.specification.arguments import for_model
 from jglmm.specification.model import Model
-from jglmm.specification.parameters import read_coef, read_correlation, read_dispersion, read_varcorr
+from jglmm.specification.parameters import (
+    read_truth,
+)
 from jglmm.specification.responses import build_models
 
 
 def _weighs_likelihood(model: Model) -> bool:
     """Whether there are weights that are neither precisions nor trials, so say nothing of the draws."""
-    weights = (part.frame.weights for part in model.parts if part.distribution.name != "gaussian")
+    weights = (part.frame.weights for part in model.parts if not part.distribution.has_precisions)
     return any(own is not None and (own != 1).any() for own in weights)
 
 
@@ -49,44 +49,18 @@ def refuse_weights(model: Model) -> None:
         )
 
 
-def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any, rho: Any = None) -> Params:
-    """The parameters of a simulation. None has a default, since a forgotten one would go unnoticed."""
-    frame, family = model.frame, model.distribution
+def simulated_model(arguments: Mapping[str, Any]) -> Model:
+    """The model in the arguments of `simulate` or `power`, whose dispersion and correlation are values."""
+    given = arguments["correlation"]
+    if given is not None and (not isinstance(given, Mapping) or len(given) != 1 or None in given.values()):
+        raise InputError(
+            f"To simulate, correlation needs its value, as in {{'ar1(time | g)': 0.5}}; it is {given!r}."
+        )
+    (series,) = given or [None]
+    options = for_model(arguments, dispersion=None, correlation=series, linearised=False)
+    model = build_models(build=model_without_response, **options)
     refuse_weights(model)
-    beta, names = read_coef(model, coef), np.array(frame.columns)
-    if (unset := np.isnan(beta) & ~frame.aliased).any():
-        raise InputError(
-            f"coef has no value for {listing(names[unset])}. Give 0 for a column without effect."
-        )
-    beta = np.nan_to_num(beta)
-    if (lost := frame.aliased & (beta != 0)).any():
-        raise InputError(
-            f"coef gives an effect to {listing(names[lost])}, which the other columns determine on these "
-            "rows. Make it 0, or change the design."
-        )
-    gamma = read_dispersion(model, dispersion)
-    if np.isnan(gamma).any():
-        meaning = " (the residual variance)" if family.name == "gaussian" else ""
-        raise InputError(f"The {family.name} family needs `dispersion`{meaning} to be simulated.")
-    matrix = read_varcorr(model, {} if varcorr is None else varcorr)
-    spread = np.sqrt(np.diag(matrix))
-    unit = np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
-    root = spread[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))
-    theta = run(covariance.to_cholesky, root, fixed=(model.term_widths,))
-    return Params(beta, np.append(theta, read_correlation(model, rho)), gamma)
-
-
-def split_correlation(correlation: Any) -> tuple[str | None, Any]:
-    """The structure and the value in a simulation's `correlation`."""
-    if correlation is None:
-        return None, None
-    if not isinstance(correlation, Mapping) or len(correlation) != 1 or None in correlation.values():
-        raise InputError(
-            f"To simulate, correlation needs its value, as in {{'ar1(time | g)': 0.5}}; it is "
-            f"{correlation!r}."
-        )
-    return next(iter(correlation.items()))
+    return model
 
 
 def fitted_truth(fit: Fitted) -> Params:
@@ -179,12 +153,9 @@ def simulate(
     a count of successes if the left side is `cbind`, and otherwise a share of the row's trials. A row
     that a fit would leave out is NaN.
     """
-    series, rho = split_correlation(correlation)
-    model = build_models(
-        formula, data, family, model_without_response, link=link, weights=weights, offset=offset,
-        missing=missing, env=env, correlation=series, covariance=covariance,
-    )  # fmt: skip
-    return _draw(model, read_truth(model, coef, varcorr, dispersion, rho), n, seed, devices, progress, True)
+    model = simulated_model(locals())
+    truth = read_truth(model, coef, varcorr, dispersion, correlation)
+    return _draw(model, truth, n, seed, devices, progress, True)
 
 
 def simulate_fit(

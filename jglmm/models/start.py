@@ -24,7 +24,7 @@ def _from_fit(model: Model, fit: Fitted) -> dict[str, Any]:
     theirs = fit.model
     if model.series is not None and theirs.series is not None and model.series.kind == theirs.series.kind:
         start["correlation"] = max(fit.correlation, 0.0)
-    if fit.family == model.distribution.name:
+    if type(theirs.distribution) is type(model.distribution) and fit.family == model.distribution.name:
         alike = theirs.dispersion_names == model.dispersion_names and theirs.rows == model.rows
         start["dispersion"] = fit.dispersion if alike else fit.estimates.dispersion
     return start

@@ -14,7 +14,6 @@ from jglmm.inference.diagnosis.residuals import residuals, scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.intervals import profiles
 from jglmm.inference.intervals.confint import limit_table, wald
-from jglmm.inference.prediction import host_families
 from jglmm.inference.prediction.predictors import chosen_factors
 from jglmm.inference.uncertainty.effects import ranef_sd
 from jglmm.report.chains import trace_panels
@@ -31,20 +30,11 @@ from jglmm.report.figures import (
 
 Retrace = Callable[[Fitted], pd.Series]
 
-_OPTIONS = {
-    "residuals": ("seed",),
-    "qq": ("seed", "level"),
-    "ranef": ("factor", "level"),
-    "coef": ("level",),
-    "profile": ("parameters", "level"),
-    "trace": (),
-}
-
 
 def _standard_residuals(fit: Fitted, seed: int | None) -> tuple[np.ndarray, str]:
     """Residuals that are near to standard normal under the model, and their name."""
     family = fit.model.distribution
-    if host_families.has_precisions(family) or family.quasi:
+    if family.has_precisions or family.quasi:
         if seed is not None and fit.whole is None:
             raise InputError(f"The residuals of a {family.name} model are not random. Leave seed out.")
         return scaled_residuals(fit), "Scaled residual"
@@ -167,24 +157,31 @@ def _trace(fit: Fitted, ax: Any, retrace: Retrace) -> list[Any]:
     return [axes]
 
 
-_PLOTS: dict[str, Any] = {
-    "residuals": _residuals, "qq": _qq, "ranef": _ranef, "coef": _coef, "profile": _profile, "trace": _trace,
-}  # fmt: skip
+# Each plot with the options that it takes.
+_PLOTS: dict[str, tuple[Callable[..., list[Any]], tuple[str, ...]]] = {
+    "residuals": (_residuals, ("seed",)),
+    "qq": (_qq, ("seed", "level")),
+    "ranef": (_ranef, ("factor", "level")),
+    "coef": (_coef, ("level",)),
+    "profile": (_profile, ("parameters", "level")),
+    "trace": (_trace, ()),
+}
 
 
 def draw(fit: Fitted, kind: str, ax: Any, options: dict[str, Any], retrace: Retrace) -> Any:
     """The plot of `Fit.plot`. `retrace` gives the optimiser's path, which takes further fits."""
-    options = given_options(kind, _OPTIONS, **options)
+    options = given_options(kind, {name: taken for name, (_, taken) in _PLOTS.items()}, **options)
+    panels_of = _PLOTS[kind][0]
     if kind == "trace":
         options["retrace"] = retrace
     import_pyplot()
     if kind in ("residuals", "qq") and len(fit.responses) > 1:
         panels = panels_for(ax, len(fit.responses))
         for own, axes in zip(fit.responses, panels, strict=True):
-            _PLOTS[kind](own, axes, **options)
+            panels_of(own, axes, **options)
             axes.set_title(plain_text(own.model.frame.response_name), loc="left")
     else:
-        panels = _PLOTS[kind](fit, ax, **options)
+        panels = panels_of(fit, ax, **options)
     if not fit.converged:
         panels[0].annotate("NOT CONVERGED", (0.98, 0.03), xycoords="axes fraction", color="C3", ha="right")
     return panels[0] if len(panels) == 1 else np.array(panels)

@@ -55,6 +55,12 @@ def divisors(model: Model) -> np.ndarray:
     return np.hstack([np.ones(rows) if trials is None else trials for trials, rows in found])
 
 
+def left_side(model: Model) -> np.ndarray:
+    """The response as the formula gives it, so a share where the trials are weights."""
+    assert model.frame.y is not None
+    return model.frame.y / divisors(model)
+
+
 def independent(fit: Fitted, codes: np.ndarray) -> bool:
     """Whether the clusters share no effect, so that the log-likelihood is a sum over them."""
     for factor, grouping in fit.model.frame.groups.items():

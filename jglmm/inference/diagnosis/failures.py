@@ -1,32 +1,36 @@
 """What is wrong with a fit, if anything."""
 
-from importlib import import_module
-
 import numpy as np
 
 from jglmm.core.estimators import LINEARISED, SAMPLED
 from jglmm.core.estimators.methods import Method
+from jglmm.core.families.distribution import Distribution
+from jglmm.inference.diagnosis import linearised, sampled
 from jglmm.inference.estimates import Estimates, of_response
 from jglmm.inference.prediction.spread import factor_variances
 from jglmm.specification.model import Model
 from jglmm.specification.stacked import StackedModel
 
 # A standard error this large on the scale of a log or a logit means that the likelihood is flat there.
-_UNBOUNDED = 50.0
+UNBOUNDED = 50.0
 # Beyond this SD of the effects on such a scale, most groups of binary responses are all alike.
 _SATURATED = 10.0
 
 
-def separated_terms(model: Model, estimates: Estimates) -> list[str]:
+def separable(family: Distribution) -> bool:
+    """Whether a fitted mean can reach a response only as the predictor runs off to infinity."""
+    return family.discrete and family.transform.steep
+
+
+def separated_terms(model: Model, vcov: np.ndarray) -> list[str]:
     """The fixed terms whose coefficients run off to infinity, taking some fitted means to 0 or 1."""
-    frame, family = model.frame, model.distribution
-    if family.support not in ("binomial", "count") or family.link in ("identity", "sqrt", "inverse"):
+    if not separable(model.distribution):
         return []
-    vcov = np.nan_to_num(estimates.vcov)
+    frame, vcov = model.frame, np.nan_to_num(vcov)
     low, high = frame.X.min(axis=0), frame.X.max(axis=0)
-    suspect = np.sqrt(np.abs(np.diag(vcov))) * np.where(high > low, high - low, np.abs(high)) > _UNBOUNDED
+    suspect = np.sqrt(np.abs(np.diag(vcov))) * np.where(high > low, high - low, np.abs(high)) > UNBOUNDED
     # Nearly collinear columns have large errors too, but these cancel in every row's predictor.
-    if not suspect.any() or np.einsum("np,np->n", frame.X @ vcov, frame.X).max() < _UNBOUNDED**2:
+    if not suspect.any() or np.einsum("np,np->n", frame.X @ vcov, frame.X).max() < UNBOUNDED**2:
         return []
     terms = [name for name, columns in frame.coding.term_columns.items() if suspect[list(columns)].any()]
     return [name for name in terms if name != "Intercept"] or terms
@@ -84,15 +88,16 @@ def _saturated_factors(model: Model, estimates: Estimates) -> list[str]:
     return [factor for factor, variance in variances.items() if variance > _SATURATED**2]
 
 
+def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
+    return [] if estimates.converged else [_failure_message(model, estimates, max_iter)]
+
+
+_OF_METHOD = dict.fromkeys(LINEARISED, linearised.messages) | dict.fromkeys(SAMPLED, sampled.messages)
+
+
 def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
     """The warnings that a fit deserves."""
-    if method.name in (*LINEARISED, *SAMPLED):
-        own = import_module(
-            f"jglmm.inference.diagnosis.{'linearised' if method.name in LINEARISED else 'sampled'}"
-        )
-        found = own.messages(model, method, estimates, max_iter)
-    else:
-        found = [] if estimates.converged else [_failure_message(model, estimates, max_iter)]
+    found = _OF_METHOD.get(method.name, _of_search)(model, method, estimates, max_iter)
     if not isinstance(model, StackedModel):
         return found + _doubts(model, method, estimates)
     for index, (name, part) in enumerate(zip(model.names, model.parts, strict=True)):
@@ -108,7 +113,7 @@ def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
             f"The dispersion falls below {least:g} in some rows, where the {model.distribution.name} "
             "probabilities no longer sum to one. Simplify the dispersion, or use another family."
         )
-    if terms := separated_terms(model, estimates):
+    if terms := separated_terms(model, estimates.vcov):
         found.append(_separation_message(terms))
     binary = model.distribution.support == "binomial" and method.name == "laplace"
     if binary and (factors := _saturated_factors(model, estimates)):

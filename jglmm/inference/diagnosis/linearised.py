@@ -20,7 +20,7 @@ def _gar_variances(model: Model, beta: np.ndarray, root: np.ndarray) -> tuple[np
     """For one response: each replicate's variance, its limit, and their scale in words. With the identity
     link GAR's moments are exact."""
     frame, link = model.frame, model.distribution.link
-    if link != "inverse":
+    if not model.distribution.transform.pole:
         return mean_variance(model, root), np.inf if link == "identity" else _GAR_LIMIT, "on the link scale"
     predictors = (
         frame.X @ own + (0 if frame.offset is None else frame.offset) for own in np.nan_to_num(beta)

@@ -56,7 +56,7 @@ def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) 
         found.append(f"The chains mix poorly: R-hat is {r_hat:.2f}, above {MOST_R_HAT}. {cause}.")
     # The identities behind the score need a density that falls to zero at the edge of its support.
     families = [part.distribution for part in model.parts]
-    edged = [family for family in families if family.restricted and family.support in ("binomial", "count")]
+    edged = [family for family in families if family.restricted and family.discrete]
     if edged and (share := float(estimates.details["impossible_rate"])) > _RARELY_IMPOSSIBLE:
         found.append(
             f"In {share:.0%} of the proposals the {edged[0].link} link gives some row a mean that the "

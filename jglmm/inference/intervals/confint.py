@@ -9,10 +9,10 @@ import pandas as pd
 from jglmm.core.runtime.batching import Outcome
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.intervals.requests import all_parameters, choose_parameters
+from jglmm.inference.intervals.requests import all_parameters, all_values, choose_parameters
 from jglmm.inference.testing.hypotheses import coef_table
 from jglmm.inference.testing.reference import t_limit
-from jglmm.inference.uncertainty.information import Parameter, parameter_values, varcorr_se
+from jglmm.inference.uncertainty.information import Parameter, varcorr_se
 
 _SIDES = np.array([-1.0, 1.0])
 
@@ -67,7 +67,7 @@ def percentiles(fit: Fitted, chosen: list[Parameter], level: float, outcome: Out
     if not good.any():
         return np.full((len(chosen), 2), np.nan)
     known = all_parameters(fit.model)
-    draws = np.hstack([outcome.beta, parameter_values(fit.model, outcome.root, outcome.delta)])
+    draws = all_values(fit.model, outcome.beta, outcome.root, outcome.delta)
     draws = draws[good][:, [known.index(parameter) for parameter in chosen]]
     # Where an SD is zero any correlation fits as well as another, so such a replicate counts in both tails.
     undefined = np.isnan(draws) & np.array([parameter.kind == "cor" for parameter in chosen], bool)

@@ -4,9 +4,12 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
-from jglmm.inference.uncertainty.information import Parameter, variance_parameters
+from jglmm.inference.uncertainty.information import Parameter, parameter_values, variance_parameters
 from jglmm.specification.model import Model
 
 
@@ -40,3 +43,13 @@ def choose_parameters(model: Model, parameters: Any) -> list[Parameter]:
             raise InputError(f"The model has no parameter {name!r}.{hint}")
         chosen += [parameter for parameter in known if parameter.label == name] or groups[name]
     return list(dict.fromkeys(chosen))
+
+
+def all_values(model: Model, beta: np.ndarray, root: np.ndarray, delta: np.ndarray) -> np.ndarray:
+    """The parameters in the order of `confint`, on a last axis."""
+    return np.concatenate([beta, parameter_values(model, root, delta)], axis=-1)
+
+
+def as_table(model: Model, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """A fresh, labelled copy of `all_values`."""
+    return pd.DataFrame(values, index.copy(), [each.label for each in all_parameters(model)], copy=True)

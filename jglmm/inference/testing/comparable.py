@@ -8,7 +8,6 @@ import numpy as np
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.inference.fitted import Fitted, Uncertainty
-from jglmm.inference.prediction.host_families import is_discrete
 from jglmm.inference.testing.nesting import fixed_within
 from jglmm.specification.model import Model
 
@@ -34,9 +33,12 @@ def _difference(first: Model, second: Model) -> str | None:
         return "have different responses. A transformed response counts as another; use a link instead"
     if not _same(one.weights, other.weights):
         return "have different weights. Give every model the same"
-    if is_discrete(first.distribution) != is_discrete(second.distribution):
+    if first.distribution.discrete != second.distribution.discrete:
         return "have a discrete and a continuous family, and probabilities cannot be set against densities"
-    if not _same(one.weights, None) and [m.distribution.name for m in (first, second)].count("gaussian") == 1:
+    if (
+        not _same(one.weights, None)
+        and first.distribution.has_precisions != second.distribution.has_precisions
+    ):
         return "read their weights differently: as precisions, and as multiples of a row. Fit without weights"
     return None
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from jglmm.core.solvers.layout import spans
-from jglmm.errors import ConvergenceWarning, InputError, warn
+from jglmm.errors import ConvergenceWarning, InputError, check_choice, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.uncertainty.linear import kenward_roger, sensitivity
 
@@ -129,20 +129,16 @@ def _of_response(fit: Fitted, whole: Reference) -> Reference:
     """The share of one response, whose own whitened columns have a mean square of 1 on its rows alone."""
     assert fit.whole is not None
     stacked, index = fit.whole[0].model, fit.whole[1]
-    at, square = (
-        spans([len(part.frame.basis) for part in stacked.parts])[index],
-        stacked.rows / fit.model.rows,
-    )
-    return whole._replace(
-        beta=whole.beta[at] * square**0.5, root=_root(square * whole.root[at] @ whole.root[at].T),
-        plain=square * whole.plain[at, at], slopes=square * whole.slopes[:, at, at],
-    )  # fmt: skip
+    at = spans([len(part.frame.basis) for part in stacked.parts])[index]
+    square = stacked.rows / fit.model.rows
+    beta, root = whole.beta[at] * square**0.5, _root(square * whole.root[at] @ whole.root[at].T)
+    plain, slopes = square * whole.plain[at, at], square * whole.slopes[:, at, at]
+    return whole._replace(beta=beta, root=root, plain=plain, slopes=slopes)
 
 
 def reference(fit: Fitted, ddf: str) -> Reference:
     """The user's choice of `ddf`, checked. A generalised fit has only the normal reference."""
-    if not isinstance(ddf, str) or ddf not in DDF:
-        raise InputError(f"Unknown ddf {ddf!r}. Choose one of: {', '.join(DDF)}.")
+    check_choice(ddf, "ddf", DDF)
     if fit.whole is not None:
         return _of_response(fit, reference(fit.whole[0], ddf))
     frame, linear = fit.model.frame, fit.uncertainty is Uncertainty.EXACT

@@ -38,7 +38,7 @@ def variance_parameters(model: Model) -> list[Parameter]:
     for part in model.parts:
         prefix = "" if part is model else f"{part.frame.response_name}:"
         if part.log_dispersion is None:
-            kind = "sigma" if part.distribution.name == "gaussian" else "dispersion"
+            kind = "sigma" if part.distribution.has_sigma else "dispersion"
             last += [(prefix + kind, kind)] * part.dispersions
         else:
             last += [(f"{prefix}log_dispersion({name})", "log") for name in part.dispersion_names]

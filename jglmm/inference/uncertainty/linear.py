@@ -114,10 +114,9 @@ def _moments(fit: Fitted, structure: Structure, local: Directions) -> curvature.
             codes, Z = rows.codes[factor], structure.basis.T @ random_matrix(rows, factor).T
         return curvature.independent_moments(codes, Z, C, weights, relative, local.of_covariance)
     spare = np.zeros((model.padded_columns(len(C)) - len(C), model.rows))
-    found = run(
-        curvature.moments, structure.layout, structure.Z, structure.arrange(np.vstack([C, spare])),
-        structure.real * structure.arrange(weights), _inside(local), local.of_covariance,
-    )  # fmt: skip
+    columns, weights = structure.arrange(np.vstack([C, spare])), structure.real * structure.arrange(weights)
+    point = _inside(local), local.of_covariance
+    found = run(curvature.moments, structure.layout, structure.Z, columns, weights, *point)
     return curvature.Moments(*(part[..., : len(C), : len(C)] for part in found[:3]), *found[3:])
 
 

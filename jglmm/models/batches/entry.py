@@ -11,14 +11,15 @@ from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates
 from jglmm.models.batches.fits import Fits, warn_of_failures
 from jglmm.models.batches.many_responses import as_matrix, as_stacked, given_responses, model_without_response
-from jglmm.models.batches.replicates import fit_responses
+from jglmm.models.batches.replicates import fit_responses, refit
 from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
+from jglmm.specification.arguments import for_method, for_model
 from jglmm.specification.model import Model
-from jglmm.specification.options import is_linearised, read_settings, settings_like
+from jglmm.specification.options import read_settings
 from jglmm.specification.responses import build_models, is_list, response_names
 
 
-def _model_for(formula: Any, data: Any, family: Any, rows: int, **options: Any) -> Model:
+def _model_for(rows: int, formula: Any, data: Any, family: Any, **options: Any) -> Model:
     """The model for responses of `rows` values, which may be those of a fit that dropped some."""
     for left in (parse_formula(text).response for text in (formula if is_list(formula) else [formula])):
         if left is not None and left.kind != "name" and not left.calls("cbind"):
@@ -86,45 +87,43 @@ def fit_many(
     The other arguments are those of `fit`, and the response need not be in `data`. A replicate that
     fails changes no other: `Fits.status` says why, and the batch gives one `ConvergenceWarning`.
     """
+    arguments = locals()
     if is_list(formula):
         responses = as_stacked(responses, response_names(formula))
     values, labels = as_matrix(responses, data)
-    model = _model_for(
-        formula, data, family, values.shape[1], link=link, solver=solver, seed=seed, weights=weights,
-        offset=offset, missing=missing, env=env, dispersion=dispersion, correlation=correlation,
-        covariance=covariance, linearised=is_linearised(method),
-    )  # fmt: skip
-    sampling = {"chains": chains, "draws": draws, "proposal": proposal}
-    fits = fit_responses(
-        model, *read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling),
-        given_responses(model, values, labels, missing), device_mesh(devices), start=start,
-        progress=progress,
-    )  # fmt: skip
+    model = _model_for(values.shape[1], **for_model(arguments))
+    options = read_settings(model, **for_method(arguments))
+    given = given_responses(model, values, labels, missing)
+    fits = fit_responses(model, *options, given, device_mesh(devices), start=start, progress=progress)
     warn_of_failures(fits)
     return Fits(fits)
 
 
 def refit_simulated(
-    fit: Fitted, source: Fitted, n: int, seed: int, *, reml: bool | None = None, max_iter: int | None = None,
-    tol: float | None = None, devices: Any = None, progress: bool | None = None,
-) -> Replicates:  # fmt: skip
+    fit: Fitted, source: Fitted, n: int, seed: int, devices: Any = None, **options: Any
+) -> Replicates:
     """Fit the model of `fit` to `source.simulate(n, seed)`, without warning of anything.
 
-    Both must have the same rows and trials. The method is that of `fit`, unless `reml` is given.
+    Both must have the same rows and trials. The options are those of `refit`.
     """
-    model, mesh = fit.model, device_mesh(devices)
-    responses = simulated_responses(source.model, fitted_truth(source), n, seed, mesh)
+    model = fit.model
+    responses = simulated_responses(source.model, fitted_truth(source), n, seed, device_mesh(devices))
     if model.proportions != source.model.proportions and (trials := model.frame.trials) is not None:
         read, unit = responses.read, 1 / trials if model.proportions else trials
         responses = responses._replace(read=lambda positions: read(positions) * unit)
-    options = settings_like(model, fit.method, reml, max_iter=max_iter, tol=tol)
-    return fit_responses(model, *options, responses, mesh, progress=progress)
+    return refit(fit, responses, devices, **options)
 
 
 def bootstrap(
-    fit: Fitted, n: int = 1000, seed: int = 0, *, max_iter: int | None = None, tol: float | None = None,
-    devices: Any = None, progress: bool | None = None,
-) -> Fits:  # fmt: skip
+    fit: Fitted,
+    n: int = 1000,
+    seed: int = 0,
+    *,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Fits:
     """The parametric bootstrap: this model, by this method, fitted to each of `simulate(n, seed)`.
 
     The responses are drawn a chunk at a time and not kept. The options are those of `fit_many`.

@@ -81,9 +81,7 @@ class Fits(Result[Replicates]):
     @property
     def sigma(self) -> Any:
         """The root of `dispersion` for a Gaussian response; NaN for other families."""
-        gaussian = [
-            1.0 if part.distribution.name == "gaussian" else np.nan for part in self._record.model.parts
-        ]
+        gaussian = [1.0 if part.distribution.has_sigma else np.nan for part in self._record.model.parts]
         sigma = self.dispersion**0.5
         return sigma * gaussian if len(gaussian) > 1 else (sigma * gaussian[0]).rename("sigma")
 

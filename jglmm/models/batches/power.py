@@ -16,12 +16,12 @@ from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.inference.testing.estimable import term_functions
 from jglmm.models.batches.fits import warn_of_failures
-from jglmm.models.batches.many_responses import model_without_response
 from jglmm.models.batches.replicates import fit_responses
-from jglmm.models.simulation import read_truth, simulated_responses, split_correlation
+from jglmm.models.simulation import simulated_model, simulated_responses
+from jglmm.specification.arguments import for_method
 from jglmm.specification.model import Model
 from jglmm.specification.options import read_settings
-from jglmm.specification.responses import build_models
+from jglmm.specification.parameters import read_truth
 
 
 def _tests(model: Model) -> dict[str, np.ndarray]:
@@ -101,31 +101,17 @@ def power(
 
     The other arguments are those of `simulate` and of `fit`.
     """
+    arguments = locals()
     check_level(level)
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise InputError(f"alpha must be a number between 0 and 1, such as 0.05, not {alpha!r}.")
-    series, rho = split_correlation(correlation)
-    model = build_models(
-        formula,
-        data,
-        family,
-        model_without_response,
-        correlation=series,
-        covariance=covariance,
-        link=link,
-        solver=solver,
-        seed=seed,
-        weights=weights,
-        offset=offset,
-        missing=missing,
-        env=env,
-    )
+    model = simulated_model(arguments)
     if not any(term for part in model.parts for term in part.frame.coding.term_factors.values()):
         raise InputError("The formula has no fixed term but the intercept, so there is nothing to test.")
     tests, mesh = _tests(model), device_mesh(devices)
-    sampling = {"chains": chains, "draws": draws, "proposal": proposal}
-    options = read_settings(model, method, reml, nodes, max_iter, tol, optimizer, **sampling)
-    responses = simulated_responses(model, read_truth(model, coef, varcorr, dispersion, rho), n, seed, mesh)
+    options = read_settings(model, **for_method(arguments))
+    truth = read_truth(model, coef, varcorr, dispersion, correlation)
+    responses = simulated_responses(model, truth, n, seed, mesh)
     fits = fit_responses(model, *options, responses, mesh, start=start, progress=progress)
     warn_of_failures(fits, "they count as not significant")
     count = np.array([_rejections(fits, rows, alpha) for rows in tests.values()])

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import types
 from typing import Any
 
 import jax
@@ -19,11 +18,13 @@ from jglmm.errors import InputError
 from jglmm.formula.tables.memory import memory_bytes
 from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import over_all_columns
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.models.batches.many_responses import Responses, loses_rank, screen, with_rank_of
 from jglmm.models.progress import progress_bar
 from jglmm.models.start import read_start
 from jglmm.specification.model import Model
+from jglmm.specification.options import settings_like
 
 # The cap on the first chunk's steps, and the factor by which each later pass raises the cap.
 _FIRST_CAP, _GROWTH = 12, 4
@@ -70,10 +71,8 @@ class _Batch:
                 f"{size / 2**30:,.1f} GB, more than the memory here. Fit fewer at a time."
             )
         estimates = [np.full((count, *shape), np.nan) for shape in shapes]
-        flags, delta = (
-            [np.zeros(count, kind) for kind in (bool, bool, int)],
-            np.full((count, model.delta_size), np.nan),
-        )
+        flags = [np.zeros(count, kind) for kind in (bool, bool, int)]
+        delta = np.full((count, model.delta_size), np.nan)
         self.outcome = Outcome._make([*estimates, *flags, delta, {}])
         self.status, self.nobs = np.zeros(count, np.int8), np.full(count, model.rows)
         self.undetermined = np.zeros((count, model.delta_size), bool)
@@ -89,11 +88,10 @@ class _Batch:
         kept = self.outcome._replace(details={name: self.outcome.details[name] for name in found.details})
         for results, values in zip(jax.tree.leaves(kept), jax.tree.leaves(found), strict=True):
             results[positions[good]] = values[good]
-        if model.distribution.support in ("binomial", "count"):
+        if model.distribution.discrete:
             bound = np.sqrt(np.abs(np.nan_to_num(np.diagonal(vcov, 0, 1, 2)))) @ self._reach
             for at in np.flatnonzero(good & (bound > _SUSPECT)):
-                estimates: Any = types.SimpleNamespace(vcov=vcov[at])
-                if failures.separated_terms(model, estimates):
+                if failures.separated_terms(model, vcov[at]):
                     self.status[positions[at]] = Status.SEPARATED
 
     @functools.cached_property
@@ -145,9 +143,15 @@ class _Batch:
 
 
 def fit_responses(
-    model: Model, method: Method, settings: Settings, responses: Responses, mesh: Mesh, *, start: Any = None,
+    model: Model,
+    method: Method,
+    settings: Settings,
+    responses: Responses,
+    mesh: Mesh,
+    *,
+    start: Any = None,
     progress: bool | None = None,
-) -> Replicates:  # fmt: skip
+) -> Replicates:
     """Fit every response, without warning of anything.
 
     The first pass caps the steps, and the replicates that it cuts short are fitted again together under
@@ -178,3 +182,11 @@ def fit_responses(
             pending = sweep(pending, cap)
     batch.outcome.delta[batch.undetermined] = np.nan
     return Replicates(model, method, responses.labels, batch.outcome, batch.status, batch.nobs)
+
+
+def refit(
+    fit: Fitted, responses: Responses, on: Any = None, *, progress: bool | None = None, **limits: Any
+) -> Replicates:
+    """The model of `fit`, by its method, for other responses and on the user's choice of devices."""
+    options = settings_like(fit.model, fit.method, **limits)
+    return fit_responses(fit.model, *options, responses, devices.device_mesh(on), progress=progress)

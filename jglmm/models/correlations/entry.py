@@ -153,9 +153,14 @@ def correlation_test(
 
 
 def correlation_tests(
-    formulas: Sequence[str], data: Any, adjust: str = "bonferroni", *, bartlett: int = 0,
-    family: Any = "gaussian", **options: Any,
-) -> CorrelationTests:  # fmt: skip
+    formulas: Sequence[str],
+    data: Any,
+    adjust: str = "bonferroni",
+    *,
+    bartlett: int = 0,
+    family: Any = "gaussian",
+    **options: Any,
+) -> CorrelationTests:
     """`correlation_test` for every pair of the responses, and the tree that the p-values give.
 
     adjust: "bonferroni", "holm", "fdr" (Benjamini and Hochberg) or "none".

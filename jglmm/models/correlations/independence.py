@@ -16,11 +16,12 @@ from jglmm.inference.estimates import covariances
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.testing.ratios import SHORTFALL, ratio_statistic
 from jglmm.models.batches.many_responses import Responses
-from jglmm.models.batches.replicates import fit_responses
+from jglmm.models.batches.replicates import refit
 from jglmm.models.estimation import fit_model
 from jglmm.models.simulation import fitted_truth, refuse_weights, simulated_responses
+from jglmm.specification.arguments import for_model
 from jglmm.specification.model import Model
-from jglmm.specification.options import is_linearised, read_settings, settings_like
+from jglmm.specification.options import read_settings, settings_like
 from jglmm.specification.responses import build_models, is_list
 from jglmm.specification.stacked import StackedModel, stack
 
@@ -118,9 +119,8 @@ class Study:
         return self._fits[member, method]
 
     def _refit(self, fit: Fitted, responses: Responses) -> np.ndarray:
-        options = settings_like(fit.model, fit.method, **self._search)
-        mesh, progress = device_mesh(self.options.get("devices")), self.options.get("progress")
-        return fit_responses(fit.model, *options, responses, mesh, progress=progress).outcome.loglik
+        devices, progress = self.options.get("devices"), self.options.get("progress")
+        return refit(fit, responses, devices, progress=progress, **self._search).outcome.loglik
 
     def _null(self, member: int, fit: Fitted) -> tuple[Responses, np.ndarray]:
         """A response's replicates, from a stream of its own, and their log-likelihoods."""
@@ -175,9 +175,7 @@ def read_responses(formulas: Any, data: Any, family: Any, bartlett: Any, options
         raise InputError("bartlett is the number of null replicates, such as 1000; one is too few.")
     if not replicates and options.get("devices") is not None:
         raise InputError("devices applies to the null replicates. Add bartlett=1000, or leave it out.")
-    whole_number(options.get("seed", 0), "seed", 0)
-    coding = {name: options[name] for name in _OF_MODEL if name in options}
-    model = build_models(formulas, data, family, linearised=is_linearised(options.get("method")), **coding)
+    model = build_models(formulas, data, family, **for_model(options))
     assert isinstance(model, StackedModel)
     if replicates:
         refuse_weights(model)

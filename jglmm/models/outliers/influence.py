@@ -1,5 +1,6 @@
 """`fit.influence`: how far each row or group moves the estimates."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from jglmm.formula.tables.table import suggestion
 from jglmm.inference.diagnosis import deletion
 from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.fitted import Fitted
+from jglmm.inference.intervals.requests import all_values, as_table
 from jglmm.inference.responses import row_labels
 from jglmm.inference.testing.reference import check_estimates
 from jglmm.inference.uncertainty.information import parameter_values, variance_parameters
 from jglmm.models.batches.fits import warn_of_failures
 from jglmm.models.batches.many_responses import Responses
-from jglmm.models.outliers import refits
+from jglmm.models.batches.replicates import refit as refit_responses
 from jglmm.report import outlier_plots
 from jglmm.specification.model import Model
 
@@ -24,21 +26,16 @@ from jglmm.specification.model import Model
 _LONGEST_STEP = 1.0
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Influence:
     """The result of `Fit.influence`. Its tables have a row for each row or group, and a column for each
     parameter, labelled as in `confint`."""
 
-    def __init__(
-        self, fit: Fitted, labels: pd.Index, deleted: np.ndarray, refitted: np.ndarray,
-        slopes: np.ndarray | None,
-    ) -> None:  # fmt: skip
-        self._fit, self._labels, self._deleted, self._refitted, self._slopes = (
-            fit,
-            labels,
-            deleted,
-            refitted,
-            slopes,
-        )
+    _fit: Fitted
+    _labels: pd.Index
+    _deleted: np.ndarray
+    _refitted: np.ndarray
+    _slopes: np.ndarray | None
 
     def __repr__(self) -> str:
         distance = self.cooks_distance.to_numpy()
@@ -51,7 +48,7 @@ class Influence:
     def deleted(self) -> pd.DataFrame:
         """The estimate without the row or group, less the estimate with it; NaN where the rest of the data
         do not give one."""
-        return refits.as_table(self._fit.model, self._deleted, self._labels)
+        return as_table(self._fit.model, self._deleted, self._labels)
 
     @property
     def refitted(self) -> pd.Series:
@@ -65,7 +62,7 @@ class Influence:
             raise InputError(
                 f"There is no derivative here: {deletion.obstacle(self._fit)}. Use fit.outlier_path."
             )
-        return refits.as_table(self._fit.model, self._slopes, self._labels)
+        return as_table(self._fit.model, self._slopes, self._labels)
 
     @property
     def cooks_distance(self) -> pd.Series:
@@ -158,22 +155,22 @@ def influence(
             "These groups share random effects, so their deletion needs refits. Leave refit out."
         )
 
-    before = refits.all_values(model, at.beta, at.root, at.delta)
+    before = all_values(model, at.beta, at.root, at.delta)
     after, slopes, chosen = np.full((len(labels), len(before)), np.nan), None, np.ones(len(labels), bool)
     if not obstacle:
         steps = deletion.newton_steps(fit, None if grouping is None else codes)
         moved, slopes = steps.deletion, _slopes(fit, steps.per_response)
-        after = refits.all_values(
+        after = all_values(
             model, at.beta + _coefficients(model, moved), at.root + moved.root, at.delta + moved.delta
         )
         chosen = ~(steps.length <= _LONGEST_STEP) if refit is None else chosen & refit
     if len(units := np.flatnonzero(chosen)):
-        observed = refits.left_side(model)
+        observed = deletion.left_side(model)
 
         def read(positions: np.ndarray) -> np.ndarray:
             return np.where(codes == units[positions, None], np.nan, observed)
 
-        fits = refits.refit(fit, Responses(read, labels[units], gaps=True), progress)
+        fits = refit_responses(fit, Responses(read, labels[units], gaps=True), progress=progress)
         warn_of_failures(fits, "each is the fit without a row or group")
-        after[units] = refits.all_values(model, fits.outcome.beta, fits.outcome.root, fits.outcome.delta)
+        after[units] = all_values(model, fits.outcome.beta, fits.outcome.root, fits.outcome.delta)
     return Influence(fit, labels, after - before, chosen, slopes)

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
-from jglmm.inference.diagnosis.deletion import divisors
+from jglmm.inference.diagnosis.deletion import divisors, left_side
 from jglmm.inference.fitted import Fitted
+from jglmm.inference.intervals.requests import all_values, as_table
 from jglmm.inference.replicates import Replicates
 from jglmm.inference.testing.reference import check_estimates
 from jglmm.models.batches.fits import Fits, warn_of_failures
 from jglmm.models.batches.many_responses import Responses
-from jglmm.models.outliers.refits import all_values, as_table, left_side, refit
+from jglmm.models.batches.replicates import refit
 from jglmm.report import outlier_plots
 from jglmm.specification.model import Model
 
@@ -85,7 +86,7 @@ def _multiplied(model: Model, position: int, multipliers: np.ndarray) -> tuple[n
     part = model.parts[sum(position >= at.stop for at in model.row_spans)]
     support = part.distribution.support
     values = frame.y[position] * multipliers
-    if support in ("count", "binomial"):
+    if part.distribution.discrete:
         values = np.floor(values + 0.5)
         most = frame.trials[position] if support == "binomial" and frame.trials is not None else np.inf
         admitted = (values >= 0) & (values <= most)
@@ -127,6 +128,6 @@ def outlier_path(
     labels = pd.Index(
         chosen if (chosen % 1).any() or np.abs(chosen).max() > 2**53 else chosen.astype(int), name="K"
     )
-    fits = refit(fit, Responses(read, labels, gaps=False), progress)
+    fits = refit(fit, Responses(read, labels, gaps=False), progress=progress)
     warn_of_failures(fits, "`fits.status` says which")
     return OutlierPath(fit, row, values, fits)

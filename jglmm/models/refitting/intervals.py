@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.errors import InputError
+from jglmm.errors import InputError, check_choice
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals import profiles
 from jglmm.inference.intervals.confint import limit_table, percentiles, wald
@@ -28,9 +28,16 @@ _OPTIONS = {"wald": ("ddf",), "profile": (), "bootstrap": ("n", "seed", "progres
 
 
 def confint(
-    fit: Fitted, method: str = "wald", level: float = 0.95, *, parameters: Any = None, ddf: str | None = None,
-    n: int | None = None, seed: int | None = None, progress: bool | None = None,
-) -> pd.DataFrame:  # fmt: skip
+    fit: Fitted,
+    method: str = "wald",
+    level: float = 0.95,
+    *,
+    parameters: Any = None,
+    ddf: str | None = None,
+    n: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
     """Confidence limits, as `lower` and `upper`: the fixed effects, then SDs, correlations and dispersion.
 
     method: "wald" uses the errors and degrees of freedom of `coef_table(ddf)`, and for the other
@@ -44,8 +51,7 @@ def confint(
 
     An aliased column has NaN limits. So has a profile that fails, with a `ConvergenceWarning`.
     """
-    if not isinstance(method, str) or method not in _OPTIONS:
-        raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(_OPTIONS)}.")
+    check_choice(method, "method", _OPTIONS)
     check_level(level)
     options = {"ddf": ddf, "n": n, "seed": seed, "progress": progress}
     given = {name: value for name, value in options.items() if value is not None}

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jglmm.core.estimators.methods import whole_number
 from jglmm.core.families import registry
+from jglmm.core.families.discrete.poisson import Poisson
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing import nesting
@@ -20,8 +21,6 @@ from jglmm.models.estimation import fit_model
 from jglmm.models.simulation import refuse_weights
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
-
-_ALTERNATIVES = ("negbin", "genpoisson")
 
 
 def fit_by_ml(model: Model, like: Fitted) -> Fitted:
@@ -109,9 +108,13 @@ def bootstrap_options(
 
 
 def dispersion_test(
-    fit: Fitted, against: str = "negbin", *, bootstrap: int = 0, seed: int | None = None,
+    fit: Fitted,
+    against: str = "negbin",
+    *,
+    bootstrap: int = 0,
+    seed: int | None = None,
     progress: bool | None = None,
-) -> pd.Series:  # fmt: skip
+) -> pd.Series:
     """The likelihood-ratio test of a Poisson fit against the same model in a family with a dispersion.
 
     against: "negbin", which only finds overdispersion and has the Poisson on its boundary, or
@@ -120,7 +123,7 @@ def dispersion_test(
     Returns that family's `dispersion`, then `statistic`, `df` and `p_value`. The other options are those
     of `jglmm.compare`, and so are the further entries `p_bootstrap` and `statistic_error`.
     """
-    if fit.family != "poisson":
+    if not isinstance(fit.model.distribution, Poisson):
         raise InputError(
             f"dispersion_test needs a fit of the poisson family, not {fit.family}. For the dispersion of "
             "another family see confint, and for other pairs of models jglmm.compare."
@@ -130,8 +133,9 @@ def dispersion_test(
             f"dispersion_test needs a likelihood, and a fit by {fit.method.name} has none. Refit with "
             "method='laplace', or fit the quasipoisson family and see its confint."
         )
-    if not isinstance(against, str) or against not in _ALTERNATIVES:
-        raise InputError(f"against must be one of {', '.join(_ALTERNATIVES)}, not {against!r}.")
+    alternatives = registry.extensions(fit.model.distribution)
+    if not isinstance(against, str) or against not in alternatives:
+        raise InputError(f"against must be one of {', '.join(alternatives)}, not {against!r}.")
     options = bootstrap_options([fit], bootstrap, seed, progress)
     if not fit.converged:
         raise InputError("The fit did not converge, so its likelihood cannot be tested. Refit it first.")

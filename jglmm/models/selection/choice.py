@@ -1,13 +1,12 @@
 """The best model of a path, and the reasons to doubt it."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jglmm.errors import ConvergenceWarning, DataWarning
+from jglmm.errors import ConvergenceWarning, DataWarning, JglmmWarning, warn
 from jglmm.formula.tables.table import listing
 from jglmm.models.selection.search import Step
 
@@ -31,7 +30,7 @@ def choose(
     def terms(position: int) -> str:
         return listing([names[index] for index in steps[position].subset], 8) or "no penalised term"
 
-    category: type[Warning] = ConvergenceWarning
+    category: type[JglmmWarning] = ConvergenceWarning
     if beaten.any():
         message = (
             f"The model with {terms(int(beaten.argmax()))} predicts some responses perfectly (separation). "
@@ -56,5 +55,5 @@ def choose(
         )
     else:
         return found
-    warnings.warn(message, category, stacklevel=3)
+    warn(message, category)
     return found

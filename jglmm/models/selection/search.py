@@ -7,17 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jglmm.core.families.distribution import Distribution
 from jglmm.core.likelihoods.maximum import Solution
 from jglmm.core.selection import paths
 from jglmm.core.selection.candidates import Term, standardise
 from jglmm.core.selection.descent import Descent
 from jglmm.core.selection.likelihood import Likelihood
 from jglmm.errors import InputError
+from jglmm.inference.diagnosis.failures import UNBOUNDED, separable
 
 PENALTIES = ("adaptive_ridge", "lasso")
-# A standard error this large, of a row's log or logit, means that the likelihood is flat there.
-_UNBOUNDED = 50.0
 
 Subset = tuple[int, ...]
 
@@ -44,10 +42,6 @@ class Step(NamedTuple):
     refit: Refit
 
 
-def _separable(family: Distribution) -> bool:
-    return family.support in ("binomial", "count") and family.link not in ("identity", "sqrt", "inverse")
-
-
 class Search:
     """X has the coded columns and `member` each row's response, in the problem's order of rows. A model
     has at most `cap` penalised columns for each response."""
@@ -69,8 +63,8 @@ class Search:
         self.cap, self._screened = cap, max(cap, min(2 * cap, spare // 2))
         most = len(candidates.fixed) + np.minimum(candidates.counts(range(len(terms))), cap).sum()
         self.likelihood = dataclasses.replace(likelihood, most=int(most))
-        separable = np.resize([_separable(family) for family in likelihood.families], len(candidates.free))
-        self._separable = separable[member] & (weights > 0)
+        can = np.resize([separable(family) for family in likelihood.families], len(candidates.free))
+        self._separable = can[member] & (weights > 0)
         self._refits: dict[Subset, Refit] = {}
         self._null = self.likelihood.maximise(candidates.fixed)
         self._flat = self._unbounded(self._null, candidates.fixed)
@@ -84,7 +78,7 @@ class Search:
         """The rows whose predictor runs off to infinity."""
         if not self._separable.any():
             return self._separable
-        return (np.einsum("pn,pn->n", solution.vcov @ X, X) > _UNBOUNDED**2) & self._separable
+        return (np.einsum("pn,pn->n", solution.vcov @ X, X) > UNBOUNDED**2) & self._separable
 
     def _refit(self, subset: Subset) -> Refit:
         if self.candidates.counts(subset).max() > self.cap:

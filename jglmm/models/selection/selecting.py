@@ -13,7 +13,7 @@ import pandas as pd
 from jglmm.core.arrangement import Structure
 from jglmm.core.estimators.methods import whole_number
 from jglmm.core.selection.likelihood import Likelihood
-from jglmm.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jglmm.errors import ConvergenceWarning, DataWarning, InputError, check_choice, warn
 from jglmm.formula.tables.table import Table, missing_rows
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.selected import Selected
@@ -24,15 +24,11 @@ from jglmm.models.selection.choice import choose
 from jglmm.models.selection.hierarchy import read_terms, reduced_formula, term_starts
 from jglmm.models.selection.result import Selection
 from jglmm.models.selection.search import PENALTIES, Search
+from jglmm.specification.arguments import for_model
 from jglmm.specification.building import build_model
 from jglmm.specification.model import Model
 from jglmm.specification.options import read_settings
 from jglmm.specification.responses import build_models
-
-
-def _check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")
 
 
 def _read_lambdas(lambdas: Any) -> np.ndarray | None:
@@ -48,9 +44,9 @@ def _read_lambdas(lambdas: Any) -> np.ndarray | None:
     return np.unique(values)[::-1]
 
 
-def _reducer(full: Model, data: Any, options: Mapping[str, Any]) -> Callable[[Collection[int]], Model]:
+def _reducer(full: Model, options: Mapping[str, Any]) -> Callable[[Collection[int]], Model]:
     """Codes the model with only some of the fixed terms, on the rows of the full one."""
-    table, gapped = Table(data), []
+    table, gapped = Table(options["data"]), []
     for part in full.parts:
         names = part.frame.source_columns if part.frame.n_missing else ()
         gapped.append([name for name in names if missing_rows(table.column(name)) is not None])
@@ -64,9 +60,10 @@ def _reducer(full: Model, data: Any, options: Mapping[str, Any]) -> Callable[[Co
         def build(*arguments: Any, **own: Any) -> Model:
             return build_model(*arguments, extra=next(extras), **own)
 
+        formula = formulas if len(formulas) > 1 else formulas[0]
         # The full model has given all the warnings that its columns deserve.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return build_models(formulas if len(formulas) > 1 else formulas[0], data, build=build, **options)
+            return build_models(**{**options, "formula": formula}, build=build)
 
     return reduced
 
@@ -134,19 +131,16 @@ def select(
 
     The other arguments are those of `fit`.
     """
-    _check_choice(penalty, "penalty", PENALTIES)
-    _check_choice(criterion, "criterion", scores.CRITERIA)
+    arguments = locals()
+    check_choice(penalty, "penalty", PENALTIES)
+    check_choice(criterion, "criterion", scores.CRITERIA)
     if folds is not None and criterion != "cv":
         raise InputError("folds applies to cross-validation only. Add criterion='cv', or leave folds out.")
     given, seed = _read_lambdas(lambdas), whole_number(seed, "seed", 0)
     cap = None if max_columns is None else whole_number(max_columns, "max_columns", 1)
-    options = {
-        "family": family, "link": link, "weights": weights, "offset": offset, "dispersion": dispersion,
-        "correlation": correlation, "covariance": covariance, "solver": solver, "missing": missing,
-        "seed": seed, "env": env,
-    }  # fmt: skip
-    full = build_models(formula, data, **options)
-    frame, terms, reduced = full.frame, read_terms(full, unpenalised), _reducer(full, data, options)
+    options = for_model(arguments)
+    full = build_models(**options)
+    frame, terms, reduced = full.frame, read_terms(full, unpenalised), _reducer(full, options)
     free = [index for index, term in enumerate(terms) if not term.penalised]
     if len(free) == len(terms):
         raise InputError("The formula has no penalised term to select from. Add some, or use jglmm.fit.")
