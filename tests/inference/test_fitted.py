@@ -1,0 +1,46 @@
+"""What the record of a fit keeps, and what it decides."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import jglmm
+from jglmm.core.estimators.methods import Method
+from jglmm.inference import fitted
+from jglmm.inference.fitted import Uncertainty
+from jglmm.specification.model import Model
+from tests.records import altered
+
+
+def sleep_fit():
+    return jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+
+
+def test_inference_uses_the_layout_of_the_fit(monkeypatch):
+    fit = sleep_fit()
+    copy = pickle.loads(pickle.dumps(fit))
+    assert not copy._record.memo
+    expected = copy.coef_table(), copy.ranef_sd["Subject"]
+    monkeypatch.delattr(Model, "lay_out")
+    monkeypatch.delattr(Model, "problem")
+    assert fit.coef_table().equals(expected[0])
+    assert fit.ranef_sd["Subject"].equals(expected[1])
+    assert not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fit._record.laid_out()))
+
+
+def test_a_large_fit_keeps_no_second_copy_of_its_data(monkeypatch):
+    kept = sleep_fit()._record.laid_out()[1]
+    monkeypatch.setattr(fitted, "_MOST_KEPT", 1000)
+    record = sleep_fit()._record
+    np.testing.assert_array_equal(record.laid_out()[1].X, kept.X)
+    assert not record.memo
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [("em", Uncertainty.EXACT), ("pql", Uncertainty.WORKING), ("saem", Uncertainty.SAMPLED)],
+)
+def test_the_method_decides_where_the_errors_come_from(method, expected):
+    assert altered(sleep_fit(), method=Method(method, False, 1))._record.uncertainty is expected
