@@ -4,11 +4,10 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jglmm.errors import InputError
+from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.language.spellings import visible
 from jglmm.formula.language.syntax import MAX_LENGTH, names_in, quoted
 from jglmm.formula.language.terms import MAX_TERMS, Formula, parse_formula
-from jglmm.formula.tables.labels import warn
 from jglmm.formula.tables.table import Table, listing
 
 _ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__")
@@ -27,7 +26,10 @@ def read_formula(text: str, table: Table, env: Any = None, arguments: Iterable[A
     formula = parse_formula(expand_dots(formula.text, [spelt.get(n, n) for n in table.names], reserved))
     unnamed = [n for n in formula.predictors(formula.random) if _ROW_NUMBERS.fullmatch(n) and n not in spelt]
     if unnamed:
-        warn(f"'.' includes {listing(unnamed)}, which may be the row numbers of a file. Drop or rename it.")
+        warn(
+            f"'.' includes {listing(unnamed)}, which may be the row numbers of a file. Drop or rename it.",
+            DataWarning,
+        )
     return formula
 
 

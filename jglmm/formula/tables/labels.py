@@ -1,19 +1,16 @@
 """Looks at a factor's labels for signs that the table was misread or mistyped."""
 
 import datetime as dt
-import inspect
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jglmm.errors import DataWarning, InputError
+from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.language.spellings import visible
 from jglmm.formula.tables.table import listing
 
@@ -93,12 +90,16 @@ def warn_of_labels(levels: pd.Index, name: str) -> None:
         if np.abs(values).max() > 2 ** (np.finfo(values.dtype).nmant + 1):
             warn(
                 f"{name} has labels as large as {np.abs(values).max():.3g} in floating point, which cannot "
-                "keep neighbouring identifiers apart. Read the column as text or as whole numbers."
+                "keep neighbouring identifiers apart. Read the column as text or as whole numbers.",
+                DataWarning,
             )
         values = np.sort(values)
         close = np.flatnonzero(np.nextafter(np.nextafter(values[:-1], np.inf), np.inf) >= values[1:])
         if twins := [tuple(values[j : j + 2].tolist()) for j in close if values[j] % 1 or values[j + 1] % 1]:
-            warn(f"{name} has levels that differ only by rounding: {listing(twins)}. Round the column.")
+            warn(
+                f"{name} has levels that differ only by rounding: {listing(twins)}. Round the column.",
+                DataWarning,
+            )
     if levels.dtype.kind not in "OU":
         return
     labels = levels.to_numpy().tolist()
@@ -110,7 +111,8 @@ def warn_of_labels(levels: pd.Index, name: str) -> None:
     if gaps:
         warn(
             f"{name} has levels that look like missing values: {listing(sorted(gaps))}. They are fitted as "
-            "levels. Mark them as missing, or give them another name."
+            "levels. Mark them as missing, or give them another name.",
+            DataWarning,
         )
     folded = _folded(texts)
     if len(set(folded)) < len(folded):
@@ -120,7 +122,8 @@ def warn_of_labels(levels: pd.Index, name: str) -> None:
         twins = [tuple(group) for group in alike.values() if len(group) > 1]
         warn(
             f"{name} has levels that differ only by case, outer spaces, invisible characters or type: "
-            f"{listing(twins)}. They are kept apart; if they are meant to be one, give them one spelling."
+            f"{listing(twins)}. They are kept apart; if they are meant to be one, give them one spelling.",
+            DataWarning,
         )
 
 
@@ -139,7 +142,8 @@ def warn_of_near_misses(levels: pd.Index, new: pd.Index, name: str) -> None:
     if pairs:
         warn(
             f"{name} has new groups that look like fitted ones: {listing(pairs)}. They get no effect; if "
-            "they are the same groups, give them the fitted spelling and type."
+            "they are the same groups, give them the fitted spelling and type.",
+            DataWarning,
         )
 
 
@@ -153,11 +157,3 @@ def _roughly(label: Any) -> str:
 
 def _folded(texts: Iterable[str]) -> list[str]:
     return [(" ".join(t.split()) if " " in t else t).casefold().removesuffix(".0") for t in texts]
-
-
-def warn(message: str) -> None:
-    """Gives a `DataWarning` that points at the user's code."""
-    package, frame, count = str(Path(__file__).parents[1]), inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, count = frame.f_back, count + 1
-    warnings.warn(message, DataWarning, stacklevel=count)

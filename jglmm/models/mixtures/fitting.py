@@ -1,6 +1,5 @@
 """`jglmm.mixture`."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ from jglmm.core.estimators import methods
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.search import merit
-from jglmm.errors import ConvergenceWarning, InputError
+from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.formula.tables.labels import warn_of_labels
 from jglmm.formula.tables.table import Table, suggestion
 from jglmm.inference.mixtures.fitted import FittedMixture
@@ -134,7 +133,7 @@ def mixture(
     scores = np.array([each.icl(setting) if criterion == "icl" else each.bic(setting) for each in found])
     best = np.lexsort(merit(np.array([each.status for each in found]), -scores))[0]
     for message in found[best].messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     candidates = dict(zip(numbers, found, strict=True))
     criterion = (criterion or "bic") if len(numbers) > 1 else None
     return Mixture(FittedMixture(setting, candidates, numbers[best], criterion))

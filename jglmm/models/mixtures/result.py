@@ -93,10 +93,8 @@ class Mixture(ModelResult[FittedMixture]):
     @property
     def vcov(self) -> pd.DataFrame:
         """The covariance of all `parameters`."""
-        index = self.parameters.index
-        return pd.DataFrame(
-            self._record.estimates.vcov.reshape(len(index), -1), index, index.copy(), copy=True
-        )
+        index, vcov = self.parameters.index, self._record.estimates.vcov
+        return pd.DataFrame(vcov.reshape(len(index), -1), index, index.copy(), copy=True)
 
     @property
     def posterior(self) -> pd.DataFrame:
