@@ -5,12 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jglmm.core.design import check_solver
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 from jglmm.formula import Coding, Frame, Grouping, RandomTerm
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.table import listing
 from jglmm.specification.model import Model
 from jglmm.specification.relations import prepared
@@ -18,6 +21,8 @@ from jglmm.specification.series import Series, read_series
 from jglmm.specification.stacked import stack
 from jglmm.storage import writing
 from jglmm.storage.columns import Stored, read_column, read_index, read_labels
+
+Levels = dict[str, pd.Index]
 
 
 class MismatchError(InputError):
@@ -37,11 +42,32 @@ def _grouping(stored: Stored, rows: int) -> Grouping:
     return Grouping(codes, levels)
 
 
+def read_coding(
+    stored: Stored, levels: Levels, group_levels: Levels, env: Mapping[str, Any] | None
+) -> Coding:
+    """The user's functions in `env` are needed only to code new rows."""
+    parse_formula(stored["formula"])
+    functions = {name: env[name] for name in stored["functions"] if env and callable(env.get(name))}
+    return Coding(
+        formula=stored["formula"],
+        columns=tuple(stored["columns"]),
+        term_columns={term: tuple(columns) for term, columns in stored["term_columns"]},
+        random_columns=tuple(map(tuple, stored["random_columns"])),
+        levels=levels,
+        group_levels=group_levels,
+        states=dict(stored["states"]),
+        offset_argument=stored["offset_argument"],
+        vocabulary=Vocabulary(functions, dict(stored["constants"])),
+        function_names=tuple(stored["functions"]),
+    )
+
+
 def _frame(stored: Stored, env: Mapping[str, Any] | None) -> Frame:
-    data, coding = stored["data"], Coding.from_json(stored["coding"], env)
-    index = read_index(data["index"])
+    data, index = stored["data"], read_index(stored["data"]["index"])
+    groups = {group["name"]: _grouping(group, len(index)) for group in data["groups"]}
+    levels = {name: read_index(own) for name, own in data["predictor_levels"]}
+    coding = read_coding(stored["coding"], levels, {name: own.levels for name, own in groups.items()}, env)
     rows, columns = len(index), len(coding.columns)
-    groups = {group["name"]: _grouping(group, rows) for group in data["groups"]}
     terms = tuple(
         RandomTerm(
             term["factor"], names, checked_array(term["Z"], rows, len(names)), bool(term["independent"])
@@ -73,11 +99,7 @@ def _frame(stored: Stored, env: Mapping[str, Any] | None) -> Frame:
         n_zero_weight=int(data["zero_weight_rows"]),
         response_name=data["response_name"],
         success=read_labels(data["success"])[0],
-        coding=dataclasses.replace(
-            coding,
-            levels={name: read_index(levels) for name, levels in data["predictor_levels"]},
-            group_levels={name: grouping.levels for name, grouping in groups.items()},
-        ),
+        coding=coding,
         source_columns={name: read_column(column).set_axis(index) for name, column in data["variables"]},
     )
 

@@ -1,6 +1,5 @@
 """Writing a fit or a mixture. docs/saving.md describes the format, which every later release must read."""
 
-import dataclasses
 import math
 import os
 from typing import Any
@@ -11,7 +10,7 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.registry import is_built_in
 from jglmm.core.mixtures.likelihood import STATUSES
 from jglmm.core.runtime.programs import run
-from jglmm.formula import Frame
+from jglmm.formula import Coding, Frame
 from jglmm.inference.estimates import Estimates
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.mixtures import estimates as mixtures
@@ -79,12 +78,22 @@ def _data(frame: Frame) -> Stored:
     }
 
 
-def _coded(frame: Frame) -> Stored:
-    # The levels are kept with the data, where they keep their pandas types too.
+def write_coding(coding: Coding) -> Stored:
+    """All but the levels, which are kept with the data. Functions from `env` are kept by name only."""
     return {
-        "coding": dataclasses.replace(frame.coding, levels={}, group_levels={}).to_json(),
-        "data": _data(frame),
+        "formula": coding.formula,
+        "columns": coding.columns,
+        "term_columns": list(coding.term_columns.items()),
+        "random_columns": coding.random_columns,
+        "states": coding.states,
+        "offset_argument": coding.offset_argument,
+        "constants": coding.vocabulary.constants,
+        "functions": coding.function_names,
     }
+
+
+def _coded(frame: Frame) -> Stored:
+    return {"coding": write_coding(frame.coding), "data": _data(frame)}
 
 
 def _response(model: Model) -> Stored:

@@ -261,6 +261,8 @@ def test_a_changed_or_missing_byte_never_gives_another_fit(linear, path):
         (lambda tree: tree["estimates"].update(coef=tree["responses"][0]["data"]["y"]), "damaged.*shape"),
         (lambda tree: tree["responses"][0]["data"]["groups"].clear(), "damaged"),
         (lambda tree: tree["responses"][0]["family"].update(name="cauchy"), "damaged"),
+        (lambda tree: tree["responses"][0]["coding"].update(formula="y ~ ("), "damaged"),
+        (lambda tree: tree["responses"][0]["data"].update(success=[["unknown", 1]]), "damaged"),
     ],
 )
 def test_an_edited_file(path, edit, message):

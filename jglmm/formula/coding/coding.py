@@ -1,6 +1,5 @@
 """What a fit remembers of its data, so as to code new rows in the same way."""
 
-import copy
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,6 @@ from jglmm.formula.language.terms import Bar, Term, parse_formula, term_name
 from jglmm.formula.language.transforms import State
 from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.labels import warn_of_near_misses
-from jglmm.formula.tables.level_json import levels_from_json, levels_to_json
 from jglmm.formula.tables.levels import Grouping, match_groups, positions
 from jglmm.formula.tables.table import Table, listing, missing_rows, suggestion
 
@@ -181,44 +179,6 @@ class Coding:
                 name, Grouping(found[new.codes], levels), self.vocabulary.contrast(node)
             )
         return predictors
-
-    def to_json(self) -> dict[str, Any]:
-        """Plain dicts, lists, numbers and text. Functions from `env` are kept by name only."""
-        return {
-            "formula": self.formula,
-            "columns": list(self.columns),
-            "term_columns": [[term, list(columns)] for term, columns in self.term_columns.items()],
-            "random_columns": [list(columns) for columns in self.random_columns],
-            "levels": [[name, levels_to_json(levels)] for name, levels in self.levels.items()],
-            "group_levels": [[name, levels_to_json(levels)] for name, levels in self.group_levels.items()],
-            "states": copy.deepcopy(self.states),
-            "offset_argument": self.offset_argument,
-            "constants": copy.deepcopy(self.vocabulary.constants),
-            "functions": list(self.function_names),
-        }
-
-    @classmethod
-    def from_json(cls, obj: Mapping[str, Any], env: Mapping[str, Any] | None = None) -> "Coding":
-        """The inverse of `to_json`. The user's functions in `env` are needed only to code new rows."""
-        try:
-            parse_formula(obj["formula"])
-            functions = {name: env[name] for name in obj["functions"] if env and callable(env.get(name))}
-            return cls(
-                formula=obj["formula"],
-                columns=tuple(obj["columns"]),
-                term_columns={term: tuple(columns) for term, columns in obj["term_columns"]},
-                random_columns=tuple(map(tuple, obj["random_columns"])),
-                levels={name: levels_from_json(levels) for name, levels in obj["levels"]},
-                group_levels={name: levels_from_json(levels) for name, levels in obj["group_levels"]},
-                states=dict(obj["states"]),
-                offset_argument=obj["offset_argument"],
-                vocabulary=Vocabulary(functions, dict(obj["constants"])),
-                function_names=tuple(obj["functions"]),
-            )
-        except (LookupError, TypeError, ValueError, ArithmeticError) as error:
-            raise InputError(
-                f"The saved coding is damaged ({error!r}). Fit and save the model again."
-            ) from error
 
 
 def total_offset(scope: Scope, nodes: Iterable[Node], given: pd.Series | None) -> np.ndarray | None:

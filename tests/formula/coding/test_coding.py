@@ -2,7 +2,6 @@
 
 import datetime as dt
 import decimal
-import json
 import pickle
 
 import numpy as np
@@ -12,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jglmm.errors import InputError
-from jglmm.formula import Coding, build_frame
+from jglmm.formula import build_frame
+from tests.formula.saving import saved
 
 RICH = (
     "y ~ poly(x, 2) * C(a, contr.sum) + bs(z, df=5) + relevel(f, 'C') + factor(k) + I(x - mean(x))"
@@ -22,11 +22,6 @@ RICH = (
 
 def fitted(formula, data, **options):
     return build_frame(formula, data, support="real", **options)
-
-
-def saved(coding, env=None):
-    text = json.dumps(coding.to_json(), allow_nan=False, sort_keys=True)
-    return Coding.from_json(json.loads(text), env)
 
 
 @pytest.mark.parametrize("restore", [lambda coding: coding, saved, lambda c: pickle.loads(pickle.dumps(c))])
@@ -138,10 +133,16 @@ def test_levels_keep_their_types_when_saved(labels):
     assert new.codes["g"].tolist() == new.codes["g:h"].tolist() == new.X[:, 1].tolist() == [1, 0]
 
 
-def test_a_damaged_coding_is_refused(data):
-    stored = fitted("y ~ a", data).coding.to_json()
-    with pytest.raises(InputError, match="damaged"):
-        Coding.from_json(stored | {"levels": [["a", {"labels": [["unknown", 1]]}]]})
+def test_new_responses_are_coded_as_the_fitted_ones_even_if_constant():
+    table = {"ill": ["no", "yes", "yes", "no"], "x": [1.0, 2, 3, 5], "g": [*"aabb"], "n": [2, 3, 4, 5]}
+    frame = build_frame("ill ~ center(x) + (1 | g)", table, support="binomial", weights="n")
+    new = {"ill": ["yes", None, "yes"], "x": [0.0, 1, 4], "g": [*"ccc"], "n": [7, 8, 9]}
+    found = frame.on_new_rows(new, "binomial", "n", None, ())
+    assert (found.y.tolist(), found.trials.tolist(), found.weights) == ([7, 9], [7, 9], None)
+    assert (found.X[:, 1].tolist(), found.groups["g"].levels.tolist()) == ([-2.75, 1.25], ["c"])
+    for change, message in (({"ill": ["maybe"] * 3}, "Use 'no', 'yes'"), ({"n": [1.5] * 3}, "must be whole")):
+        with pytest.raises(InputError, match=message):
+            frame.on_new_rows(new | change, "binomial", "n", None, ())
 
 
 def test_the_description_of_terms(data):

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jglmm.errors import DataWarning, InputError
-from jglmm.formula import Coding, build_frame
+from jglmm.formula import build_frame
+from tests.formula.saving import saved
 
 
 def frame(formula, data, **options):
@@ -45,7 +46,7 @@ def test_weights_taken_from_the_table_are_no_predictor(data):
 
 def test_a_later_table_changes_nothing(data):
     found = frame("y ~ . - z + (1 | g)", data[["y", "x", "z", "a", "g"]].assign(z=np.nan))
-    coding = Coding.from_json(found.coding.to_json())
+    coding = saved(found.coding)
     assert (coding.formula, found.n_missing) == ("y ~ x + z + a - z + (1 | g)", 0)
     assert_array_equal(coding.fixed_matrix(data.iloc[:, ::-1].drop(columns="z")), found.X)
 

@@ -1,6 +1,5 @@
 """Any text gives a model or an `InputError`, with no other exception and no stray warning."""
 
-import json
 import random
 import re
 import warnings
@@ -13,9 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jglmm.errors import DataWarning, InputError
-from jglmm.formula import Coding, build_frame
+from jglmm.formula import build_frame
 from jglmm.formula.coding.contrasts import CONTRASTS
 from jglmm.formula.language.vocabulary import FACTORS, TRANSFORMS
+from tests.formula.saving import saved
 
 ROWS = np.arange(24)
 TABLE = pd.DataFrame(
@@ -66,7 +66,7 @@ def holds(formula, support="real"):
             frame = build_frame(formula, TABLE, support=support, env=ENV)
         except InputError:
             return False
-        coding = Coding.from_json(json.loads(json.dumps(frame.coding.to_json(), allow_nan=False)), ENV)
+        coding = saved(frame.coding, ENV)
         new = coding.encode(TABLE.loc[frame.index[::-2]], factors=frame.groups)
     arrays = [frame.y, frame.X, frame.basis, frame.offset, frame.trials, *(term.Z for term in frame.terms)]
     assert all(np.isfinite(array).all() for array in arrays if array is not None)

@@ -1,25 +1,20 @@
 """Formulas as they come from documents, R scripts and statsmodels. Figures are from R 4.2.2."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jglmm.errors import InputError
-from jglmm.formula import Coding, build_frame
+from jglmm.formula import build_frame
 from jglmm.formula.language.terms import parse_formula
+from tests.formula.saving import saved
 
 TABLE = {"x": [1, 2, 4, 7, 11, 16, 22, 29], "y": range(8)}
 
 
 def frame(formula, data, **options):
     return build_frame(formula, data, support="real", **options)
-
-
-def saved(coding):
-    return Coding.from_json(json.loads(json.dumps(coding.to_json(), allow_nan=False)))
 
 
 @pytest.mark.parametrize(

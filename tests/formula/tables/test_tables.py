@@ -2,7 +2,6 @@
 
 import datetime as dt
 import io
-import json
 import uuid
 from decimal import Decimal
 from fractions import Fraction
@@ -16,7 +15,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jglmm.errors import DataWarning, InputError
-from jglmm.formula import Coding, build_frame
+from jglmm.formula import build_frame
+from tests.formula.saving import saved
 
 Y, K = np.arange(12.0) ** 2, np.arange(12) % 3
 FIRST = np.arange(12) == 0
@@ -96,7 +96,7 @@ def test_numbers_of_any_type_are_numbers(kind):
 def test_values_of_any_type_are_groups_also_after_saving(kind):
     for table in tables((NUMBERS | LABELS)[kind]):
         found = frame(table, "y ~ (1 | v)")
-        coding = Coding.from_json(json.loads(json.dumps(found.coding.to_json())))
+        coding = saved(found.coding)
         assert_array_equal(found.groups["v"].codes, K[1:])
         assert_array_equal(coding.encode(table, factors=["v"]).codes["v"], [-1, *K[1:]])
 
