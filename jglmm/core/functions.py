@@ -188,7 +188,7 @@ def make_params(
             )
         matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
         for at, width in zip(spans(factor.widths), factor.widths, strict=True):
-            theta.append(blocks.semidefinite_root(matrix[at, at])[0][np.tril_indices(width)])
+            theta.append(blocks.semidefinite_root(matrix[at, at])[np.tril_indices(width)])
     problem = to_problem(design, whiten=False) if design._residuals is not None else None
     if dispersion is not None and not design._dispersions:
         raise InputError(

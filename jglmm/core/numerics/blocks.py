@@ -88,9 +88,9 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     return rows[:, :size], rows[:, size:], pivots
 
 
-def condition(gram: Array, root: Array) -> tuple[Array, Array]:
+def condition(gram: Array, covariance: Array) -> tuple[Array, Array]:
     """For each block A of `gram`: R with R'R = Λ (Λ'AΛ + I)⁻¹ Λ'; and the sum of log det(Λ'AΛ + I)."""
-    root = root[:, :, None]
+    root = semidefinite_root(covariance)[:, :, None]
     matrix = matmul(transposed(root), matmul(gram, root)) + identity(len(root))
     _, factor, pivots = eliminate(matrix, transposed(root))
     return factor, 2 * total(jnp.log(pivots)).sum()
@@ -116,13 +116,36 @@ def marginalise(gram: Array, root: Array, coupling: Array | None) -> tuple[Array
     return covariance, total(precision - matmul(shrink, matmul(coupling, transposed(shrink))))
 
 
-def semidefinite_root(covariance: Array) -> tuple[Array, Array]:
-    """The Cholesky factor Λ and Λ⁻¹, for Σ moved off the boundary by a rounding error."""
+def _off_boundary(covariance: Array) -> Array:
+    eye = np.eye(len(covariance))
+    return covariance * (1 + 1e-14 * eye) + 1e-50 * eye
+
+
+def semidefinite_root(covariance: Array) -> Array:
+    """The Cholesky factor, for Σ moved off the boundary by a rounding error."""
     size = len(covariance)
     if size == 1:
-        root = jnp.sqrt(covariance + 1e-50)
+        return jnp.sqrt(covariance + 1e-50)
+    return (eliminate(_off_boundary(covariance), np.zeros((size, 0)))[0] * np.tri(size).T).T
+
+
+def graded_root(covariance: Array) -> tuple[Array, Array]:
+    """Λ = UD with ΛΛ' = Σ, and Λ⁻¹: D is diagonal, and pivoting keeps U and U⁻¹ near one in size.
+
+    However singular Σ is, Λ⁻¹ then only rescales the columns that Λ has scaled, and cancels no digits.
+    The loop stays a loop so that each pivot, which may be all rounding, is computed once for both.
+    """
+    size = len(covariance)
+    if size == 1:
+        root = semidefinite_root(covariance)
         return root, 1 / root
-    upper, inverse, _ = eliminate(
-        covariance * (1 + 1e-14 * np.eye(size)) + 1e-50 * np.eye(size), np.eye(size)
-    )
-    return (upper * np.tri(size).T).T, inverse
+
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        rest, left = state
+        index = jnp.argmax(jnp.where(left, jnp.diagonal(rest), -jnp.inf))
+        row = rest[index] * jnp.append(left, np.ones(size)) / jnp.sqrt(rest[index, index])
+        return (rest - jnp.outer(row[:size], row), left.at[index].set(False)), row
+
+    table = jnp.hstack([_off_boundary(covariance), np.eye(size)])
+    rows = lax.scan(step, (table, jnp.ones(size, bool)), length=size)[1]
+    return rows[:, :size].T, rows[:, size:]

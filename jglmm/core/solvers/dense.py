@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jglmm.core.numerics import cholesky
+from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.solvers.border import Border
 from jglmm.core.solvers.layout import Layout, Shape, spans
 
@@ -76,7 +76,7 @@ class DenseComplement(NamedTuple):
 
     @classmethod
     def build(
-        cls, layout: Layout, corner: Array, updates: Sequence[Array], roots: Sequence[tuple[Array, Array]]
+        cls, layout: Layout, corner: Array, updates: Sequence[Array], covariances: Sequence[Array]
     ) -> "DenseComplement":
         """Subtract U'U for each stage's update U from the corner, and factor."""
         size, shapes = layout.complement_size, layout.complement_shapes
@@ -84,7 +84,7 @@ class DenseComplement(NamedTuple):
         for stage, update in zip(layout.stages, updates, strict=True):
             assert stage.border is not None
             schur = schur - stage.border.gram(update)
-        forward, backward = zip(*roots, strict=True)
+        forward, backward = zip(*map(blocks.graded_root, covariances), strict=True)
         matrix = _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0) + _prior(layout)[0]
         return cls(schur, cholesky.factor(matrix), forward, backward)
 
@@ -103,7 +103,8 @@ class DenseComplement(NamedTuple):
         inverse = cholesky.inverse(self.factored)
         transposes = [root.T for root in self.roots]
         matrix = _scale(shapes, transposes, _scale(shapes, transposes, inverse, 1), 0)
-        # (A - ACA) Λ = A Λ S⁻¹, whose diagonal blocks need no product of two full matrices.
+        # (A - ACA) Λ = A Λ S⁻¹, whose diagonal blocks need no product of two full matrices. Each column
+        # there is accurate relative to its pivot, so a graded Λ, and no other, can be divided out.
         scaled = _scale(shapes, self.roots, self.schur, 1)
         precision = []
         for shape, at, undo in zip(shapes, spans([s.size for s in shapes]), self.inverse_roots, strict=True):

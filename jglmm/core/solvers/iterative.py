@@ -95,7 +95,7 @@ class IterativeComplement(NamedTuple):
 
     @classmethod
     def build(
-        cls, layout: Layout, corner: Array, updates: Sequence[Array], roots: Sequence[tuple[Array, Array]]
+        cls, layout: Layout, corner: Array, updates: Sequence[Array], covariances: Sequence[Array]
     ) -> "IterativeComplement":
         shapes, diagonal = layout.complement_shapes, own_blocks(layout, corner)
         for stage, update in zip(layout.stages, updates, strict=True):
@@ -103,7 +103,7 @@ class IterativeComplement(NamedTuple):
             for index, (cells, level) in enumerate(_by_cell(layout, stage.border, update)):
                 squares = blocks.matmul(blocks.transposed(cells), cells)
                 diagonal[index] -= scatter(squares, level, shapes[index].levels)
-        factored = [blocks.condition(block, root) for block, (root, _) in zip(diagonal, roots, strict=True)]
+        factored = list(map(blocks.condition, diagonal, covariances))
         return cls(
             corner, updates, diagonal, [r for r, _ in factored], sum((d for _, d in factored), jnp.zeros(()))
         )

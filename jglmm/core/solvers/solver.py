@@ -61,13 +61,13 @@ class Inverse(NamedTuple):
 @jax.jit
 def factorise(layout: Layout, gram: Gram, covariance: Array) -> Factor:
     """Eliminate the chain level by level, then factor what is left."""
-    roots = [blocks.semidefinite_root(covariance[at, at]) for at in layout.columns]
+    covariances = [covariance[at, at] for at in layout.columns]
     front, border = gram.front, gram.border
     chain, updates, log_determinant = [], [], jnp.zeros(())
     for index, stage in enumerate(layout.stages):
         width = layout.shapes[index].width
         own, upward = front[:width, :width], front[:width, width:]
-        root, part = blocks.condition(own, roots[index][0])
+        root, part = blocks.condition(own, covariances[index])
         log_determinant += part
         own_border = None if border is None else border[:width]
         chain.append(Eliminated(own, upward, own_border, matmul(transposed(root), root), root))
@@ -87,7 +87,7 @@ def factorise(layout: Layout, gram: Gram, covariance: Array) -> Factor:
         return Factor(tuple(chain), None, log_determinant)
     kind = IterativeComplement if layout.iterative else DenseComplement
     return Factor(
-        tuple(chain), kind.build(layout, gram.corner, updates, roots[len(chain) :]), log_determinant
+        tuple(chain), kind.build(layout, gram.corner, updates, covariances[len(chain) :]), log_determinant
     )
 
 

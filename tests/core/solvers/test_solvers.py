@@ -196,3 +196,36 @@ def test_solver_equals_dense_algebra(name, seed, kinds, dropped):
     assert gradient[0] @ change == slope(weights + 1e-20j * change, roots)
     turned = [root + 1e-20j * turn for root, turn in zip(roots, turns, strict=True)]
     assert np.vdot(gradient[1], block_diag(*turns)) == slope(weights, turned)
+
+
+def precision_and_its_change(layout, Z, weights, covariance, change):
+    def precision(covariance):
+        factor = solvers.factorise(layout, solvers.assemble(layout, Z, weights), covariance)
+        return solvers.invert(layout, factor).precision
+
+    return jax.jvp(precision, (covariance,), (change,))
+
+
+@pytest.mark.parametrize("name", ["dense border, slopes", "chain, sparse borders"])
+@pytest.mark.parametrize("angle", [0.0, 1e-13, 1e-11, 1e-9, 1e-5, 0.4636, 1.0, np.pi / 2 - 1e-9])
+def test_the_gradient_keeps_its_digits_as_a_covariance_turns_singular(name, angle):
+    """The large eigenvector lies at `angle` from the second effect. Near it, the first pivot of a plain
+    Cholesky factor is tiny and the entry below it is not."""
+    case, rng = CASES[name], np.random.default_rng(3)
+    groupings, rows = make_groupings(case, rng)
+    plan = make_plan(case, groupings, rows)
+    shapes, weights = plan.layout.shapes, rng.gamma(2, 0.5, rows)
+    columns = [rng.normal(size=(rows, shape.width)) for shape in shapes]
+    parts = zip(plan.factors, shapes, columns, strict=True)
+    dense = np.hstack([oracles.dense_z(groupings[f].codes, s.levels, c) for f, s, c in parts])
+    axes = np.array([[np.sin(angle), np.cos(angle)], [np.cos(angle), -np.sin(angle)]])
+    for small in [0.0, *10.0 ** np.arange(-20, -7)]:
+        roots = [axes * [1, small**0.5] if shape.width == 2 else np.eye(1) for shape in shapes]
+        root = block_diag(*roots)
+        arguments = plan.layout, np.hstack(columns).T, weights, root @ root.T
+        found, change = run(precision_and_its_change, *arguments, 2 * root @ root.T)
+        grown = [own * (1 + 1e-20j) for own in roots]
+        nothing = np.zeros((1, rows)), np.zeros((1, plan.layout.size))
+        expected = by_oracle(shapes, dense, weights, grown, *nothing)["precision"]
+        np.testing.assert_allclose(found, expected.real, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(change, expected.imag * 1e20, rtol=0, atol=1e-7)
