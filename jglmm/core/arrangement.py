@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from jglmm.core import solvers
 from jglmm.core.covariances.covariance import Widths
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.numerics.pytree import pytree, static
+from jglmm.core.problem import Problem, Residuals
 from jglmm.core.solvers.layout import spans
 
 Floats = NDArray[np.float64]
@@ -110,6 +112,11 @@ class Structure:
         """The working row of each of the user's rows, on the host."""
         counted = np.flatnonzero(self.real).astype(np.int32)
         return counted if self.source is None else counted[np.argsort(self.source[counted])]
+
+    def problem(self, distribution: Distribution, residuals: Residuals, **data: Any) -> Problem:
+        """The problem with this random part and the other fields of `Problem`, in working order."""
+        random = {"Z": self.Z, "z_basis": self.basis, "layout": self.layout, "widths": self.widths}
+        return Problem(distribution=distribution, residuals=residuals, **random, **data)
 
     def rescaled(self, sizes: Floats) -> "Structure":
         """With working effects in units of `sizes`, which has one for each of the user's effects. Effects

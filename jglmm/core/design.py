@@ -96,17 +96,15 @@ class Design:
     _structure: Structure
     _distribution: Distribution = static()
     _aliased: tuple[bool, ...] = static()
-    _residuals: Residuals | None = None
+    _residuals: Residuals = dataclasses.field(default_factory=Residuals)
 
     @property
     def _dispersions(self) -> int:
-        if self._residuals is None or self._residuals.D is None:
-            return int(self._distribution.has_dispersion)
-        return self._residuals.D.shape[-2]
+        return self._residuals.dispersions(self._distribution)
 
     @property
     def _correlated(self) -> bool:
-        return self._residuals is not None and self._residuals.correlation is not None
+        return self._residuals.correlation is not None
 
     def replace(
         self,
@@ -216,10 +214,8 @@ def to_problem(design: Design, whiten: bool = True) -> Problem:
     y, X, weights, offset, trials = map(
         structure.arrange, (y, basis.T @ X if whiten else X, weights, design.offset, trials)
     )
-    return Problem(
-        y, X, structure.Z, weights * structure.real, offset, trials, basis, structure.basis, structure.layout,
-        design._distribution, structure.widths, residuals=design._residuals,
-    )  # fmt: skip
+    data = {"y": y, "X": X, "weights": weights * structure.real, "offset": offset, "trials": trials}
+    return structure.problem(design._distribution, design._residuals, x_basis=basis, **data)
 
 
 def working_root(params: Params, design: Design) -> Array:
@@ -238,7 +234,7 @@ def to_point(params: Params, design: Design) -> Point:
     """The parameters for the problem with X as it is."""
     root = working_root(params, design)
     gamma, residuals = jnp.asarray(params.log_dispersion), design._residuals
-    if residuals is not None and residuals.D is not None and len(gamma):
+    if residuals.D is not None and len(gamma):
         gamma = residuals.inverse_basis @ gamma
     kappa = jnp.asarray(params.theta)[covariance.count(design._structure.user_widths) :]
     return Point(

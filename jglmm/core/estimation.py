@@ -9,7 +9,7 @@ from jax import Array
 from jglmm.core import estimators
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_params, to_point, to_problem
 from jglmm.core.estimators import methods
-from jglmm.core.likelihoods import differentiable, maximum
+from jglmm.core.likelihoods import maximum
 
 # Tighter than a fit's, so that finite differences of an estimate are smooth.
 _TOLERANCE = 1e-17
@@ -34,10 +34,7 @@ def _estimate(design: Design, settings: maximum.Settings, start: Params | None) 
         fixed = design._structure.arrange(design.X[:, kept_columns(design)] @ point.beta)
         point = point._replace(beta=problem.X @ (fixed * design._structure.real) / design._structure.rows)
         settings = dataclasses.replace(settings, start=point)
-    if settings.estimator == "likelihood":
-        found = differentiable.maximiser(problem, settings)
-    else:
-        found = estimators.module(settings.estimator).estimate(problem, settings)
+    found = estimators.named(settings.estimator).estimate(problem, settings)
     params = to_params(design, found.beta, found.root, found.delta)
     converged = found.converged & (design.weights >= 0).all()
     return Estimate(params, found.loglik, converged, found.singular, found.iterations)

@@ -16,9 +16,11 @@ from jglmm.core.covariances.correlation import make_filter
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_point, to_problem, working_root
 from jglmm.core.estimators import methods
 from jglmm.core.families.stack import Stack
-from jglmm.core.likelihoods import laplace, linear, modes, structured
+from jglmm.core.likelihoods import modes
+from jglmm.core.likelihoods.filtering import decorrelate
+from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.numerics import blocks, cholesky
-from jglmm.core.problem import Point, Problem, weighted_gram
+from jglmm.core.problem import weighted_gram
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 
@@ -31,16 +33,9 @@ class HendersonSolution(NamedTuple):
     modes: dict[str, Array]
 
 
-def condition(problem: Problem, point: Point, nodes: int = 1) -> tuple[Array, Array]:
-    """The marginal log-likelihood of any problem at `point`, and the modes there."""
-    if problem.distribution.linear:
-        return (linear if problem.profiled else structured).condition(problem, point)
-    return laplace.condition(problem, point, nodes)
-
-
 @functools.partial(jax.jit, static_argnums=2)
 def _loglik(params: Params, design: Design, nodes: int) -> Array:
-    return condition(to_problem(design, whiten=False), to_point(params, design), nodes)[0]
+    return likelihood_of(to_problem(design, whiten=False), nodes=nodes).value(to_point(params, design))
 
 
 def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int | None = None) -> Array:
@@ -60,9 +55,8 @@ def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int |
 
 @jax.jit
 def _conditional_modes(params: Params, design: Design) -> dict[str, Array]:
-    return design._structure.by_factor(
-        condition(to_problem(design, whiten=False), to_point(params, design))[1]
-    )
+    likelihood = likelihood_of(to_problem(design, whiten=False))
+    return design._structure.by_factor(likelihood.effects(to_point(params, design)))
 
 
 def conditional_modes(params: Params, design: Design) -> dict[str, Array]:
@@ -74,10 +68,10 @@ def conditional_modes(params: Params, design: Design) -> dict[str, Array]:
 @jax.jit
 def _henderson(params: Params, design: Design) -> HendersonSolution:
     raw, problem, point = to_problem(design, whiten=False), to_problem(design), to_point(params, design)
-    if raw.distribution.linear and not raw.profiled:
-        raw, problem = (structured.decorrelate(own, point.log_dispersion)[0] for own in (raw, problem))
+    if raw.correlation is not None and raw.distribution.linear:
+        raw, problem = (decorrelate(own, point.log_dispersion)[0] for own in (raw, problem))
         point = point._replace(log_dispersion=jnp.zeros(1))
-    effects = condition(raw, point)[1]
+    effects = likelihood_of(raw).effects(point)
     score, weights = modes.slopes(
         raw, raw.dispersion(point.log_dispersion), modes.predictor(raw, point.beta, effects)
     )
@@ -189,7 +183,7 @@ def make_params(
         matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
         for at, width in zip(spans(factor.widths), factor.widths, strict=True):
             theta.append(blocks.semidefinite_root(matrix[at, at])[np.tril_indices(width)])
-    problem = to_problem(design, whiten=False) if design._residuals is not None else None
+    problem = to_problem(design, whiten=False) if design._residuals.structured else None
     if dispersion is not None and not design._dispersions:
         raise InputError(
             f"The {design._distribution.name} family of this design has no dispersion to set. Leave it out."

@@ -1,10 +1,13 @@
 """A design as the engine sees it: columns whitened, rows in working order."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jglmm.core.covariances import covariance
 from jglmm.core.covariances.correlation import Correlation
 from jglmm.core.covariances.covariance import Widths
 from jglmm.core.families.distribution import Distribution
@@ -14,9 +17,25 @@ from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers import Layout
 
 
+class Point(NamedTuple):
+    """The parameters in the problem's units.
+
+    log_dispersion: δ: the coefficients γ of the log dispersion, and then the correlation's κ if there is one.
+    """
+
+    beta: Array
+    covariance: Array
+    log_dispersion: Array
+
+    @property
+    def dispersion(self) -> Array:
+        """Where the family has its own single one, and the rows are independent."""
+        return jnp.exp(self.log_dispersion.sum())
+
+
 @pytree
 class Residuals:
-    """How the rows vary beyond one common dispersion.
+    """How the rows vary beyond one common dispersion; by default they do not.
 
     The log dispersion is `known` + γ'D. D is (columns, rows) with orthogonal rows of mean square one, or
     None for the family's own single dispersion; the user's coefficients are `basis @ γ`.
@@ -30,6 +49,19 @@ class Residuals:
     correlation: Correlation | None = None
     member: Leaf | None = None
 
+    @property
+    def structured(self) -> bool:
+        return self.D is not None or self.correlation is not None
+
+    def dispersions(self, family: Distribution) -> int:
+        """The number of coefficients of the log dispersion."""
+        return int(family.has_dispersion) if self.D is None else self.D.shape[-2]
+
+    def held(self, log_dispersion: Leaf, rows: int) -> "Residuals":
+        """With a known log dispersion: one, or one a row."""
+        nothing = np.zeros((0, 0))
+        return Residuals(np.zeros((0, rows)), nothing, nothing, log_dispersion, self.correlation, self.member)
+
 
 @pytree
 class Problem:
@@ -39,57 +71,54 @@ class Problem:
     X: (columns, rows), orthogonal; the user's coefficients are `x_basis @ beta`. A column of padding
         is zero in both.
     Z: (K, rows), orthogonal within each term; the user's effects are `z_basis @ b`.
-    generators: what θ means to `laplace`, if not the symmetric root; see `covariance.from_theta`.
+    generators: what θ means to `unpack`, if not the symmetric root; see `covariance.from_theta`.
     """
 
     y: Leaf
     X: Leaf
     Z: Leaf
     weights: Leaf
-    offset: Leaf | None
-    trials: Leaf | None
     x_basis: Leaf
     z_basis: Leaf
     layout: Layout
     distribution: Distribution = static()
     widths: Widths = static()
+    offset: Leaf | None = None
+    trials: Leaf | None = None
     generators: Array | None = None
-    residuals: Residuals | None = None
+    residuals: Residuals = dataclasses.field(default_factory=Residuals)
 
     @property
     def family(self) -> Distribution:
         """The distribution, ready to be evaluated on all rows."""
-        if isinstance(self.distribution, Stack) and self.residuals is not None:
+        if isinstance(self.distribution, Stack):
             return self.distribution.on_rows(self.residuals.member)
         return self.distribution
 
     @property
-    def profiled(self) -> bool:
-        """Whether the model is linear with one free residual variance, to which Σ is then relative."""
-        return self.distribution.linear and self.residuals is None
-
-    @property
     def correlation(self) -> Correlation | None:
-        return None if self.residuals is None else self.residuals.correlation
+        return self.residuals.correlation
 
     @property
     def dispersion_columns(self) -> Array:
         """D, also where there is one dispersion or none."""
-        if self.residuals is None or self.residuals.D is None:
+        if self.residuals.D is None:
             return jnp.ones((int(self.distribution.has_dispersion), len(self.weights)))
         return self.residuals.D
 
     @property
     def dispersions(self) -> int:
-        """The number of coefficients of the log dispersion."""
-        if self.residuals is None or self.residuals.D is None:
-            return int(self.distribution.has_dispersion)
-        return len(self.residuals.D)
+        return self.residuals.dispersions(self.distribution)
+
+    @property
+    def least_dispersion(self) -> float:
+        """The family's bound, which only its own single dispersion is held to."""
+        return 0.0 if self.residuals.structured else self.distribution.least_dispersion
 
     def dispersion(self, delta: Array) -> Array:
         """The dispersion at `Point.log_dispersion`: a number, or one for each row."""
         gamma = delta[: self.dispersions]
-        if self.residuals is None or self.residuals.D is None:
+        if self.residuals.D is None:
             return jnp.exp(gamma.sum())
         if not len(gamma):
             return jnp.exp(self.residuals.known)
@@ -101,7 +130,7 @@ class Problem:
 
     def user_delta(self, delta: Array) -> Array:
         """`Point.log_dispersion` with the coefficients of the user's columns."""
-        if self.residuals is None or self.residuals.D is None:
+        if self.residuals.D is None:
             return delta
         return delta.at[: self.dispersions].set(self.residuals.basis @ delta[: self.dispersions])
 
@@ -120,27 +149,20 @@ class Problem:
         """The number of rows that count."""
         return (self.weights > 0).sum(dtype=float)
 
+    def padding(self, size: int) -> Array:
+        """Unit curvature for the columns of X that are padding, among `size` parameters that begin with β."""
+        return jnp.diag(jnp.pad(~self.used, (0, size - len(self.X))))
+
+    def unpack(self, x: Array) -> tuple[Array, Point]:
+        """θ, and the point that a vector of β, θ and δ stands for."""
+        beta, theta, delta = jnp.split(x, np.cumsum([len(self.X), covariance.count(self.widths)]))
+        return theta, Point(beta, covariance.from_theta(self.widths, theta, self.generators), delta)
+
     def with_offset(self, values: Array) -> Array:
         return values if self.offset is None else values + self.offset
 
     def without_offset(self, values: Array) -> Array:
         return values if self.offset is None else values - self.offset
-
-
-class Point(NamedTuple):
-    """The parameters in the problem's units.
-
-    log_dispersion: δ, which is one entry or none; or under `Residuals` γ and then the correlation's κ.
-    """
-
-    beta: Array
-    covariance: Array
-    log_dispersion: Array
-
-    @property
-    def dispersion(self) -> Array:
-        """For a problem without `Residuals`."""
-        return jnp.exp(self.log_dispersion.sum())
 
 
 def weighted_gram(X: Array, weights: Array) -> Array:

@@ -9,7 +9,8 @@ from jax import Array
 
 from jglmm.core.arrangement import Structure, build_structure
 from jglmm.core.families.registry import FAMILIES
-from jglmm.core.likelihoods import modes, structured
+from jglmm.core.likelihoods import modes
+from jglmm.core.likelihoods.filtering import decorrelate
 from jglmm.core.problem import Problem, Residuals
 from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted
@@ -45,7 +46,7 @@ def working_problem(
     X is (columns, rows of the structure), and `weights` are those of `row_weights`.
     """
     model, added = fit.model, structure.rows - fit.model.rows
-    residuals = None
+    residuals = Residuals()
     if model.series is not None:
         link, time = (
             np.append(model.series.link, model.rows + np.arange(added)),
@@ -53,30 +54,16 @@ def working_problem(
         )
         series = dataclasses.replace(model.series, link=link, time=time)
         correlation = series.arranged(structure, any(factor.dense for factor in model.factors))
-        nothing = np.zeros((0, 0))
-        residuals = Residuals(
-            np.zeros((0, len(structure.real))), nothing, nothing, np.float64(0), correlation
-        )
-    problem = Problem(
-        0 * structure.real,
-        structure.arrange(X),
-        structure.Z,
-        structure.real * structure.arrange(np.pad(weights, (0, added))),
-        None,
-        None,
-        None,
-        None,
-        structure.layout,
-        FAMILIES["gaussian"],
-        structure.widths,
-        residuals=residuals,
-    )
+        residuals = Residuals(correlation=correlation).held(np.float64(0), len(structure.real))
+    weights = structure.real * structure.arrange(np.pad(weights, (0, added)))
+    data = {"y": 0 * structure.real, "X": structure.arrange(X), "weights": weights}
+    problem = structure.problem(FAMILIES["gaussian"], residuals, x_basis=None, **data)
     return problem, fit.estimates.delta[model.dispersions :]
 
 
 def independent(problem: Problem, kappa: Array) -> Problem:
     """A working problem with its rows decorrelated, if they are correlated."""
-    return problem if problem.correlation is None else structured.decorrelate(problem, kappa)[0]
+    return problem if problem.correlation is None else decorrelate(problem, kappa)[0]
 
 
 def _precision_times(problem: Problem, kappa: Array) -> Any:

@@ -172,10 +172,8 @@ class Model:
         """`count` with the spare columns that let small models with other fixed effects share a program."""
         return max(8, count + -count % 8) if self.rows <= _PAD_COLUMNS_BELOW else count
 
-    def residuals(self, structure: Structure) -> Residuals | None:
+    def residuals(self, structure: Structure) -> Residuals:
         """The structure of the residuals, in working order."""
-        if not self.structured:
-            return None
         crossed, own = any(factor.dense for factor in self.factors), self.log_dispersion
         correlation = None if self.series is None else self.series.arranged(structure, crossed)
         if own is None:
@@ -208,10 +206,14 @@ class Model:
         trials = (
             None if frame.trials is None or (frame.trials == 1).all() else structure.arrange(frame.trials)
         )
-        return Problem(
-            y, X, structure.Z, weights, structure.arrange(frame.offset), trials, basis, structure.basis,
-            structure.layout, self.distribution, structure.widths, residuals=self.residuals(structure),
-        )  # fmt: skip
+        data = {
+            "y": y,
+            "X": X,
+            "weights": weights,
+            "offset": structure.arrange(frame.offset),
+            "trials": trials,
+        }
+        return structure.problem(self.distribution, self.residuals(structure), x_basis=basis, **data)
 
     @cached_property
     def design(self) -> Design:

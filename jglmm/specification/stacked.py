@@ -82,9 +82,9 @@ class StackedModel(Model):
             sizes[places] = size
         return super().lay_out(**options).rescaled(sizes)
 
-    def residuals(self, structure: Structure) -> Residuals | None:
+    def residuals(self, structure: Structure) -> Residuals:
         found = super().residuals(structure)
-        if found is None or not isinstance(self.distribution, Stack):
+        if not isinstance(self.distribution, Stack):
             return found
         member = np.repeat(np.arange(len(self.parts), dtype=float), [part.rows for part in self.parts])
         return dataclasses.replace(found, member=structure.arrange(member))

@@ -1,32 +1,31 @@
-"""The methods of estimation, behind one interface.
+"""The methods of estimation, each an `Estimator`."""
 
-Each is a module with
-    check(method, traits): refuses a model or an option that the method does not serve;
-    solve(problem, settings) -> Solution: a pure function, which may be vmapped;
-    estimate(problem, settings) -> Solution: the same estimate, differentiable in the data if it can be;
-    TOLERANCE, MAX_ITER: the defaults of `tol` and `max_iter`.
-"""
-
-import importlib
-from types import ModuleType
-
+from jglmm.core.estimators.interface import FIXED_POINTS, LINEARISED, SAMPLED, Estimator, check_likelihood
+from jglmm.core.likelihoods.differentiable import maximiser
 from jglmm.core.likelihoods.maximum import Settings, Solution, maximise
+from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.problem import Problem
 
-FIXED_POINTS = ("henderson", "em")
-LINEARISED = ("pql", "engel_keen", "mql", "gar", "gumbel")
-SAMPLED = ("mcem", "saem")
+_MAXIMUM = Estimator(
+    lambda _, traits: check_likelihood(traits),
+    lambda problem, settings: maximise(likelihood_of(problem, settings.reml, settings.nodes), settings),
+    lambda problem, settings: maximiser(likelihood_of(problem, settings.reml, settings.nodes), settings),
+)
 
 
-def module(name: str) -> ModuleType:
-    """The module of a method that does not run the optimiser on the likelihood."""
-    kind = "fixed_points.iteration" if name in FIXED_POINTS else "linearised.solution"
-    kind = "monte_carlo.sampler" if name in SAMPLED else kind
-    return importlib.import_module(f"{__name__}.{kind}")
+def named(name: str) -> Estimator:
+    """The estimator of `Settings.estimator`. Most are imported on first use, which keeps start-up quick."""
+    if name in FIXED_POINTS:
+        from jglmm.core.estimators.fixed_points.iteration import ESTIMATOR
+    elif name in LINEARISED:
+        from jglmm.core.estimators.linearised.solution import ESTIMATOR
+    elif name in SAMPLED:
+        from jglmm.core.estimators.monte_carlo.sampler import ESTIMATOR
+    else:
+        return _MAXIMUM
+    return ESTIMATOR
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
     """Fit by the method of `settings`."""
-    if settings.estimator == "likelihood":
-        return maximise(problem, settings)
-    return module(settings.estimator).solve(problem, settings)
+    return named(settings.estimator).solve(problem, settings)

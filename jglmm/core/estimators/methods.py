@@ -1,62 +1,26 @@
 """Which estimation method a user's options stand for, and whether they suit the model."""
 
 import numbers
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jglmm.core import estimators
 from jglmm.core.design import Design
-from jglmm.core.estimators import FIXED_POINTS, LINEARISED, SAMPLED
-from jglmm.core.families.distribution import Distribution
+from jglmm.core.estimators.interface import (
+    FIXED_POINTS,
+    LINEARISED,
+    SAMPLED,
+    Method,
+    Traits,
+    check_likelihood,
+    whole_number,
+)
 from jglmm.core.likelihoods.maximum import Settings
 from jglmm.errors import InputError
 
 METHODS = ("auto", "exact", "laplace", "agq", *FIXED_POINTS, "schall", *LINEARISED, *SAMPLED)
 _MOST_NODES, _MOST_POINTS, _MOST_EVALUATIONS = 100, 100_000, 5e9
-
-
-class Method(NamedTuple):
-    """`name` is exact, laplace, agq or an estimator's; `nodes` is 1 unless a quadrature is computed.
-    `options` are the sampling options that the user gave."""
-
-    name: str
-    reml: bool
-    nodes: int
-    options: tuple[tuple[str, Any], ...] = ()
-
-    @property
-    def estimator(self) -> str:
-        return "likelihood" if self.name in ("exact", "laplace", "agq") else self.name
-
-    @property
-    def maximises(self) -> bool:
-        """Whether the estimates maximise the likelihood that the engine evaluates and differentiates."""
-        return self.name not in (*LINEARISED, *SAMPLED)
-
-
-class Traits(NamedTuple):
-    """What decides whether a method serves a model.
-
-    widths: the number of effects a level, for each factor.
-    dispersion: the family's own (one, or none), a known one, or one that differs by row.
-    correlated: whether the residuals are. related: whether a factor's levels have a known covariance.
-    """
-
-    family: Distribution
-    widths: Sequence[int]
-    rows: int
-    dispersion: Literal["own", "known", "formula"] = "own"
-    correlated: bool = False
-    related: bool = False
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    """Check an option that counts something."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def _nodes(nodes: int | None, traits: Traits) -> int:
@@ -79,18 +43,6 @@ def _nodes(nodes: int | None, traits: Traits) -> int:
             f"{_MOST_EVALUATIONS:.0e} points times rows. Use fewer nodes, or method='laplace'."
         )
     return count
-
-
-def check_likelihood(traits: Traits) -> None:
-    """Refuse a model that has none."""
-    family = traits.family
-    if family.quasi:
-        raise InputError(f"The {family.name} family has no likelihood. Fit it by method='pql'.")
-    if traits.correlated and not family.linear:
-        raise InputError(
-            f"Correlated residuals give no likelihood to the {family.name} family with the {family.link} "
-            "link. Fit them by method='pql', or leave correlation out."
-        )
 
 
 def _likelihood(traits: Traits, method: str, nodes: int | None, reml: bool | None) -> Method:
@@ -134,7 +86,7 @@ def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, *
     unbiased = traits.family.linear or (traits.family.quasi and not traits.widths)
     by_default = method == "gar" or (unbiased and method not in SAMPLED)
     chosen = Method(method, by_default if reml is None else bool(reml), 1, options)
-    estimators.module(method).check(chosen, traits)
+    estimators.named(method).check(chosen, traits)
     return chosen
 
 
@@ -144,12 +96,12 @@ def design_traits(design: Design) -> Traits:
         raise InputError(
             f"Expected a design from jglmm.design or Design.from_arrays, not {type(design).__name__}."
         )
-    structure, own = design._structure, design._residuals is None or design._residuals.D is None
+    structure, own = design._structure, design._residuals.D is None
+    widths = [sum(factor.widths) for factor in structure.factors]
+    kind: Any = "own" if own else "formula" if design._dispersions else "known"
     return Traits(
-        design._distribution, [sum(factor.widths) for factor in structure.factors], structure.rows,
-        "own" if own else "formula" if design._dispersions else "known", design._correlated,
-        bool(structure.layout.known),
-    )  # fmt: skip
+        design._distribution, widths, structure.rows, kind, design._correlated, bool(structure.layout.known)
+    )
 
 
 def limits(
@@ -170,14 +122,10 @@ def settings(
     method: Method, tol: float | None, max_iter: int | None, optimizer: Any, seed: Any, default_tol: float
 ) -> Settings:
     """The engine's settings for a method. `default_tol` is that of the likelihood's optimiser."""
-    defaults: tuple[Any, ...] = (default_tol,)
-    if method.estimator != "likelihood":
-        if optimizer is not None:
-            raise InputError(f"method={method.name!r} has steps of its own. Leave optimizer out.")
-        own = estimators.module(method.name)
-        defaults = own.TOLERANCE, own.MAX_ITER
-    tol, max_iter = limits(tol, max_iter, optimizer, *defaults)
-    return Settings(
-        np.float64(method.reml), np.float64(tol), np.int64(max_iter), None, method.nodes, optimizer,
-        seed if method.name in SAMPLED else None, method.estimator, method.options,
-    )  # fmt: skip
+    if method.estimator != "likelihood" and optimizer is not None:
+        raise InputError(f"method={method.name!r} has steps of its own. Leave optimizer out.")
+    own = estimators.named(method.estimator)
+    tol, max_iter = limits(tol, max_iter, optimizer, own.tolerance or default_tol, own.max_iter)
+    inputs = np.float64(method.reml), np.float64(tol), np.int64(max_iter)
+    seed = seed if method.name in SAMPLED else None
+    return Settings(*inputs, None, method.nodes, optimizer, seed, method.estimator, method.options)

@@ -22,7 +22,7 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
     of the selected inverse, which is taken one direction at a time to keep the memory of a gradient.
     """
     layout, X, Z, eta = problem.layout, problem.X, problem.Z, mode.eta
-    theta, point = laplace.unpack(problem, x)
+    theta, point = problem.unpack(x)
     size, dispersed, D = len(x), problem.dispersions, problem.dispersion_columns
     logs, last = jnp.log(problem.dispersion(point.log_dispersion)), slice(size - dispersed, None)
     around = (len(X), dispersed)
@@ -75,7 +75,7 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
 
     # Once symmetrised, these are da'Σ da and the multiplier's part of the second derivative of Σa.
     matrix = (effects[:-1] + solvers.mix(layout, by_theta, 2 * duals[-1] - mode.duals)) @ duals[:-1].T
-    matrix += jnp.pad(bend, around) + laplace.padding(problem, size)
+    matrix += jnp.pad(bend, around) + problem.padding(size)
     if dispersed:
         mixed = (D * along(lambda d: in_eta(d, eta)[0], logs)) @ moved.T
         second = (D * along(lambda d: in_dispersion(d)[0], logs)) @ D.T
@@ -83,14 +83,3 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
     columns = problem.used.sum()
     matrix = lax.fori_loop(0, size - len(X) + columns, fill, matrix)
     return 0.5 * (matrix + matrix.T)
-
-
-def gradient_and_hessian(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array, Array]:
-    """The gradient and the exact Hessian, given only the mode at x."""
-    point = laplace.unpack(problem, x)[1]
-    factor = modes.factorise(
-        problem, point, modes.slopes(problem, problem.dispersion(point.log_dispersion), mode.eta)[1]
-    )
-    slope = laplace.differentiate(problem, x, mode, factor, curvature=True)
-    total = slope.gradient + laplace.correction(problem, x, mode, nodes)[1] if nodes > 1 else slope.gradient
-    return total, second_derivatives(problem, nodes, x, mode, slope.sensitivity)

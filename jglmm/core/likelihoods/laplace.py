@@ -11,19 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
-from jglmm.core.likelihoods import modes, moments, quadrature
-from jglmm.core.likelihoods.laplace_start import Units, first_mode, guess
+from jglmm.core.likelihoods import modes, quadrature
 from jglmm.core.likelihoods.modes import Mode
-from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
-
-_ROUNDING = 4e-15
-# The optimiser's scale for the log dispersion.
-_DISPERSION_SCALE = 2.5
 
 
 class Sensitivity(NamedTuple):
@@ -38,37 +32,6 @@ class Sensitivity(NamedTuple):
     duals: Array
     leverage: Array
     bend: Array
-
-
-class Extra(NamedTuple):
-    """The mode, the Monte Carlo error of the value, and the sensitivity."""
-
-    mode: Mode
-    error: Array
-    sensitivity: Sensitivity
-
-
-def unpack(problem: Problem, x: Array) -> tuple[Array, Point]:
-    """θ, and the point that x stands for."""
-    beta, theta, log_dispersion = jnp.split(x, np.cumsum([len(problem.X), covariance.count(problem.widths)]))
-    return theta, Point(
-        beta, covariance.from_theta(problem.widths, theta, problem.generators), log_dispersion
-    )
-
-
-def begin(problem: Problem) -> tuple[Array, Units, Extra]:
-    """The first x, the units, and a first `Extra`."""
-    layout, mode = problem.layout, first_mode(problem)
-    beta, variances, dispersion, units = guess(problem)
-    if problem.residuals is None:
-        log_dispersion = jnp.full(problem.dispersions, jnp.log(dispersion))
-    else:
-        known = problem.dispersion(jnp.zeros(problem.dispersions))
-        log_dispersion = problem.on_dispersion_columns(jnp.log(dispersion / known))
-    x = jnp.concatenate([beta, moments.first_theta(problem, variances, units.effects), log_dispersion])
-    responses, bend = jnp.zeros((len(x) + 1, layout.size)), jnp.zeros((covariance.count(problem.widths),) * 2)
-    blank = Sensitivity(responses, responses, jnp.zeros_like(mode.eta), bend)
-    return x, units, Extra(mode, jnp.zeros(()), blank)
 
 
 def row_normalisers(problem: Problem, dispersion: Array) -> Array:
@@ -97,16 +60,17 @@ def _dispersion_slopes(problem: Problem, log_dispersion: Array, eta: Array) -> t
     return along(parts, log_dispersion)
 
 
-class _Slope(NamedTuple):
+class Slope(NamedTuple):
+    """`pull` is the derivative of half the log-determinant in each row's η."""
+
     gradient: Array
     curvature: Array | None
-    # The derivative of half the log-determinant in each row's η.
     pull: Array
     inverse: solvers.Inverse
     sensitivity: Sensitivity
 
 
-def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor, curvature: bool) -> _Slope:
+def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor, curvature: bool) -> Slope:
     """The gradient and, if asked, the approximate curvature, from a single solve.
 
     The modes move with x, which matters to the gradient only through W; one right-hand side accounts
@@ -114,7 +78,7 @@ def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor
     its working response: X for β, and (∂V)V⁻¹r / √2 for the others, which gives the average information.
     """
     layout, X, Z = problem.layout, problem.X, problem.Z
-    theta, point = unpack(problem, x)
+    theta, point = problem.unpack(x)
     dispersion = problem.dispersion(point.log_dispersion)
     (score, weights), (_, skew) = jax.jvp(
         lambda eta: modes.slopes(problem, dispersion, eta), (mode.eta,), (jnp.ones_like(mode.eta),)
@@ -146,7 +110,7 @@ def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor
     information = None
     if curvature:
         direct = _around_theta(-rows[:-1] @ X.T, len(X), len(theta))
-        information = jnp.pad(direct, ((0, 0), (0, len(x) - len(X)))) + padding(problem, len(x))
+        information = jnp.pad(direct, ((0, 0), (0, len(x) - len(X)))) + problem.padding(len(x))
         information -= (load @ effects.T + mean @ duals.T)[:-1, :-1]
         if dispersed:
             second = along(lambda d: _dispersion_slopes(problem, d, mode.eta)[0], logs)
@@ -155,7 +119,7 @@ def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor
             information = information.at[last, last].add(-2 * (D * second) @ D.T)
         half = np.where(np.arange(len(x)) < len(X), 1.0, 0.5**0.5)
         information = np.outer(half, half) * information + jnp.pad(bend, (len(X), dispersed))
-    return _Slope(
+    return Slope(
         jnp.concatenate(gradient), information, pull, inverse, Sensitivity(effects, duals, leverage, bend)
     )
 
@@ -165,75 +129,22 @@ def _around_theta(values: Array, before: int, count: int) -> Array:
     return jnp.concatenate([values[:before], jnp.zeros((count, values.shape[1])), values[before:]])
 
 
-def padding(problem: Problem, size: int) -> Array:
-    """Unit curvature for the columns of X that are padding."""
-    return jnp.diag(jnp.pad(~problem.used, (0, size - len(problem.X))))
-
-
 def correction(problem: Problem, x: Array, mode: Mode, nodes: int) -> tuple[Array, Array]:
     """What quadrature adds to the objective, and its gradient."""
 
     def added(x: Array) -> Array:
-        point = unpack(problem, x)[1]
+        point = problem.unpack(x)[1]
         return -quadrature.correction(problem, point, modes.track(problem, point, mode), nodes)
 
     return jax.value_and_grad(added)(x)
 
 
-def evaluate(
-    problem: Problem, nodes: int, units: Units, x: Array, extra: Extra, accuracy: Array
-) -> Evaluation:
-    """The objective at x, searching for the modes from the last ones."""
-    point = unpack(problem, x)[1]
-    found = modes.find(problem, point, extra.mode, accuracy)
-    slope = differentiate(problem, x, found.mode, found.factor, curvature=True)
-    # The factor is one Newton step old; the pull brings its determinant up to date.
-    determinant = 0.5 * slope.inverse.log_determinant + slope.pull @ found.move
-    constant = normaliser(problem, problem.dispersion(point.log_dispersion))
-    value, gradient = determinant - found.penalised - constant, slope.gradient
-    if nodes > 1:
-        added, its_gradient = correction(problem, x, found.mode, nodes)
-        value, gradient = value + added, gradient + its_gradient
-
-    after = len(point.log_dispersion)
-    by_theta = covariance.scales(problem.widths, point.covariance, units.effects)
-    scale = jnp.concatenate(
-        [jnp.where(problem.used, units.predictor, 1.0), by_theta, jnp.full(after, _DISPERSION_SCALE)]
-    )
-    error = 0.5 * slope.inverse.error
-    noise = _ROUNDING * (jnp.abs(found.penalised) + jnp.abs(constant) + problem.rows) + accuracy + error
-    noise += problem.layout.rounding
-    assert slope.curvature is not None
-    return Evaluation(
-        value, gradient, slope.curvature, scale, noise, Extra(found.mode, error, slope.sensitivity)
-    )
-
-
-def gradient(problem: Problem, nodes: int, x: Array, mode: Mode) -> tuple[Array, Mode]:
-    """The gradient and the mode, both differentiable in x and the data, given the mode at x."""
-    point = unpack(problem, x)[1]
-    tracked = modes.track(problem, point, mode)
-    factor = modes.factorise(
-        problem, point, modes.slopes(problem, problem.dispersion(point.log_dispersion), tracked.eta)[1]
-    )
-    total = differentiate(problem, x, tracked, factor, curvature=False).gradient
-    return total + correction(problem, x, mode, nodes)[1] if nodes > 1 else total, tracked
-
-
-def condition(problem: Problem, point: Point, nodes: int, mode: Mode | None = None) -> tuple[Array, Array]:
-    """The marginal log-likelihood at `point` and the modes, both differentiable; `mode` if it is known."""
-    reached = jnp.array(True)
-    if mode is None:
-        frozen = lax.stop_gradient((problem, point))
-        found = modes.find(*frozen, first_mode(frozen[0]), jnp.asarray(1e-14))
-        mode, reached = found.mode, jnp.isfinite(found.penalised)
-    mode, dispersion = modes.track(problem, point, mode), problem.dispersion(point.log_dispersion)
+def value(problem: Problem, point: Point, nodes: int, mode: Mode) -> Array:
+    """The marginal log-likelihood, with derivatives if `mode` comes from `modes.track`."""
+    dispersion = problem.dispersion(point.log_dispersion)
     gram = solvers.assemble(problem.layout, problem.Z, modes.slopes(problem, dispersion, mode.eta)[1])
     penalty = mode.duals @ mode.effects + solvers.log_determinant(problem.layout, gram, point.covariance)
-    value = (
+    total = (
         modes.kernel(problem, dispersion, mode.eta).sum() + normaliser(problem, dispersion) - 0.5 * penalty
     )
-    if nodes > 1:
-        value += quadrature.correction(problem, point, mode, nodes)
-    failure = jnp.where(reached, 1.0, jnp.nan)
-    return failure * value, failure * mode.effects
+    return total + quadrature.correction(problem, point, mode, nodes) if nodes > 1 else total

@@ -1,150 +1,101 @@
-"""The linear mixed model: its deviance with β and σ² profiled out, from cross-products.
+"""The linear mixed model with one residual variance: β and σ² are profiled out, and Σ is relative to σ².
 
-With V = W⁻¹ + ZΣZ' (Σ relative to σ²) and r the GLS residual, the objective is half of
-    log|V| + f (1 + log(2π r'V⁻¹r / f)) [+ log|X'V⁻¹X|],
-where f is n, or n - p for REML, which also takes the last term. The rows are reduced once, so an
-evaluation costs nothing in n.
+The rows are reduced to cross-products once, so an evaluation costs nothing in their number.
 """
 
-import math
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
-from jglmm.core.likelihoods import moments
-from jglmm.core.numerics import cholesky
+from jglmm.core.likelihoods import gaussian, moments
+from jglmm.core.likelihoods.base import Start
+from jglmm.core.likelihoods.filtering import decorrelate
+from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
 
-_ROUNDING = 2e-15
 
+class Profiled(gaussian.Gaussian):
+    """x is θ alone."""
 
-class CrossProducts(NamedTuple):
-    """With e = y - offset - X centre: Z'WZ, Z'W[X e] as rows, and [X e]'W[X e].
+    @staticmethod
+    def serves(problem: Problem) -> bool:
+        return problem.distribution.linear and not problem.residuals.structured
 
-    Taking the least-squares fit out first keeps the digits that a large mean would cancel.
-    """
+    def reduce(self) -> "Profiled":
+        return dataclasses.replace(self, reduced=gaussian.reduce(self.problem))
 
-    gram: solvers.Gram
-    loads: Array
-    squares: Array
-    centre: Array
-    rows: Array
-    log_weights: Array
+    def pack(self, point: Point) -> Array:
+        rough = self.reduced.squares[-1, -1] / self.reduced.rows
+        dispersion = jnp.where(jnp.isnan(point.dispersion), rough, point.dispersion)
+        return covariance.to_theta(self.problem.widths, point.covariance / dispersion)
 
+    def unpack(self, x: Array, extra: gaussian.Profile) -> tuple[Array, Array]:
+        return extra.beta, jnp.log(extra.dispersion)[None]
 
-class Profile(NamedTuple):
-    """What is profiled out at given Σ: β, its GLS covariance, σ², and the modes."""
+    def effect_scale(self, delta: Array) -> Array:
+        return jnp.exp(0.5 * delta[0])
 
-    beta: Array
-    vcov: Array
-    dispersion: Array
-    effects: Array
-    error: Array
+    def _independent(self, point: Point) -> tuple[Problem, Array, Array]:
+        """σ² stays out of the rows, so that a derivative in it makes no pass over them."""
+        return *decorrelate(self.problem, jnp.zeros(1)), point.dispersion
 
+    def begin(self) -> Start:
+        problem, reduced = self.problem, self.reduced
+        information = solvers.diagonal(problem.layout, reduced.gram)
+        found = moments.moments(problem, information, reduced.loads[-1], reduced.squares[-1, -1])
+        theta = moments.first_theta(problem, found.variances / found.residual, found.unit)
+        spread = jnp.sqrt(reduced.squares[-1, -1] / problem.weights.sum())
+        return Start(theta, Units(2 * spread, found.unit), gaussian.blank_profile(problem))
 
-def log_weights(weights: Array) -> Array:
-    """The sum of the logarithms of the weights that are not zero."""
-    return jnp.log(jnp.where(weights > 0, weights, 1.0)).sum()
+    def _answers(self, at: gaussian.Marginal, moves: Array) -> Array:
+        """-Z'V⁻¹Z moves."""
+        return solvers.solve(self.problem.layout, at.factor, jnp.zeros_like(moves), moves)[1]
 
+    def evaluate(self, units: Units, x: Array, extra: Any, accuracy: Any) -> Evaluation:
+        widths, relative = self.problem.widths, covariance.from_theta(self.problem.widths, x)
+        at = gaussian.marginal(self.problem, self.reduced, self.reml, relative, dispersion=None)
+        gradient, bend = covariance.pull_back(widths, x, at.slope)
 
-def reduce(problem: Problem) -> CrossProducts:
-    """The only pass over the rows."""
-    layout, X, Z, weights = problem.layout, problem.X, problem.Z, problem.weights
-    response = problem.without_offset(problem.y)
-    centre, gram = moments.least_squares(problem, response, weights)
-    centre = lax.stop_gradient(centre)
-    residual = response - centre @ X
-    weighted = weights * residual
-    mixed = X @ weighted
-    squares = jnp.block([[gram, mixed[:, None]], [mixed, weighted @ residual]])
-    loads = [solvers.project(layout, Z, X, weights), solvers.project(layout, Z, weighted[None])]
-    return CrossProducts(
-        solvers.assemble(layout, Z, weights),
-        jnp.concatenate(loads),
-        squares,
-        centre,
-        problem.rows,
-        log_weights(weights),
-    )
+        # Average information: v'Pv / 2σ² for v = (∂V) V⁻¹r, less what re-estimating σ² takes back.
+        moves = solvers.mix(self.problem.layout, covariance.derivatives(widths, x), at.residual @ at.duals)
+        along, dispersion = moves @ at.duals.T, at.profile.dispersion
+        profiled = jnp.pad(at.profile.vcov, (0, 1)) + jnp.outer(at.residual, at.residual) / at.misfit
+        information = -moves @ self._answers(at, moves).T - along @ profiled @ along.T / dispersion
+        scale = covariance.scales(widths, relative, units.effects)
+        return Evaluation(
+            at.value, gradient, information / (2 * dispersion) + bend, scale, at.noise, at.profile
+        )
 
+    def is_real(self, x: Array, extra: gaussian.Profile) -> Array:
+        problem = self.problem
+        floor = 1e-28 * (problem.weights * problem.y) @ problem.y + 1e-12 * self.reduced.squares[-1, -1]
+        return extra.dispersion * problem.rows > floor
 
-def blank_profile(problem: Problem) -> Profile:
-    """Zeros in the shapes of a `Profile`."""
-    columns, zero = len(problem.X), jnp.zeros(())
-    return Profile(
-        jnp.zeros(columns), jnp.zeros((columns, columns)), zero, jnp.zeros(problem.layout.size), zero
-    )
+    def evaluate_joint(self, units: Units, x: Array, extra: Any, accuracy: Any) -> Evaluation:
+        """Σ is not relative here: holding an SD ties Σ/σ² to σ²."""
+        problem, (theta, point) = self.problem, self.problem.unpack(x)
+        dispersion, columns, relative = point.dispersion, len(point.beta), point.covariance / point.dispersion
+        at = gaussian.marginal(problem, self.reduced, 0.0, relative, point.beta, dispersion)
+        by_theta, bend = covariance.pull_back(
+            problem.widths, theta, at.slope / dispersion, problem.generators
+        )
+        by_dispersion = 0.5 * (problem.rows - at.misfit) - jnp.vdot(at.slope, relative)
+        by_beta = -(at.squares @ at.residual)[:-1] / dispersion
 
-
-def begin(problem: Problem, reduced: CrossProducts) -> tuple[Array, Array, Profile]:
-    """The first θ, each effect's unit, and a blank `Profile`."""
-    information = solvers.diagonal(problem.layout, reduced.gram)
-    found = moments.moments(problem, information, reduced.loads[-1], reduced.squares[-1, -1])
-    theta = moments.first_theta(problem, found.variances / found.residual, found.unit)
-    return theta, found.unit, blank_profile(problem)
-
-
-def evaluate(
-    problem: Problem, reduced: CrossProducts, reml: Array, unit: Array, theta: Array, *_: Any
-) -> Evaluation:
-    """The objective at θ, with its gradient and average information. `reml` is 0 or 1."""
-    layout, widths = problem.layout, problem.widths
-    relative = covariance.from_theta(widths, theta)
-    factor = solvers.factorise(layout, reduced.gram, relative)
-    inverse = solvers.invert(layout, factor)
-    effects, duals = solvers.solve(layout, factor, reduced.loads)
-    squares = reduced.squares - reduced.loads @ effects.T
-    fixed = cholesky.factor(squares[:-1, :-1])
-    vcov = cholesky.inverse(fixed)
-    beta = vcov @ squares[:-1, -1]
-    residual = jnp.append(-beta, 1.0)
-    sum_of_squares = residual @ squares @ residual
-    freedom = reduced.rows - reml * problem.used.sum()
-    dispersion = sum_of_squares / freedom
-
-    determinants = (
-        inverse.log_determinant
-        - reduced.log_weights
-        + reml * (cholesky.log_determinant(fixed) - problem.log_volume)
-    )
-    value = 0.5 * (determinants + freedom * (1 + jnp.log(2 * math.pi * dispersion)))
-
-    # Both the REML term and the residual's term of the gradient in Σ are quadratic forms in the duals.
-    restricted = jnp.pad(vcov, (0, 1))
-    form = reml * restricted + jnp.outer(residual, residual) / dispersion
-    slope = 0.5 * (inverse.precision - solvers.outer_sum(layout, form @ duals, duals))
-    gradient, bend = covariance.pull_back(widths, theta, slope)
-
-    # Average information: v'Pv / 2σ² for v = (∂V) V⁻¹r, less what re-estimating σ² takes back.
-    moves = solvers.mix(layout, covariance.derivatives(widths, theta), residual @ duals)
-    answers = solvers.solve(layout, factor, jnp.zeros_like(moves), moves)[1]
-    along = moves @ duals.T
-    profiled = restricted + jnp.outer(residual, residual) / sum_of_squares
-    information = (-moves @ answers.T - along @ profiled @ along.T) / (2 * dispersion)
-
-    noise = _ROUNDING * (jnp.abs(determinants) + freedom * (10 + reduced.squares[-1, -1] / sum_of_squares))
-    profile = Profile(
-        reduced.centre + beta, dispersion * vcov, dispersion, residual @ effects, 0.5 * inverse.error
-    )
-    scale = covariance.scales(widths, relative, unit)
-    return Evaluation(
-        value, gradient, information + bend, scale, noise + profile.error + layout.rounding, profile
-    )
-
-
-def condition(problem: Problem, point: Point) -> tuple[Array, Array]:
-    """The marginal log-likelihood at `point`, and the modes there."""
-    layout, weights, dispersion = problem.layout, problem.weights, point.dispersion
-    residual = problem.without_offset(problem.y) - point.beta @ problem.X
-    gram, relative = solvers.assemble(layout, problem.Z, weights), point.covariance / dispersion
-    load = solvers.project(layout, problem.Z, residual[None], weights)
-    effects = solvers.solve(layout, solvers.factorise(layout, gram, relative), load)[0]
-    squares = (weights * residual) @ residual - jnp.vdot(load, effects)
-    determinants = solvers.log_determinant(layout, gram, relative) - log_weights(weights)
-    return -0.5 * (
-        determinants + problem.rows * jnp.log(2 * math.pi * dispersion) + squares / dispersion
-    ), effects[0]
+        # J'V⁻¹J, where J is X for β and (∂V)V⁻¹r / √2 for the rest. Each is [X e] `direct` + Z `moves`.
+        changes = covariance.derivatives(problem.widths, theta, problem.generators) / dispersion
+        changes = jnp.concatenate([changes, -relative[None]]) / 2**0.5
+        moves = solvers.mix(problem.layout, changes, at.residual @ at.duals)
+        direct = jnp.eye(len(x), columns + 1).at[columns:].set(0.0).at[-1].set(at.residual / 2**0.5)
+        mixed = jnp.pad(moves @ at.duals.T @ direct.T, ((columns, 0), (0, 0)))
+        own = jnp.pad(moves @ self._answers(at, moves).T, (columns, 0))
+        curvature = (direct @ at.squares @ direct.T + mixed + mixed.T - own) / dispersion
+        gradient = jnp.concatenate([by_beta, by_theta, by_dispersion[None]])
+        return Evaluation(
+            at.value, gradient, curvature + jnp.pad(bend, (columns, 1)), jnp.ones_like(x), at.noise, ()
+        )

@@ -69,6 +69,13 @@ def _prior_gap(problem: Problem, point: Point, effects: Array, duals: Array) -> 
     return solvers.mix(problem.layout, point.covariance[None], duals) - effects
 
 
+def first_mode(problem: Problem) -> Mode:
+    """A start for the modes that depends on the responses alone."""
+    family = problem.family
+    eta = family.transform.predictor(family.first_mean(problem.y, problem.trials, problem.weights))
+    return Mode(eta, jnp.zeros(problem.layout.size), jnp.zeros(problem.layout.size))
+
+
 class _Search(NamedTuple):
     found: Found
     # From the current η to the one that the current b gives; zero once a full step has been taken.
@@ -137,6 +144,15 @@ def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
     return search.found._replace(penalised=jnp.where(search.done, search.found.penalised, jnp.nan))
 
 
+def locate(problem: Problem, point: Point, eta: Array | None = None) -> Mode:
+    """The mode to full accuracy and without derivatives, from a predictor near its own if there is one; NaN
+    if it is not reached."""
+    problem, point = lax.stop_gradient((problem, point))
+    start = first_mode(problem)
+    found = find(problem, point, start if eta is None else start._replace(eta=eta), jnp.asarray(1e-14))
+    return Mode(*(jnp.where(jnp.isfinite(found.penalised), part, jnp.nan) for part in found.mode))
+
+
 def _residual(inputs: tuple[Problem, Point], solution: tuple[Array, Array]) -> tuple[Array, Array]:
     (problem, point), (effects, duals) = inputs, solution
     score = slopes(
@@ -164,3 +180,8 @@ def track(problem: Problem, point: Point, mode: Mode) -> Mode:
     """A mode that was found for this problem and point, as a differentiable function of both."""
     effects, duals = _track((problem, point), (mode.effects, mode.duals)) if problem.widths else mode[1:]
     return Mode(predictor(problem, point.beta, effects), effects, duals)
+
+
+def reach(problem: Problem, point: Point) -> Mode:
+    """The mode, as a differentiable function of the problem and the point."""
+    return track(problem, point, locate(problem, point))

@@ -51,6 +51,13 @@ def moments(problem: Problem, information: Array, load: Array, squares: Array) -
     return Moments(jnp.where(total > 0, explained / total, 0.0), unit, residual)
 
 
+def of_residuals(problem: Problem, residual: Array, weights: Array) -> Moments:
+    """`moments` from the rows' least-squares residuals."""
+    information = solvers.project(problem.layout, problem.Z**2, weights[None])[0]
+    load = solvers.project(problem.layout, problem.Z, residual[None], weights)[0]
+    return moments(problem, information, load, weights @ residual**2)
+
+
 def first_theta(problem: Problem, variances: Array, unit: Array) -> Array:
     """Independent effects, none so near zero that its gradient vanishes."""
     return jnp.diag(jnp.sqrt(jnp.maximum(variances, 0.1 * unit**2)))[covariance.triangle(problem.widths)]

@@ -188,7 +188,7 @@ def estimate_mixture(
     """
     require_x64()
     methods.design_traits(design)
-    if design._residuals is not None or design._structure.layout.known:
+    if design._residuals.structured or design._structure.layout.known:
         raise InputError(
             "A mixture's components have one response, one dispersion, and independent rows and levels. Make "
             "the design without dispersion=, correlation= and covariance=."

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core.likelihoods import laplace
+from jglmm.core.likelihoods.first_guess import first_vector
+from jglmm.core.likelihoods.modes import first_mode
 from jglmm.core.mixtures import chains, likelihood, starts
 from jglmm.core.mixtures.centres import find_centre, first_modes
 from jglmm.core.mixtures.likelihood import CONVERGED, DUPLICATE, FAILED, UNFINISHED, Seen
@@ -69,8 +70,8 @@ class State(NamedTuple):
 def begin(task: Task, plan: Plan, seed: Array, index: Array) -> State:
     """The start of that number, for the data of a threefry key. All components begin as the pooled model."""
     problem, size = task.problem, len(task.active)
-    values, units, extra = laplace.begin(problem)
-    residuals = problem.without_offset(extra.mode.eta) - values[: len(problem.X)] @ problem.X
+    values, units = first_vector(problem)
+    residuals = problem.without_offset(first_mode(problem).eta) - values[: len(problem.X)] @ problem.X
     key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)
     labels = starts.partition(task, starts.features(task, residuals), key, index)
     x = jnp.tile(jnp.append(values, 0.0), size) * task.free

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jglmm.core import solvers
 from jglmm.core.likelihoods import laplace, modes
-from jglmm.core.likelihoods.laplace_start import first_mode
 from jglmm.core.numerics import cholesky
-from jglmm.core.problem import Point, Problem, Residuals, weighted_gram
+from jglmm.core.problem import Point, Problem, weighted_gram
 
 
 class Inputs(NamedTuple):
@@ -55,7 +54,7 @@ def _working(problem: Problem, point: Point, mode: modes.Mode) -> _Working:
     factor = modes.factorise(problem, point, weights)
     loads = solvers.project(problem.layout, problem.Z, X, weights)
     effects = solvers.solve(problem.layout, factor, loads)[0]
-    information = weighted_gram(X, weights) - loads @ effects.T + laplace.padding(problem, len(X))
+    information = weighted_gram(X, weights) - loads @ effects.T + problem.padding(len(X))
     return _Working(eta, weights, factor, effects, cholesky.factor(0.5 * (information + information.T)))
 
 
@@ -92,25 +91,24 @@ def row_terms(
 
     The rows must be independent given the effects.
     """
-    found = modes.find(problem, point, first_mode(problem)._replace(eta=eta), jnp.asarray(1e-14))
-    mode, zeros = lax.stop_gradient(found.mode), jnp.zeros_like(eta)
+    mode, zeros = modes.locate(problem, point, eta), jnp.zeros_like(eta)
 
     def moved(inputs: Inputs) -> Problem:
-        own = problem.residuals or Residuals()
-        by_row = dataclasses.replace(own, D=zeros[None][:0], known=inputs.log_dispersion)
+        by_row = problem.residuals.held(inputs.log_dispersion, len(eta))
         return dataclasses.replace(problem, offset=inputs.offset, Z=inputs.Z, y=inputs.y, residuals=by_row)
 
     def loglik(inputs: Inputs) -> tuple[Array, _Working]:
+        own = moved(inputs)
         value, at = (
-            laplace.condition(moved(inputs), point, nodes, mode)[0],
-            _working(moved(inputs), point, mode),
+            laplace.value(own, point, nodes, modes.track(own, point, mode)),
+            _working(own, point, mode),
         )
         return value - 0.5 * cholesky.log_determinant(at.information) if reml else value, at
 
     def terms(inputs: Inputs) -> RowTerms:
         slopes, at = jax.grad(loglik, has_aux=True)(inputs)
         loss, leverage = _losses(moved(inputs), jnp.exp(inputs.log_dispersion), at, reml)
-        return RowTerms(slopes, loss, jnp.where(jnp.isfinite(found.penalised), leverage, jnp.nan))
+        return RowTerms(slopes, loss, jnp.where(jnp.isfinite(mode.eta), leverage, jnp.nan))
 
     log_dispersion = zeros + jnp.log(problem.dispersion(point.log_dispersion))
     return jax.jvp(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import solvers
-from jglmm.core.likelihoods.structured import products, row_moves, slopes
+from jglmm.core.likelihoods.filtering import row_moves
+from jglmm.core.likelihoods.structured import products, slopes
 from jglmm.core.problem import Problem
 
 
@@ -20,7 +21,7 @@ def sensitivities(
 
     def first(matrix: Array, delta: Array) -> tuple[Array, Array, Array]:
         at = slopes(problem, reml, matrix, delta)
-        return at.in_covariance, at.in_delta, at.profile.vcov
+        return at.marginal.slope, at.in_delta, at.marginal.profile.vcov
 
     found, derivative = jax.linearize(first, matrix, delta)
     return found, lax.map(lambda direction: derivative(*direction), (of_matrix, of_delta))
@@ -33,10 +34,11 @@ def underestimate(problem: Problem, matrix: Array, delta: Array, of_matrix: Arra
     to Φ, less their term in the second derivatives of V.
     """
     at = slopes(problem, 1.0, matrix, delta)
-    vcov, rows = at.profile.vcov, jax.vmap(lambda column: row_moves(problem, delta, column))(at.left[:-1])
+    vcov, duals = at.marginal.profile.vcov, at.marginal.duals[:-1]
+    rows = jax.vmap(lambda column: row_moves(problem, delta, column))(at.left[:-1])
 
     def add(total: Array, direction: tuple[Array, Array]) -> tuple[Array, None]:
-        mean = jax.vmap(lambda dual: solvers.mix(problem.layout, direction[0][None], dual)[0])(at.duals[:-1])
+        mean = jax.vmap(lambda dual: solvers.mix(problem.layout, direction[0][None], dual)[0])(duals)
         own, along = products(at, mean, direction[1] @ rows)
         return total + own - along @ vcov @ along.T, None
 

@@ -75,9 +75,8 @@ def fit_bytes(problem: Problem, settings: Settings) -> int:
         factor += (
             layout.complement_size**2 if probes is None else (probes.size // layout.complement_size) * rows
         )
-    by_row += 0 if problem.residuals is None else 6 * (columns + effects + problem.dispersions)
-    if settings.estimator in estimators.SAMPLED:
-        by_row += estimators.module(settings.estimator).numbers_a_row(settings)
+    by_row += 6 * (columns + effects + problem.dispersions) * problem.residuals.structured
+    by_row += estimators.named(settings.estimator).numbers_a_row(settings)
     return 8 * (rows * by_row + 6 * (layout.size * (sides + effects) + factor + sides**2))
 
 

@@ -30,12 +30,11 @@ def device_mesh(devices: Any) -> Mesh:
     return Mesh(np.array(chosen), (_AXIS,))
 
 
-def _put(mesh: Mesh, tree: Any, spec: PartitionSpec) -> Any:
-    sharding = NamedSharding(mesh, spec)
-
+def _put(mesh: Mesh, tree: Any, axis: int | None) -> Any:
     def put(leaf: Any) -> jax.Array:
         array = np.asarray(leaf)
-        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+        spec = _WHOLE if axis is None else PartitionSpec(*[None] * (axis % array.ndim), _AXIS)
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
 
     with engine_settings():
         return jax.tree.map(put, tree)
@@ -49,7 +48,7 @@ def _check_agreement(mesh: Mesh, tree: Any) -> None:
     """Processes that hold different arrays would get a mixture of each other's results."""
     leaves = [np.abs(np.nan_to_num(np.ravel(leaf).astype(float))) for leaf in jax.tree.leaves(tree)]
     digest = np.array([np.log1p(leaf) @ np.linspace(1, 2, len(leaf)) for leaf in leaves])
-    digests = run(spread, None, _put(mesh, np.tile(digest, (mesh.size, 1)), _SPLIT), fixed=(_unchanged, mesh))
+    digests = run(spread, None, _put(mesh, np.tile(digest, (mesh.size, 1)), 0), fixed=(_unchanged, mesh))
     # Hosts of different kinds may round differently.
     if not np.allclose(digests, digests[0], rtol=1e-9, atol=1e-7):
         raise InputError(
@@ -58,16 +57,11 @@ def _check_agreement(mesh: Mesh, tree: Any) -> None:
         )
 
 
-def place(mesh: Mesh, tree: Any, split: bool = False) -> Any:
-    """Put host arrays on the devices, whole or split by their first axis. Every process has them all."""
-    if mesh.is_multi_process:
+def place(mesh: Mesh, tree: Any, axis: int | None = None) -> Any:
+    """Put host arrays on the devices, whole or split along an axis. Every process has them all."""
+    if mesh.is_multi_process and jax.tree.leaves(tree):
         _check_agreement(mesh, tree)
-    return _put(mesh, tree, _SPLIT if split else _WHOLE)
-
-
-def place_by_rows(mesh: Mesh, array: Any) -> Any:
-    """Put a host array on the devices, split along its last axis. None stays None."""
-    return _put(mesh, array, PartitionSpec(*[None] * (np.ndim(array) - 1), _AXIS))
+    return _put(mesh, tree, axis)
 
 
 def _gather(results: Any) -> Any:
@@ -100,5 +94,5 @@ def run_chunk(function: Callable[[Any, Any], Any], mesh: Mesh, size: int, shared
     count = len(jax.tree.leaves(batch)[0])
     if count < size:
         batch = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf[:1].repeat(size - count, 0)]), batch)
-    results = run(spread, shared, place(mesh, batch, split=True), fixed=(function, mesh))
+    results = run(spread, shared, place(mesh, batch, axis=0), fixed=(function, mesh))
     return jax.tree.map(lambda leaf: leaf[:count], results)

@@ -11,9 +11,10 @@ import jax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jglmm.core.likelihoods.maximum import Settings, Solution, maximise
+from jglmm.core.estimators import solve
+from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Problem
-from jglmm.core.runtime.devices import place, place_by_rows
+from jglmm.core.runtime.devices import place
 
 
 def distribute(mesh: Mesh, problem: Problem) -> Problem:
@@ -21,7 +22,7 @@ def distribute(mesh: Mesh, problem: Problem) -> Problem:
 
     def split(part: Any, *names: str) -> Any:
         return part and dataclasses.replace(
-            part, **{name: place_by_rows(mesh, getattr(part, name)) for name in names}
+            part, **{name: place(mesh, getattr(part, name), axis=-1) for name in names}
         )
 
     complement = split(problem.layout.complement, "column", "entry", "place")
@@ -31,5 +32,5 @@ def distribute(mesh: Mesh, problem: Problem) -> Problem:
 
 
 def maximise_on(mesh: Mesh, problem: Problem, settings: Settings) -> Solution:
-    """`maximise` across the mesh; every process gets the whole solution."""
-    return lax.with_sharding_constraint(maximise(problem, settings), NamedSharding(mesh, PartitionSpec()))
+    """A fit across the mesh; every process gets the whole solution."""
+    return lax.with_sharding_constraint(solve(problem, settings), NamedSharding(mesh, PartitionSpec()))

@@ -16,9 +16,10 @@ from jglmm.core import estimators, solvers
 from jglmm.core.arrangement import aligned
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
-from jglmm.core.functions import condition
-from jglmm.core.likelihoods import modes, structured
+from jglmm.core.likelihoods import modes
+from jglmm.core.likelihoods.filtering import decorrelate
 from jglmm.core.likelihoods.maximum import Settings, Solution
+from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.numerics.pytree import Leaf
 from jglmm.core.problem import Point, Problem, weighted_gram
 from jglmm.core.runtime.programs import run
@@ -45,10 +46,10 @@ def _correlated(problem: Problem, delta: Array, eta: Array) -> tuple[Problem, Ar
     """The problem with independent rows, and the score R⁻¹(y - η) of the correlated ones."""
 
     def kernel(residuals: Array) -> Array:
-        white = structured.decorrelate(dataclasses.replace(problem, y=residuals, offset=None), delta)[0]
+        white = decorrelate(dataclasses.replace(problem, y=residuals, offset=None), delta)[0]
         return 0.5 * white.weights @ white.y**2
 
-    return structured.decorrelate(problem, delta)[0], jax.grad(kernel)(problem.y - eta)
+    return decorrelate(problem, delta)[0], jax.grad(kernel)(problem.y - eta)
 
 
 def _slopes(problem: Problem, point: Point, effects: Array) -> tuple[Array, Array, Array, Array]:
@@ -79,7 +80,7 @@ def _slopes(problem: Problem, point: Point, effects: Array) -> tuple[Array, Arra
 
 
 def _value(problem: Problem, point: Point) -> Array:
-    return condition(problem, point)[0]
+    return likelihood_of(problem).value(point)
 
 
 def _rounded(count: int) -> int:
@@ -118,7 +119,7 @@ class Likelihood:
     def of(cls, problem: Problem, settings: Settings) -> "Likelihood":
         """Drops the ways back to the user's units."""
         residuals = problem.residuals
-        if residuals is not None and residuals.D is not None:
+        if residuals.D is not None:
             residuals = dataclasses.replace(residuals, basis=np.eye(len(residuals.D)))
         return cls(
             dataclasses.replace(problem, z_basis=np.eye(len(problem.Z)), residuals=residuals), settings

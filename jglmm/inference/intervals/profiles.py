@@ -37,7 +37,7 @@ class Profiler:
     """A fit's ML deviance, minimised anew from its estimates; that turns a REML fit into an ML one."""
 
     def __init__(self, fit: Fitted) -> None:
-        model, estimates, family = fit.model, fit.estimates, fit.model.distribution
+        model, estimates = fit.model, fit.estimates
         if not fit.method.maximises:
             raise InputError(
                 f"A fit by {fit.method.name} has no likelihood to profile. Use confint(method='bootstrap'), "
@@ -49,19 +49,17 @@ class Profiler:
         self._coefficients = np.asarray(problem.x_basis)
         with engine_settings():
             self._problem = jax.device_put(problem)
-        self._prepared = launch(profile.prepare, self._problem)
+        log_dispersion = model.working_delta(estimates.delta)
+        self._prepared = launch(profile.prepare, self._problem, log_dispersion)
 
         units = jax.tree.map(np.asarray, self._prepared.units)
         self._space = Space(
             structure.widths,
             units.predictor * self._coefficients.any(axis=1),
-            units.effects * (math.sqrt(estimates.dispersion) if problem.profiled else 1.0),
-            math.log(family.least_dispersion)
-            if family.least_dispersion and not model.structured
-            else -math.inf,
+            units.effects,
+            math.log(problem.least_dispersion) if problem.least_dispersion else -math.inf,
         )
         beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
-        log_dispersion = model.working_delta(estimates.delta)
         place, free = Place(beta, structure.inverse_basis @ estimates.root, log_dispersion), Path(self._space)
         self._best = self._minimise(free, 0.0, free.encode(place), self._prepared.extra)
         self._place = free.decode(self._best.x)

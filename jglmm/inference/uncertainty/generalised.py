@@ -72,7 +72,7 @@ def cluster_influence(fit: Fitted, codes: np.ndarray) -> np.ndarray:
     inverse_root = np.linalg.inv(local.root + local.null) - local.null
     of_rest = [total((change @ inverse_root @ by_effect * structure.Z).sum(0)) for change in local.of_root]
     residuals = fit.model.residuals(structure)
-    D = np.ones((fit.model.dispersions, 1)) if residuals is None or residuals.D is None else residuals.D
+    D = np.ones((fit.model.dispersions, 1)) if residuals.D is None else residuals.D
     of_rest += [total(by_dispersion * column) for column in D]
     efficient = np.reshape(of_rest, (-1, count)) - found.regression.T @ of_beta
     return np.linalg.solve(found.fixed, of_beta) - found.regression @ found.inverted.covariance @ efficient

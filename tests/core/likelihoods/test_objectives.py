@@ -7,8 +7,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from jglmm.core.design import to_problem
-from jglmm.core.likelihoods import laplace, linear
-from jglmm.core.likelihoods.hessian import gradient_and_hessian
+from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.runtime.programs import run
 from tests.core.designs import generate, to_design
 
@@ -24,7 +23,9 @@ def covariance_at(design, theta):
 
 def profiled(design, reml, theta):
     problem = to_problem(design)
-    at = linear.evaluate(problem, linear.reduce(problem), reml, jnp.ones(len(problem.Z)), theta)
+    likelihood = likelihood_of(problem, reml).reduce()
+    _, units, extra = likelihood.begin()
+    at = likelihood.evaluate(units, theta, extra, None)
     basis = problem.x_basis
     return at.value, at.gradient, basis @ at.extra.beta, basis @ at.extra.vcov @ basis.T, at.extra.dispersion
 
@@ -58,10 +59,11 @@ def test_the_profiled_deviance(structure, theta, reml):
 
 
 def generalised(design, x):
-    problem = to_problem(design, whiten=False)
-    _, units, extra = laplace.begin(problem)
-    at = laplace.evaluate(problem, 1, units, x, extra, jnp.array(1e-18))
-    return at.value, at.gradient, *gradient_and_hessian(problem, 1, x, at.extra.mode)
+    likelihood = likelihood_of(to_problem(design, whiten=False))
+    _, units, extra = likelihood.begin()
+    at = likelihood.evaluate(units, x, extra, jnp.array(1e-18))
+    resumed = likelihood.resume(x, at.extra.mode.eta)
+    return at.value, at.gradient, likelihood.gradient(units, x, at.extra), likelihood.information(x, resumed)
 
 
 @pytest.mark.parametrize("singular", [False, True])

@@ -12,7 +12,8 @@ import pytest
 import jglmm
 from jglmm import core
 from jglmm.core.design import to_problem
-from jglmm.core.likelihoods.maximum import Settings, maximise
+from jglmm.core.estimators import solve
+from jglmm.core.likelihoods.maximum import Settings
 from jglmm.core.runtime.programs import run
 from tests.core.designs import generate, to_params
 
@@ -49,7 +50,7 @@ def test_a_vmap_of_2_000_fits_finishes():
 
 
 def fitted(design, nodes):
-    return maximise(to_problem(design), Settings(0.0, 1e-12, 200, None, nodes))
+    return solve(to_problem(design), Settings(0.0, 1e-12, 200, None, nodes))
 
 
 def influence(design, _):

@@ -7,30 +7,28 @@ its exact rate, is Newton's step. If they have reached the maximum, the optimise
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators.fixed_points import variance_steps
+from jglmm.core.estimators.interface import Estimator, Method, Traits
 from jglmm.core.likelihoods import differentiable, structured
 from jglmm.core.likelihoods.maximum import Settings, Solution, maximise
+from jglmm.core.likelihoods.structured import Structured
 from jglmm.core.numerics.pytree import select
-from jglmm.core.problem import Point, Problem, Residuals
+from jglmm.core.problem import Point, Problem
 from jglmm.errors import InputError
 
-if TYPE_CHECKING:
-    from jglmm.core.estimators.methods import Method, Traits
-
-TOLERANCE, MAX_ITER = 1e-12, 1000
 # A step is slow if it leaves more than this share of the distance to go, and so many slow steps are taken.
 _SLOW, _PATIENCE = 0.9, 10
 # The distance is extrapolated, so the iteration aims below the goal.
 _MARGIN = 0.1
 
 
-def check(method: "Method", traits: "Traits") -> None:
+def check(method: Method, traits: Traits) -> None:
     """Refuse a model for which the steps are not defined."""
     family = traits.family
     if not family.linear:
@@ -57,14 +55,14 @@ class _State(NamedTuple):
 
 def _first_point(problem: Problem, start: Point | None) -> tuple[Point, Array]:
     """The default start with whatever the user gave, and each effect's unit."""
-    x, unit, blank = structured.begin(problem)
+    x, units, blank = Structured(problem).begin()
     theta, gamma = structured.split(problem, x)
     point = Point(blank.beta, covariance.from_theta(problem.widths, theta), gamma)
     if start is not None:
         point = Point(
             *(jnp.where(jnp.isnan(given), own, given) for given, own in zip(start, point, strict=True))
         )
-    return point, unit
+    return point, units.effects
 
 
 def _iterate(problem: Problem, settings: Settings) -> tuple[Settings, Array]:
@@ -94,24 +92,21 @@ def _iterate(problem: Problem, settings: Settings) -> tuple[Settings, Array]:
     return rest, state.steps
 
 
-def _with_free_variance(problem: Problem) -> Problem:
-    """The residual variance has a step of its own, so it is not profiled out."""
-    return dataclasses.replace(problem, residuals=Residuals()) if problem.profiled else problem
-
-
 def _counted(found: Solution, steps: Array) -> Solution:
     return found._replace(iterations=steps + found.iterations, details={"newton_steps": found.iterations})
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
-    """Fit; the detail `newton_steps` says how many of the iterations were the optimiser's."""
-    problem = _with_free_variance(problem)
+    """Fit; the detail `newton_steps` says how many of the iterations were the optimiser's. The residual
+    variance has a step of its own, so it is not profiled out."""
     rest, steps = _iterate(problem, settings)
-    return _counted(maximise(problem, rest), steps)
+    return _counted(maximise(Structured(problem, settings.reml), rest), steps)
 
 
 def estimate(problem: Problem, settings: Settings) -> Solution:
     """The same estimate, with the derivatives of a maximum."""
-    problem = _with_free_variance(problem)
     rest, steps = _iterate(*lax.stop_gradient((problem, settings)))
-    return _counted(differentiable.maximiser(problem, rest), steps)
+    return _counted(differentiable.maximiser(Structured(problem, settings.reml), rest), steps)
+
+
+ESTIMATOR = Estimator(check, solve, estimate, tolerance=1e-12, max_iter=1000)

@@ -59,10 +59,10 @@ def _harville_covariance(
     return side, side @ squares @ side
 
 
-def _leverages(at: structured.Slopes, reml: Array) -> Array:
+def _leverages(found: structured.Slopes, reml: Array) -> Array:
     """Each row's conditional variance of Zb, or for REML of Xβ + Zb, over its residual variance."""
-    working, layout = at.working, at.working.layout
-    of_effects = solvers.leverage(layout, working.Z, solvers.invert(layout, at.factor).selected)
+    at, working, layout = found.marginal, found.working, found.working.layout
+    of_effects = solvers.leverage(layout, working.Z, at.selected)
     left = working.X - solvers.expand(layout, working.Z, at.effects)[:-1]
     return working.weights * (of_effects + reml * (at.profile.vcov @ left * left).sum(0))
 
@@ -90,10 +90,11 @@ def _log_variance_change(columns: Array, counts: Array, squares: Array) -> Array
 def step(problem: Problem, em: bool, reml: Array, levels: Array, unit: Array, point: Point) -> Step:
     """From the variances of `point`, with β at its GLS estimate. The residuals must be independent."""
     matrix, gamma = point.covariance, point.log_dispersion
-    at, gain = structured.slopes(problem, reml, matrix, gamma), jnp.zeros(())
+    found, gain = structured.slopes(problem, reml, matrix, gamma), jnp.zeros(())
+    at = found.marginal
     if problem.widths:
         same = jnp.asarray(covariance.same_term(problem.widths))
-        slope = same * at.in_covariance
+        slope = same * at.slope
         if em:
             side, matrix = _em_covariance(matrix, slope, levels)
         else:
@@ -103,8 +104,8 @@ def step(problem: Problem, em: bool, reml: Array, levels: Array, unit: Array, po
             side, matrix = _harville_covariance(problem.widths, matrix, slope, squares)
         gain += 2 * jnp.vdot(side @ slope, slope @ side)
     if problem.dispersions:
-        columns, leverages = problem.dispersion_columns, _leverages(at, reml)
-        counts, squares = 1.0 * (problem.weights > 0), at.working.weights * (at.residual @ at.left) ** 2
+        columns, leverages = problem.dispersion_columns, _leverages(found, reml)
+        counts, squares = 1.0 * (problem.weights > 0), found.working.weights * (at.residual @ found.left) ** 2
         # EM adds the leverages to the squared residuals, and Harville takes them off the degrees of freedom.
         counts, squares = (counts, squares + leverages) if em else (counts - leverages, squares)
         change = _log_variance_change(columns, counts, squares)

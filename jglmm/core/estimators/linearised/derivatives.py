@@ -16,7 +16,9 @@ from jax import Array, lax
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators.linearised.loop import FixedPoint
 from jglmm.core.estimators.linearised.working_model import expansion, linearise
-from jglmm.core.likelihoods import maximum, structured
+from jglmm.core.likelihoods import structured
+from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.likelihoods.structured import Structured
 from jglmm.core.numerics.implicit import implicit
 from jglmm.core.problem import Problem
 
@@ -24,8 +26,8 @@ _KEPT, _MOST_STEPS = 40, 200
 # For the residual's squared length, relative to that of the right-hand side.
 _GOAL, _ENOUGH = 1e-26, 1e-16
 
-# The problem, reml, each effect's unit, the inverse curvature in x, and the unit of each entry of u.
-_Inputs = tuple[Problem, Array, Array, Array, Array]
+# The problem, reml, the likelihood's units, the inverse curvature in x, and the unit of each entry of u.
+_Inputs = tuple[Problem, Array, Units, Array, Array]
 
 
 def _conjugate_residuals(multiply: Callable[[Array], Array], right: Array) -> Array:
@@ -38,10 +40,8 @@ def _conjugate_residuals(multiply: Callable[[Array], Array], right: Array) -> Ar
         direction, image = residual - shares @ directions, image - shares @ images
         direction, image = (vector / jnp.linalg.norm(image) for vector in (direction, image))
         length, place = image @ residual, count % _KEPT
-        return (
-            solution + length * direction, residual - length * image, directions.at[place].set(direction),
-            images.at[place].set(image), count + 1,
-        )  # fmt: skip
+        directions, images = directions.at[place].set(direction), images.at[place].set(image)
+        return solution + length * direction, residual - length * image, directions, images, count + 1
 
     size, blank = right @ right, jnp.zeros((_KEPT, len(right)))
     solution, residual, *_ = lax.while_loop(
@@ -58,11 +58,11 @@ def _parts(problem: Problem, values: Array) -> list[Array]:
 
 def _residual(method: str, inputs: _Inputs, scaled: Array) -> Array:
     """G(u) - u, in the units of u."""
-    problem, reml, unit, inverse, units = inputs
+    problem, reml, own, inverse, units = inputs
     beta, effects, x = _parts(problem, scaled * units)
     matrix = covariance.from_theta(problem.widths, structured.split(problem, x)[0])
     working = linearise(problem, method, expansion(problem, beta, effects, matrix).read_by(method))
-    at = structured.evaluate(working, reml, unit, x)
+    at = Structured(working, reml).evaluate(own, x, None, None)
     return jnp.concatenate([at.extra.beta - beta, at.extra.effects - effects, -inverse @ at.gradient]) / units
 
 
@@ -73,13 +73,13 @@ def _respond(method: str, inputs: _Inputs, scaled: Array, change: Array) -> Arra
 
 def track(problem: Problem, method: str, reml: Array, found: FixedPoint) -> tuple[Array, Array]:
     """β and x of a fixed point that was found for this problem, with their derivatives."""
-    working, x, at = found.working, found.result.x, found.result.evaluation
+    working, x, at = found.working.problem, found.result.x, found.result.evaluation
     values = jnp.concatenate([at.extra.beta, at.extra.effects, x])
     if not len(values):
         return at.extra.beta, x
     weights = working.weights / working.dispersion(structured.split(working, x)[1])
     units = jnp.append(jnp.full(len(values) - len(x), jnp.sqrt(working.rows / weights.sum())), at.scale)
-    inverse = maximum.inverse_hessian(working, x, at.curvature, at.scale) if len(x) else at.curvature
+    inverse = found.working.invert(x, at.curvature, at.scale) if len(x) else at.curvature
     follow = implicit(functools.partial(_residual, method), functools.partial(_respond, method))
-    beta, _, x = _parts(problem, units * follow((problem, reml, found.unit, inverse, units), values / units))
+    beta, _, x = _parts(problem, units * follow((problem, reml, found.units, inverse, units), values / units))
     return beta, x

@@ -21,8 +21,10 @@ from jglmm.core.estimators.linearised.working_model import (
     response_predictor,
     row_variances,
 )
-from jglmm.core.likelihoods import maximum, structured
+from jglmm.core.likelihoods import structured
+from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.likelihoods.structured import Structured
 from jglmm.core.numerics.pytree import select, zeros_like
 from jglmm.core.optimise import optimiser
 from jglmm.core.problem import Problem
@@ -37,12 +39,12 @@ _STALLED, _HOPELESS = 4, 40
 
 
 class FixedPoint(NamedTuple):
-    """The last working model, its fit, and each effect's unit. The fit's `decrement`, `iterations` and
+    """The last working model's likelihood, its fit, and the units. The fit's `decrement`, `iterations` and
     `converged` are those of the whole search."""
 
-    working: Problem
+    working: Structured
     result: optimiser.Result
-    unit: Array
+    units: Units
 
 
 class _State(NamedTuple):
@@ -70,13 +72,11 @@ def _first_expansion(problem: Problem, settings: Settings) -> tuple[Expansion, A
 
 
 def _fit(
-    working: Problem, reml: Array, unit: Array, x: Array, extra: Any, goal: Array, steps: Array
+    working: Problem, reml: Array, units: Units, x: Array, extra: Any, goal: Array, steps: Array
 ) -> optimiser.Result:
-    objective = functools.partial(structured.evaluate, working, reml, unit)
-    frame = maximum.sensible_moves(working, unit)
-    result = optimiser.minimise(
-        objective, x, extra, maximum.lower_bounds(working, len(x)), goal, steps, frame
-    )
+    likelihood = Structured(working, reml)
+    objective, lower = functools.partial(likelihood.evaluate, units), likelihood.lower_bounds(len(x))
+    result = optimiser.minimise(objective, x, extra, lower, goal, steps, likelihood.frame(units.effects))
     return result._replace(x=result.x + result.move, move=jnp.zeros_like(x))
 
 
@@ -100,18 +100,18 @@ def _runaway(problem: Problem, method: str, at: Expansion) -> Array:
 
 
 def _iterate(
-    problem: Problem, settings: Settings, first: Expansion, own: Array, unit: Array, x: Array, extra: Any
+    problem: Problem, settings: Settings, first: Expansion, own: Array, units: Units, x: Array, extra: Any
 ) -> tuple[Expansion, optimiser.Result]:
     method, goal = settings.estimator, settings.tol * problem.rows
     point, unflatten = ravel_pytree(first)
-    floor = row_variances(problem, jnp.diag(unit**2))
+    floor = row_variances(problem, jnp.diag(units.effects**2))
 
     def advance(state: _State) -> _State:
         before, at = state.result, unflatten(state.point)
         working, count = linearise(problem, method, at), before.iterations + 1
         accuracy = jnp.clip(1e-4 * before.decrement, 0.1 * goal, 1e-2)
         # The first working model is too rough to say more of the variances than their start does.
-        result = _fit(working, settings.reml, unit, before.x, extra, accuracy, (count > 0) * _INNER_STEPS)
+        result = _fit(working, settings.reml, units, before.x, extra, accuracy, (count > 0) * _INNER_STEPS)
         (theta, delta), found = structured.split(working, result.x), result.evaluation.extra
         image = expansion(problem, found.beta, found.effects, covariance.from_theta(problem.widths, theta))
         residual = ravel_pytree(image.read_by(method))[0] - state.point
@@ -168,13 +168,12 @@ def search(problem: Problem, settings: Settings) -> FixedPoint:
     """Iterate until the squared distance between successive estimates is below `tol` a row."""
     first, own = _first_expansion(problem, settings)
     working = linearise(problem, settings.estimator, first)
-    x, unit, extra = structured.begin(working)
-    if settings.start is not None:
-        x = maximum.given_start(working, settings.start, x, jnp.ones(()))
+    x, units, extra = Structured(working).start(settings.start)
     if jax.tree.leaves(first):
-        last, result = _iterate(problem, settings, first, own, unit, x, extra)
+        last, result = _iterate(problem, settings, first, own, units, x, extra)
         working = linearise(problem, settings.estimator, last)
     else:
-        result = _fit(working, settings.reml, unit, x, extra, settings.tol * problem.rows, settings.max_iter)
-    converged = result.converged & structured.has_residuals(working, result.x, problem.rows)
-    return FixedPoint(working, result._replace(converged=converged), unit)
+        result = _fit(working, settings.reml, units, x, extra, settings.tol * problem.rows, settings.max_iter)
+    likelihood = Structured(working, settings.reml)
+    converged = result.converged & likelihood.is_real(result.x, result.evaluation.extra)
+    return FixedPoint(likelihood, result._replace(converged=converged), units)

@@ -24,7 +24,7 @@ from jglmm.core import solvers
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.registry import FAMILIES
 from jglmm.core.families.stack import Stack
-from jglmm.core.problem import Problem, Residuals
+from jglmm.core.problem import Problem
 
 # The logistic function is close to Φ(cη) for this c.
 _LOGIT_AS_PROBIT = 16 * math.sqrt(3) / (15 * math.pi)
@@ -149,10 +149,9 @@ def _rows(method: str, family: Distribution, y: Array, dispersion: Array, at: Ex
 def linearise(problem: Problem, method: str, at: Expansion) -> Problem:
     """The working model. A dispersion that is estimated multiplies its variances, and a known one is part
     of them. Where the expansion is outside the family's range, it holds NaN."""
-    residuals, dispersion = problem.residuals or Residuals(), jnp.ones(())
+    residuals, dispersion = problem.residuals, jnp.ones(())
     if not problem.dispersions:
-        dispersion, nothing = problem.dispersion(jnp.zeros(0)), jnp.zeros((0, 0))
-        residuals = Residuals(jnp.zeros((0, len(problem.y))), nothing, nothing, 0.0, residuals.correlation)
+        dispersion, residuals = problem.dispersion(jnp.zeros(0)), residuals.held(0.0, len(problem.y))
 
     def own_rows(family: Distribution, own: Array) -> Array:
         y = problem.y if problem.trials is None else problem.y / jnp.where(own, problem.trials, 1.0)

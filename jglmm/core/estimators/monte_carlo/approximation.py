@@ -14,7 +14,7 @@ from jax import Array
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
-from jglmm.core.likelihoods import laplace, modes
+from jglmm.core.likelihoods import modes
 from jglmm.core.likelihoods.modes import Mode
 from jglmm.core.problem import Problem
 
@@ -64,12 +64,12 @@ def symmetric_root(problem: Problem, theta: Array) -> Array:
 
 def find_modes(problem: Problem, x: Array, mode: Mode) -> modes.Found:
     """The modes at the parameters x, searching from `mode`."""
-    return modes.find(problem, laplace.unpack(problem, x)[1], mode, jnp.asarray(_ACCURACY))
+    return modes.find(problem, problem.unpack(x)[1], mode, jnp.asarray(_ACCURACY))
 
 
 def approximate(problem: Problem, x: Array, mode: Mode) -> Approximation:
     """The approximation at x. Rows without weight stay at their modes, where they cannot reject a draw."""
-    (theta, point), found = laplace.unpack(problem, x), find_modes(problem, x, mode)
+    (theta, point), found = problem.unpack(x), find_modes(problem, x, mode)
     problem = dataclasses.replace(problem, Z=problem.Z * (problem.weights > 0))
     dispersion, eta = problem.dispersion(point.log_dispersion), found.mode.eta
 
@@ -79,10 +79,9 @@ def approximate(problem: Problem, x: Array, mode: Mode) -> Approximation:
     (kernel, score, weights), (kernel_slope, _, growth) = jax.jvp(expansion, (dispersion,), (dispersion,))
     weights = jnp.maximum(weights, 0)
     elasticity = jnp.clip(growth / (weights + 1e-300), -1, 1)
-    return Approximation(
-        problem, theta, symmetric_root(problem, theta), dispersion, found.mode, found.penalised, kernel,
-        score, weights, kernel_slope, elasticity, modes.factorise(problem, point, weights),
-    )  # fmt: skip
+    root, factor = symmetric_root(problem, theta), modes.factorise(problem, point, weights)
+    rows = kernel, score, weights, kernel_slope, elasticity
+    return Approximation(problem, theta, root, dispersion, found.mode, found.penalised, *rows, factor)
 
 
 def remainder(at: Approximation, shift: Array, change: Array | None = None) -> Array:

@@ -11,15 +11,13 @@ from jax import Array
 
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators.monte_carlo.louis import Evidence
-from jglmm.core.likelihoods import laplace
-from jglmm.core.likelihoods.laplace_start import Units
-from jglmm.core.likelihoods.maximum import lower_bounds
+from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.likelihoods.generalised import Laplace
 from jglmm.core.numerics import cholesky
 from jglmm.core.optimise.newton_step import newton_step
 from jglmm.core.problem import Problem
 
 # A large change of a log dispersion.
-_DISPERSION_SCALE = 2.5
 # The most curvature that is lent to a variance parameter whose own may be drowned in noise.
 _RIDGE = 0.25
 # The normal quantile of the ascent rule: a gain is believed at 75%.
@@ -52,17 +50,10 @@ class Ascent(NamedTuple):
     settled: Array
 
 
-def scales(problem: Problem, units: Units, x: Array) -> Array:
-    """How far each parameter may sensibly move."""
-    by_theta = covariance.scales(problem.widths, laplace.unpack(problem, x)[1].covariance, units.effects)
-    by_beta = jnp.where(problem.used, units.predictor, 1.0)
-    return jnp.concatenate([by_beta, by_theta, jnp.full(problem.dispersions, _DISPERSION_SCALE)])
-
-
 def _frame(problem: Problem, units: Units, x: Array, score: Array) -> Array:
     """Large moves, as columns. A parameter that presses on its bound has none."""
-    held = (x <= lower_bounds(problem, len(x))) & (score < 0)
-    frame = jnp.diag(jnp.where(held, 0.0, scales(problem, units, x)))
+    held = (x <= Laplace(problem).lower_bounds(len(x))) & (score < 0)
+    frame = jnp.diag(jnp.where(held, 0.0, Laplace(problem).scales(units, x)))
     if max(problem.widths, default=1) == 1:
         return frame
     at = slice(len(problem.X), len(x) - problem.dispersions)
@@ -97,12 +88,11 @@ def ascend(
     gain = (gradient - curvature @ step.move / 2) @ step.move
     # The step was chosen to suit the noise, which inflates its predicted gain by `chance`.
     doubt = jnp.nan_to_num(chance) + _CONFIDENCE * jnp.sqrt(jnp.abs(step.move @ noise @ step.move))
-    move = jnp.maximum(x + frame @ step.move, lower_bounds(problem, len(x))) - x
+    move = jnp.maximum(x + frame @ step.move, Laplace(problem).lower_bounds(len(x))) - x
     carried = frame @ inverse
     vcov = carried @ frame.T
     change = jnp.abs(move[:columns] @ problem.X) * problem.family.steep * (problem.weights > 0)
     unbounded = ((vcov[:columns, :columns] @ problem.X) * problem.X).sum(0) > _UNBOUNDED
-    return Ascent(
-        move, step.size, step.decrement, chance, gain, gain - doubt, vcov, carried @ noise @ carried.T,
-        jnp.sqrt(_largest_eigenvalue(inverse @ noise)), ((change < _SETTLED) | unbounded).all(),
-    )  # fmt: skip
+    error, settled = jnp.sqrt(_largest_eigenvalue(inverse @ noise)), ((change < _SETTLED) | unbounded).all()
+    errors = carried @ noise @ carried.T
+    return Ascent(move, step.size, step.decrement, chance, gain, gain - doubt, vcov, errors, error, settled)

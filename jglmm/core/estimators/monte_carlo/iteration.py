@@ -12,14 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jglmm.core.covariances import covariance
 from jglmm.core.estimators.linearised.working_model import row_variances
 from jglmm.core.estimators.monte_carlo import approximation, chains, louis, tallies
 from jglmm.core.estimators.monte_carlo.approximation import Approximation
 from jglmm.core.estimators.monte_carlo.ascent import Ascent, ascend
-from jglmm.core.likelihoods import laplace
-from jglmm.core.likelihoods.laplace_start import Units
-from jglmm.core.likelihoods.maximum import lower_bounds
+from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.likelihoods.generalised import Laplace
 from jglmm.core.likelihoods.modes import Mode
 from jglmm.core.numerics.pytree import pytree, select, static, zeros_like
 from jglmm.core.problem import Point, Problem
@@ -102,26 +100,30 @@ def _key(problem: Problem, seed: Array) -> Array:
 
 def begin(problem: Problem, plan: Plan, seed: Array, start: Point | None) -> State:
     """Start from moments, or from what `start` gives."""
-    x, units, extra = laplace.begin(problem)
-    if start is not None:
-        theta = covariance.to_theta(problem.widths, start.covariance)
-        given = jnp.concatenate([start.beta, theta, start.log_dispersion])
-        x = jnp.where(jnp.isnan(given), x, given)
-    x, size, count = jnp.maximum(x, lower_bounds(problem, len(x))), problem.layout.size, plan.chains
+    (x, units, extra), size, count = Laplace(problem).start(start), problem.layout.size, plan.chains
     zero, none, no, matrix = jnp.zeros(()), jnp.zeros((), int), jnp.zeros((), bool), jnp.zeros((len(x),) * 2)
     blocks = chains.block_count(problem.layout)
-    batch = Batch(
-        jnp.zeros((count, size)), none - plan.burn_in, none + plan.sweeps, none,
-        louis.no_sums(problem, count), tallies.no_tallies(count, size, blocks),
-    )  # fmt: skip
+    sums = louis.no_sums(problem, count), tallies.no_tallies(count, size, blocks)
+    batch = Batch(jnp.zeros((count, size)), none - plan.burn_in, none + plan.sweeps, none, *sums)
     with jax.threefry_partitionable(True):
         key = _key(problem, seed)
     return State(
-        key, units, x, extra.mode, batch, louis.Evidence(zero, zero, batch.sums.scores, matrix, matrix), none,
-        Ascent(x, zero, zero, zero, zero, zero, matrix, matrix, zero + jnp.nan, no),
-        Origin(x, zero - jnp.inf, zero, jnp.zeros_like(x)), zero + _FIRST_RADIUS, jnp.zeros(blocks),
-        none + (1 if problem.distribution.linear else 2), none, no, no,
-    )  # fmt: skip
+        key=key,
+        units=units,
+        x=x,
+        mode=extra.mode,
+        batch=batch,
+        pool=louis.Evidence(zero, zero, batch.sums.scores, matrix, matrix),
+        pooled=none,
+        ascent=Ascent(x, zero, zero, zero, zero, zero, matrix, matrix, zero + jnp.nan, no),
+        origin=Origin(x, zero - jnp.inf, zero, jnp.zeros_like(x)),
+        radius=zero + _FIRST_RADIUS,
+        level=jnp.zeros(blocks),
+        leaps=none + (1 if problem.distribution.linear else 2),
+        iterations=none,
+        converged=no,
+        done=no,
+    )
 
 
 def _sample(at: Approximation, drifts: louis.Drift, plan: Plan, state: State, sweeps: Array) -> Batch:
@@ -172,7 +174,7 @@ def _overshot(state: State, score: Array, loglik: Array, error: Array) -> Array:
 
 def _steep_variance(problem: Problem, x: Array) -> Array:
     """The mean variance that the effects give the predictors, of which those on other scales count as 0."""
-    variances = row_variances(problem, laplace.unpack(problem, x)[1].covariance)
+    variances = row_variances(problem, problem.unpack(x)[1].covariance)
     return (problem.weights > 0) @ (variances * problem.family.steep) / problem.rows
 
 

@@ -195,5 +195,5 @@ def evidence(at: Approximation, drifts: Drift, sums: Sums, sweeps: Array) -> Evi
     hessian += _mixed(at, duals + 2 * means.duals) @ drifts.duals.T
     hessian += jnp.pad(in_theta(duals / 2 + means.duals)[1], (columns, dispersions))
     hessian += jnp.pad(curvature + means.within, (columns, 0))
-    information = laplace.padding(problem, len(score)) - (hessian + hessian.T) / 2
+    information = problem.padding(len(score)) - (hessian + hessian.T) / 2
     return Evidence(at.penalised + value, error, score + sums.scores / sweeps, information, spread)

@@ -7,10 +7,11 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import block_diag
 
 from jglmm.core.covariances import covariance
-from jglmm.core.estimators.monte_carlo import approximation, ascent, tallies
+from jglmm.core.estimators.monte_carlo import approximation, tallies
 from jglmm.core.estimators.monte_carlo.iteration import Plan, State
-from jglmm.core.likelihoods import laplace, maximum
-from jglmm.core.likelihoods.maximum import Solution
+from jglmm.core.likelihoods import maximum
+from jglmm.core.likelihoods.generalised import Laplace
+from jglmm.core.likelihoods.maximum import Ending, Solution
 from jglmm.core.problem import Problem
 from jglmm.core.solvers.layout import spans
 
@@ -20,7 +21,7 @@ _ERRORS, _FARTHEST = 3.0, 0.15
 
 def user_parameters(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The coefficients, a root of the covariance, and δ."""
-    theta, point = laplace.unpack(problem, x)
+    theta, point = problem.unpack(x)
     root = problem.z_basis @ approximation.symmetric_root(problem, theta)
     return problem.x_basis @ point.beta, root, problem.user_delta(point.log_dispersion)
 
@@ -54,10 +55,8 @@ def _on_boundary(problem: Problem, plan: Plan, state: State) -> Array:
 def finish(problem: Problem, plan: Plan, state: State) -> Solution:
     """The estimates, with Louis's covariance and the sampler's figures."""
     x, columns, counted = _on_boundary(problem, plan, state), len(problem.X), state.batch.tallies
-    (theta, point), found = laplace.unpack(problem, x), approximation.find_modes(problem, x, state.mode)
-    inverse = maximum.inverse_hessian(
-        problem, x, state.pool.information, ascent.scales(problem, state.units, x)
-    )
+    likelihood, found = Laplace(problem), approximation.find_modes(problem, x, state.mode)
+    inverse = likelihood.invert(x, state.pool.information, likelihood.scales(state.units, x))
     inverse = jnp.where(jnp.isfinite(inverse.sum()), inverse, state.ascent.covariance)
     triangle = maximum.user_triangle(problem)
 
@@ -70,7 +69,6 @@ def finish(problem: Problem, plan: Plan, state: State) -> Solution:
     levels, error = tallies.bridge(counted, state.level)
     error = jnp.where(jnp.isfinite(error), jnp.hypot(error, state.pool.error), jnp.nan)
     loglik = jnp.where(jnp.isfinite(error), state.pool.value + levels.sum(), jnp.nan)
-    root, singular = maximum.user_root(problem, theta, state.units.effects, jnp.ones(()))
     converged = state.converged & jnp.isfinite(found.penalised + vcov.sum())
     finite = jnp.isfinite(state.pool.value + state.pool.information.sum())
     details = {
@@ -81,9 +79,7 @@ def finish(problem: Problem, plan: Plan, state: State) -> Solution:
         "impossible_rate": counted.impossible / counted.sweeps,
         "variance_vcov": vcov[columns:, columns:],
     }
-    return Solution(
-        problem.x_basis @ point.beta, vcov[:columns, :columns], root,
-        maximum.typical_dispersion(problem, point.log_dispersion), found.mode.effects, loglik, error,
-        converged, singular, state.iterations, jnp.where(finite, state.ascent.decrement, jnp.nan),
-        problem.user_delta(point.log_dispersion), details,
-    )  # fmt: skip
+    ended = Ending(converged, state.iterations, jnp.where(finite, state.ascent.decrement, jnp.nan))
+    return maximum.solution(likelihood, state.units, x, None, ended)._replace(
+        vcov=vcov[:columns, :columns], effects=found.mode.effects, loglik=loglik, error=error, details=details
+    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jglmm.core.estimators.methods import Method, Traits, check_likelihood, whole_number
+from jglmm.core.estimators.interface import Estimator, Method, Traits, check_likelihood, whole_number
 from jglmm.core.estimators.monte_carlo.iteration import Plan, begin, step
 from jglmm.core.estimators.monte_carlo.result import finish
 from jglmm.core.likelihoods.maximum import Settings, Solution
@@ -16,7 +16,6 @@ from jglmm.errors import InputError
 
 # The goal for the Monte Carlo error of the estimates, in their standard errors.
 TOLERANCE = 0.02
-MAX_ITER = 1000
 
 _PROPOSALS = ("laplace", "prior")
 _CHAINS, _MOST_CHAINS, _MOST_FIRST_DRAWS = 8, 1024, 10**7
@@ -62,15 +61,11 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
     """The settings, such that both methods and all sample sizes share one compiled step."""
     chains, sweeps = _chains(settings), _first_sweeps(problem, settings)
     most = _MOST_DRAWS / _CHAINS * (1 + (TOLERANCE / settings.tol) ** 2) / 2 + _MOST_SAMPLES * sweeps
-    return Plan(
-        settings.tol, settings.max_iter, np.int64(sweeps), most, np.bool_(settings.estimator == "saem"),
-        chains, dict(settings.options).get("proposal", "laplace"),
-    )  # fmt: skip
-
-
-def numbers_a_row(settings: Settings) -> int:
-    """Roughly how many numbers a fit holds for each row."""
-    return 24 * _chains(settings)
+    averaging, proposal = (
+        np.bool_(settings.estimator == "saem"),
+        dict(settings.options).get("proposal", "laplace"),
+    )
+    return Plan(settings.tol, settings.max_iter, np.int64(sweeps), most, averaging, chains, proposal)
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
@@ -104,3 +99,6 @@ def estimate(problem: Problem, settings: Settings) -> Solution:
             "for many seeds use jax.vmap."
         )
     return solve(*_not_differentiable((problem, settings)))
+
+
+ESTIMATOR = Estimator(check, solve, estimate, TOLERANCE, 1000, lambda settings: 24 * _chains(settings))

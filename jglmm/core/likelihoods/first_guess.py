@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core import solvers
 from jglmm.core.families.stack import Stack
 from jglmm.core.likelihoods import modes, moments
-from jglmm.core.likelihoods.modes import Mode
-from jglmm.core.problem import Problem
+from jglmm.core.problem import Problem, Residuals
 
 
 class Units(NamedTuple):
@@ -19,13 +17,6 @@ class Units(NamedTuple):
 
     predictor: Array
     effects: Array
-
-
-def first_mode(problem: Problem) -> Mode:
-    """A start for the modes that depends on the responses alone."""
-    family = problem.family
-    eta = family.transform.predictor(family.first_mean(problem.y, problem.trials, problem.weights))
-    return Mode(eta, jnp.zeros(problem.layout.size), jnp.zeros(problem.layout.size))
 
 
 class Guess(NamedTuple):
@@ -39,7 +30,7 @@ class Guess(NamedTuple):
 
 def _one_family(problem: Problem) -> Guess:
     """From the linear model for the responses on the link's scale."""
-    family, layout, mode = problem.distribution, problem.layout, first_mode(problem)
+    family, mode = problem.distribution, modes.first_mode(problem)
     prior = problem.weights if problem.trials is None else problem.weights * problem.trials
 
     def information(eta: Array, dispersion: Array) -> Array:
@@ -70,11 +61,7 @@ def _one_family(problem: Problem) -> Guess:
         beta = jnp.where(possible, beta, constant)
     eta = problem.with_offset(beta @ problem.X)
     residual = response - eta
-
-    diagonal = solvers.project(layout, problem.Z**2, weights[None])[0]
-    load = solvers.project(layout, problem.Z, residual[None], weights)[0]
-    squares = weights @ residual**2
-    found = moments.moments(problem, diagonal, load, squares)
+    squares, found = weights @ residual**2, moments.of_residuals(problem, residual, weights)
     dispersion, unit = jnp.ones(()), found.unit
     if family.has_dispersion:
         # The dispersion is judged on residuals shrunk to the share that the effects leave unexplained.
@@ -100,7 +87,7 @@ def _by_response(problem: Problem, stack: Stack) -> Guess:
             distribution=part,
             offset=jnp.where(own, problem.with_offset(jnp.zeros(())), 0.5),
             x_basis=problem.x_basis * columns,
-            residuals=None,
+            residuals=Residuals(),
         )
         places = Guess(columns, effects, own, Units(columns, effects))
         guesses.append(
@@ -110,7 +97,11 @@ def _by_response(problem: Problem, stack: Stack) -> Guess:
     return total._replace(units=jax.tree.map(lambda unit: jnp.where(unit > 0, unit, 1.0), total.units))
 
 
-def guess(problem: Problem) -> Guess:
-    """From moments, at the cost of no factorisation."""
+def first_vector(problem: Problem) -> tuple[Array, Units]:
+    """β, θ and δ from moments, at the cost of no factorisation."""
     family = problem.family
-    return _by_response(problem, family) if isinstance(family, Stack) else _one_family(problem)
+    found = _by_response(problem, family) if isinstance(family, Stack) else _one_family(problem)
+    known = problem.dispersion(jnp.zeros(problem.dispersions))
+    delta = problem.on_dispersion_columns(jnp.log(found.dispersion / known))
+    theta = moments.first_theta(problem, found.variances, found.units.effects)
+    return jnp.concatenate([found.beta, theta, delta]), found.units

@@ -1,0 +1,61 @@
+"""Filtering the rows of a linear model into independent ones, at given parameters δ of its residuals."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jglmm.core.covariances.correlation import Autoregression, Exchangeable, make_filter
+from jglmm.core.problem import Problem, Residuals
+
+
+def log_variances(weights: Array) -> Array:
+    """log|R| for independent rows; those of weight zero are left out."""
+    return -jnp.log(jnp.where(weights > 0, weights, 1.0)).sum()
+
+
+def _filter(problem: Problem, delta: Array) -> tuple[Array, Autoregression | Exchangeable]:
+    """Each row's inverse SD, and the filter for rows that are scaled by it."""
+    assert problem.correlation is not None
+    present = problem.weights > 0
+    scale = present * jnp.sqrt(jnp.where(present, problem.weights / problem.dispersion(delta), 1.0))
+    return scale, make_filter(problem.correlation, present, delta[-1])
+
+
+def decorrelate(problem: Problem, delta: Array) -> tuple[Problem, Array]:
+    """The same problem with independent residuals of variance 1 / weight and no offset, and log|R|."""
+    weights, present = problem.weights / problem.dispersion(delta), problem.weights > 0
+    y, log_determinant = problem.without_offset(problem.y), log_variances(weights)
+    plain = dataclasses.replace(problem, y=y, offset=None, weights=weights, residuals=Residuals())
+    if problem.correlation is None:
+        return plain, log_determinant
+    scale, rows = _filter(problem, delta)
+    if problem.correlation.crossed and isinstance(rows, Autoregression):
+        layout, Z = rows.across(problem.layout, scale * problem.Z)
+    else:
+        layout, Z = problem.layout, rows.whiten(scale * problem.Z)
+    both = rows.whiten(scale * jnp.concatenate([problem.X, y[None]]))
+    plain = dataclasses.replace(plain, y=both[-1], X=both[:-1], Z=Z, layout=layout, weights=1.0 * present)
+    return plain, log_determinant + rows.log_determinant
+
+
+def row_moves(problem: Problem, delta: Array, residual: Array) -> Array:
+    """(∂R) R⁻¹ times the conditional residuals, a row for each entry of δ, on the decorrelated scale."""
+    if problem.correlation is None:
+        return problem.dispersion_columns * residual
+
+    def whiten(delta: Array, values: Array) -> Array:
+        scale, rows = _filter(problem, delta)
+        return rows.whiten(scale * values)
+
+    scale, rows = _filter(problem, delta)
+    white = whiten(delta, residual)
+
+    def both_sides(delta: Array) -> tuple[Array, Array]:
+        there, transpose = jax.vjp(lambda values: whiten(delta, values), residual)
+        return there, transpose(white)[0]
+
+    # With R⁻¹ = A'A, the result is -(∂A e + A⁻ᵀ ∂A' A e).
+    direct, back = (part.T for part in jax.jacfwd(both_sides)(delta))
+    return -direct - jax.vjp(rows.colour, back)[1](back / jnp.where(scale > 0, scale, 1.0))[0]

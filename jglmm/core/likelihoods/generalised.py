@@ -1,0 +1,85 @@
+"""The likelihood of a generalised model: Laplace's approximation, with quadrature's correction if asked."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jglmm.core.covariances import covariance
+from jglmm.core.likelihoods import laplace, modes
+from jglmm.core.likelihoods.base import Likelihood, Start
+from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.likelihoods.hessian import second_derivatives
+from jglmm.core.optimise.optimiser import Evaluation
+from jglmm.core.problem import Point, Problem
+
+_ROUNDING = 4e-15
+
+
+class Extra(NamedTuple):
+    """The mode, the Monte Carlo error of the value, and the sensitivity."""
+
+    mode: modes.Mode
+    error: Array
+    sensitivity: laplace.Sensitivity
+
+
+class Laplace(Likelihood):
+    """The gradient and the Hessian are adjoint formulas, and each search for the modes starts at the last."""
+
+    @staticmethod
+    def serves(problem: Problem) -> bool:
+        return True
+
+    def value(self, point: Point) -> Array:
+        value = laplace.value(self.problem, point, self.nodes, modes.reach(self.problem, point))
+        return value * jnp.where(jnp.isfinite(value), 1.0, jnp.nan)
+
+    def begin(self) -> Start:
+        problem, (x, units, _) = self.problem, super().begin()
+        mode, responses = modes.first_mode(problem), jnp.zeros((len(x) + 1, problem.layout.size))
+        bend = jnp.zeros((covariance.count(problem.widths),) * 2)
+        blank = laplace.Sensitivity(responses, responses, jnp.zeros_like(mode.eta), bend)
+        return Start(x, units, Extra(mode, jnp.zeros(()), blank))
+
+    def evaluate(self, units: Units, x: Array, extra: Extra, accuracy: Array) -> Evaluation:
+        problem, point = self.problem, self.problem.unpack(x)[1]
+        found = modes.find(problem, point, extra.mode, accuracy)
+        slope = laplace.differentiate(problem, x, found.mode, found.factor, curvature=True)
+        # The factor is one Newton step old; the pull brings its determinant up to date.
+        determinant = 0.5 * slope.inverse.log_determinant + slope.pull @ found.move
+        constant = laplace.normaliser(problem, problem.dispersion(point.log_dispersion))
+        value, gradient = determinant - found.penalised - constant, slope.gradient
+        if self.nodes > 1:
+            added, its_gradient = laplace.correction(problem, x, found.mode, self.nodes)
+            value, gradient = value + added, gradient + its_gradient
+        error = 0.5 * slope.inverse.error
+        noise = _ROUNDING * (jnp.abs(found.penalised) + jnp.abs(constant) + problem.rows) + accuracy + error
+        assert slope.curvature is not None
+        extra, noise = Extra(found.mode, error, slope.sensitivity), noise + problem.layout.rounding
+        return Evaluation(value, gradient, slope.curvature, self.scales(units, x), noise, extra)
+
+    def _slope(self, x: Array, mode: modes.Mode, curvature: bool) -> laplace.Slope:
+        problem, point = self.problem, self.problem.unpack(x)[1]
+        weights = modes.slopes(problem, problem.dispersion(point.log_dispersion), mode.eta)[1]
+        return laplace.differentiate(problem, x, mode, modes.factorise(problem, point, weights), curvature)
+
+    def resume(self, x: Array, eta: Array) -> Extra:
+        mode = modes.locate(self.problem, self.problem.unpack(x)[1], eta)
+        return Extra(mode, jnp.zeros(()), self._slope(x, mode, curvature=True).sensitivity)
+
+    def information(self, x: Array, extra: Extra) -> Array:
+        return second_derivatives(self.problem, self.nodes, x, extra.mode, extra.sensitivity)
+
+    def by_products(self, x: Array, extra: Extra) -> tuple[Array, Array]:
+        return extra.mode.effects, extra.error
+
+    def gradient(self, units: Units, x: Array, extra: Extra) -> Array:
+        problem = self.problem
+        total = self._slope(x, modes.track(problem, problem.unpack(x)[1], extra.mode), False).gradient
+        return total + laplace.correction(problem, x, extra.mode, self.nodes)[1] if self.nodes > 1 else total
+
+    def tracked(self, units: Units, x: Array, extra: Extra) -> tuple[Array, Extra]:
+        point = self.problem.unpack(x)[1]
+        mode = modes.track(self.problem, point, extra.mode)
+        return laplace.value(self.problem, point, self.nodes, mode), extra
