@@ -136,7 +136,6 @@ LINKS = {
         averaged=lambda eta, variance: np.square(eta) + variance,
     ),
 }
-HOST_MEANS = {name: link.host_mean for name, link in LINKS.items()}
 
 
 def check_link(name: object) -> None:

@@ -15,15 +15,6 @@ BLOCK = 16_384
 _TINY, HUGE = 1e-100, 1e100
 
 
-def is_discrete(family: Distribution) -> bool:
-    return family.discrete
-
-
-def has_precisions(family: Distribution) -> bool:
-    """Whether weights change a row's distribution; for other families they only repeat the row."""
-    return family.has_precisions
-
-
 def fitted_sizes(model: Model) -> np.ndarray:
     """Each fitted row's trials, or its Gaussian precision; 1 for other families."""
     sizes = model.frame.weights if model.distribution.has_precisions else model.frame.trials
