@@ -20,7 +20,6 @@ from jglmm.core.likelihoods import modes
 from jglmm.core.likelihoods.filtering import decorrelate
 from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.numerics import blocks, cholesky
-from jglmm.core.problem import weighted_gram
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 
@@ -72,17 +71,14 @@ def _henderson(params: Params, design: Design) -> HendersonSolution:
         raw, problem = (decorrelate(own, point.log_dispersion)[0] for own in (raw, problem))
         point = point._replace(log_dispersion=jnp.zeros(1))
     effects = likelihood_of(raw).effects(point)
-    score, weights = modes.slopes(
-        raw, raw.dispersion(point.log_dispersion), modes.predictor(raw, point.beta, effects)
-    )
-    loads = solvers.project(problem.layout, problem.Z, problem.X, weights)
-    absorbed = solvers.solve(problem.layout, modes.factorise(problem, point, weights), loads)[0]
-    vcov = cholesky.inverse(cholesky.factor(weighted_gram(problem.X, weights) - loads @ absorbed.T))
+    score, weights = modes.slopes_at(raw, point, effects)
+    at = modes.absorb(problem, point, weights)
+    vcov = cholesky.inverse(cholesky.factor(at.information))
     # At the modes X'V⁻¹(working response - Xβ) equals X's, so one Newton step solves the system.
     step = vcov @ (problem.X @ score)
     place = jnp.eye(len(design._aliased))[:, kept_columns(design)]
     basis = place @ problem.x_basis
-    by_factor = design._structure.by_factor(effects - step @ absorbed)
+    by_factor = design._structure.by_factor(effects - step @ at.effects)
     return HendersonSolution(place @ point.beta + basis @ step, basis @ vcov @ basis.T, by_factor)
 
 

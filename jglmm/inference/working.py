@@ -1,16 +1,14 @@
 """The linear model that stands behind a fit: each row's weight, and the residuals' correlation."""
 
 import dataclasses
-from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jglmm.core.arrangement import Structure, build_structure
 from jglmm.core.families.registry import FAMILIES
 from jglmm.core.likelihoods import modes
-from jglmm.core.likelihoods.filtering import decorrelate
+from jglmm.core.likelihoods.filtering import decorrelate, precision_times
 from jglmm.core.problem import Problem, Residuals
 from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted
@@ -66,14 +64,6 @@ def independent(problem: Problem, kappa: Array) -> Problem:
     return problem if problem.correlation is None else decorrelate(problem, kappa)[0]
 
 
-def _precision_times(problem: Problem, kappa: Array) -> Any:
-    def half_square(X: Array) -> Array:
-        white = independent(dataclasses.replace(problem, X=X), kappa)
-        return 0.5 * white.weights @ white.X[0] ** 2
-
-    return jax.grad(half_square)(problem.X)[0]
-
-
 def row_scores(fit: Fitted) -> np.ndarray:
     """V⁻¹ times the marginal residuals of a linear or linearised fit: R⁻¹ times the conditional ones."""
     model, weights, details = fit.model, row_weights(fit), fit.estimates.details
@@ -83,4 +73,4 @@ def row_scores(fit: Fitted) -> np.ndarray:
     problem, kappa = working_problem(
         fit, build_structure([], model.rows, padded=True), residuals[None], weights
     )
-    return run(_precision_times, problem, kappa)[: model.rows]
+    return run(precision_times, problem, kappa, problem.X[0])[: model.rows]

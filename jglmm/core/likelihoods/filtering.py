@@ -40,6 +40,16 @@ def decorrelate(problem: Problem, delta: Array) -> tuple[Problem, Array]:
     return plain, log_determinant + rows.log_determinant
 
 
+def precision_times(problem: Problem, delta: Array, values: Array) -> Array:
+    """R⁻¹ times a value for each row."""
+
+    def half_square(values: Array) -> Array:
+        white = decorrelate(dataclasses.replace(problem, y=values, offset=None), delta)[0]
+        return 0.5 * white.weights @ white.y**2
+
+    return jax.grad(half_square)(values)
+
+
 def row_moves(problem: Problem, delta: Array, residual: Array) -> Array:
     """(∂R) R⁻¹ times the conditional residuals, a row for each entry of δ, on the decorrelated scale."""
     if problem.correlation is None:

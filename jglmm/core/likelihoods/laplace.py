@@ -80,9 +80,7 @@ def differentiate(problem: Problem, x: Array, mode: Mode, factor: solvers.Factor
     layout, X, Z = problem.layout, problem.X, problem.Z
     theta, point = problem.unpack(x)
     dispersion = problem.dispersion(point.log_dispersion)
-    (score, weights), (_, skew) = jax.jvp(
-        lambda eta: modes.slopes(problem, dispersion, eta), (mode.eta,), (jnp.ones_like(mode.eta),)
-    )
+    score, weights, skew = modes.skewed_slopes(problem, dispersion, mode.eta)
     inverse = solvers.invert(layout, factor)
     leverage = solvers.leverage(layout, Z, inverse.selected)
     pull = 0.5 * leverage * skew

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jglmm.core import solvers
 from jglmm.core.numerics.implicit import implicit
 from jglmm.core.numerics.pytree import select, zeros_like
-from jglmm.core.problem import Point, Problem
+from jglmm.core.problem import Point, Problem, weighted_gram
 
 _MAX_STEPS, _MAX_HALVINGS, _FIRST_REACH = 80, 40, 6.0
 
@@ -54,6 +54,12 @@ def slopes(problem: Problem, dispersion: Array, eta: Array) -> tuple[Array, Arra
     return first, -second
 
 
+def skewed_slopes(problem: Problem, dispersion: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """`slopes`, and the derivative of each weight in η."""
+    values, (_, skew) = jax.jvp(lambda eta: slopes(problem, dispersion, eta), (eta,), (jnp.ones_like(eta),))
+    return *values, skew
+
+
 def predictor(problem: Problem, beta: Array, effects: Array) -> Array:
     """η = Xβ + offset + Zb."""
     return problem.with_offset(beta @ problem.X) + solvers.expand(problem.layout, problem.Z, effects[None])[0]
@@ -63,6 +69,25 @@ def factorise(problem: Problem, point: Point, weights: Array) -> solvers.Factor:
     """Henderson's system for these curvature weights."""
     gram = solvers.assemble(problem.layout, problem.Z, weights)
     return solvers.factorise(problem.layout, gram, point.covariance)
+
+
+class Absorbed(NamedTuple):
+    """Henderson's system, its solution for each column of X, and X'V⁻¹X."""
+
+    factor: solvers.Factor
+    effects: Array
+    duals: Array
+    information: Array
+
+
+def absorb(problem: Problem, point: Point, weights: Array) -> Absorbed:
+    """The linear model with these curvature weights."""
+    factor, loads = (
+        factorise(problem, point, weights),
+        solvers.project(problem.layout, problem.Z, problem.X, weights),
+    )
+    effects, duals = solvers.solve(problem.layout, factor, loads)
+    return Absorbed(factor, effects, duals, weighted_gram(problem.X, weights) - loads @ effects.T)
 
 
 def _prior_gap(problem: Problem, point: Point, effects: Array, duals: Array) -> Array:
@@ -153,23 +178,22 @@ def locate(problem: Problem, point: Point, eta: Array | None = None) -> Mode:
     return Mode(*(jnp.where(jnp.isfinite(found.penalised), part, jnp.nan) for part in found.mode))
 
 
+def slopes_at(problem: Problem, point: Point, effects: Array) -> tuple[Array, Array]:
+    """`slopes` at these effects."""
+    return slopes(problem, problem.dispersion(point.log_dispersion), predictor(problem, point.beta, effects))
+
+
 def _residual(inputs: tuple[Problem, Point], solution: tuple[Array, Array]) -> tuple[Array, Array]:
     (problem, point), (effects, duals) = inputs, solution
-    score = slopes(
-        problem, problem.dispersion(point.log_dispersion), predictor(problem, point.beta, effects)
-    )[0]
-    load = solvers.project(problem.layout, problem.Z, score[None]) - duals
+    load = solvers.project(problem.layout, problem.Z, slopes_at(*inputs, effects)[0][None]) - duals
     return load, _prior_gap(problem, point, effects, duals)
 
 
 def _respond(
     inputs: tuple[Problem, Point], solution: tuple[Array, Array], change: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    problem, point = inputs
-    weights = slopes(
-        problem, problem.dispersion(point.log_dispersion), predictor(problem, point.beta, solution[0])
-    )[1]
-    effects, duals = solvers.solve(problem.layout, factorise(problem, point, weights), *change)
+    factor = factorise(*inputs, slopes_at(*inputs, solution[0])[1])
+    effects, duals = solvers.solve(inputs[0].layout, factor, *change)
     return effects[0], duals[0]
 
 

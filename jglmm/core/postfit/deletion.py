@@ -15,7 +15,7 @@ from jax import Array
 from jglmm.core import solvers
 from jglmm.core.likelihoods import laplace, modes
 from jglmm.core.numerics import cholesky
-from jglmm.core.problem import Point, Problem, weighted_gram
+from jglmm.core.problem import Point, Problem
 
 
 class Inputs(NamedTuple):
@@ -37,28 +37,34 @@ class RowTerms(NamedTuple):
     leverage: Array
 
 
-class _Working(NamedTuple):
-    """The linear model at the mode: each row's η and weight, the factor, the modes' response to β, and
-    X'V⁻¹X."""
-
-    eta: Array
-    weights: Array
-    factor: solvers.Factor
-    effects: Array
-    information: cholesky.Factored
+def _inputs(problem: Problem, point: Point) -> Inputs:
+    zeros = jnp.zeros_like(problem.y)
+    logs = zeros + jnp.log(problem.dispersion(point.log_dispersion))
+    return Inputs(problem.with_offset(zeros), problem.Z, logs, problem.y)
 
 
-def _working(problem: Problem, point: Point, mode: modes.Mode) -> _Working:
-    eta, X = modes.track(problem, point, mode).eta, problem.X
-    weights = modes.slopes(problem, problem.dispersion(point.log_dispersion), eta)[1]
-    factor = modes.factorise(problem, point, weights)
-    loads = solvers.project(problem.layout, problem.Z, X, weights)
-    effects = solvers.solve(problem.layout, factor, loads)[0]
-    information = weighted_gram(X, weights) - loads @ effects.T + problem.padding(len(X))
-    return _Working(eta, weights, factor, effects, cholesky.factor(0.5 * (information + information.T)))
+def _loglik(
+    inputs: Inputs, problem: Problem, point: Point, nodes: int, mode: modes.Mode
+) -> tuple[Array, tuple[Problem, Array]]:
+    """The log-likelihood; then the problem with these inputs, and its linear predictor at the modes."""
+    by_row = problem.residuals.held(inputs.log_dispersion, len(inputs.y))
+    moved = dataclasses.replace(problem, offset=inputs.offset, Z=inputs.Z, y=inputs.y, residuals=by_row)
+    mode = modes.track(moved, point, mode)
+    return laplace.value(moved, point, nodes, mode), (moved, mode.eta)
 
 
-def _losses(problem: Problem, dispersion: Array, at: _Working, reml: bool) -> tuple[Array, Array]:
+def row_scores(nodes: int, problem: Problem, x: Array, eta: Array) -> Inputs:
+    """The derivatives of the marginal log-likelihood at the vector x of β, θ and δ.
+
+    Changing β, Σ or the dispersion for one independent cluster is the same as changing these for its
+    rows, so the sums over a cluster give its scores in all parameters.
+    """
+    point = problem.unpack(x)[1]
+    mode = modes.locate(problem, point, eta)
+    return jax.grad(_loglik, has_aux=True)(_inputs(problem, point), problem, point, nodes, mode)[0]
+
+
+def _losses(problem: Problem, eta: Array, at: modes.Absorbed, reml: bool) -> tuple[Array, Array]:
     """With a row's score s and weight w, and the variance of its η given β (v) or not given β (V):
 
         log f(y | η) - s²V / 2(1 - wV) + log(1 - wv) / 2,
@@ -66,14 +72,12 @@ def _losses(problem: Problem, dispersion: Array, at: _Working, reml: bool) -> tu
     with V for v under REML. For a linear model this is exact. Otherwise the row's removal also moves the
     other rows' weights, and so Laplace's determinant, which is added to first order.
     """
-    layout, Z, weights = problem.layout, problem.Z, at.weights
+    layout, Z, dispersion = problem.layout, problem.Z, problem.dispersion(jnp.zeros(0))
+    score, weights, skew = modes.skewed_slopes(problem, dispersion, eta)
     given = solvers.leverage(layout, Z, solvers.invert(layout, at.factor).selected)
     moves = problem.X - solvers.expand(layout, Z, at.effects)
-    total = given + (moves * (cholesky.inverse(at.information) @ moves)).sum(axis=0)
-    (score, _), (_, skew) = jax.jvp(
-        lambda eta: modes.slopes(problem, dispersion, eta), (at.eta,), (jnp.ones_like(at.eta),)
-    )
-    loss = modes.kernel(problem, dispersion, at.eta) + laplace.row_normalisers(problem, dispersion)
+    total = given + (moves * (cholesky.inverse(cholesky.factor(at.information)) @ moves)).sum(axis=0)
+    loss = modes.kernel(problem, dispersion, eta) + laplace.row_normalisers(problem, dispersion)
     loss += 0.5 * (
         jnp.log1p(-weights * (total if reml else given)) - score**2 * total / (1 - weights * total)
     )
@@ -91,26 +95,17 @@ def row_terms(
 
     The rows must be independent given the effects.
     """
-    mode, zeros = modes.locate(problem, point, eta), jnp.zeros_like(eta)
+    mode = modes.locate(problem, point, eta)
 
-    def moved(inputs: Inputs) -> Problem:
-        by_row = problem.residuals.held(inputs.log_dispersion, len(eta))
-        return dataclasses.replace(problem, offset=inputs.offset, Z=inputs.Z, y=inputs.y, residuals=by_row)
-
-    def loglik(inputs: Inputs) -> tuple[Array, _Working]:
-        own = moved(inputs)
-        value, at = (
-            laplace.value(own, point, nodes, modes.track(own, point, mode)),
-            _working(own, point, mode),
-        )
-        return value - 0.5 * cholesky.log_determinant(at.information) if reml else value, at
+    def loglik(inputs: Inputs) -> tuple[Array, tuple[Problem, Array, modes.Absorbed]]:
+        value, (moved, eta) = _loglik(inputs, problem, point, nodes, mode)
+        at = modes.absorb(moved, point, modes.slopes(moved, jnp.exp(inputs.log_dispersion), eta)[1])
+        information = 0.5 * (at.information + at.information.T) + problem.padding(len(problem.X))
+        value -= 0.5 * cholesky.log_determinant(cholesky.factor(information)) if reml else 0.0
+        return value, (moved, eta, at._replace(information=information))
 
     def terms(inputs: Inputs) -> RowTerms:
-        slopes, at = jax.grad(loglik, has_aux=True)(inputs)
-        loss, leverage = _losses(moved(inputs), jnp.exp(inputs.log_dispersion), at, reml)
-        return RowTerms(slopes, loss, jnp.where(jnp.isfinite(mode.eta), leverage, jnp.nan))
+        slopes, working = jax.grad(loglik, has_aux=True)(inputs)
+        return RowTerms(slopes, *_losses(*working, reml))
 
-    log_dispersion = zeros + jnp.log(problem.dispersion(point.log_dispersion))
-    return jax.jvp(
-        terms, (Inputs(problem.with_offset(zeros), problem.Z, log_dispersion, problem.y),), (direction,)
-    )
+    return jax.jvp(terms, (_inputs(problem, point),), (direction,))

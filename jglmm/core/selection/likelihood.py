@@ -7,7 +7,6 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,11 +16,11 @@ from jglmm.core.arrangement import aligned
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
 from jglmm.core.likelihoods import modes
-from jglmm.core.likelihoods.filtering import decorrelate
+from jglmm.core.likelihoods.filtering import decorrelate, precision_times
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.numerics.pytree import Leaf
-from jglmm.core.problem import Point, Problem, weighted_gram
+from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime.programs import run
 
 _NARROW, _LEAST_WORKING = 8, 64
@@ -42,41 +41,23 @@ class Slopes(NamedTuple):
     log_dispersion: np.ndarray
 
 
-def _correlated(problem: Problem, delta: Array, eta: Array) -> tuple[Problem, Array]:
-    """The problem with independent rows, and the score R⁻¹(y - η) of the correlated ones."""
-
-    def kernel(residuals: Array) -> Array:
-        white = decorrelate(dataclasses.replace(problem, y=residuals, offset=None), delta)[0]
-        return 0.5 * white.weights @ white.y**2
-
-    return decorrelate(problem, delta)[0], jax.grad(kernel)(problem.y - eta)
-
-
 def _slopes(problem: Problem, point: Point, effects: Array) -> tuple[Array, Array, Array, Array]:
     """The problem's offset holds the whole fixed predictor."""
     eta = problem.with_offset(solvers.expand(problem.layout, problem.Z, effects[None])[0])
     dispersion = problem.dispersion(point.log_dispersion)
     if problem.correlation is None:
-        (score, weights), (_, skew) = jax.jvp(
-            lambda eta: modes.slopes(problem, dispersion, eta), (eta,), (jnp.ones_like(eta),)
-        )
+        score, weights, skew = modes.skewed_slopes(problem, dispersion, eta)
     else:
-        problem, score = _correlated(problem, point.log_dispersion, eta)
+        score = precision_times(problem, point.log_dispersion, problem.y - eta)
+        problem = decorrelate(problem, point.log_dispersion)[0]
         weights = problem.weights
-    layout, X, Z = problem.layout, problem.X, problem.Z
-    gradient, curvature = -score, weighted_gram(X, weights)
-    if problem.widths:
-        factor, rows = modes.factorise(problem, point, weights), X * weights
-        if not problem.distribution.linear:
-            # Laplace's determinant moves with η, directly and through the modes.
-            pull = 0.5 * solvers.leverage(layout, Z, solvers.invert(layout, factor).selected) * skew
-            rows = jnp.concatenate([rows, pull[None]])
-        loads = solvers.project(layout, Z, rows)
-        solved = solvers.solve(layout, factor, loads)[0]
-        curvature -= loads[: len(X)] @ solved[: len(X)].T
-        if not problem.distribution.linear:
-            gradient += pull - weights * solvers.expand(layout, Z, solved[-1:])[0]
-    return gradient, curvature, (weights >= 0).all(), jnp.log(dispersion)
+    layout, Z, at, gradient = problem.layout, problem.Z, modes.absorb(problem, point, weights), -score
+    if problem.widths and not problem.distribution.linear:
+        # Laplace's determinant moves with η, directly and through the modes.
+        pull = 0.5 * solvers.leverage(layout, Z, solvers.invert(layout, at.factor).selected) * skew
+        reply = solvers.solve(layout, at.factor, solvers.project(layout, Z, pull[None]))[0]
+        gradient += pull - weights * solvers.expand(layout, Z, reply)[0]
+    return gradient, at.information, (weights >= 0).all(), jnp.log(dispersion)
 
 
 def _value(problem: Problem, point: Point) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
-from jglmm.core.postfit import influence
+from jglmm.core.postfit import deletion, influence
 from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted, once_a_fit
 from jglmm.inference.uncertainty.directions import Directions, Inverted, directions, invert
@@ -27,7 +27,7 @@ class Information(NamedTuple):
 
 
 def _at_estimates(fit: Fitted, program: Any) -> tuple[Structure, Directions, np.ndarray, Any]:
-    """Run a program of `core.influence`. Also gives the whitened X, with its rows in working order."""
+    """Run a program of `core.postfit`. Also gives the whitened X, with its rows in working order."""
     model, frame = fit.model, fit.model.frame
     structure, problem = fit.laid_out()
     local = directions(structure, fit.estimates.root, model.rows)
@@ -61,7 +61,7 @@ def observed_information(fit: Fitted) -> Information:
 def cluster_influence(fit: Fitted, codes: np.ndarray) -> np.ndarray:
     """(whitened columns, clusters): the rows of β in the inverse Hessian times each cluster's scores."""
     found = observed_information(fit)
-    structure, local, X, (by_offset, by_effect, by_dispersion) = _at_estimates(fit, influence.row_scores)
+    structure, local, X, (by_offset, by_effect, by_dispersion, _) = _at_estimates(fit, deletion.row_scores)
     clusters, count = structure.arrange(codes.astype(float)).astype(int), codes.max() + 1
 
     def total(values: np.ndarray) -> np.ndarray:
