@@ -46,11 +46,8 @@ def working_problem(
     model, added = fit.model, structure.rows - fit.model.rows
     residuals = Residuals()
     if model.series is not None:
-        link, time = (
-            np.append(model.series.link, model.rows + np.arange(added)),
-            np.pad(model.series.time, (0, added)),
-        )
-        series = dataclasses.replace(model.series, link=link, time=time)
+        link = np.append(model.series.link, model.rows + np.arange(added))
+        series = dataclasses.replace(model.series, link=link, time=np.pad(model.series.time, (0, added)))
         correlation = series.arranged(structure, any(factor.dense for factor in model.factors))
         residuals = Residuals(correlation=correlation).held(np.float64(0), len(structure.real))
     weights = structure.real * structure.arrange(np.pad(weights, (0, added)))

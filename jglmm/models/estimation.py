@@ -1,11 +1,14 @@
-"""One fit of a coded model."""
+"""One fit of a coded model, which may start from another fit."""
 
 import dataclasses
 from typing import Any
 
 from jglmm.core import estimators
+from jglmm.core.arrangement import Structure
+from jglmm.core.covariances import covariance
 from jglmm.core.estimators import methods
 from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime.devices import device_mesh, place
 from jglmm.core.runtime.programs import run
 from jglmm.core.runtime.sharding import distribute, maximise_on
@@ -14,8 +17,35 @@ from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import from_solution
 from jglmm.inference.fitted import Fitted
 from jglmm.models.progress import stopwatch
-from jglmm.models.start import read_start
+from jglmm.models.wrapper import record_of
 from jglmm.specification.model import Model
+from jglmm.specification.parameters import starting_point
+
+
+def _from_fit(model: Model, fit: Fitted) -> dict[str, Any]:
+    """The parts of another fit that this model has too."""
+    coef = {name: value for name, value in fit.coef.items() if name in model.frame.columns}
+    start: dict[str, Any] = {"coef": coef}
+    varcorr = fit.varcorr
+    if {factor: list(matrix.index) for factor, matrix in varcorr.items()} == model.effect_names:
+        same = [covariance.same_term(tuple(term.shape[1] for term in f.terms)) for f in model.factors]
+        start["varcorr"] = {
+            name: varcorr[name] * mask for name, mask in zip(model.effect_names, same, strict=True)
+        }
+    theirs = fit.model
+    if model.series is not None and theirs.series is not None and model.series.kind == theirs.series.kind:
+        start["correlation"] = max(fit.correlation, 0.0)
+    if type(theirs.distribution) is type(model.distribution) and fit.family == model.distribution.name:
+        alike = theirs.dispersion_names == model.dispersion_names and theirs.rows == model.rows
+        start["dispersion"] = fit.dispersion if alike else fit.estimates.dispersion
+    return start
+
+
+def read_start(model: Model, structure: Structure, problem: Problem, start: Any) -> Point | None:
+    """`starting_point`, for a `Fit` too."""
+    if isinstance(fit := record_of(start), Fitted):
+        start = _from_fit(model, fit)
+    return starting_point(model, structure, problem, start)
 
 
 def fit_model(
@@ -54,9 +84,8 @@ def fit_model(
             program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())
             solution = run(program, problem, settings, fixed=fixed)
     estimates = from_solution(model, structure, solution)
-    fit = Fitted(
-        model, method, estimates, tuple(failures.messages(model, method, estimates, settings.max_iter))
-    )
+    messages = failures.messages(model, method, estimates, settings.max_iter)
+    fit = Fitted(model, method, estimates, tuple(messages))
     if shards == 1:
         fit.keep(structure=structure, problem=on_host)
     return fit

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.errors import InputError
+from jglmm.errors import InputError, check_choice
 from jglmm.inference.intervals.requests import check_level
 
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
@@ -15,8 +15,7 @@ MOST_LABELS, _MOST_COLUMNS = 60, 3
 
 def given_options(kind: Any, applies: Mapping[str, Collection[str]], **options: Any) -> dict[str, Any]:
     """The options that are not None, if `applies` lists them for this kind of plot."""
-    if not isinstance(kind, str) or kind not in applies:
-        raise InputError(f"Unknown kind of plot {kind!r}. Choose one of: {', '.join(applies)}.")
+    check_choice(kind, "kind of plot", applies)
     options = {name: value for name, value in options.items() if value is not None}
     if unused := [name for name in options if name not in applies[kind]]:
         raise InputError(f"{unused[0]} does not apply to the {kind} plot. Leave it out.")

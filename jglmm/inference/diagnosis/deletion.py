@@ -17,6 +17,7 @@ from jglmm.core.problem import Point
 from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.uncertainty.directions import directions, invert
+from jglmm.inference.uncertainty.robust import split_levels
 from jglmm.inference.working import effect_information
 from jglmm.specification.model import Model
 
@@ -63,12 +64,8 @@ def left_side(model: Model) -> np.ndarray:
 
 def independent(fit: Fitted, codes: np.ndarray) -> bool:
     """Whether the clusters share no effect, so that the log-likelihood is a sum over them."""
-    for factor, grouping in fit.model.frame.groups.items():
-        own, home = fit.model.rows_with(factor), np.zeros(len(grouping.levels), int)
-        home[grouping.codes[own]] = codes[own]
-        if (home[grouping.codes] != codes)[own].any():
-            return False
-    return not fit.model.known
+    groups = ((own.codes, fit.model.rows_with(name)) for name, own in fit.model.frame.groups.items())
+    return not (fit.model.known or any(len(split_levels(levels[at], codes[at])) for levels, at in groups))
 
 
 class _Coordinates:
@@ -83,9 +80,7 @@ class _Coordinates:
         self.point = Point._make(
             [frame.whitened_coefficients(estimates.beta, len(problem.X)), local.root @ local.root, delta]
         )
-        # A change dS of the root acts on the effects as the map I + dS S⁺.
-        inverse_root = np.linalg.inv(local.root + local.null) - local.null
-        self.maps = local.of_root[local.free] @ inverse_root
+        self.maps = local.maps[local.free]
         self.roots = structure.basis @ self.maps @ structure.inverse_basis @ estimates.root
         self.X = np.asarray(problem.X)[: len(frame.basis)]
         own = model.log_dispersion

@@ -36,14 +36,6 @@ def separated_terms(model: Model, vcov: np.ndarray) -> list[str]:
     return [name for name in terms if name != "Intercept"] or terms
 
 
-def _separation_message(terms: list[str]) -> str:
-    return (
-        f"Separation in {', '.join(terms)}: it predicts some responses perfectly (a level may hold only "
-        "zeros, or only successes), so its coefficients have no finite estimate and their standard errors "
-        "mean nothing. Merge or drop those levels, or remove the term."
-    )
-
-
 def _interpolates(model: Model, estimates: Estimates) -> bool:
     """Whether a linear model has effects enough to leave no residuals, and is on its way there."""
     if not (model.distribution.linear and model.dispersions) or model.frame.y is None:
@@ -52,8 +44,10 @@ def _interpolates(model: Model, estimates: Estimates) -> bool:
     return effects >= model.rows and bool(estimates.dispersion < 1e-6 * np.var(model.frame.y))
 
 
-def _failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
-    """Why a fit did not converge, and what to try."""
+def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
+    """Why a search for the maximum did not converge, and what to try."""
+    if estimates.converged:
+        return []
     family = model.distribution
     if _interpolates(model, estimates):
         cause = (
@@ -80,16 +74,7 @@ def _failure_message(model: Model, estimates: Estimates, max_iter: int) -> str:
             "unbounded, as when the model reproduces the response exactly; simplify the model, or give "
             "`start`"
         )
-    return f"The fit did not converge: {cause}. Do not rely on its estimates."
-
-
-def _saturated_factors(model: Model, estimates: Estimates) -> list[str]:
-    variances = factor_variances(model, estimates.root)
-    return [factor for factor, variance in variances.items() if variance > _SATURATED**2]
-
-
-def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
-    return [] if estimates.converged else [_failure_message(model, estimates, max_iter)]
+    return [f"The fit did not converge: {cause}. Do not rely on its estimates."]
 
 
 _OF_METHOD = dict.fromkeys(LINEARISED, linearised.messages) | dict.fromkeys(SAMPLED, sampled.messages)
@@ -114,9 +99,14 @@ def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
             "probabilities no longer sum to one. Simplify the dispersion, or use another family."
         )
     if terms := separated_terms(model, estimates.vcov):
-        found.append(_separation_message(terms))
+        found.append(
+            f"Separation in {', '.join(terms)}: it predicts some responses perfectly (a level may hold "
+            "only zeros, or only successes), so its coefficients have no finite estimate and their standard "
+            "errors mean nothing. Merge or drop those levels, or remove the term."
+        )
     binary = model.distribution.support == "binomial" and method.name == "laplace"
-    if binary and (factors := _saturated_factors(model, estimates)):
+    variances = factor_variances(model, estimates.root) if binary else {}
+    if factors := [factor for factor, variance in variances.items() if variance > _SATURATED**2]:
         found.append(
             f"The effects of {', '.join(factors)} have an SD above {_SATURATED:g} on the link scale. There "
             "Laplace's approximation can make a maximum that the likelihood does not have. Check the fit "

@@ -30,6 +30,11 @@ class Directions(NamedTuple):
     free: np.ndarray
     floor: np.ndarray
 
+    @property
+    def maps(self) -> np.ndarray:
+        """dS S⁺ for each direction: a change dS of the root acts on the effects as the map I + dS S⁺."""
+        return self.of_root @ (np.linalg.inv(self.root + self.null) - self.null)
+
 
 def directions(structure: Structure, user_root: np.ndarray, total_weight: Any) -> Directions:
     """`user_root` has a column of exact zeros for each dimension that Σ lacks. `total_weight` is

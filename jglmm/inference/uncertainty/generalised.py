@@ -68,9 +68,7 @@ def cluster_influence(fit: Fitted, codes: np.ndarray) -> np.ndarray:
         return np.bincount(clusters, values * structure.real, count)
 
     of_beta = np.reshape([total(by_offset * column) for column in X[: len(found.fixed)]], (-1, count))
-    # A change dS of the root acts on the effects, and so on Z, as the map I + dS S⁺.
-    inverse_root = np.linalg.inv(local.root + local.null) - local.null
-    of_rest = [total((change @ inverse_root @ by_effect * structure.Z).sum(0)) for change in local.of_root]
+    of_rest = [total((change @ by_effect * structure.Z).sum(0)) for change in local.maps]
     residuals = fit.model.residuals(structure)
     D = np.ones((fit.model.dispersions, 1)) if residuals.D is None else residuals.D
     of_rest += [total(by_dispersion * column) for column in D]

@@ -70,6 +70,26 @@ def parameter_values(model: Model, root: np.ndarray, delta: np.ndarray) -> np.nd
     return values
 
 
+def parameter_slopes(fit: Fitted, of_covariance: np.ndarray, of_delta: np.ndarray) -> np.ndarray:
+    """(parameters, m): the derivatives of `parameter_values` along m changes of the effects' covariance
+    and of δ. An SD of zero stays zero."""
+    model, root, delta = fit.model, fit.estimates.root, fit.estimates.delta
+    values, sd = parameter_values(model, root, delta), np.linalg.norm(root, axis=1)
+    sd = np.where(sd > 0, sd, np.inf)
+    growth = 0.5 * np.diagonal(of_covariance, 0, 1, 2) / sd**2
+    slopes = np.empty((len(values), len(of_covariance)))
+    for row, value, (_, kind, i, j) in zip(slopes, values, variance_parameters(model), strict=True):
+        if kind == "sd":
+            row[:] = value * growth[:, i]
+        elif kind == "cor":
+            row[:] = of_covariance[:, i, j] / (sd[i] * sd[j]) - value * (growth[:, i] + growth[:, j])
+        elif kind == "rho" and model.series is not None:
+            row[:] = model.series.slope(delta[i]) * of_delta[:, i]
+        else:
+            row[:] = {"sigma": value / 2, "dispersion": value, "log": 1.0}[kind] * of_delta[:, i]
+    return slopes
+
+
 def _coordinates(fit: Fitted) -> tuple[np.ndarray, np.ndarray, Inverted]:
     """For coordinates that end with those of δ: the derivatives of the effects' covariance in all of them and
     of δ in the last, and their inverse information."""
@@ -102,22 +122,9 @@ def parameter_covariance(fit: Fitted) -> np.ndarray:
     if not parameters or not fit.converged:
         return np.full((len(parameters), len(parameters)), np.nan)
     changes, basis, inverted = _coordinates(fit)
-    values, variances = parameter_values(model, root, delta), (root**2).sum(axis=1)
-    variances = np.where(variances > 0, variances, np.nan)
-    growth = 0.5 * np.diagonal(changes, 0, 1, 2) / variances
-    jacobian = np.zeros((len(parameters), len(changes)))
-    for row, value, (_, kind, i, j) in zip(jacobian, values, parameters, strict=True):
-        if kind == "sd":
-            row[:] = value * growth[:, i]
-        elif kind == "rho" and model.series is not None:
-            row[-1] = model.series.slope(delta[-1])
-        elif kind != "cor":
-            row[len(row) - len(delta) :] = {"sigma": value / 2, "dispersion": value, "log": 1.0}[
-                kind
-            ] * basis[i]
-        elif abs(value) < 1 - 1e-12:
-            row[:] = changes[:, i, j] / np.sqrt(variances[i] * variances[j])
-            row -= value * (growth[:, i] + growth[:, j])
+    jacobian = parameter_slopes(fit, changes, np.pad(basis.T, [(len(changes) - len(delta), 0), (0, 0)]))
+    inside = np.abs(parameter_values(model, root, delta)) < 1 - 1e-12
+    jacobian[~inside & [parameter.kind == "cor" for parameter in parameters]] = 0
     result = jacobian @ inverted.covariance @ jacobian.T
     unknown = ((jacobian @ inverted.flat) ** 2).sum(axis=1) >= 1e-6 * np.diag(result)
     return np.where(unknown | unknown[:, None], np.nan, result)

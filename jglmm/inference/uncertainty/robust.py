@@ -38,6 +38,13 @@ def on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
     return labels
 
 
+def split_levels(levels: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """From both codes of each row, the levels that lie in more than one cluster; some of them repeated."""
+    home = np.zeros(levels.max() + 1, int)
+    home[levels] = clusters
+    return levels[home[levels] != clusters]
+
+
 def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
     frame = model.frame
     if not isinstance(cluster, str):
@@ -60,9 +67,7 @@ def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
         )
     for factor, grouping in groupings.items():
         own: Any = model.rows_with(factor) if factor in frame.groups else slice(None)
-        levels, home = grouping.codes[own], np.zeros(len(grouping.levels), int)
-        home[levels] = codes[own]
-        if len(split := levels[home[levels] != codes[own]]):
+        if len(split := split_levels(grouping.codes[own], codes[own])):
             raise InputError(
                 f"Level {listing(grouping.levels[split[:1]].tolist())} of {factor} lies in more than one "
                 "cluster, so the clusters are not independent under the model. Use clusters that contain "

@@ -21,8 +21,8 @@ from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.models.batches.many_responses import Responses, loses_rank, screen, with_rank_of
+from jglmm.models.estimation import read_start
 from jglmm.models.progress import progress_bar
-from jglmm.models.start import read_start
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
 

@@ -15,7 +15,7 @@ from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import all_values, as_table
 from jglmm.inference.responses import row_labels
 from jglmm.inference.testing.reference import check_estimates
-from jglmm.inference.uncertainty.information import parameter_values, variance_parameters
+from jglmm.inference.uncertainty.information import parameter_slopes
 from jglmm.models.batches.fits import warn_of_failures
 from jglmm.models.batches.many_responses import Responses
 from jglmm.models.batches.replicates import refit as refit_responses
@@ -107,22 +107,10 @@ def _coefficients(model: Model, changes: deletion.Changes) -> np.ndarray:
 
 
 def _slopes(fit: Fitted, changes: deletion.Changes) -> np.ndarray:
-    """The parameters' derivatives, from those of β, the root and δ. An SD of zero stays zero."""
-    model, root = fit.model, fit.estimates.root
-    half, sd = changes.root @ root.T, np.linalg.norm(root, axis=1)
-    sd = np.where(sd > 0, sd, np.inf)
-    growth, columns = np.diagonal(half, 0, 1, 2) / sd**2, [_coefficients(model, changes)]
-    values = parameter_values(model, root, fit.estimates.delta)
-    for value, (_, kind, i, j) in zip(values, variance_parameters(model), strict=True):
-        if kind == "sd":
-            columns.append(value * growth[:, i])
-        elif kind == "cor":
-            columns.append(
-                (half[:, i, j] + half[:, j, i]) / (sd[i] * sd[j]) - value * (growth[:, i] + growth[:, j])
-            )
-        else:
-            columns.append({"sigma": value / 2, "dispersion": value, "log": 1.0}[kind] * changes.delta[:, i])
-    return np.column_stack(columns)
+    """The parameters' derivatives, from those of β, the root and δ."""
+    half = changes.root @ fit.estimates.root.T
+    variances = parameter_slopes(fit, half + half.mT, changes.delta)
+    return np.hstack([_coefficients(fit.model, changes), variances.T])
 
 
 def influence(

@@ -14,8 +14,7 @@ from jglmm.core.families.discrete.poisson import Poisson
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing import nesting
-from jglmm.inference.testing.chi_bar import ChiBar
-from jglmm.inference.testing.ratios import ratio_statistic, simulated_p_value
+from jglmm.inference.testing.ratios import ChiBar, ratio_statistic, simulated_p_value
 from jglmm.models.batches.entry import refit_simulated
 from jglmm.models.estimation import fit_model
 from jglmm.models.simulation import refuse_weights

@@ -20,7 +20,6 @@ from jglmm.inference.selected import Selected
 from jglmm.models.estimation import fit_model
 from jglmm.models.progress import stopwatch
 from jglmm.models.selection import scores
-from jglmm.models.selection.choice import choose
 from jglmm.models.selection.hierarchy import read_terms, reduced_formula, term_starts
 from jglmm.models.selection.result import Selection
 from jglmm.models.selection.search import PENALTIES, Search
@@ -157,7 +156,7 @@ def select(
             held_out = scores.cross_validate(search, X, steps, penalty, structure.arrange(parts))
             table.insert(table.shape[1] - 1, "cv", held_out)
         criterion = criterion if criterion != "auto" else "ebic" if search.candidates.wide else "bic"
-        chosen = choose(steps, table, criterion, search.cap, list(frame.coding.term_columns))
+        chosen = scores.choose(steps, table, criterion, search.cap, list(frame.coding.term_columns))
         fit = _final_fit(reduced([*free, *(chosen.subset if chosen else ())]), reml)
     for message in fit.messages:
         warn(message, ConvergenceWarning)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jglmm.inference.testing.chi_bar import ChiBar
 from jglmm.inference.testing.nesting import boundaries
+from jglmm.inference.testing.ratios import ChiBar
 from jglmm.specification.building import build_model
 
 generator = np.random.default_rng(0)
