@@ -133,12 +133,8 @@ def _random_effects(fit: Fitted) -> Table | list[str]:
     rows = [
         [*label, variance, sd, *rest, *[""] * (width - len(rest))] for label, variance, sd, rest in columns
     ]
-    return Table(
-        "Random effects",
-        ["Groups", "Name", "Variance", "Std.Dev.", *["Corr", *[""] * width][:width]],
-        rows,
-        2,
-    )
+    header = ["Groups", "Name", "Variance", "Std.Dev.", *["Corr", *[""] * width][:width]]
+    return Table("Random effects", header, rows, 2)
 
 
 def _dispersion(fit: Fitted, prefix: str) -> Table | list[str]:
@@ -171,14 +167,6 @@ def _residual_model(fit: Fitted) -> list[Table | list[str]]:
     )
 
 
-def _has_df(fit: Fitted) -> bool:
-    return fit.uncertainty is Uncertainty.EXACT and fit.converged
-
-
-def _shows_df(fit: Fitted) -> bool:
-    return _has_df(fit) and is_quick(fit)
-
-
 def _fixed_effects(fit: Fitted) -> Table | list[str]:
     coef, se, title = fit.coef, fit.se, "Fixed effects"
     if coef.empty:
@@ -186,7 +174,7 @@ def _fixed_effects(fit: Fitted) -> Table | list[str]:
     statistic = (coef / se).to_numpy()
     columns = {"": list(coef.index), "Estimate": aligned_numbers(coef), "Std. Error": aligned_numbers(se)}
     ratios = [f"{value:.3f}" for value in statistic]
-    if _shows_df(fit):
+    if fit.uncertainty is Uncertainty.EXACT and fit.converged and is_quick(fit):
         table = coef_table(fit)
         columns["df"] = [f"{value:.1f}" for value in table["df"]]
         columns |= {"t value": ratios, "Pr(>|t|)": [p_value_text(value) for value in table["p_value"]]}
@@ -206,7 +194,7 @@ def wrapped(notes: Iterable[str]) -> list[str]:
 
 def _notes(fit: Fitted) -> list[str]:
     notes = []
-    if _has_df(fit) and len(fit.coef) and not is_quick(fit):
+    if fit.uncertainty is Uncertainty.EXACT and fit.converged and len(fit.coef) and not is_quick(fit):
         notes.append("The df and p-values take a while for a model this large; coef_table() computes them.")
     if fit.singular:
         notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")

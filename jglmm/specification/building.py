@@ -25,9 +25,9 @@ def _free_residual(model: Model) -> bool:
 
 def _check_series(model: Model) -> None:
     """Compound symmetry is a random intercept whose variance may be negative."""
-    series = model.series
-    for factor in model.factors if series is not None and series.kind == "cs" else ():
-        assert series is not None
+    if (series := model.series) is None or series.kind != "cs":
+        return
+    for factor in model.factors:
         if factor.dense:
             raise InputError(
                 f"With {series.text}, each group must lie within one level of {factor.name}. Write a random "
@@ -99,21 +99,17 @@ def check_solvable(model: Model) -> None:
 def check_estimable(model: Model) -> None:
     """Refuse a model whose residual variance the data cannot show."""
     for part in model.parts:
-        _check_estimable(part)
-
-
-def _check_estimable(model: Model) -> None:
-    frame = model.frame
-    if model.dispersions and model.rows <= len(frame.basis):
-        raise InputError(
-            f"The model has {len(frame.basis)} coefficients for {model.rows} rows, which leaves nothing to "
-            "estimate the dispersion from. Remove terms, or add data."
-        )
-    for term in frame.terms if _free_residual(model) else ():
-        constant = "Intercept" in term.columns and term.factor not in model.known
-        if constant and np.bincount(frame.groups[term.factor].codes).max() == 1:
+        frame = part.frame
+        if part.dispersions and part.rows <= len(frame.basis):
             raise InputError(
-                f"The grouping factor {term.factor} has as many levels as there are rows ({model.rows}), so "
-                "its variance cannot be told from the residual variance. Remove the term, or group "
-                "more coarsely."
+                f"The model has {len(frame.basis)} coefficients for {part.rows} rows, which leaves nothing "
+                "to estimate the dispersion from. Remove terms, or add data."
             )
+        for term in frame.terms if _free_residual(part) else ():
+            constant = "Intercept" in term.columns and term.factor not in part.known
+            if constant and np.bincount(frame.groups[term.factor].codes).max() == 1:
+                raise InputError(
+                    f"The grouping factor {term.factor} has as many levels as there are rows ({part.rows}), "
+                    "so its variance cannot be told from the residual variance. Remove the term, or group "
+                    "more coarsely."
+                )

@@ -159,20 +159,17 @@ def _terms(parts: Sequence[Model], names: Sequence[str]) -> tuple[RandomTerm, ..
 def _groups(parts: Sequence[Model]) -> dict[str, Grouping]:
     """A response without a factor has no effects of it, so its rows may be put in any level."""
     levels = {name: group.levels for part in parts for name, group in part.frame.groups.items()}
-    codes = {
-        name: [part.frame.groups[name].codes if name in part.frame.groups else None for part in parts]
-        for name in levels
+    return {
+        name: Grouping(np.concatenate([_codes(name, part, parts) for part in parts]), own)
+        for name, own in levels.items()
     }
-    for name, own in codes.items():
-        for index, part in enumerate(parts):
-            if own[index] is None:
-                own[index] = _nested_codes(name, part, parts)
-    return {name: Grouping(np.concatenate(codes[name]), levels[name]) for name in levels}  # type: ignore[arg-type]
 
 
-def _nested_codes(factor: str, part: Model, parts: Sequence[Model]) -> np.ndarray:
-    """Levels of a factor that `part` lacks, taken from rows of another response that share its finest
-    group. Nested factors then stay nested."""
+def _codes(factor: str, part: Model, parts: Sequence[Model]) -> np.ndarray:
+    """The levels of a part's rows. If it lacks the factor, they are taken from rows of another response
+    that share its finest group. Nested factors then stay nested."""
+    if factor in part.frame.groups:
+        return part.frame.groups[factor].codes
     for name in sorted(part.frame.groups, key=lambda name: -len(part.frame.groups[name].levels)):
         for other in (other.frame.groups for other in parts if {factor, name} <= other.frame.groups.keys()):
             example = np.zeros(len(other[name].levels), np.int32)

@@ -44,6 +44,7 @@ class Posterior:
         self.formula, self.prior, self.method = frame.coding.formula, prior.kind, method.name
         self.family, self.link = target.distribution.name, target.distribution.link
         self.nobs, self._mean_at = len(frame.index), target.distribution.transform.host_mean
+        self._own_rows = target.X.T[: self.nobs], target.offset[: self.nobs]
         # Row j times the target's x is coefficient j.
         self._columns = np.zeros((len(frame.columns), target.size))
         self._columns[~frame.aliased, int(target.free) :] = frame.basis
@@ -102,10 +103,6 @@ class Posterior:
         rows, shifts, place = _distinct(rows, shifts)
         eta = shifts[:, None] + self._found.quantiles(rows, _tails(level))
         return np.sort(self._mean_at(eta), axis=1)[place]
-
-    @property
-    def _own_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._target.X.T[: self.nobs], self._target.offset[: self.nobs]
 
     @cached_property
     def _fitted(self) -> np.ndarray:

@@ -1,18 +1,14 @@
 """Which families, links and options each linearised method is defined for."""
 
-from typing import TYPE_CHECKING
-
+from jglmm.core.estimators.interface import Method, Traits
 from jglmm.core.families.continuous.exponential import Exponential
 from jglmm.core.families.distribution import Distribution, Family
 from jglmm.core.families.registry import FAMILIES
 from jglmm.core.families.stack import Stack
 from jglmm.errors import InputError
 
-if TYPE_CHECKING:
-    from jglmm.core.estimators.methods import Method, Traits
 
-
-def _check_gumbel(family: Distribution, traits: "Traits") -> None:
+def _check_gumbel(family: Distribution, traits: Traits) -> None:
     if not isinstance(family, Exponential) or family.link != "log" or traits.dispersion != "own":
         raise InputError(
             "method='gumbel' is for the exponential family with the log link and no dispersion, not for "
@@ -20,7 +16,7 @@ def _check_gumbel(family: Distribution, traits: "Traits") -> None:
         )
 
 
-def _check_variance(name: str, family: Distribution, traits: "Traits") -> None:
+def _check_variance(name: str, family: Distribution, traits: Traits) -> None:
     """The working model needs the variance, and can estimate only a factor of it."""
     if isinstance(family, Family) and family.variance_function is None:
         raise InputError(
@@ -55,7 +51,7 @@ def _check_link(name: str, family: Distribution) -> None:
         )
 
 
-def check(method: "Method", traits: "Traits") -> None:
+def check(method: Method, traits: Traits) -> None:
     """Refuse a model that the method does not define, and name one that does."""
     name, family = method.name, traits.family
     if traits.correlated and name not in ("pql", "mql"):
