@@ -159,6 +159,11 @@ def test_the_folders_of_the_tests_mirror_the_package():
     assert [folder for folder in folders if not (PACKAGE / folder / "__init__.py").exists()] == []
 
 
+def test_the_formatter_is_seldom_turned_off():
+    texts = (path.read_text(encoding="utf-8") for folder in FOLDERS for path in (ROOT / folder).rglob("*.py"))
+    assert sum(len(re.findall(r"# *fmt: *(skip|off)", text)) for text in texts) <= 10
+
+
 def test_the_core_knows_no_tables_formulas_or_warnings():
     banned = ("pandas", "narwhals", "formulaic", "warnings")
     assert [pair for pair in imports_under(PACKAGE / "core") if within(pair[1], *banned)] == []
