@@ -105,7 +105,7 @@ def row_terms(
         return value, (moved, eta, at._replace(information=information))
 
     def terms(inputs: Inputs) -> RowTerms:
-        slopes, working = jax.grad(loglik, has_aux=True)(inputs)
-        return RowTerms(slopes, *_losses(*working, reml))
+        slopes, (moved, eta, at) = jax.grad(loglik, has_aux=True)(inputs)
+        return RowTerms(slopes, *_losses(moved, eta, at, reml))
 
     return jax.jvp(terms, (_inputs(problem, point),), (direction,))
