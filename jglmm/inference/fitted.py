@@ -14,8 +14,7 @@ import pandas as pd
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
-from jglmm.core.estimators import SAMPLED
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import SAMPLED, Method
 from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
 from jglmm.inference.estimates import Estimates, count_parameters, covariances, of_response

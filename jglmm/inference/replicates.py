@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import Method
 from jglmm.core.runtime.batching import Outcome
 from jglmm.specification.model import Model
 

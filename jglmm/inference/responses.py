@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.residuals import residuals as residuals_of_one
 from jglmm.inference.fitted import Fitted, joined

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.errors import InputError
 from jglmm.formula import Frame, build_frame
 from jglmm.formula.language.dot import expand_dots

@@ -8,7 +8,7 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jglmm.core.design import Params
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.core.runtime import batching
 from jglmm.core.runtime.devices import device_mesh, place, run_chunk
 from jglmm.errors import DataWarning, InputError, warn

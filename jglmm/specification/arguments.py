@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.specification.options import is_linearised
 
 _OF_ROWS = ("formula", "data", "weights", "offset", "missing", "env")

@@ -10,7 +10,7 @@ import numpy as np
 
 from jglmm.core.arrangement import RandomFactor, Structure, aligned, build_structure
 from jglmm.core.design import Design
-from jglmm.core.estimators.methods import Traits
+from jglmm.core.estimators.interface import Traits
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Problem, Residuals
 from jglmm.core.solvers import Known

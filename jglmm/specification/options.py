@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.core.estimators import LINEARISED, methods
+from jglmm.core.estimators import methods
+from jglmm.core.estimators.interface import LINEARISED
 from jglmm.core.likelihoods.maximum import Settings
 from jglmm.specification.building import check_estimable
 from jglmm.specification.model import Model

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import Method
 from jglmm.core.mixtures.likelihood import STATUSES
 from jglmm.core.mixtures.options import METHODS
 from jglmm.core.mixtures.task import Sharing

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jglmm
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import Method
 from jglmm.inference import fitted
 from jglmm.inference.fitted import Uncertainty
 from jglmm.specification.model import Model

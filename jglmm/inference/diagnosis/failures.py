@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jglmm.core.estimators import LINEARISED, SAMPLED
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
 from jglmm.core.families.distribution import Distribution
 from jglmm.inference.diagnosis import linearised, sampled
 from jglmm.inference.estimates import Estimates, of_response

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jglmm.core.estimators.interface import Method
 from jglmm.core.estimators.linearised.loop import RUNAWAY
-from jglmm.core.estimators.methods import Method
 from jglmm.core.solvers.layout import spans
 from jglmm.inference.estimates import Estimates
 from jglmm.inference.prediction.spread import mean_variance, roots_by_response, runs_away

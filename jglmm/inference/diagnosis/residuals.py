@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.core.runtime.programs import engine_settings
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted

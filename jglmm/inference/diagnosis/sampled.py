@@ -2,7 +2,7 @@
 
 import math
 
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import Method
 from jglmm.core.estimators.monte_carlo.iteration import MOST_R_HAT, MOST_SD
 from jglmm.inference.estimates import Estimates
 from jglmm.inference.prediction.spread import runs_away

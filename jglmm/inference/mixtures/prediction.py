@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.errors import InputError
 from jglmm.formula import NewRows
 from jglmm.formula.tables.levels import find_levels, match_groups

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators import LINEARISED, SAMPLED
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
 from jglmm.core.postfit import influence
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError

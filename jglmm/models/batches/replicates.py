@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jglmm.core import estimators
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import Method
 from jglmm.core.likelihoods.maximum import Settings
 from jglmm.core.runtime import batching, devices
 from jglmm.core.runtime.batching import Outcome

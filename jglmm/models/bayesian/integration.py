@@ -8,7 +8,7 @@ from jglmm.core.bayesian import expansion, importance, normal, quadrature
 from jglmm.core.bayesian.approximation import Approximation
 from jglmm.core.bayesian.mode import find_mode, recession
 from jglmm.core.bayesian.target import Target
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.core.families.discrete.poisson import Poisson
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame

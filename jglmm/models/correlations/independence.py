@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jglmm.core.covariances import covariance
-from jglmm.core.estimators.methods import Method, whole_number
+from jglmm.core.estimators.interface import Method, whole_number
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jglmm.core.design import Params
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
 from jglmm.formula.tables.memory import memory_bytes

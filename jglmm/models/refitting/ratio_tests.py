@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.core.families import registry
 from jglmm.core.families.discrete.poisson import Poisson
 from jglmm.errors import ConvergenceWarning, InputError, warn

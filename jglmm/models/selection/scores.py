@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import betaln
 
 from jglmm.core.covariances import covariance
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, JglmmWarning, warn
 from jglmm.formula import Frame
 from jglmm.formula.tables.table import listing

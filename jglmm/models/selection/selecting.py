@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.arrangement import Structure
-from jglmm.core.estimators.methods import whole_number
+from jglmm.core.estimators.interface import whole_number
 from jglmm.core.selection.likelihood import Likelihood
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, check_choice, warn
 from jglmm.formula.tables.table import Table, missing_rows

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jglmm
-from jglmm.core.estimators.methods import Method
+from jglmm.core.estimators.interface import Method
 from tests.core.estimators.working_models import table
 from tests.records import altered
 
