@@ -92,7 +92,7 @@ def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
 ENDLESS = """
 import os, signal, threading
 import jax, numpy as np
-from jglmm.core.programs import run
+from jglmm.core.runtime.programs import run
 
 def halve(x, floor):
     return jax.lax.while_loop(lambda x: x.sum() > floor, lambda x: x @ x / 2, x)
