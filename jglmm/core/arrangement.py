@@ -25,14 +25,19 @@ _DEPENDENT = 1e-11
 
 class RandomFactor(NamedTuple):
     """A factor's level for each row, and a (rows, k) matrix for each of its correlated terms.
-    `known` and `dense` are those of `solvers.Grouping`."""
+    `known` and `series` are those of `solvers.Grouping`."""
 
     name: str
     codes: NDArray[np.int32]
     levels: int
     terms: Sequence[Floats]
     known: solvers.Known | None = None
-    dense: bool = False
+    series: NDArray[np.int32] | None = None
+
+    @property
+    def changes(self) -> bool:
+        """Whether the level changes within a series of correlated rows."""
+        return self.series is not None
 
 
 class FactorInfo(NamedTuple):
@@ -162,7 +167,7 @@ def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options
     """Plan the elimination and whiten each term; the options are those of `solvers.plan`."""
     widths = [tuple(term.shape[1] for term in factor.terms) for factor in factors]
     groupings = [
-        solvers.Grouping(f.codes, f.levels, sum(w), f.known, f.dense)
+        solvers.Grouping(f.codes, f.levels, sum(w), f.known, f.series)
         for f, w in zip(factors, widths, strict=True)
     ]
     plan = solvers.plan(groupings, rows, **layout_options)

@@ -53,7 +53,7 @@ def solver_name(structure: Structure) -> str:
     """The solver that the design's structure led to."""
     layout = structure.layout
     if layout.complement is not None:
-        return "iterative" if layout.iterative else "crossed" if layout.stages else "dense"
+        return "crossed" if layout.stages and layout.complement.name == "dense" else layout.complement.name
     return ("none", "one factor", "nested")[min(len(layout.stages), 2)]
 
 

@@ -48,7 +48,7 @@ def working_problem(
     if model.series is not None:
         link = np.append(model.series.link, model.rows + np.arange(added))
         series = dataclasses.replace(model.series, link=link, time=np.pad(model.series.time, (0, added)))
-        correlation = series.arranged(structure, any(factor.dense for factor in model.factors))
+        correlation = series.arranged(structure, any(factor.changes for factor in model.factors))
         residuals = Residuals(correlation=correlation).held(np.float64(0), len(structure.real))
     weights = structure.real * structure.arrange(np.pad(weights, (0, added)))
     data = {"y": 0 * structure.real, "X": structure.arrange(X), "weights": weights}

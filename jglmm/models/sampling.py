@@ -29,7 +29,8 @@ def _step(problem: Problem, plan: iteration.Plan, state: iteration.State, sweeps
 
 def _sweep_work(problem: Problem, plan: iteration.Plan, leaps: int) -> float:
     layout, rows = problem.layout, len(problem.weights)
-    passed = 20 * rows if layout.iterative else rows + layout.complement_size**2 / _ENTRIES
+    entries = 0 if layout.complement is None else layout.complement.numbers(layout)
+    passed = 20 * rows if layout.iterative else rows + entries / _ENTRIES
     return plan.chains * (leaps + 2 + len(problem.Z)) * passed
 
 

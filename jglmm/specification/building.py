@@ -28,7 +28,7 @@ def _check_series(model: Model) -> None:
     if (series := model.series) is None or series.kind != "cs":
         return
     for factor in model.factors:
-        if factor.dense:
+        if factor.changes:
             raise InputError(
                 f"With {series.text}, each group must lie within one level of {factor.name}. Write a random "
                 "intercept for the group instead; it is the same model if the correlation is positive."
@@ -89,7 +89,7 @@ def check_solvable(model: Model) -> None:
             "solver='iterative' is for models with two or more grouping factors; with fewer, the direct "
             "solver is exact and linear in the data. Leave `solver` out."
         )
-    if any(factor.known or factor.dense for factor in model.factors):
+    if any(factor.known or factor.changes for factor in model.factors):
         raise InputError(
             "solver='iterative' serves neither a known covariance nor a factor that changes within a series "
             "of correlated rows. Leave `solver` out."

@@ -13,7 +13,7 @@ from jglmm.core.design import Design
 from jglmm.core.estimators.interface import Traits
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Problem, Residuals
-from jglmm.core.solvers import Known
+from jglmm.core.solvers import DenseKnown
 from jglmm.core.solvers.layout import spans
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.terms import parse_formula
@@ -39,7 +39,7 @@ class Model:
     seed: int = 0
     dispersion: Frame | float | None = None
     series: Series | None = None
-    known: Mapping[str, Known] = field(default_factory=dict)
+    known: Mapping[str, DenseKnown] = field(default_factory=dict)
 
     @property
     def parts(self) -> tuple["Model", ...]:
@@ -134,9 +134,9 @@ class Model:
         for name, grouping in self.frame.groups.items():
             own = [term for term in self.frame.terms if term.factor == name]
             terms = [Z for t in own for Z in (np.hsplit(t.Z, t.Z.shape[1]) if t.independent else [t.Z])]
-            crossed = self.series is not None and not self.series.within(grouping.codes)
+            series = None if self.series is None or self.series.within(grouping.codes) else self.series.codes
             factors.append(
-                RandomFactor(name, grouping.codes, len(grouping.levels), terms, self.known.get(name), crossed)
+                RandomFactor(name, grouping.codes, len(grouping.levels), terms, self.known.get(name), series)
             )
         return factors
 
@@ -160,7 +160,7 @@ class Model:
         """What multiplies Σ for each of these levels. A new one, coded -1, is like the average level."""
         if factor not in self.known:
             return 1.0
-        own = np.diag(self.known[factor].matrix)
+        own = self.known[factor].variances
         return np.append(own, own.mean())[codes]
 
     def lay_out(self, **options: Any) -> Structure:
@@ -174,7 +174,7 @@ class Model:
 
     def residuals(self, structure: Structure) -> Residuals:
         """The structure of the residuals, in working order."""
-        crossed, own = any(factor.dense for factor in self.factors), self.log_dispersion
+        crossed, own = any(factor.changes for factor in self.factors), self.log_dispersion
         correlation = None if self.series is None else self.series.arranged(structure, crossed)
         if own is None:
             return Residuals(correlation=correlation)

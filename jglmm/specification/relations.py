@@ -45,7 +45,7 @@ def _values(factor: str, given: Any) -> np.ndarray:
     return 0.5 * (matrix + matrix.T)
 
 
-def prepared(factor: str, matrix: np.ndarray) -> known.Known:
+def prepared(factor: str, matrix: np.ndarray) -> known.DenseKnown:
     """A symmetric matrix with its inverse, if it is a covariance."""
     found = known.prepare(matrix) if np.trace(matrix) > 0 else None
     if found is None:
@@ -77,7 +77,7 @@ def _all_levels(factor: str, grouping: Grouping, labels: pd.Index) -> Grouping:
     return Grouping(found[grouping.codes], levels.rename(grouping.levels.name))
 
 
-def read_relations(frame: Frame, covariance: Any) -> tuple[Frame, dict[str, known.Known]]:
+def read_relations(frame: Frame, covariance: Any) -> tuple[Frame, dict[str, known.DenseKnown]]:
     """The frame with every level of each matrix, whether or not it has rows; and the matrices."""
     if covariance is None:
         return frame, {}

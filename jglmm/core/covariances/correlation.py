@@ -83,15 +83,12 @@ class Autoregression(NamedTuple):
         """Whiten a Z whose complement has other levels in the row before: each row gets those columns too."""
         complement, rest = layout.complement, Z[layout.chain_width :]
         assert complement is not None
-        column, entry = (
-            None if part is None else jnp.concatenate([part, gather(part, self.link)])
-            for part in (complement.column, complement.entry)
-        )
+        column = jnp.concatenate([complement.column, gather(complement.column, self.link)])
+        entry = complement.entry
+        entry = None if entry is None else jnp.concatenate([entry, gather(entry, self.link)])
         earlier = -self.carry * gather(rest, self.link)
         return (
-            dataclasses.replace(
-                layout, complement=dataclasses.replace(complement, column=column, entry=entry)
-            ),
+            dataclasses.replace(layout, complement=complement.with_columns(column, entry)),
             jnp.concatenate(
                 [self.whiten(Z[: layout.chain_width]), rest / self.spread, earlier / self.spread]
             ),

@@ -70,11 +70,7 @@ def fit_bytes(problem: Problem, settings: Settings) -> int:
     by_row = columns + effects**2 + (4 if problem.distribution.linear else 24 + 8 * min(nodes**effects, 64))
     # The factor has about an entry for each index of the layout and each pair of effects.
     factor = effects * sum(np.size(leaf) for leaf in jax.tree.leaves((layout.stages, layout.complement)))
-    if layout.complement is not None:
-        probes = layout.complement.probes
-        factor += (
-            layout.complement_size**2 if probes is None else (probes.size // layout.complement_size) * rows
-        )
+    factor += 0 if layout.complement is None else layout.complement.numbers(layout)
     by_row += 6 * (columns + effects + problem.dispersions) * problem.residuals.structured
     by_row += estimators.named(settings.estimator).numbers_a_row(settings)
     return 8 * (rows * by_row + 6 * (layout.size * (sides + effects) + factor + sides**2))

@@ -1,6 +1,6 @@
 """Henderson's system behind one interface, for one factor, nested and crossed designs."""
 
-from jglmm.core.solvers.known import Known
+from jglmm.core.solvers.known import DenseKnown, Known
 from jglmm.core.solvers.layout import Gram, Layout, Shape, join, split
 from jglmm.core.solvers.planning.ordering import Grouping
 from jglmm.core.solvers.planning.plan import Plan, plan
@@ -27,6 +27,7 @@ from jglmm.core.solvers.solver import (
 )
 
 __all__ = [
+    "DenseKnown",
     "Factor",
     "Gram",
     "Grouping",

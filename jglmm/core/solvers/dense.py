@@ -11,8 +11,9 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jglmm.core.numerics import blocks, cholesky
+from jglmm.core.numerics.pytree import pytree
 from jglmm.core.solvers.border import Border
-from jglmm.core.solvers.layout import Layout, Shape, spans
+from jglmm.core.solvers.layout import Complement, Layout, Shape, spans
 
 
 def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array, axis: int) -> Array:
@@ -29,17 +30,13 @@ def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array, axis:
     )
 
 
-def _prior(layout: Layout) -> tuple[Array, Array | float]:
-    """The precision of the spherical effects, and the log-determinant of their covariance."""
+def _prior(layout: Layout) -> Array:
+    """The precision of the spherical effects."""
     if not layout.known:
-        return jnp.eye(layout.complement_size), 0.0
+        return jnp.eye(layout.complement_size)
     factors = list(zip(layout.shapes, layout.known, strict=True))[len(layout.stages) :]
-    parts = [
-        jnp.eye(s.levels) if known is None else known.inverse for s, known in factors for _ in range(s.width)
-    ]
-    return block_diag(*parts), sum(
-        s.width * known.log_determinant for s, known in factors if known is not None
-    )
+    parts = [jnp.eye(s.levels) if known is None else known.dense_precision() for s, known in factors]
+    return block_diag(*(part for part, (s, _) in zip(parts, factors, strict=True) for _ in range(s.width)))
 
 
 class DenseInverse(NamedTuple):
@@ -66,7 +63,7 @@ class DenseInverse(NamedTuple):
         return border.times(values, self.matrix)
 
 
-class DenseComplement(NamedTuple):
+class DenseFactor(NamedTuple):
     """A, the factored S, and each factor's Λ and Λ⁻¹."""
 
     schur: Array
@@ -74,26 +71,10 @@ class DenseComplement(NamedTuple):
     roots: Sequence[Array]
     inverse_roots: Sequence[Array]
 
-    @classmethod
-    def build(
-        cls, layout: Layout, corner: Array, updates: Sequence[Array], covariances: Sequence[Array]
-    ) -> "DenseComplement":
-        """Subtract U'U for each stage's update U from the corner, and factor."""
-        size, shapes = layout.complement_size, layout.complement_shapes
-        schur = corner.reshape(size, size)
-        for stage, update in zip(layout.stages, updates, strict=True):
-            assert stage.border is not None
-            schur = schur - stage.border.gram(update)
-        forward, backward = zip(*map(blocks.graded_root, covariances), strict=True)
-        matrix = _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0) + _prior(layout)[0]
-        return cls(schur, cholesky.factor(matrix), forward, backward)
-
     def multiply(self, layout: Layout, vectors: Array) -> Array:
-        """A v."""
         return vectors @ self.schur
 
     def solve(self, layout: Layout, load: Array) -> Array:
-        """C load."""
         shapes = layout.complement_shapes
         spherical = cholesky.solve(self.factored, _scale(shapes, self.roots, load, 1))
         return _scale(shapes, [root.T for root in self.roots], spherical, 1)
@@ -111,4 +92,36 @@ class DenseComplement(NamedTuple):
             precision.append(
                 scaled[at].reshape(shape.width, -1) @ inverse[at].reshape(shape.width, -1).T @ undo
             )
-        return DenseInverse(matrix, cholesky.log_determinant(self.factored) + _prior(layout)[1], precision)
+        return DenseInverse(matrix, cholesky.log_determinant(self.factored) + layout.prior_volume, precision)
+
+
+@pytree
+class DenseComplement(Complement):
+    """The corner has a cell for every pair of columns."""
+
+    name = "dense"
+
+    def places(self, layout: Layout) -> tuple[Array, int]:
+        size = layout.complement_size
+        return self.column[:, None] * size + self.column[None], size * size
+
+    def diagonal(self, layout: Layout, corner: Array) -> Array:
+        return corner[:: layout.complement_size + 1]
+
+    def factorise(
+        self, layout: Layout, corner: Array, updates: Sequence[Array], covariances: Sequence[Array]
+    ) -> DenseFactor:
+        size, shapes = layout.complement_size, layout.complement_shapes
+        schur = corner.reshape(size, size)
+        for stage, update in zip(layout.stages, updates, strict=True):
+            assert stage.border is not None
+            schur = schur - stage.border.gram(update)
+        forward, backward = zip(*map(blocks.graded_root, covariances), strict=True)
+        matrix = _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0) + _prior(layout)
+        return DenseFactor(schur, cholesky.factor(matrix), forward, backward)
+
+    def numbers(self, layout: Layout) -> int:
+        return layout.complement_size**2
+
+    def operations(self, layout: Layout) -> float:
+        return 2.0 * layout.complement_size**3

@@ -13,14 +13,22 @@ from jax import Array, lax
 
 from jglmm.core.numerics import blocks, krylov
 from jglmm.core.numerics.indexing import gather, scatter
+from jglmm.core.numerics.pytree import Leaf, pytree
 from jglmm.core.solvers.border import Border, SparseBorder
-from jglmm.core.solvers.layout import Layout, Shape, join, own_blocks, spans, split
+from jglmm.core.solvers.layout import Complement, Layout, Shape, join, spans, split
 
 
 def _apply(shapes: Sequence[Shape], matrices: Sequence[Array], vectors: Array) -> Array:
     """A block-diagonal matrix, given as one stack a factor, times (m, size) vectors."""
     parts = zip(matrices, split(shapes, vectors), strict=True)
     return join([blocks.apply(matrix, part) for matrix, part in parts], len(vectors))
+
+
+def own_blocks(layout: Layout, corner: Array) -> list[Array]:
+    """The (width, width, levels) blocks of single levels, with which the corner begins."""
+    shapes = layout.complement_shapes
+    parts = split([Shape(shape.width**2, shape.levels) for shape in shapes], corner)
+    return [part.reshape(shape.width, *shape) for shape, part in zip(shapes, parts, strict=True)]
 
 
 def _by_cell(layout: Layout, border: SparseBorder, values: Array) -> list[tuple[Array, Array]]:
@@ -59,7 +67,7 @@ class IterativeInverse(NamedTuple):
 
     def corner(self, layout: Layout) -> Array:
         complement = layout.complement
-        assert complement is not None
+        assert isinstance(complement, IterativeComplement)
         exact = jnp.concatenate([block.ravel() for block in self.by_level])
         crossed = self._sampled(complement.left[len(exact) :], complement.right[len(exact) :])
         return jnp.concatenate([exact, crossed])
@@ -84,7 +92,7 @@ class IterativeInverse(NamedTuple):
         return exact + sums / (2 * len(plain)), border.outer(exact, values) + _mean_outer(plain, excess)
 
 
-class IterativeComplement(NamedTuple):
+class IterativeFactor(NamedTuple):
     """A as its parts, its blocks D, and for each of those R with R'R = Λ P⁻¹ Λ'."""
 
     corner: Array
@@ -93,25 +101,10 @@ class IterativeComplement(NamedTuple):
     roots: list[Array]
     log_determinant: Array
 
-    @classmethod
-    def build(
-        cls, layout: Layout, corner: Array, updates: Sequence[Array], covariances: Sequence[Array]
-    ) -> "IterativeComplement":
-        shapes, diagonal = layout.complement_shapes, own_blocks(layout, corner)
-        for stage, update in zip(layout.stages, updates, strict=True):
-            assert isinstance(stage.border, SparseBorder)
-            for index, (cells, level) in enumerate(_by_cell(layout, stage.border, update)):
-                squares = blocks.matmul(blocks.transposed(cells), cells)
-                diagonal[index] -= scatter(squares, level, shapes[index].levels)
-        factored = list(map(blocks.condition, diagonal, covariances))
-        return cls(
-            corner, updates, diagonal, [r for r, _ in factored], sum((d for _, d in factored), jnp.zeros(()))
-        )
-
     def _product(self, layout: Layout, vectors: Array, diagonal: Sequence[Array]) -> Array:
         """A v, with `diagonal` in place of the corner's blocks of single levels."""
         complement, shapes = layout.complement, layout.complement_shapes
-        assert complement is not None
+        assert isinstance(complement, IterativeComplement)
         across = slice(sum(block.size for block in diagonal), None)
 
         def multiply(vectors: Array) -> Array:
@@ -132,7 +125,6 @@ class IterativeComplement(NamedTuple):
         return self._product(layout, vectors, [own - block for own, block in pairs])
 
     def multiply(self, layout: Layout, vectors: Array) -> Array:
-        """A v."""
         return self._product(layout, vectors, own_blocks(layout, self.corner))
 
     def _lift(self, layout: Layout, vectors: Array) -> Array:
@@ -145,12 +137,11 @@ class IterativeComplement(NamedTuple):
         return lambda v: v + _apply(shapes, self.roots, self._off_diagonal(layout, self._lift(layout, v)))
 
     def solve(self, layout: Layout, load: Array) -> Array:
-        """C load."""
         right = _apply(layout.complement_shapes, self.roots, load)
         return self._lift(layout, krylov.solve(self._preconditioned(layout), right))
 
     def invert(self, layout: Layout) -> IterativeInverse:
-        assert layout.complement is not None
+        assert isinstance(layout.complement, IterativeComplement)
         shapes, probes = layout.complement_shapes, layout.complement.probes
         solution, logarithms = krylov.solve_with_logarithm(self._preconditioned(layout), probes)
         both = self._lift(layout, jnp.concatenate([probes, solution]))
@@ -166,3 +157,41 @@ class IterativeComplement(NamedTuple):
         value = self.log_determinant + logarithms.mean()
         error = logarithms.std(ddof=1) / len(probes) ** 0.5
         return IterativeInverse(diagonal, plain, solved - plain, variances, value, error, precision)
+
+
+@pytree
+class IterativeComplement(Complement):
+    """The corner lists the cells of Z'WZ that occur, whose columns are `left` and `right`."""
+
+    left: Leaf
+    right: Leaf
+    probes: Leaf
+
+    name = "iterative"
+    exact = False
+
+    def places(self, layout: Layout) -> tuple[Array, int]:
+        return self.place, len(self.left)
+
+    def diagonal(self, layout: Layout, corner: Array) -> Array:
+        return join([jnp.diagonal(block).T[None] for block in own_blocks(layout, corner)], 1)[0]
+
+    def factorise(
+        self, layout: Layout, corner: Array, updates: Sequence[Array], covariances: Sequence[Array]
+    ) -> IterativeFactor:
+        shapes, diagonal = layout.complement_shapes, own_blocks(layout, corner)
+        for stage, update in zip(layout.stages, updates, strict=True):
+            assert isinstance(stage.border, SparseBorder)
+            for index, (cells, level) in enumerate(_by_cell(layout, stage.border, update)):
+                squares = blocks.matmul(blocks.transposed(cells), cells)
+                diagonal[index] -= scatter(squares, level, shapes[index].levels)
+        factored = list(map(blocks.condition, diagonal, covariances))
+        return IterativeFactor(
+            corner, updates, diagonal, [r for r, _ in factored], sum((d for _, d in factored), jnp.zeros(()))
+        )
+
+    def numbers(self, layout: Layout) -> int:
+        return len(self.probes) * self.column.shape[1]
+
+    def operations(self, layout: Layout) -> float:
+        return 3e3 * self.numbers(layout)

@@ -1,9 +1,12 @@
-"""A known covariance among the levels of a factor, such as a pedigree's relationship matrix."""
+"""The prior among the levels of a factor: independent, or a known covariance such as a pedigree's."""
 
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import block_diag, lapack
 
+from jglmm.core.numerics import cholesky
 from jglmm.core.numerics.pytree import Leaf, pytree
 
 # Eigenvalues below this share of the mean variance are raised to it, so that the matrix has an inverse.
@@ -12,27 +15,76 @@ FLOOR = 1e-8
 _ROUNDED = 1e-5
 
 
-@pytree
 class Known:
-    """A (levels, levels) matrix A, for effects of covariance Σ ⊗ A. `rounding` is what its inverse
-    may cost a log-determinant in accuracy."""
+    """A (levels, levels) matrix A, for effects of covariance Σ ⊗ A. Independent levels have None for one.
+
+    A subclass is a pytree. log_determinant: that of A. rounding: what A⁻¹ may cost it in accuracy.
+    """
+
+    log_determinant: Leaf
+    rounding: Leaf
+
+    @property
+    def variances(self) -> Leaf:
+        """The diagonal of A; in NumPy on the host."""
+        raise NotImplementedError
+
+    def times(self, values: Array) -> Array:
+        """A times the last axis."""
+        raise NotImplementedError
+
+    def colour(self, values: Array) -> Array:
+        """A root of A times the last axis, which gives independent values the covariance A."""
+        raise NotImplementedError
+
+    def dense_precision(self) -> Array:
+        """A⁻¹, inside a program."""
+        raise NotImplementedError
+
+    def sparse_precision(self) -> sparse.csr_array:
+        """A⁻¹, on the host."""
+        raise NotImplementedError
+
+    def padded(self, levels: int) -> "Known":
+        """With unrelated levels of variance one added, on the host."""
+        raise NotImplementedError
+
+
+@pytree
+class DenseKnown(Known):
+    """A and its inverse, in full."""
 
     matrix: Leaf
     inverse: Leaf
     log_determinant: Leaf
     rounding: Leaf
 
-    def padded(self, levels: int) -> "Known":
-        """With unrelated levels added."""
+    @property
+    def variances(self) -> Leaf:
+        return self.matrix.diagonal()
+
+    def times(self, values: Array) -> Array:
+        return values @ self.matrix
+
+    def colour(self, values: Array) -> Array:
+        return values @ cholesky.lower(self.matrix).T
+
+    def dense_precision(self) -> Array:
+        return self.inverse
+
+    def sparse_precision(self) -> sparse.csr_array:
+        return sparse.csr_array(self.inverse)
+
+    def padded(self, levels: int) -> "DenseKnown":
         if levels == len(self.matrix):
             return self
         eye = np.eye(levels - len(self.matrix))
-        return Known(
+        return DenseKnown(
             block_diag(self.matrix, eye), block_diag(self.inverse, eye), self.log_determinant, self.rounding
         )
 
 
-def _inverted(matrix: NDArray[np.float64], most: float) -> Known | None:
+def _inverted(matrix: NDArray[np.float64], most: float) -> DenseKnown | None:
     """None unless the matrix is positive definite, with no diagonal entry of its inverse above `most`."""
     lower, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
@@ -43,10 +95,10 @@ def _inverted(matrix: NDArray[np.float64], most: float) -> Known | None:
         return None
     inverse = half + np.tril(half, -1).T
     rounding = 1e-15 * np.linalg.norm(inverse) * np.trace(matrix) / len(matrix) ** 0.5
-    return Known(matrix, inverse, log_determinant, rounding)
+    return DenseKnown(matrix, inverse, log_determinant, rounding)
 
 
-def prepare(matrix: NDArray[np.float64]) -> Known | None:
+def prepare(matrix: NDArray[np.float64]) -> DenseKnown | None:
     """For a symmetric matrix with a positive trace; None if it is not positive semi-definite."""
     size = np.trace(matrix) / len(matrix)
     least = FLOOR * size

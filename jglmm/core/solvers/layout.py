@@ -3,16 +3,17 @@
 The factors are put in elimination order. First comes the *chain*: each of its factors is nested
 in the next, so each is eliminated in independent blocks, without fill. What remains is the
 *complement*. One factor is a chain of one; nested factors are a longer chain; crossed factors
-leave a complement, which is solved as one dense matrix or by conjugate gradients. A factor whose
-levels are related must be in a dense complement, which may leave the chain empty.
+leave a complement, which is dense, sparse or iterative. A factor whose levels are related must be in
+an exact complement, which may leave the chain empty.
 
 A vector of effects has shape (m, size) for m right-hand sides. It holds each factor in turn, as a
 flattened (width, levels) array.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -63,21 +64,79 @@ class Stage:
     lift: Leaf | None
 
 
+class Selected(Protocol):
+    """A complement's covariance C = (Σ⁻¹ + A)⁻¹, as far as `solver.Inverse` needs it."""
+
+    @property
+    def log_determinant(self) -> Array: ...
+    @property
+    def error(self) -> Array: ...
+    @property
+    def precision(self) -> list[Array]: ...
+
+    def corner(self, layout: "Layout") -> Array:
+        """C in the cells of the corner."""
+
+    def variances(self, layout: "Layout") -> list[Array]:
+        """For each factor, every level's own block of C."""
+
+    def times(self, layout: "Layout", border: Border, values: Array) -> tuple[Array, Array]:
+        """For a border B, the entries of B C and the diagonal blocks of B C B'."""
+
+
+class Factored(Protocol):
+    """A complement, ready to solve. A is the Schur complement of Z'WZ that the chain leaves."""
+
+    def multiply(self, layout: "Layout", vectors: Array) -> Array:
+        """A v."""
+
+    def solve(self, layout: "Layout", load: Array) -> Array:
+        """C load."""
+
+    def invert(self, layout: "Layout") -> Selected: ...
+
+
 @pytree
 class Complement:
-    """Where each row falls in the complement, which has c columns of Z a row.
+    """Where each row falls in the complement, which has c columns of Z a row. A subclass is a solver.
 
     column: (c, rows), the row's columns. entry: (c, rows), its entries in the first border, if any.
-    The remaining fields belong to the iterative solver, which lists the cells of Z'WZ that occur:
-    place (c, c, rows) is the cell of each product, and `left` and `right` are the cells' columns.
+    place: (c, c, rows), the cell of the corner that each product of two columns belongs to; None if
+        `places` computes it.
     """
 
     column: Leaf
     entry: Leaf
-    place: Leaf = None
-    left: Leaf = None
-    right: Leaf = None
-    probes: Leaf = None
+    place: Leaf
+
+    name = ""
+    exact = True
+
+    def places(self, layout: "Layout") -> tuple[Array, int]:
+        """`place`, and the number of cells."""
+        raise NotImplementedError
+
+    def with_columns(self, column: Array, entry: Array | None) -> "Complement":
+        """For rows that also have the columns of other rows in their series."""
+        return dataclasses.replace(self, column=column, entry=entry, place=None)
+
+    def diagonal(self, layout: "Layout", corner: Array) -> Array:
+        """The corner's diagonal, in the order of the effects."""
+        raise NotImplementedError
+
+    def factorise(
+        self, layout: "Layout", corner: Array, updates: Sequence[Array], covariances: Sequence[Array]
+    ) -> Factored:
+        """Subtract U'U for each stage's update U from the corner, and factor, given each factor's Σ."""
+        raise NotImplementedError
+
+    def numbers(self, layout: "Layout") -> int:
+        """Roughly how many numbers the factor has, and so a solve passes over."""
+        raise NotImplementedError
+
+    def operations(self, layout: "Layout") -> float:
+        """Roughly the time to factor and invert, in operations of a matrix product."""
+        raise NotImplementedError
 
 
 @pytree
@@ -108,6 +167,12 @@ class Layout:
         return sum((known.rounding for known in self.known if known is not None), 0.0)
 
     @property
+    def prior_volume(self) -> Array | float:
+        """The log-determinant of the spherical effects' covariance."""
+        pairs = zip(self.shapes, self.relations, strict=True)
+        return sum((shape.width * known.log_determinant for shape, known in pairs if known is not None), 0.0)
+
+    @property
     def chain_shapes(self) -> tuple[Shape, ...]:
         return self.shapes[: len(self.stages)]
 
@@ -129,7 +194,7 @@ class Layout:
 
     @property
     def iterative(self) -> bool:
-        return self.complement is not None and self.complement.probes is not None
+        return self.complement is not None and not self.complement.exact
 
     @property
     def columns(self) -> list[slice]:
@@ -148,10 +213,3 @@ class Gram(NamedTuple):
     front: Array
     border: Array | None
     corner: Array | None
-
-
-def own_blocks(layout: Layout, corner: Array) -> list[Array]:
-    """The (width, width, levels) blocks of single levels, with which a listed corner begins."""
-    shapes = layout.complement_shapes
-    parts = split([Shape(shape.width**2, shape.levels) for shape in shapes], corner)
-    return [part.reshape(shape.width, *shape) for shape, part in zip(shapes, parts, strict=True)]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jglmm.core.numerics import blocks
 from jglmm.core.numerics.chunks import LONG
 from jglmm.core.numerics.indexing import gather, scatter
-from jglmm.core.solvers.layout import Gram, Layout, join, own_blocks, split
+from jglmm.core.solvers.layout import Gram, Layout, join, split
 
 
 def _by_shard(layout: Layout, function: Callable[[Array, Array], Array], values: Array) -> Array:
@@ -43,22 +43,13 @@ def spread_to_rows(layout: Layout, values: Array) -> Array:
     return _by_shard(layout, lambda values, level: jnp.tile(gather(values, level), layout.tile), values)
 
 
-def _corner_cells(layout: Layout) -> tuple[Array, int]:
-    complement = layout.complement
-    assert complement is not None
-    if complement.place is not None and complement.left is not None:
-        return complement.place, complement.left.shape[0]
-    size = layout.complement_size
-    return complement.column[:, None] * size + complement.column[None], size * size
-
-
 @jax.jit
 def assemble(layout: Layout, Z: Array, weights: Array) -> Gram:
     """Z'WZ."""
     chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
     weighted, corner = rest * weights, None
     if layout.complement is not None:
-        place, cells = _corner_cells(layout)
+        place, cells = layout.complement.places(layout)
         corner = scatter((rest[:, None] * weighted[None]).ravel(), place.ravel(), cells)
     if not layout.stages:
         return Gram(jnp.zeros((0, 0, 0)), None, corner)
@@ -77,13 +68,14 @@ def leverage(layout: Layout, Z: Array, selected: Gram) -> Array:
     if not layout.shapes:
         return jnp.zeros(Z.shape[1])
     chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
-    if not layout.stages and selected.corner is not None:
-        return blocks.dot(rest, blocks.dot(gather(selected.corner, _corner_cells(layout)[0]), rest[:, None]))
+    if layout.complement is not None and selected.corner is not None:
+        corner = gather(selected.corner, layout.complement.places(layout)[0])
+        if not layout.stages:
+            return blocks.dot(rest, blocks.dot(corner, rest[:, None]))
     inner = blocks.dot(spread_to_rows(layout, selected.front), chain[:, None])
-    if layout.complement is None or selected.border is None or selected.corner is None:
+    if layout.complement is None or selected.border is None:
         return blocks.dot(chain, inner)
     border = gather(selected.border.reshape(len(chain), -1), layout.complement.entry)
-    corner = gather(selected.corner, _corner_cells(layout)[0])
     outer = 2 * blocks.dot(border, chain[:, None]) + blocks.dot(corner, rest[:, None])
     return blocks.dot(chain, inner) + blocks.dot(rest, outer)
 
@@ -102,10 +94,8 @@ def _pass_up(layout: Layout, sums: Array) -> list[Array]:
 def diagonal(layout: Layout, gram: Gram) -> Array:
     """The diagonal of Z'WZ, as a vector of effects."""
     parts = _pass_up(layout, jnp.diagonal(gram.front).T[None])
-    if gram.corner is not None and layout.iterative:
-        parts += [jnp.diagonal(block).T[None] for block in own_blocks(layout, gram.corner)]
-    elif gram.corner is not None:
-        parts.append(gram.corner[None, None, :: layout.complement_size + 1])
+    if layout.complement is not None and gram.corner is not None:
+        parts.append(layout.complement.diagonal(layout, gram.corner)[None, None])
     return join(parts, 1)[0]
 
 

@@ -15,12 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jglmm.core.numerics import blocks, cholesky
+from jglmm.core.numerics import blocks
 from jglmm.core.numerics.blocks import apply, condition_on, matmul, transposed
 from jglmm.core.numerics.indexing import gather, scatter
-from jglmm.core.solvers.dense import DenseComplement
-from jglmm.core.solvers.iterative import IterativeComplement
-from jglmm.core.solvers.layout import Gram, Layout, join, split
+from jglmm.core.solvers.layout import Factored, Gram, Layout, join, split
 
 
 class Eliminated(NamedTuple):
@@ -38,7 +36,7 @@ class Factor(NamedTuple):
     """The factored system. `log_determinant` covers the chain alone."""
 
     chain: tuple[Eliminated, ...]
-    complement: DenseComplement | IterativeComplement | None
+    complement: Factored | None
     log_determinant: Array
 
 
@@ -83,12 +81,10 @@ def factorise(layout: Layout, gram: Gram, covariance: Array) -> Factor:
             left = border[width:] - blocks.dot(stage.border.spread(update), updates[-1][:, None])
             border = scatter(left.reshape(len(left), -1), stage.lift, math.prod(above.shape))
             border = border.reshape(len(left), *above.shape)
-    if gram.corner is None:
+    if layout.complement is None or gram.corner is None:
         return Factor(tuple(chain), None, log_determinant)
-    kind = IterativeComplement if layout.iterative else DenseComplement
-    return Factor(
-        tuple(chain), kind.build(layout, gram.corner, updates, covariances[len(chain) :]), log_determinant
-    )
+    factored = layout.complement.factorise(layout, gram.corner, updates, covariances[len(chain) :])
+    return Factor(tuple(chain), factored, log_determinant)
 
 
 @jax.jit
@@ -214,13 +210,13 @@ def _log_determinant_jvp(
 def relate(layout: Layout, effects: Array) -> list[Array]:
     """`split`, with each factor's effects multiplied by the known covariance of its levels."""
     parts = zip(split(layout.shapes, effects), layout.relations, strict=True)
-    return [part if known is None else part @ known.matrix for part, known in parts]
+    return [part if known is None else known.times(part) for part, known in parts]
 
 
 def prior_effects(layout: Layout, independent: Array) -> Array:
     """Give (m, size) effects that are independent among levels the known covariance of their factor."""
     parts = zip(split(layout.shapes, independent), layout.relations, strict=True)
-    related = [part if known is None else part @ cholesky.lower(known.matrix).T for part, known in parts]
+    related = [part if known is None else known.colour(part) for part, known in parts]
     return join(related, len(independent))
 
 

@@ -174,7 +174,7 @@ def is_quick(fit: Fitted) -> bool:
     model, solver = fit.model, fit.estimates.solver
     sizes = sorted(modes.size for modes in fit.estimates.modes.values())
     count, width, columns = covariance.count(model.term_widths), sum(model.widths), len(model.frame.basis) + 1
-    forced = model.known or any(factor.dense for factor in model.factors)
+    forced = model.known or any(factor.changes for factor in model.factors)
     dense = 4 * sum(sizes if forced else sizes[:-1]) ** 3 if solver in ("crossed", "dense") else 0
     by_direction = dense + (count + width * sum(sizes)) * columns**2
     by_row = columns**2 + 100 * width * (width + columns)

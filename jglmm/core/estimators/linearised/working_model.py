@@ -52,7 +52,7 @@ def row_variances(problem: Problem, matrix: Array) -> Array:
     if not layout.known:
         return products.sum(0)
     sizes = [
-        jnp.broadcast_to(1.0 if known is None else jnp.diagonal(known.matrix), (1, *shape))
+        jnp.broadcast_to(1.0 if known is None else known.variances, (1, *shape))
         for shape, known in zip(layout.shapes, layout.known, strict=True)
     ]
     return solvers.expand(layout, products, solvers.join(sizes, 1))[0]

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jglmm.core.solvers.border import Border, DenseBorder, Pairs, SparseBorder
+from jglmm.core.solvers.dense import DenseComplement
+from jglmm.core.solvers.iterative import IterativeComplement
 from jglmm.core.solvers.layout import Complement, Shape, Stage, spans
 from jglmm.core.solvers.planning.ordering import Index, distinct, extend
 from jglmm.errors import InputError
@@ -155,7 +157,7 @@ def alone(codes: Sequence[Index], shapes: Sequence[Shape]) -> Complement:
     """The complement of a design without a chain."""
     columns = sum(shape.size for shape in shapes)
     _check_memory(columns, 64.0 * columns**2)
-    return Complement(_columns(codes, shapes), None)
+    return DenseComplement(_columns(codes, shapes), None, None)
 
 
 def cross(
@@ -189,7 +191,7 @@ def cross(
     column = _columns(codes[1:], rest)
     entries = np.stack([built[0][1](f, j, cells[0][f].of_item) for f, j in slots])
     if kinds[0] != "list":
-        return tuple(stages), Complement(column, entries)
+        return tuple(stages), DenseComplement(column, entries, None)
     size = (_probe_count(chain[0].width * built[0][0].shape[0]), sum(shape.size for shape in rest))
     probes = 2.0 * np.random.default_rng(seed).integers(0, 2, size) - 1
-    return tuple(stages), Complement(column, entries, *_corner(codes[1:], rest, pad), probes)
+    return tuple(stages), IterativeComplement(column, entries, *_corner(codes[1:], rest, pad), probes)

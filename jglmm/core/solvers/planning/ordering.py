@@ -19,14 +19,20 @@ _SMALL_PARENT = 32
 class Grouping(NamedTuple):
     """A factor: each row's level, the number of levels, and the number of effects a level.
 
-    known: the covariance among the levels. dense: whether the factor must be in a dense complement.
+    known: the covariance among the levels. series: each row's series of correlated rows, if the level
+    changes within one; rows beyond its end stand alone. Either keeps the factor out of the chain.
     """
 
     codes: Index
     levels: int
     width: int
     known: Known | None = None
-    dense: bool = False
+    series: Index | None = None
+
+    @property
+    def tied(self) -> bool:
+        """Whether its levels are tied to each other."""
+        return self.known is not None or self.series is not None
 
 
 def bucket(size: int, floor: int, fine: bool = False) -> int:
@@ -68,7 +74,7 @@ def choose_chain(groupings: Sequence[Grouping], keep_crossed: bool = False) -> t
 
     With `keep_crossed`, the last factor of a wholly nested design is left to the complement.
     """
-    free = [index for index, g in enumerate(groupings) if g.known is None and not g.dense]
+    free = [index for index, g in enumerate(groupings) if not g.tied]
     order = sorted(free, key=lambda index: -groupings[index].levels)
     effects = [grouping.levels * grouping.width for grouping in groupings]
 

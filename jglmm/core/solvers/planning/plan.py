@@ -44,7 +44,7 @@ def plan(
     shards: cut the first factor's levels, with their rows, into this many equal parts, one a device.
     """
     pad = functools.partial(bucket, floor=256) if padded else int
-    if any(grouping.known is not None or grouping.dense for grouping in groupings):
+    if any(grouping.tied for grouping in groupings):
         solver = "direct"
     chain, parents = choose_chain(groupings, keep_crossed=solver == "iterative")
     factors = (*chain, *(index for index in range(len(groupings)) if index not in chain))
