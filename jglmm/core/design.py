@@ -19,7 +19,7 @@ from jglmm.core.numerics.pytree import pytree, static
 from jglmm.core.problem import Point, Problem, Residuals
 from jglmm.errors import InputError
 
-SOLVERS = ("auto", "direct", "iterative")
+SOLVERS = ("auto", "direct", "sparse", "iterative")
 
 
 class Params(NamedTuple):

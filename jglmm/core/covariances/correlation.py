@@ -88,7 +88,7 @@ class Autoregression(NamedTuple):
         entry = None if entry is None else jnp.concatenate([entry, gather(entry, self.link)])
         earlier = -self.carry * gather(rest, self.link)
         return (
-            dataclasses.replace(layout, complement=complement.with_columns(column, entry)),
+            dataclasses.replace(layout, complement=complement.with_columns(layout, column, entry)),
             jnp.concatenate(
                 [self.whiten(Z[: layout.chain_width]), rest / self.spread, earlier / self.spread]
             ),

@@ -52,7 +52,7 @@ class DenseBorder:
 
 @pytree
 class Pairs:
-    """Every two entries of one level, each two listed once, and their place in the dense complement."""
+    """Every two entries of one level, each two listed once, and their cell in the corner."""
 
     first: Leaf
     second: Leaf
@@ -88,17 +88,26 @@ class SparseBorder:
         products = blocks.apply(values[None], self.spread(vectors))[:, 0]
         return scatter(products, self.column, self.columns)
 
-    def gram(self, values: Array) -> Array:
+    def halves(self, values: Array, cells: int) -> tuple[Array, Array]:
+        """B'B as H + H' + D: H in the corner's cells, and the diagonal D."""
         assert self.pairs is not None
         products = blocks.dot(gather(values, self.pairs.first), gather(values, self.pairs.second))
-        half = scatter(products, self.pairs.place, self.columns**2).reshape(self.columns, self.columns)
-        return half + half.T + jnp.diag(scatter(blocks.dot(values, values), self.column, self.columns))
+        diagonal = scatter(blocks.dot(values, values), self.column, self.columns)
+        return scatter(products, self.pairs.place, cells), diagonal
+
+    def gram(self, values: Array) -> Array:
+        half, diagonal = self.halves(values, self.columns**2)
+        half = half.reshape(self.columns, self.columns)
+        return half + half.T + jnp.diag(diagonal)
 
     def times(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        return self.times_cells(values, matrix.ravel(), jnp.diagonal(matrix))
+
+    def times_cells(self, values: Array, cells: Array, diagonal: Array) -> tuple[Array, Array]:
+        """`times`, for C in the corner's cells."""
         assert self.pairs is not None
-        first, second = self.pairs.first, self.pairs.second
-        between = gather(matrix.ravel(), self.pairs.place)
-        own = 0.5 * values * gather(jnp.diagonal(matrix), self.column)
+        first, second, between = self.pairs.first, self.pairs.second, gather(cells, self.pairs.place)
+        own = 0.5 * values * gather(diagonal, self.column)
         forward = own + scatter(gather(values, first) * between, second, self.shape[0])
         backward = own + scatter(gather(values, second) * between, first, self.shape[0])
         # The blocks need only one of the two passes, so a caller that wants no entries pays for one.

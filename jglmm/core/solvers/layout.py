@@ -116,7 +116,7 @@ class Complement:
         """`place`, and the number of cells."""
         raise NotImplementedError
 
-    def with_columns(self, column: Array, entry: Array | None) -> "Complement":
+    def with_columns(self, layout: "Layout", column: Array, entry: Array | None) -> "Complement":
         """For rows that also have the columns of other rows in their series."""
         return dataclasses.replace(self, column=column, entry=entry, place=None)
 

@@ -3,7 +3,6 @@
 A case fixes the sizes of its arrays, so that all its examples share one compiled program.
 """
 
-import importlib
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,8 @@ from scipy.linalg import block_diag
 
 from jglmm.core import solvers
 from jglmm.core.runtime.programs import run
+from jglmm.core.solvers.planning import costs, ordering
+from tests.core.solvers.dense_algebra import ROOTS, by_oracle, check_plan
 
 
 class Case(NamedTuple):
@@ -60,20 +61,17 @@ def make_groupings(case, rng):
 
 def make_plan(case, groupings, rows):
     """Set the planner's costs so that it takes the case's borders, however small the design."""
-    costs, ordering = (
-        importlib.import_module(f"jglmm.core.solvers.planning.{name}") for name in ("crossing", "ordering")
-    )
     columns = sum(width * levels for width, levels in case.crossed)
     dense = [
         w * n * columns for (w, n), kind in zip(case.chain, case.borders, strict=False) if kind == "dense"
     ]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ordering, "_SMALL_PARENT", 0)
-        patch.setattr(costs, "_FLOP", 0.0)
-        patch.setattr(costs, "_PAIR", 0.0)
+        patch.setattr(costs, "FLOP", 0.0)
+        patch.setattr(costs, "PAIR", 0.0)
         entry = 0.0 if "sparse" not in case.borders else 1.5e-4 / max(dense, default=1)
-        patch.setattr(costs, "_DENSE_ENTRY", entry)
-        plan = solvers.plan(groupings, rows, solver="direct", tiled=case.tiled, padded=case.padded)
+        patch.setattr(costs, "DENSE_ENTRY", entry)
+        plan = solvers.plan(groupings, rows, solver="dense", tiled=case.tiled, padded=case.padded)
     layout = plan.layout
     kinds = [type(stage.border).__name__ for stage in layout.stages if stage.border is not None]
     assert kinds == [f"{kind.title()}Border" for kind in case.borders]
@@ -81,82 +79,7 @@ def make_plan(case, groupings, rows):
     return plan
 
 
-def by_solver(layout, Z, weights, root, values, mean, probe):
-    def solved(weights, root):
-        gram, covariance = solvers.assemble(layout, Z, weights), root @ root.T
-        factor, load = (
-            solvers.factorise(layout, gram, covariance),
-            solvers.project(layout, Z, values, weights),
-        )
-        effects, duals = solvers.solve(layout, factor, load)
-        log_determinant = solvers.log_determinant(layout, gram, covariance)
-        return log_determinant + (probe * effects).sum(), (
-            gram,
-            factor,
-            load,
-            effects,
-            duals,
-            log_determinant,
-        )
-
-    gradient, parts = jax.grad(solved, (0, 1), has_aux=True)(weights, root)
-    gram, factor, load, effects, duals, log_determinant = parts
-    inverse = solvers.invert(layout, factor)
-    shifted_effects, shifted_duals = solvers.solve(layout, factor, load, mean)
-    return gradient, {
-        "log_determinant": log_determinant,
-        "diagonal": solvers.diagonal(layout, gram),
-        "effects": effects,
-        "duals": duals,
-        "shifted_effects": shifted_effects,
-        "shifted_duals": shifted_duals,
-        "expanded": solvers.expand(layout, Z, effects),
-        "leverage": solvers.leverage(layout, Z, inverse.selected),
-        "precision": inverse.precision,
-        "variances": inverse.variances,
-    }
-
-
-def by_oracle(shapes, Z, weights, roots, values, mean):
-    """Complex arguments are allowed, which gives exact derivatives."""
-    G = block_diag(*(np.kron(r @ r.T, np.eye(shape.levels)) for r, shape in zip(roots, shapes, strict=True)))
-    A, load = (Z.T * weights) @ Z, (values * weights) @ Z
-    system = np.eye(len(G)) + G @ A
-    inverse = np.linalg.inv(system)
-    C, (sign, size) = inverse @ G, np.linalg.slogdet(system)
-    effects, shifted = load @ C, load @ C + mean @ inverse.T
-
-    def own_blocks(matrix):
-        ends = np.cumsum([shape.size for shape in shapes])
-        parts = [
-            matrix[e - s.size : e, e - s.size : e].reshape(*s, *s) for s, e in zip(shapes, ends, strict=True)
-        ]
-        return [np.einsum("iljl->ijl", part) for part in parts]
-
-    return {
-        "log_determinant": size + np.log(sign),
-        "diagonal": np.diag(A),
-        "effects": effects,
-        "duals": load - effects @ A,
-        "shifted_effects": shifted,
-        "shifted_duals": load - shifted @ A,
-        "expanded": effects @ Z.T,
-        "leverage": ((Z @ C) * Z).sum(1),
-        "precision": block_diag(*(block.sum(-1) for block in own_blocks(A @ inverse))),
-        "variances": own_blocks(C),
-    }
-
-
-def make_root(kind, width, rng):
-    root = rng.normal(size=(width, width))
-    if kind == "first variance zero":
-        root[0] = 0
-    if kind == "rank one":
-        root[:, 1:] = 0
-    return root * {"zero": 0.0, "tiny": 1e-7, "large": 10.0}.get(kind, 1.0)
-
-
-KINDS = st.sampled_from(["full", "zero", "rank one", "first variance zero", "tiny", "large"])
+KINDS = st.sampled_from(ROOTS)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -165,37 +88,7 @@ KINDS = st.sampled_from(["full", "zero", "rank one", "first variance zero", "tin
 def test_solver_equals_dense_algebra(name, seed, kinds, dropped):
     case, rng = CASES[name], np.random.default_rng(seed)
     groupings, rows = make_groupings(case, rng)
-    plan = make_plan(case, groupings, rows)
-    layout, working = plan.layout, np.arange(len(plan.real))
-    source = np.where(working < rows, working, 0) if plan.source is None else plan.source
-    assert sorted(source[plan.real > 0]) == list(range(rows))
-
-    columns = [rng.normal(size=(rows, shape.width))[source] for shape in layout.shapes]
-    parts = zip(plan.factors, layout.shapes, columns, strict=True)
-    dense = np.hstack([oracles.dense_z(groupings[f].codes[source], s.levels, c) for f, s, c in parts])
-    weights = (rng.gamma(2, 25 / rows, rows) * (rng.random(rows) >= dropped))[source] * plan.real
-    roots = [make_root(kind, shape.width, rng) for kind, shape in zip(kinds, layout.shapes, strict=False)]
-    values, (mean, probe) = rng.normal(size=(2, len(source))), rng.normal(size=(2, 2, layout.size))
-
-    gradient, got = run(
-        by_solver, layout, np.hstack(columns).T, weights, block_diag(*roots), values, mean, probe
-    )
-    for key, want in by_oracle(layout.shapes, dense, weights, roots, values, mean).items():
-        for own, expected in zip(jax.tree.leaves(got[key]), jax.tree.leaves(want), strict=True):
-            np.testing.assert_allclose(
-                own, expected, rtol=0, atol=1e-8 * (1 + abs(expected).max()), err_msg=key
-            )
-
-    def slope(weights, roots):
-        moved = by_oracle(layout.shapes, dense, weights, roots, values, mean)
-        return pytest.approx(
-            (moved["log_determinant"] + (probe * moved["effects"]).sum()).imag * 1e20, 1e-6, 1e-6
-        )
-
-    change, turns = rng.normal(size=len(weights)) * plan.real, [rng.normal(size=root.shape) for root in roots]
-    assert gradient[0] @ change == slope(weights + 1e-20j * change, roots)
-    turned = [root + 1e-20j * turn for root, turn in zip(roots, turns, strict=True)]
-    assert np.vdot(gradient[1], block_diag(*turns)) == slope(weights, turned)
+    check_plan(make_plan(case, groupings, rows), groupings, kinds, dropped, rng)
 
 
 def precision_and_its_change(layout, Z, weights, covariance, change):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jglmm.core.solvers.known import Known
 
-Index = NDArray[np.int32]
+Index = NDArray[np.signedinteger[Any]]
 
 # A parent with at most this many effects costs nothing in a complement that is there anyway.
 _SMALL_PARENT = 32

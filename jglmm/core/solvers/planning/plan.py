@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jglmm.core.solvers.layout import Layout, Shape, Stage
-from jglmm.core.solvers.planning.crossing import alone, cross
+from jglmm.core.solvers.planning.choice import choose
+from jglmm.core.solvers.planning.crossing import Crossing
 from jglmm.core.solvers.planning.ordering import Grouping, Index, bucket, choose_chain, extend, tile_rows
 
 
@@ -44,35 +45,41 @@ def plan(
     shards: cut the first factor's levels, with their rows, into this many equal parts, one a device.
     """
     pad = functools.partial(bucket, floor=256) if padded else int
-    if any(grouping.tied for grouping in groupings):
-        solver = "direct"
     chain, parents = choose_chain(groupings, keep_crossed=solver == "iterative")
-    factors = (*chain, *(index for index in range(len(groupings)) if index not in chain))
-    shapes = []
-    for position, index in enumerate(factors):
-        levels = groupings[index].levels
-        if position == 0 and shards > 1:
-            levels += -levels % shards
-        elif padded:
-            levels = bucket(levels, 64) if position < len(chain) else bucket(levels, 8, fine=True)
-        shapes.append(Shape(groupings[index].width, levels))
-
     leading = groupings[chain[0]] if chain else Grouping(np.zeros(rows, np.int32), 1, 0)
     tile, source, real = tile_rows(leading, tiled and bool(chain), pad, shards)
 
     def arranged(codes: Index) -> Index:
         return extend(codes, len(real), codes[0]) if source is None else codes[source]
 
-    level = arranged(leading.codes)
-    parents = [extend(parent, shape.levels) for parent, shape in zip(parents, shapes, strict=False)]
-    if len(chain) == len(factors):
-        stages = tuple(Stage(parent, None, None) for parent in [*parents, None][: len(chain)])
-        complement = None
-    else:
-        codes = [level, *(arranged(groupings[index].codes) for index in factors[len(chain) :])]
-        stages, complement = (
-            cross(codes, shapes, parents, solver, seed, pad) if chain else ((), alone(codes[1:], shapes))
+    def order(length: int) -> tuple[tuple[int, ...], list[Shape], list[Index]]:
+        """The factors, their shapes and the chain's maps, if the chain ends after `length` factors."""
+        factors = (
+            *chain[:length],
+            *(index for index in range(len(groupings)) if index not in chain[:length]),
         )
+        shapes = []
+        for position, index in enumerate(factors):
+            levels = groupings[index].levels
+            if position == 0 and shards > 1:
+                levels += -levels % shards
+            elif padded:
+                levels = bucket(levels, 64) if position < length else bucket(levels, 8, fine=True)
+            shapes.append(Shape(groupings[index].width, levels))
+        maps = zip(parents, shapes[: max(length - 1, 0)], strict=False)
+        return factors, shapes, [extend(parent, shape.levels) for parent, shape in maps]
+
+    def cut_at(length: int) -> tuple[Crossing, list[Grouping]]:
+        factors, shapes, maps = order(length)
+        rest = [groupings[index] for index in factors[length:]]
+        return Crossing(level, maps, [arranged(grouping.codes) for grouping in rest], shapes), rest
+
+    level, length, complement = arranged(leading.codes), len(chain), None
+    if length == len(groupings):
+        stages = tuple(Stage(parent, None, None) for parent in [*order(length)[2], None][:length])
+    else:
+        length, (stages, complement) = choose(cut_at, length, solver, seed, pad)
+    factors, shapes, _ = order(length)
     level = level.reshape(shards, tile, -1)[:, 0].ravel()
     if shards > 1:
         level %= shapes[0].levels // shards
