@@ -4,12 +4,24 @@ A border's values have shape (k, *entries): a short vector for each pair of a le
 A dense border stores every pair; a sparse one lists those that occur.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jglmm.core.numerics import blocks
 from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.numerics.pytree import Leaf, pytree, static
+
+# From this many entries, a sparse product of several vectors stores more than a cache holds.
+_MANY = 4096
+
+
+def by_columns(product: Callable[[Array], Array], vectors: Array, entries: int) -> Array:
+    """Apply a long sparse product to one vector at a time, which keeps its gathers fused and in cache."""
+    if len(vectors) < 2 or entries < _MANY:
+        return product(vectors)
+    return lax.map(lambda vector: product(vector[None])[0], vectors)
 
 
 @pytree
@@ -82,11 +94,16 @@ class SparseBorder:
         return scatter(a[:, None] * b[None], self.level, self.levels)
 
     def apply(self, values: Array, vectors: Array) -> Array:
-        return scatter(values * gather(vectors, self.column)[:, None], self.level, self.levels)
+        def product(vectors: Array) -> Array:
+            return scatter(values * gather(vectors, self.column)[:, None], self.level, self.levels)
+
+        return by_columns(product, vectors, len(self.level))
 
     def apply_transposed(self, values: Array, vectors: Array) -> Array:
-        products = blocks.apply(values[None], self.spread(vectors))[:, 0]
-        return scatter(products, self.column, self.columns)
+        def product(vectors: Array) -> Array:
+            return scatter(blocks.apply(values[None], self.spread(vectors))[:, 0], self.column, self.columns)
+
+        return by_columns(product, vectors, len(self.level))
 
     def halves(self, values: Array, cells: int) -> tuple[Array, Array]:
         """B'B as H + H' + D: H in the corner's cells, and the diagonal D."""

@@ -5,32 +5,33 @@ update on the neighbours, which is added to the parent's front. The last parent 
 of a similar size are padded to one shape and form a *phase*, whose steps each take a batch of fronts that do
 not depend on each other. So the program has a loop for each phase, however deep the elimination is.
 
-All fronts lie in one flat array: phase after phase as (steps, size, size, batch), then the rest, and then
+All fronts lie in one flat array: phase after phase as (steps, batch, size, size), then the rest, and then
 one spare entry. Padding has zeros in the fronts, and the index `size` in a vector.
 """
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jglmm.core.numerics import blocks, cholesky
-from jglmm.core.numerics.blocks import transposed
 from jglmm.core.numerics.indexing import gather
 from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers.layout import spans
 
 # More than twice this many pivots are eliminated in panels, and must be a whole number of them.
 PANEL = 16
-# A product of fewer multiplications than this is quicker elementwise along the batch.
-_SMALL_PRODUCT = 2048
+# A product of fewer multiplications than this is quicker elementwise.
+_SMALL_PRODUCT = 512
 _PROMISES: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @pytree
 class Phase:
-    """pivots, neighbours: (steps, count, batch), their indices in a vector.
+    """pivots, neighbours: (steps, batch, count), their indices in a vector.
     rows, columns: like `neighbours`. Entry (i, j) of an update belongs at rows[i] + columns[j]."""
 
     pivots: Leaf
@@ -40,8 +41,9 @@ class Phase:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        (steps, pivots, batch), neighbours = self.pivots.shape, self.neighbours.shape[1]
-        return steps, pivots + neighbours, pivots + neighbours, batch
+        steps, batch, pivots = self.pivots.shape
+        size = pivots + self.neighbours.shape[2]
+        return steps, batch, size, size
 
 
 @pytree
@@ -55,7 +57,7 @@ class Elimination:
     @property
     def spans(self) -> list[slice]:
         """Each phase's part of the flat array, and the rest's."""
-        return spans([*(int(np.prod(phase.shape)) for phase in self.phases), len(self.rest) ** 2])
+        return spans([*(math.prod(phase.shape) for phase in self.phases), len(self.rest) ** 2])
 
     @property
     def entries(self) -> int:
@@ -79,49 +81,51 @@ class Fronts(NamedTuple):
 
 
 def _product(a: Array, b: Array) -> Array:
-    if len(b) <= blocks.UNROLL or a.shape[0] * len(b) * b.shape[1] < _SMALL_PRODUCT:
-        return blocks.matmul(a, b)
-    return jnp.einsum("ikb,kjb->ijb", a, b)
+    """A stack of matrix products, with the stack first."""
+    inner = b.shape[1]
+    if inner <= blocks.UNROLL or a.shape[1] * inner * b.shape[2] < _SMALL_PRODUCT:
+        return jax.vmap(blocks.matmul)(a, b)
+    return a @ b
 
 
 def _inverse_root(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and the diagonal of L, for a stack of matrices LL'."""
-    size, eye = len(matrix), jnp.broadcast_to(blocks.identity(len(matrix)), matrix.shape)
+    batch, size, _ = matrix.shape
+    eye = jnp.broadcast_to(jnp.eye(size), matrix.shape)
     if size <= 2 * PANEL:
-        return blocks.eliminate(matrix, eye)[1:]
+        return jax.vmap(blocks.eliminate)(matrix, eye)[1:]
 
     def panel(rest: Array, start: Array) -> tuple[Array, tuple[Array, Array]]:
-        rows = lax.dynamic_slice_in_dim(rest, start, PANEL)
-        root, pivots = _inverse_root(lax.dynamic_slice_in_dim(rows, start, PANEL, 1))
-        rows = _product(root, rows)
-        return rest - _product(transposed(rows[:, :size]), rows), (rows[:, size:], pivots)
+        rows = lax.dynamic_slice_in_dim(rest, start, PANEL, 1)
+        root, pivots = _inverse_root(lax.dynamic_slice_in_dim(rows, start, PANEL, 2))
+        rows = root @ rows
+        return rest - rows[..., :size].mT @ rows, (rows[..., size:], pivots)
 
-    root, pivots = lax.scan(panel, jnp.hstack([matrix, eye]), jnp.arange(0, size, PANEL))[1]
-    return root.reshape(matrix.shape), pivots.reshape(size, -1)
+    root, pivots = lax.scan(panel, jnp.dstack([matrix, eye]), jnp.arange(0, size, PANEL))[1]
+    return root.swapaxes(0, 1).reshape(matrix.shape), pivots.swapaxes(0, 1).reshape(batch, size)
 
 
 def _places(step: Phase) -> Array:
-    return step.rows[:, None] + step.columns[None]
+    return step.rows[:, :, None] + step.columns[:, None]
 
 
 def factor(order: Elimination, values: Array) -> Fronts:
     """Factor the matrix whose entries stand in their fronts; NaN unless it is positive definite."""
+
+    def eliminate(values: Array, inputs: Any) -> tuple[Array, Any]:
+        step, start = inputs
+        batch, count = step.pivots.shape
+        size = count + step.neighbours.shape[1]
+        front = lax.dynamic_slice_in_dim(values, start, batch * size**2).reshape(batch, size, size)
+        padding = jnp.eye(count) * (step.pivots == order.size)[:, None]
+        root, pivots = _inverse_root(front[:, :count, :count] + padding)
+        half = _product(root, front[:, :count, count:])
+        update = front[:, count:, count:] - _product(half.mT, half)
+        values = values.at[_places(step).ravel()].add(update.ravel(), **_PROMISES)
+        return values, (root, _product(root.mT, half), pivots)
+
     roots, carries, log_determinant = [], [], jnp.zeros(())
     for index, phase in enumerate(order.phases):
-        shape, count = phase.shape[1:], phase.pivots.shape[1]
-
-        def eliminate(
-            values: Array, inputs: Any, shape: Any = shape, count: int = count
-        ) -> tuple[Array, Any]:
-            step, start = inputs
-            front = lax.dynamic_slice_in_dim(values, start, int(np.prod(shape))).reshape(shape)
-            padding = blocks.identity(count) * (step.pivots == order.size)
-            root, pivots = _inverse_root(front[:count, :count] + padding)
-            half = _product(root, front[:count, count:])
-            update = front[count:, count:] - _product(transposed(half), half)
-            values = values.at[_places(step).ravel()].add(update.ravel(), **_PROMISES)
-            return values, (root, _product(transposed(root), half), pivots)
-
         values, (root, carry, pivots) = lax.scan(eliminate, values, (phase, order.starts(index)))
         roots.append(root)
         carries.append(carry)
@@ -137,18 +141,18 @@ def solve(order: Elimination, fronts: Fronts, right: Array) -> Array:
     """right @ matrix⁻¹, for (m, size) vectors."""
 
     def read(vectors: Array, index: Array) -> Array:
-        return jnp.swapaxes(vectors.at[index].get(**_PROMISES), 1, 2)
+        return vectors.at[index].get(**_PROMISES)
 
     def forward(vectors: Array, inputs: Any) -> tuple[Array, None]:
         step, _, carry = inputs
-        passed = _product(transposed(carry), read(vectors, step.pivots))
-        return vectors.at[step.neighbours].add(-jnp.swapaxes(passed, 1, 2), **_PROMISES), None
+        passed = _product(carry.mT, read(vectors, step.pivots))
+        return vectors.at[step.neighbours].add(-passed, **_PROMISES), None
 
     def backward(vectors: Array, inputs: Any) -> tuple[Array, None]:
         step, root, carry = inputs
-        own = _product(transposed(root), _product(root, read(vectors, step.pivots)))
+        own = _product(root.mT, _product(root, read(vectors, step.pivots)))
         own -= _product(carry, read(vectors, step.neighbours))
-        return vectors.at[step.pivots].set(jnp.swapaxes(own, 1, 2), **_PROMISES), None
+        return vectors.at[step.pivots].set(own, **_PROMISES), None
 
     phases = list(zip(order.phases, fronts.roots, fronts.carries, strict=True))
     vectors = jnp.pad(right.T, ((0, 1), (0, 0)))
@@ -168,8 +172,8 @@ def select(order: Elimination, fronts: Fronts) -> Array:
         step, root, carry, start = inputs
         outer = gather(values, _places(step))
         side = -_product(carry, outer)
-        own = _product(transposed(root), root) - _product(side, transposed(carry))
-        front = jnp.concatenate([jnp.hstack([own, side]), jnp.hstack([transposed(side), outer])])
+        own = _product(root.mT, root) - _product(side, carry.mT)
+        front = jnp.block([[own, side], [side.mT, outer]])
         return lax.dynamic_update_slice_in_dim(values, front.ravel(), start, 0), None
 
     values = jnp.pad(cholesky.inverse(fronts.rest).ravel(), (order.spans[-1].start, 1))

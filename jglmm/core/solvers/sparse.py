@@ -18,7 +18,7 @@ from jglmm.core.numerics.blocks import matmul, transposed
 from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.numerics.pytree import Leaf, pytree
 from jglmm.core.solvers import frontal
-from jglmm.core.solvers.border import Border, SparseBorder
+from jglmm.core.solvers.border import Border, SparseBorder, by_columns
 from jglmm.core.solvers.layout import Complement, Layout, Shape, join, spans, split
 
 
@@ -123,7 +123,11 @@ class SparseComplement(Complement):
 
     def apply(self, matrix: Array, vectors: Array) -> Array:
         """A matrix in the cells times (m, W, nodes) vectors."""
-        return scatter(blocks.apply(matrix, gather(vectors, self.right)), self.left, len(self.own))
+
+        def product(vectors: Array) -> Array:
+            return scatter(blocks.apply(matrix, gather(vectors, self.right)), self.left, len(self.own))
+
+        return by_columns(product, vectors, len(self.left))
 
     def places(self, layout: Layout) -> tuple[Array, int]:
         return self.place, self.target.size

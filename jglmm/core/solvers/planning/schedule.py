@@ -121,19 +121,13 @@ class Placed:
     def __init__(self, schedule: Schedule) -> None:
         tree, count = schedule.tree, len(schedule.tree.parent)
         size, around = len(tree.front), tree.neighbours
-        # Entry (i, j) of a front stands at base + i down + j across.
-        self._base, self._down, self._across, first = np.zeros((4, count + 1), np.int32)
-        start = 0
+        # Entry (i, j) of a front stands at base + i side + j; its neighbours begin at `first`.
+        (self._base, self._side, first), start = np.zeros((3, count + 1), np.int32), 0
         for phase in schedule.phases:
-            own, side, (step, lane) = (
-                phase.fronts,
-                phase.pivots + phase.neighbours,
-                np.divmod(phase.slot, phase.batch),
-            )
-            self._base[own] = start + step * side**2 * phase.batch + lane
-            self._down[own], self._across[own], first[own] = side * phase.batch, phase.batch, phase.pivots
+            own, side = phase.fronts, phase.pivots + phase.neighbours
+            self._base[own], self._side[own], first[own] = start + phase.slot * side**2, side, phase.pivots
             start += phase.entries
-        self._base[-1], self._down[-1], self._across[-1] = start, schedule.rest, 1
+        self._base[-1], self._side[-1] = start, schedule.rest
 
         used = np.flatnonzero(tree.front >= 0).astype(np.int32)
         self._front, self._rank = tree.front, np.zeros(size, np.int32)
@@ -144,14 +138,14 @@ class Placed:
         self._positions = sparse.csr_array((first[owner] + rank, around.indices, around.indptr), around.shape)
         parent = tree.parent[owner]
         there = self._position(parent, around.indices)
-        rows, columns = self._base[parent] + there * self._down[parent], there * self._across[parent]
+        rows = self._base[parent] + there * self._side[parent]
 
         phases = []
         for phase in schedule.phases:
             slot = np.full(count + 1, -1)
             slot[phase.fronts] = phase.slot
             pivots = _spread(phase, phase.pivots, slot[tree.front[used]], self._rank[used], [(used, size)])
-            lists = [(around.indices, size), (rows, 0), (columns, 0)]
+            lists = [(around.indices, size), (rows, 0), (there, 0)]
             phases.append(Phase(*pivots, *_spread(phase, phase.neighbours, slot[owner], rank, lists)))
         rest = extend(used[tree.front[used] == count], schedule.rest, size)
         self.order = Elimination(tuple(phases), rest, size)
@@ -169,18 +163,17 @@ class Placed:
         found, used = np.full(len(front), self.order.entries - 1, np.int32), np.flatnonzero(front >= 0)
         front = front[used]
         down, across = (self._position(front, side[used]) for side in (left, right))
-        found[used] = self._base[front] + down * self._down[front] + across * self._across[front]
+        found[used] = self._base[front] + down * self._side[front] + across
         return found
 
 
 def _spread(
     phase: Shaped, count: int, slot: Index, rank: Index, lists: list[tuple[Index, int]]
 ) -> list[Index]:
-    """Each list of values, with its filling, as (steps, count, batch). A slot of -1 is another phase's."""
+    """Each list of values, with its filling, as (steps, batch, count). A slot of -1 is another phase's."""
     own = np.flatnonzero(slot >= 0)
-    step, lane = np.divmod(slot[own], phase.batch)
-    place, arrays = (step * count + rank[own]) * phase.batch + lane, []
+    place, arrays = slot[own] * count + rank[own], []
     for values, filling in lists:
-        arrays.append(np.full((phase.steps, count, phase.batch), filling, np.int32))
+        arrays.append(np.full((phase.steps, phase.batch, count), filling, np.int32))
         arrays[-1].ravel()[place] = values[own]
     return arrays
