@@ -143,7 +143,8 @@ class Fitted(Described):
 
     def structure(self) -> Structure:
         """The padded arrangement of the random effects."""
-        self.keep(structure=(structure := self.memo.get("structure") or self.model.lay_out(padded=True)))
+        structure = self.memo.get("structure") or self.model.lay_out(padded=True, complete=True)
+        self.keep(structure=structure)
         return structure
 
     def laid_out(self) -> tuple[Structure, Problem]:

@@ -69,7 +69,7 @@ def fit_model(
             "Only a likelihood fit without dispersion=, correlation= or covariance= can be spread over "
             "devices. Give one device."
         )
-    structure = model.lay_out(padded=True, shards=shards)
+    structure = model.lay_out(padded=True, complete=True, shards=shards)
     problem = on_host = model.problem(structure, padded=True)
     settings = dataclasses.replace(settings, start=read_start(model, structure, problem, start))
     if mesh is not None:

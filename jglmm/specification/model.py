@@ -134,7 +134,7 @@ class Model:
         for name, grouping in self.frame.groups.items():
             own = [term for term in self.frame.terms if term.factor == name]
             terms = [Z for t in own for Z in (np.hsplit(t.Z, t.Z.shape[1]) if t.independent else [t.Z])]
-            series = None if self.series is None or self.series.within(grouping.codes) else self.series.codes
+            series = None if self.series is None or self.series.within(grouping.codes) else self.series.link
             factors.append(
                 RandomFactor(name, grouping.codes, len(grouping.levels), terms, self.known.get(name), series)
             )

@@ -109,7 +109,7 @@ def row_uncertainty(
             terms = [np.vstack(pair) for pair in zip(factor.terms, parts, strict=True)]
             factors.append(factor._replace(codes=np.append(factor.codes, levels[name][at]), terms=terms))
         structure = build_structure(
-            factors, model.rows + added, solver=model.solver, seed=model.seed, padded=True
+            factors, model.rows + added, solver=model.solver, seed=model.seed, padded=True, complete=True
         )
         X = np.zeros((model.padded_columns(len(kept)), model.rows + added))
         X[: len(kept), : model.rows] = frame.X.T[kept]

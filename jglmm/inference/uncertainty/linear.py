@@ -171,14 +171,16 @@ def sensitivity(fit: Fitted) -> Sensitivity:
 
 def is_quick(fit: Fitted) -> bool:
     """Whether `sensitivity` is cheap enough to be computed without being asked for."""
-    model, solver = fit.model, fit.estimates.solver
-    sizes = sorted(modes.size for modes in fit.estimates.modes.values())
+    model, solver, dense = fit.model, fit.estimates.solver, 0.0
+    if solver == "iterative":
+        return False
+    if solver in ("crossed", "dense", "sparse") and (layout := fit.structure().layout).complement is not None:
+        dense = 2 * layout.complement.operations(layout)
+    sizes = [modes.size for modes in fit.estimates.modes.values()]
     count, width, columns = covariance.count(model.term_widths), sum(model.widths), len(model.frame.basis) + 1
-    forced = model.known or any(factor.changes for factor in model.factors)
-    dense = 4 * sum(sizes if forced else sizes[:-1]) ** 3 if solver in ("crossed", "dense") else 0
     by_direction = dense + (count + width * sum(sizes)) * columns**2
     by_row = columns**2 + 100 * width * (width + columns)
     if model.structured:
         count += model.delta_size
         by_row *= count
-    return solver != "iterative" and count * by_direction + model.rows * by_row < _QUICK
+    return count * by_direction + model.rows * by_row < _QUICK

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
+from jglmm.core.runtime import memory
 from jglmm.core.solvers.planning import complements, costs, graph
 from jglmm.core.solvers.planning.crossing import Crossing, Pad
 from jglmm.core.solvers.planning.ordering import Grouping
@@ -12,8 +15,9 @@ from jglmm.errors import InputError
 _EXACT_PREMIUM, _ALWAYS_EXACT = 10.0, 2.0
 # The share of the memory that an exact solver may plan to take, where the iterative one could serve instead.
 _SHARE = 0.5
-# A stage with more than this many times the pairs of the first joins levels that are better kept apart.
-_MOST_PAIRS = 2.0
+# A stage leaves the chain if its levels have this many times the neighbours of those that they meet, or if it
+# has this many times the pairs of the first stage.
+_MOST_NEIGHBOURS, _MOST_PAIRS = 8, 2.0
 
 
 def _refuse(columns: int, limit: float, tied: bool) -> InputError:
@@ -28,22 +32,37 @@ def _refuse(columns: int, limit: float, tied: bool) -> InputError:
     )
 
 
+def _sparse_length(crossing: Crossing) -> int:
+    """How much of the chain to keep before a sparse complement. A level of the chain ties all that it meets
+    together, so it is better left to the ordering if those have far fewer neighbours: herds among animals."""
+    if not crossing.chain:
+        return 0
+    sizes = sum(np.bincount(part.level, minlength=crossing.chain[0].levels) for part in crossing.cells[0])
+    pairs = [
+        (np.asarray(sizes)[part.level], np.bincount(part.other)[part.other]) for part in crossing.cells[0]
+    ]
+    if sum(own @ (own > _MOST_NEIGHBOURS * theirs) - 0.5 * own.sum() for own, theirs in pairs) > 0:
+        return 0
+    dear = (index for index, count in enumerate(crossing.pairs) if count > _MOST_PAIRS * crossing.pairs[0])
+    return next(dear, len(crossing.chain))
+
+
 def choose(
     cut_at: Callable[[int], tuple[Crossing, Sequence[Grouping]]],
-    length: int,
+    lengths: range,
     solver: str,
     seed: int,
     pad: Pad,
 ) -> tuple[int, complements.Built]:
     """The length of the chain, its stages and the complement.
 
-    cut_at: for a length of the chain, the crossing and the factors of its rest.
+    cut_at: for any of the chain's possible `lengths`, the crossing and the factors of its rest.
     solver: the user's, or "dense".
     """
-    crossing, groupings = cut_at(length)
+    crossing, groupings = cut_at(length := lengths.stop - 1)
     if solver == "iterative":
         return length, complements.iterative(crossing, pad, seed)
-    tied, most = any(grouping.tied for grouping in groupings), costs.Cost(math.inf, 16e9)
+    tied, most = any(grouping.tied for grouping in groupings), costs.Cost(math.inf, memory.limit())
     if may_iterate := solver == "auto" and not tied:
         most = costs.Cost(
             max(_ALWAYS_EXACT, _EXACT_PREMIUM * costs.iterative(crossing.entries)), _SHARE * most.memory
@@ -54,7 +73,7 @@ def choose(
 
     small = costs.dense(crossing.columns).time < 4 * costs.PHASE
     if solver != "dense" and not (dense_fits and small):
-        short = next((i for i, n in enumerate(crossing.pairs) if n > _MOST_PAIRS * crossing.pairs[0]), length)
+        short = max(_sparse_length(crossing), min(lengths.start, length))
         found = graph.analyse(
             *((crossing, groupings) if short == length else cut_at(short)), most, solver == "sparse"
         )

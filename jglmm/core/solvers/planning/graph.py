@@ -18,16 +18,14 @@ from jglmm.core.solvers.sparse import SparseComplement
 
 def _cliques(crossing: Crossing, groupings: Sequence[Grouping]) -> sparse.csr_array:
     """A row for each set of nodes that are all tied together: those that meet one level of the chain's last
-    factor or, without a chain, those of one series of correlated rows or else of one row."""
+    factor or, without a chain, those of a row and of the rows that are correlated with it."""
     if crossing.chain:
         count, cells = crossing.chain[-1].levels, crossing.cells[-1]
     else:
-        count = len(crossing.codes[0])
-        clique, series = np.arange(count), next((g.series for g in groupings if g.series is not None), ())
-        clique[: len(series)] = series
-        cells = [
-            find_cells(clique, c, count, s.levels) for c, s in zip(crossing.codes, crossing.rest, strict=True)
-        ]
+        count = len(groupings[0].codes)
+        series = next((g.series for g in groupings if g.series is not None), np.zeros(0, int))
+        clique, row = np.append(np.arange(count), series), np.append(np.arange(count), np.arange(len(series)))
+        cells = [find_cells(clique, g.codes[row], count, g.levels) for g in groupings]
     pairs = zip(cells, crossing.rest, strict=True)
     parts = [pattern(part.other, np.bincount(part.level, minlength=count), s.levels) for part, s in pairs]
     return sparse.hstack(parts, format="csr")

@@ -19,8 +19,8 @@ _SMALL_PARENT = 32
 class Grouping(NamedTuple):
     """A factor: each row's level, the number of levels, and the number of effects a level.
 
-    known: the covariance among the levels. series: each row's series of correlated rows, if the level
-    changes within one; rows beyond its end stand alone. Either keeps the factor out of the chain.
+    known: the covariance among the levels. series: if the level changes within a series of correlated
+    rows, the row before each; rows beyond its end stand alone. Either keeps the factor out of the chain.
     """
 
     codes: Index

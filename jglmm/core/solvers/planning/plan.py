@@ -28,6 +28,14 @@ class Plan(NamedTuple):
     real: NDArray[np.float64]
 
 
+def _with_gaps(grouping: Grouping) -> Grouping:
+    """Any two rows of a series may be adjacent, so tie them all to its first."""
+    first = grouping.series
+    while first is not None and not np.array_equal(further := first[first], first):
+        first = further
+    return grouping._replace(series=first)
+
+
 def plan(
     groupings: Sequence[Grouping],
     rows: int,
@@ -35,6 +43,7 @@ def plan(
     solver: str = "auto",
     tiled: bool = False,
     padded: bool = False,
+    complete: bool = False,
     shards: int = 1,
     seed: int = 0,
 ) -> Plan:
@@ -42,9 +51,11 @@ def plan(
 
     tiled: sort the rows by level into tiles, for methods that pass over them many times.
     padded: round every size up to a bucket, so that similar designs share a compiled program.
+    complete: promise that no row of a series gets weight zero, which would make its neighbours adjacent.
     shards: cut the first factor's levels, with their rows, into this many equal parts, one a device.
     """
     pad = functools.partial(bucket, floor=256) if padded else int
+    groupings = groupings if complete else [_with_gaps(grouping) for grouping in groupings]
     chain, parents = choose_chain(groupings, keep_crossed=solver == "iterative")
     leading = groupings[chain[0]] if chain else Grouping(np.zeros(rows, np.int32), 1, 0)
     tile, source, real = tile_rows(leading, tiled and bool(chain), pad, shards)
@@ -78,7 +89,7 @@ def plan(
     if length == len(groupings):
         stages = tuple(Stage(parent, None, None) for parent in [*order(length)[2], None][:length])
     else:
-        length, (stages, complement) = choose(cut_at, length, solver, seed, pad)
+        length, (stages, complement) = choose(cut_at, range(shards > 1, length + 1), solver, seed, pad)
     factors, shapes, _ = order(length)
     level = level.reshape(shards, tile, -1)[:, 0].ravel()
     if shards > 1:
