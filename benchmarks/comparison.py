@@ -1,10 +1,11 @@
 """Sets jglmm's measurements against its peers' and against the reference log-likelihoods."""
 
 import statistics
+from collections.abc import Container
 
 from benchmarks.measure import Measurement
 from benchmarks.output import figure, memory, table
-from benchmarks.workloads import WORKLOADS, Workload
+from benchmarks.workloads import CLASSIC, SPARSE, WORKLOADS, Workload
 
 Row = dict[str, Measurement]  # one workload, by package
 
@@ -56,7 +57,8 @@ def report(results: dict[str, Row], timeout: float) -> str:
         "n/a: the package cannot fit this model."
     )
     rows = [_summary_row(name, row, peers, timeout) for name, row in results.items()]
-    return "\n\n".join([table(header, rows), legend, _geometric_mean(results), _details(results)])
+    means = [_geometric_mean(results, names) for names in (CLASSIC.keys() - {"small"}, SPARSE.keys())]
+    return "\n\n".join(filter(None, [table(header, rows), legend, *means, _details(results)]))
 
 
 def _summary_row(name: str, row: Row, peers: list[str], timeout: float) -> list[str]:
@@ -83,14 +85,13 @@ def _cell(measurement: Measurement, timeout: float) -> str:
     return {"timed out": f">{timeout:g}", "unsupported": "n/a"}.get(measurement.status, measurement.status)
 
 
-def _geometric_mean(results: dict[str, Row]) -> str:
-    bests = {name: speedup(WORKLOADS[name], row) for name, row in results.items() if name != "small"}
-    ratios = [best[0] for best in bests.values() if best]
+def _geometric_mean(results: dict[str, Row], names: Container[str]) -> str:
+    bests = {name: speedup(WORKLOADS[name], row) for name, row in results.items() if name in names}
+    ratios = {name: best[0] for name, best in bests.items() if best}
     if not ratios:
-        return "No geometric mean: no workload other than small has a speed-up."
-    left_out = ", ".join(["small", *(name for name, best in bests.items() if not best)])
-    mean = figure(statistics.geometric_mean(ratios))
-    return f"Geometric mean of the speed-ups: {mean} ({len(ratios)} workloads, without {left_out})."
+        return ""
+    mean = figure(statistics.geometric_mean(ratios.values()))
+    return f"Geometric mean of the speed-ups on {', '.join(ratios)}: {mean}."
 
 
 def _details(results: dict[str, Row]) -> str:

@@ -1,7 +1,7 @@
 """Times jglmm and its peers on the workloads, each in its own process, one after another.
 
-Peers: `pip install '.[bench]'` for glmm and GPBoost; lme4 and glmmTMB through Rscript. An absent one is left
-out. The exit status is 1 if jglmm fails to converge to a reference log-likelihood.
+Peers: `pip install '.[bench]'` for glmm and GPBoost; lme4, glmmTMB and nlme through Rscript. An absent one is
+left out. The exit status is 1 if jglmm fails to converge to a reference log-likelihood.
 """
 
 import argparse
@@ -14,10 +14,10 @@ from benchmarks.workloads import WORKLOADS, Public
 
 # Left to --all: fits that take minutes or are likely to, and GPBoost on a design too small for its methods.
 SKIPPED = {
-    "glmm": {"huge_crossed"},
-    "lme4": {"maximal_logit", "long_logit", "crossed_poisson", "huge_crossed"},
-    "glmmTMB": {"insteval", "long", "long_logit", "huge_crossed"},
-    "gpboost": {"verbagg"},
+    "glmm": {"huge_crossed", "six_crossed"},
+    "lme4": {"maximal_logit", "long_logit", "crossed_poisson", "huge_crossed", "six_crossed"},
+    "glmmTMB": {"insteval", "long", "long_logit", "huge_crossed", "six_crossed"},
+    "gpboost": {"verbagg", "six_crossed"},
 }
 
 

@@ -14,8 +14,8 @@ import pandas as pd
 
 from benchmarks.workloads import Workload
 
-PEERS = ("glmm", "lme4", "glmmTMB", "gpboost")
-R_PEERS = ("lme4", "glmmTMB")
+PEERS = ("glmm", "lme4", "glmmTMB", "gpboost", "nlme")
+R_PEERS = ("lme4", "glmmTMB", "nlme")
 TERM = re.compile(r"\s*\+\s*\(([^|()]+?)\s*\|\s*(\w+)\)")
 
 
@@ -43,7 +43,9 @@ def version(package: str) -> str | None:
 
 
 def supports(package: str, workload: Workload) -> bool:
-    """GPBoost has neither REML nor correlated slopes."""
+    """GPBoost has neither REML nor correlated slopes. Only nlme has correlated residuals."""
+    if package == "nlme" or workload.correlation:
+        return package in ("jglmm", "nlme") and workload.correlation is not None
     intercepts_only = all(effects == "1" for effects, _ in TERM.findall(workload.formula))
     return package != "gpboost" or (intercepts_only and not workload.reml)
 
@@ -51,7 +53,8 @@ def supports(package: str, workload: Workload) -> bool:
 def jglmm_fitter(workload: Workload) -> Fitter:
     import jglmm
 
-    options = {"reml": workload.reml} if workload.family == "gaussian" else {}
+    linear = workload.family == "gaussian"
+    options = {"reml": workload.reml, "correlation": workload.correlation} if linear else {}
 
     def call(data: pd.DataFrame) -> Outcome:
         fit = jglmm.fit(workload.formula, data, workload.family, **options)

@@ -1,7 +1,8 @@
-# Times lme4 or glmmTMB on the columns that worker.py wrote, and reports as worker.py does.
+# Times lme4, glmmTMB or nlme on the columns that worker.py wrote, and reports as worker.py does.
 
 args <- as.list(commandArgs(trailingOnly = TRUE))
-names(args) <- c("package", "folder", "formula", "family", "reml", "marker", "calls", "budget", "once_above")
+names(args) <- c("package", "folder", "formula", "family", "reml", "correlation", "marker",
+                 "calls", "budget", "once_above")
 formula <- as.formula(args$formula)
 reml <- as.logical(args$reml)
 suppressPackageStartupMessages(library(args$package, character.only = TRUE))
@@ -26,6 +27,18 @@ fit_glmmTMB <- function(data) {
        se = sqrt(diag(vcov(fit)$cond)))
 }
 
+# Two nested random intercepts, the outer first, and "ar1(time | outer factor)". nlme correlates
+# residuals only within its innermost groups, so the inner factor becomes columns with one variance.
+fit_nlme <- function(data) {
+  bars <- sapply(lme4::findbars(formula), function(bar) deparse(bar[[3]]))
+  data$inner <- factor(ave(as.integer(data[[bars[2]]]), data[[bars[1]]], FUN = function(id) match(id, unique(id))))
+  random <- setNames(list(pdBlocked(list(pdIdent(~1), pdIdent(~ 0 + inner)))), bars[1])
+  series <- corAR1(form = as.formula(sub("^ar1\\((.*)\\)$", "~ \\1", args$correlation)))
+  fit <- lme(lme4::nobars(formula), data, random, series, method = if (reml) "REML" else "ML",
+             control = lmeControl(apVar = FALSE))
+  list(loglik = logLik(fit), converged = TRUE, se = sqrt(diag(vcov(fit))))
+}
+
 peak_bytes <- function() {
   if (!file.exists("/proc/self/status")) return(NA)
   line <- grep("^VmHWM", readLines("/proc/self/status"), value = TRUE)
@@ -45,8 +58,9 @@ wants_another <- function(seconds) {
   length(later) < as.numeric(args$calls) && sum(later) + tail(later, 1) <= as.numeric(args$budget)
 }
 
-data <- as.data.frame(sapply(all.vars(formula), read_column, simplify = FALSE))
-fitter <- switch(args$package, lme4 = fit_lme4, glmmTMB = fit_glmmTMB)
+columns <- sub("\\.[^.]*$", "", list.files(args$folder, "\\.(int32|float64)$"))
+data <- as.data.frame(sapply(columns, read_column, simplify = FALSE))
+fitter <- switch(args$package, lme4 = fit_lme4, glmmTMB = fit_glmmTMB, nlme = fit_nlme)
 report("{}")
 seconds <- c()
 repeat {

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.designs import Crossed, Design, Diary, Repeated, Schools, WorkerFirm
+
 # Read as files, because importing jglmm would add JAX to the memory of a peer's process.
 SHIPPED = Path(__file__).resolve().parent.parent / "jglmm" / "datasets" / "data"
 
@@ -104,10 +106,11 @@ def _response(rng: np.random.Generator, predictor: np.ndarray, family: str) -> n
 class Workload:
     formula: str
     family: str
-    source: Public | Simulated
+    source: Public | Simulated | Design
     reml: bool = False
     reference: float | None = None  # the maximum of the log-likelihood (REML if `reml`), as peers reach it
     stochastic: bool = False  # the reference is a Monte Carlo estimate
+    correlation: str | None = None  # of the residuals; only nlme can be compared
 
     def load(self, folder: Path | None = None) -> pd.DataFrame:
         return self.source.read(folder) if isinstance(self.source, Public) else self.source.draw(self.family)
@@ -122,7 +125,20 @@ def simulated(
     return Workload(formula, family, Simulated(rows, factors), reml, reference, stochastic)
 
 
-WORKLOADS = {
+def intercepts(
+    factors: str,
+    family: str,
+    design: Design,
+    reference: float,
+    fixed: str = "x",
+    correlation: str | None = None,
+) -> Workload:
+    formula = " + ".join([f"y ~ {fixed}", *(f"(1 | {factor})" for factor in factors.split())])
+    return Workload(formula, family, design, family == "gaussian", reference, correlation=correlation)
+
+
+# Nested, or so thoroughly crossed that nothing but the largest factor is worth eliminating first.
+CLASSIC = {
     "small": Workload(
         "Reaction ~ Days + (1 + Days | Subject)",
         "gaussian",
@@ -163,3 +179,17 @@ WORKLOADS = {
         1_000_000, "gaussian", Factor("g", 100_000), Factor("h", 20_000), reference=-1526431, stochastic=True
     ),
 }
+
+SPARSE = {
+    "repeated": intercepts("s sA sB", "gaussian", Repeated(4000), -79696.69366, "x + A * B"),
+    "repeated_logit": intercepts("s sA sB", "binomial", Repeated(700), -5251.60763, "x + A * B"),
+    "schools": intercepts("pupil teacher school", "gaussian", Schools(500), -331520.37594),
+    "worker_firm": intercepts("worker firm", "gaussian", WorkerFirm(5000), -160144.04223),
+}
+OTHERS = {
+    "six_crossed": intercepts(
+        "f0 f1 f2 f3 f4 f5", "binomial", Crossed((3000, 1500, 800, 400, 100, 20)), -18219.20297
+    ),
+    "diary": intercepts("s day", "gaussian", Diary(1200), -163877.52288, correlation="ar1(t | s)"),
+}
+WORKLOADS = CLASSIC | SPARSE | OTHERS

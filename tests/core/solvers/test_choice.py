@@ -11,7 +11,9 @@ from jglmm.core.solvers.planning import choice, fronts
 
 def planned(*factors, **options):
     groupings = [
-        own if isinstance(own, solvers.Grouping) else solvers.Grouping(own.astype(np.int32), own.max() + 1, 1)
+        own
+        if isinstance(own, solvers.Grouping)
+        else solvers.Grouping(own.astype(np.int32), int(own.max()) + 1, 1)
         for own in factors
     ]
     return solvers.plan(groupings, len(groupings[0].codes), padded=True, **options).layout
