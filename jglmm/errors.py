@@ -9,6 +9,10 @@ class InputError(ValueError):
     """A formula, table or option that cannot be used. The message names the cause and the cure."""
 
 
+class OutOfMemoryError(InputError, MemoryError):
+    """An allocation failed, on the host or on a device."""
+
+
 class JglmmWarning(UserWarning):
     """The base of every warning that jglmm gives."""
 

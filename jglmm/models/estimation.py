@@ -9,7 +9,8 @@ from jglmm.core.covariances import covariance
 from jglmm.core.estimators import methods
 from jglmm.core.likelihoods.maximum import Settings
 from jglmm.core.problem import Point, Problem
-from jglmm.core.runtime.devices import device_mesh, place
+from jglmm.core.runtime import memory, targets
+from jglmm.core.runtime.devices import device_mesh, place, target_of
 from jglmm.core.runtime.programs import run
 from jglmm.core.runtime.sharding import distribute, maximise_on
 from jglmm.errors import InputError
@@ -48,6 +49,7 @@ def read_start(model: Model, structure: Structure, problem: Problem, start: Any)
     return starting_point(model, structure, problem, start)
 
 
+@memory.explained()
 def fit_model(
     model: Model,
     method: methods.Method,
@@ -69,7 +71,9 @@ def fit_model(
             "Only a likelihood fit without dispersion=, correlation= or covariance= can be spread over "
             "devices. Give one device."
         )
-    structure = model.lay_out(padded=True, complete=True, shards=shards)
+    target = None if mesh is None else target_of(mesh)
+    with targets.using(target):
+        structure = model.lay_out(padded=True, complete=True, shards=shards)
     problem = on_host = model.problem(structure, padded=True)
     settings = dataclasses.replace(settings, start=read_start(model, structure, problem, start))
     if mesh is not None:
@@ -80,7 +84,7 @@ def fit_model(
 
         solution = sample(problem, settings, progress)
     else:
-        with stopwatch(progress, "Fitting"):
+        with targets.using(target), stopwatch(progress, "Fitting"):
             program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())
             solution = run(program, problem, settings, fixed=fixed)
     estimates = from_solution(model, structure, solution)

@@ -9,10 +9,9 @@ from jax.sharding import Mesh
 
 from jglmm.core.design import Params
 from jglmm.core.estimators.interface import whole_number
-from jglmm.core.runtime import batching
+from jglmm.core.runtime import batching, memory
 from jglmm.core.runtime.devices import device_mesh, place, run_chunk
 from jglmm.errors import DataWarning, InputError, warn
-from jglmm.formula.tables.memory import memory_bytes
 from jglmm.inference.fitted import Fitted
 from jglmm.models.batches.many_responses import Responses, model_without_response
 from jglmm.models.progress import progress_bar
@@ -97,7 +96,7 @@ def _draw(
     responses, failed = simulated_responses(model, truth, n, seed, mesh), 0
     rows = model.frame.rows if all_rows and model.frame.rows is not None else slice(None)
     shape = n, model.frame.table_rows if all_rows else model.rows
-    if (size := 8 * int(n) * shape[1]) > memory_bytes():
+    if (size := 8 * int(n) * shape[1]) > memory.host_limit():
         raise InputError(
             f"{n:,} responses of {shape[1]:,} rows would take {size / 2**30:,.1f} GB, more than the memory "
             "here. Lower n; `bootstrap` and `power` need not hold their responses."

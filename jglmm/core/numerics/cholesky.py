@@ -3,16 +3,15 @@
 Derivatives are taken with respect to the matrix and reuse the factor, which is held constant.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
 from jglmm.core.numerics import blocks
+from jglmm.core.numerics.chunks import library
 
 # Up to this size elimination in plain JAX matches LAPACK, and it vectorises over a batch.
 _SMALL = 40
@@ -28,18 +27,13 @@ class Factored(NamedTuple):
     root: Array
 
 
-def _library(function: Callable[..., Array], *arguments: Array) -> Array:
-    """A CPU takes a batch one matrix at a time, since batched LAPACK calls can deadlock."""
-    return lax.platform_dependent(*arguments, cpu=sequential_vmap(function), default=function)
-
-
 def factor(matrix: Array) -> Factored:
     """Factor a symmetric matrix; one that is not positive definite gives NaN."""
     constant = lax.stop_gradient(matrix)
     if len(matrix) <= _SMALL:
         return Factored(matrix, blocks.eliminate(constant, jnp.eye(len(matrix)))[1])
     # LAPACK reads by columns, so handing it the transpose saves a copy.
-    return Factored(matrix, _library(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False), constant))
+    return Factored(matrix, library(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False), constant))
 
 
 def lower(matrix: Array) -> Array:
@@ -57,7 +51,7 @@ def solve(factored: Factored, right: Array) -> Array:
     matrix, root = factored
 
     def substitute(_: object, rows: Array) -> Array:
-        return (rows @ root.T) @ root if len(root) <= _SMALL else _library(_solve_lower, root, rows)
+        return (rows @ root.T) @ root if len(root) <= _SMALL else library(_solve_lower, root, rows)
 
     return lax.custom_linear_solve(lambda x: x @ matrix, right, substitute, symmetric=True)
 
@@ -78,7 +72,7 @@ def _invert_lower(lower: Array) -> Array:
 def inverse(factored: Factored) -> Array:
     """matrix⁻¹."""
     root = lax.stop_gradient(factored.root)
-    return root.T @ root if len(root) <= _SMALL else _library(_invert_lower, root)
+    return root.T @ root if len(root) <= _SMALL else library(_invert_lower, root)
 
 
 @inverse.defjvp

@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jglmm.core.numerics.chunks import for_cache
+
 # A scatter of windows first stores all its input, which for a long one costs more than the sums.
 _LONG = 500_000
 _FEW = 4
@@ -26,7 +28,7 @@ def gather(values: Array, index: Array) -> Array:
 def scatter(values: Array, index: Array, size: int) -> Array:
     """Sum (..., n) into (..., size) by `index`: the transpose of `gather`."""
     lead = values.shape[:-1]
-    if lead and math.prod(lead) <= _FEW and index.shape[0] >= _LONG:
+    if lead and math.prod(lead) <= _FEW and for_cache(index.shape[0], _LONG):
         return jnp.stack([scatter(part, index, size) for part in values])
     windows = _as_windows(values)
     out = jnp.zeros((size, *windows.shape[1:]), values.dtype)

@@ -19,11 +19,6 @@ _SPACING = 0.75
 _SHIFTS = np.exp(np.arange(-36.0, 27.0, _SPACING))
 
 
-def by_columns(function: Operator, vectors: Array) -> Array:
-    """Apply a sparse product to one vector at a time, which keeps its gathers fused and in cache."""
-    return lax.map(lambda vector: function(vector[None])[0], vectors)
-
-
 class _State(NamedTuple):
     solution: Array
     residual: Array

@@ -18,9 +18,12 @@ from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Problem
+from jglmm.core.runtime import devices
 
 # Bytes of working memory for one chunk on one device. A CPU is fastest when they fit its cache.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**23, 2**30
+_CPU_BYTES = 2**23
+# The most that one chunk, and all that run at once, may plan to take of a device's memory.
+_CHUNK_SHARE, _TOTAL_SHARE = 1 / 16, 1 / 4
 _CPU_REPLICATES, _ACCELERATOR_REPLICATES = 256, 2**14
 # Bytes for all the chunks that a CPU works on at once.
 _CPU_TOTAL_BYTES = 2**30
@@ -89,18 +92,23 @@ def plan_chunks(mesh: Mesh, count: int, replicate_bytes: int) -> Chunks:
     On a CPU their size depends on the model alone, so one program serves batches of any length. The
     large chunks of an accelerator shrink by factors of four to suit a short batch.
     """
-    on_cpu = mesh.devices.flat[0].platform == "cpu"
-    if on_cpu:
-        most = min(_CPU_BYTES // replicate_bytes, _CPU_REPLICATES)
+    target = devices.target_of(mesh)
+    fitting = int(_CHUNK_SHARE * target.memory) // replicate_bytes
+    if target.is_cpu:
+        most = min(fitting, _CPU_BYTES // replicate_bytes, _CPU_REPLICATES)
     else:
         needed = 4 ** math.ceil(math.log(max(count / mesh.size, 64), 4))
-        most = min(_ACCELERATOR_BYTES // replicate_bytes, _ACCELERATOR_REPLICATES, needed)
+        most = min(fitting, _ACCELERATOR_REPLICATES, needed)
     size = 2 ** (max(most, 1).bit_length() - 1)
     if mesh.is_multi_process:
         # Every process must start the same programs in the same order.
         return Chunks(size * mesh.size, 1)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, _CPU_TOTAL_BYTES // (size * replicate_bytes)) // mesh.size if on_cpu else 2
+    total, each = int(_TOTAL_SHARE * target.memory), size * replicate_bytes
+    if target.is_cpu:
+        workers = min(cores, min(total, _CPU_TOTAL_BYTES) // each) // mesh.size
+    else:
+        workers = min(2, total // each)
     return Chunks(size * mesh.size, max(workers, 1))
 
 

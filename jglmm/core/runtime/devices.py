@@ -9,6 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jglmm.core.runtime import memory, targets
 from jglmm.core.runtime.programs import engine_settings, run
 from jglmm.errors import InputError
 
@@ -36,7 +37,7 @@ def _put(mesh: Mesh, tree: Any, axis: int | None) -> Any:
         spec = _WHOLE if axis is None else PartitionSpec(*[None] * (axis % array.ndim), _AXIS)
         return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
 
-    with engine_settings():
+    with engine_settings(), memory.explained():
         return jax.tree.map(put, tree)
 
 
@@ -44,11 +45,24 @@ def _unchanged(_: None, values: jax.Array) -> jax.Array:
     return values
 
 
+def _exchange(mesh: Mesh, values: np.ndarray) -> np.ndarray:
+    """Each process's `values`, a row for each device."""
+    return run(spread, None, _put(mesh, np.tile(values, (mesh.size, 1)), 0), fixed=(_unchanged, mesh))
+
+
+def target_of(mesh: Mesh) -> targets.Target:
+    """The device with the least memory, among all processes, since they must make the same plans."""
+    least = min(map(targets.of, mesh.local_devices))
+    if mesh.is_multi_process:
+        return least._replace(memory=int(_exchange(mesh, np.array([least.memory])).min()))
+    return least
+
+
 def _check_agreement(mesh: Mesh, tree: Any) -> None:
     """Processes that hold different arrays would get a mixture of each other's results."""
     leaves = [np.abs(np.nan_to_num(np.ravel(leaf).astype(float))) for leaf in jax.tree.leaves(tree)]
     digest = np.array([np.log1p(leaf) @ np.linspace(1, 2, len(leaf)) for leaf in leaves])
-    digests = run(spread, None, _put(mesh, np.tile(digest, (mesh.size, 1)), 0), fixed=(_unchanged, mesh))
+    digests = _exchange(mesh, digest)
     # Hosts of different kinds may round differently.
     if not np.allclose(digests, digests[0], rtol=1e-9, atol=1e-7):
         raise InputError(

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jglmm.core.runtime import memory, targets
+
 # The CPU backend hands reductions to a library that first stores their whole input, which makes the
 # short sums of this engine many times slower than XLA's own loops.
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -53,7 +55,7 @@ def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable,
     signature = (tree, tuple(np.shape(leaf) for leaf in leaves))
     small = all(np.size(leaf) <= _SMALL for leaf in leaves)
     try:
-        with engine_settings():
+        with engine_settings(), targets.using(targets.holding(leaves)), memory.explained():
             return _program(function, fixed, signature, small)(*arguments)
     except jax.errors.JaxRuntimeError as error:
         # The options only tune, so a release of XLA that lacks one does without it.
@@ -70,9 +72,9 @@ def _outlive(arrays: list[Any]) -> None:
         time.sleep(0.2)
 
 
-def run(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
-    """`launch`, then wait for the results as NumPy arrays. Ctrl-C ends the wait at once."""
-    results = launch(function, *arguments, fixed=fixed)
+@memory.explained()
+def wait(results: Any) -> Any:
+    """The results of `launch` as NumPy arrays. Ctrl-C ends the wait at once."""
     arrays = jax.tree.leaves(results)
     try:
         # Unlike a conversion to NumPy, this listens for signals.
@@ -82,3 +84,8 @@ def run(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ..
         threading.Thread(target=_outlive, args=(arrays,), daemon=True).start()
         raise
     return jax.tree.map(np.asarray, results)
+
+
+def run(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
+    """`launch`, and `wait`."""
+    return wait(launch(function, *arguments, fixed=fixed))

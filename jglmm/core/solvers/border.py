@@ -4,24 +4,13 @@ A border's values have shape (k, *entries): a short vector for each pair of a le
 A dense border stores every pair; a sparse one lists those that occur.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jglmm.core.numerics import blocks
+from jglmm.core.numerics.chunks import by_columns
 from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.numerics.pytree import Leaf, pytree, static
-
-# From this many entries, a sparse product of several vectors stores more than a cache holds.
-_MANY = 4096
-
-
-def by_columns(product: Callable[[Array], Array], vectors: Array, entries: int) -> Array:
-    """Apply a long sparse product to one vector at a time, which keeps its gathers fused and in cache."""
-    if len(vectors) < 2 or entries < _MANY:
-        return product(vectors)
-    return lax.map(lambda vector: product(vector[None])[0], vectors)
 
 
 @pytree

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jglmm.core.numerics import blocks, krylov
+from jglmm.core.numerics import blocks, chunks, krylov
 from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.numerics.pytree import Leaf, pytree
 from jglmm.core.solvers.border import Border, SparseBorder
@@ -58,12 +58,10 @@ class IterativeInverse(NamedTuple):
     precision: list[Array]
 
     def _sampled(self, left: Array, right: Array) -> Array:
-        def add(sums: Array, probe: tuple[Array, Array]) -> tuple[Array, None]:
-            plain, excess = probe
-            sums += gather(plain, left) * gather(excess, right) + gather(excess, left) * gather(plain, right)
-            return sums, None
+        def term(plain: Array, excess: Array) -> Array:
+            return gather(plain, left) * gather(excess, right) + gather(excess, left) * gather(plain, right)
 
-        return lax.scan(add, jnp.zeros(left.shape), (self.plain, self.excess))[0] / (2 * len(self.plain))
+        return chunks.sum_over(term, left.shape, self.plain, self.excess) / (2 * len(self.plain))
 
     def corner(self, layout: Layout) -> Array:
         complement = layout.complement
@@ -79,16 +77,13 @@ class IterativeInverse(NamedTuple):
         assert isinstance(border, SparseBorder)
         parts = zip(self.diagonal, _by_cell(layout, border, values), strict=True)
         exact = join([blocks.apply(gather(block, at), cells) for block, (cells, at) in parts], len(values))
-        plain, excess = (
-            krylov.by_columns(lambda v: border.apply(values, v), v) for v in (self.plain, self.excess)
-        )
+        plain, excess = border.apply(values, self.plain), border.apply(values, self.excess)
 
-        def add(sums: Array, probe: tuple[Array, ...]) -> tuple[Array, None]:
-            for by_level, by_column in (probe[:2], probe[2:]):
-                sums += border.spread(by_level) * gather(by_column, border.column)
-            return sums, None
+        def term(*probe: Array) -> Array:
+            one, other = (border.spread(a) * gather(b, border.column) for a, b in (probe[:2], probe[2:]))
+            return one + other
 
-        sums = lax.scan(add, jnp.zeros(values.shape), (plain, self.excess, excess, self.plain))[0]
+        sums = chunks.sum_over(term, values.shape, plain, self.excess, excess, self.plain)
         return exact + sums / (2 * len(plain)), border.outer(exact, values) + _mean_outer(plain, excess)
 
 
@@ -117,7 +112,7 @@ class IterativeFactor(NamedTuple):
                 result -= stage.border.apply_transposed(update, stage.border.apply(update, vectors))
             return result
 
-        return krylov.by_columns(multiply, vectors)
+        return chunks.by_columns(multiply, vectors, complement.column.size)
 
     def _off_diagonal(self, layout: Layout, vectors: Array) -> Array:
         """O v."""

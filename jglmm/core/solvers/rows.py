@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jglmm.core.numerics import blocks
-from jglmm.core.numerics.chunks import LONG
+from jglmm.core.numerics.chunks import LONG, by_columns
 from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.solvers.layout import Gram, Layout, join, split
 
@@ -102,11 +102,13 @@ def diagonal(layout: Layout, gram: Gram) -> Array:
 @jax.jit
 def project(layout: Layout, Z: Array, values: Array, weights: Array | None = None) -> Array:
     """Z'Wv: (m, rows) to (m, size)."""
-    count = values.shape[0]
-    if not layout.shapes or count == 0:
-        return jnp.zeros((count, layout.size))
-    if count > 1 and Z.shape[1] >= LONG:
-        return lax.map(lambda row: project(layout, Z, row[None], weights)[0], values)
+    if not layout.shapes or not len(values):
+        return jnp.zeros((len(values), layout.size))
+    return by_columns(lambda values: _project(layout, Z, values, weights), values, Z.shape[1], LONG)
+
+
+def _project(layout: Layout, Z: Array, values: Array, weights: Array | None) -> Array:
+    count = len(values)
     if weights is not None:
         values = values * weights
     parts = []

@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from jglmm.core.numerics import blocks
 from jglmm.core.numerics.blocks import matmul, transposed
+from jglmm.core.numerics.chunks import by_columns
 from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.numerics.pytree import Leaf, pytree
 from jglmm.core.solvers import frontal
-from jglmm.core.solvers.border import Border, SparseBorder, by_columns
+from jglmm.core.solvers.border import Border, SparseBorder
 from jglmm.core.solvers.layout import Complement, Layout, Shape, join, spans, split
 
 

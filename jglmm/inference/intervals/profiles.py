@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.postfit import profile
-from jglmm.core.runtime.programs import engine_settings, launch, run
+from jglmm.core.runtime import memory
+from jglmm.core.runtime.programs import engine_settings, launch, run, wait
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals import signed_root
@@ -47,12 +48,12 @@ class Profiler:
         self._nodes, self._goal = fit.method.nodes, np.float64(max(1e-9, 1e-12 * model.rows))
         self._effects, self._kept = structure.basis, np.cumsum(~model.frame.aliased) - 1
         self._coefficients = np.asarray(problem.x_basis)
-        with engine_settings():
+        with engine_settings(), memory.explained():
             self._problem = jax.device_put(problem)
         log_dispersion = model.working_delta(estimates.delta)
         self._prepared = launch(profile.prepare, self._problem, log_dispersion)
 
-        units = jax.tree.map(np.asarray, self._prepared.units)
+        units = wait(self._prepared.units)
         self._space = Space(
             structure.widths,
             units.predictor * self._coefficients.any(axis=1),

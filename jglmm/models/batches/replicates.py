@@ -11,11 +11,10 @@ from jax.sharding import Mesh
 from jglmm.core import estimators
 from jglmm.core.estimators.interface import Method
 from jglmm.core.likelihoods.maximum import Settings
-from jglmm.core.runtime import batching, devices
+from jglmm.core.runtime import batching, devices, memory, targets
 from jglmm.core.runtime.batching import Outcome
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
-from jglmm.formula.tables.memory import memory_bytes
 from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.fitted import Fitted
@@ -65,7 +64,7 @@ class _Batch:
         count, columns, effects = len(responses.labels), len(model.frame.columns), sum(model.widths)
         self.chunks = batching.plan_chunks(mesh, count, batching.fit_bytes(self.problem, settings))
         shapes = (columns,), (columns, columns), (effects, effects), (), ()
-        if (size := 8 * count * (columns**2 + columns + effects**2 + 8)) > memory_bytes():
+        if (size := 8 * count * (columns**2 + columns + effects**2 + 8)) > memory.host_limit():
             raise InputError(
                 f"The results of {count:,} replicates with {columns:,} coefficients would take "
                 f"{size / 2**30:,.1f} GB, more than the memory here. Fit fewer at a time."
@@ -142,6 +141,7 @@ class _Batch:
         return positions[~found.converged & (found.iterations >= cap) & (cap < self.settings.max_iter)]
 
 
+@memory.explained()
 def fit_responses(
     model: Model,
     method: Method,
@@ -157,9 +157,11 @@ def fit_responses(
     The first pass caps the steps, and the replicates that it cuts short are fitted again together under
     a higher cap. They retrace their steps, so the caps change the time taken and never the results.
     """
-    batch, most = _Batch(model, settings, start, responses, mesh), int(settings.max_iter)
+    target, most = devices.target_of(mesh), int(settings.max_iter)
+    with targets.using(target):
+        batch = _Batch(model, settings, start, responses, mesh)
     size, pending = batch.chunks.size, np.arange(len(responses.labels))
-    with progress_bar(progress, len(pending), "Fitting") as advance:
+    with targets.using(target), progress_bar(progress, len(pending), "Fitting") as advance:
 
         def sweep(positions: np.ndarray, cap: int) -> np.ndarray:
             slow = [positions[:0]]

@@ -14,9 +14,9 @@ from jglmm.core.mixtures.likelihood import COLLAPSED, FAILED
 from jglmm.core.mixtures.options import DONE, MEASURE, SAMPLE, Plan, Sampler
 from jglmm.core.mixtures.search import State
 from jglmm.core.mixtures.task import Task, build_task
+from jglmm.core.runtime import targets
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
-from jglmm.formula.tables.memory import memory_bytes
 from jglmm.inference.mixtures.estimates import Estimates, from_solution, messages
 from jglmm.inference.mixtures.setting import Setting
 
@@ -74,12 +74,12 @@ def _only(wanted: np.ndarray, states: State) -> State:
 
 def _lanes(task: Task, plan: Plan, starts: int) -> int:
     """How many starts run side by side."""
-    if (size := _bytes(task, plan.sampler)) > memory_bytes():
+    if (size := _bytes(task, plan.sampler)) > (limit := targets.current().memory):
         raise InputError(
             f"This mixture would need about {size / 2**30:,.1f} GB, more than the memory here. Use fewer "
             "components, terms or draws."
         )
-    return max(min(_MOST_LANES, starts, _BATCH_BYTES // _bytes(task), memory_bytes() // (4 * size)), 1)
+    return max(min(_MOST_LANES, starts, _BATCH_BYTES // _bytes(task), limit // (4 * size)), 1)
 
 
 def _search(

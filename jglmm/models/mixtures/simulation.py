@@ -6,9 +6,9 @@ import numpy as np
 
 from jglmm.core.design import Params
 from jglmm.core.estimators.interface import whole_number
+from jglmm.core.runtime import memory
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.errors import InputError
-from jglmm.formula.tables.memory import memory_bytes
 from jglmm.inference.mixtures.fitted import FittedMixture, params
 from jglmm.models.simulation import simulated_responses, warn_of_weights
 
@@ -26,7 +26,7 @@ def simulate(mixture: FittedMixture, n: int = 1, seed: int = 0, *, labels: bool 
         raise InputError(f"labels must be True or False, not {labels!r}.")
     if not mixture.estimates.converged:
         raise InputError("This mixture did not converge, so it has no estimates to simulate from.")
-    if (size := 40 * count * model.rows) > memory_bytes():
+    if (size := 40 * count * model.rows) > memory.host_limit():
         raise InputError(
             f"{count:,} responses of {model.rows:,} rows would need {size / 2**30:,.1f} GB, more than the "
             "memory here. Lower n."

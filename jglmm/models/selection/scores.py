@@ -111,6 +111,8 @@ def cross_validate(
                 candidates.terms,
                 search.cap,
             )
+        except MemoryError:
+            raise
         except InputError:
             raise InputError(
                 "Without one of the folds, the model without the penalised terms does not converge. "

@@ -8,27 +8,37 @@ import numpy as np
 import pytest
 
 import jglmm
-from jglmm.core.runtime import batching, devices
+from jglmm.core.runtime import batching, devices, memory
 from jglmm.specification.building import build_model
 from jglmm.specification.options import read_settings
 
 
-def mesh_of(platform, size):
-    cards = np.array([types.SimpleNamespace(platform=platform)] * size)
-    return types.SimpleNamespace(devices=cards, size=size, is_multi_process=False)
+def mesh_of(platform, *limits):
+    cards = [
+        types.SimpleNamespace(platform=platform, memory_stats=lambda limit=limit: {"bytes_limit": limit})
+        for limit in limits
+    ]
+    return types.SimpleNamespace(local_devices=cards, size=len(cards), is_multi_process=False)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.parametrize("size", [1, 3])
-def test_chunks_keep_to_the_budget_and_have_few_shapes(platform, size):
-    mesh = mesh_of(platform, size)
+@pytest.mark.parametrize("limit", [2**26, 2**34])
+def test_chunks_keep_to_the_budget_and_have_few_shapes(platform, size, limit, monkeypatch):
+    monkeypatch.setattr(memory, "host_limit", lambda: limit if platform == "cpu" else 2**40)
+    mesh = mesh_of(platform, *[2**40] * (size - 1), limit)
     for needed in (10**3, 10**5, 10**7, 10**10):
         plans = {batching.plan_chunks(mesh, count, needed) for count in range(1, 10**5, 97)}
         assert len(plans) <= (1 if platform == "cpu" else 5)
         for chunks in plans:
             assert chunks.size % size == 0
             assert chunks.workers >= 1
-            assert chunks.size // size * needed <= max(2**30, needed)
+            assert chunks.workers * chunks.size // size * needed <= max(limit / 4, needed)
+
+
+def test_a_larger_card_takes_larger_chunks():
+    small, large = (batching.plan_chunks(mesh_of("gpu", limit), 10**5, 10**6) for limit in (2**32, 2**36))
+    assert large.size == 16 * small.size
 
 
 @pytest.mark.parametrize("workers", [1, 3])

@@ -14,6 +14,7 @@ from jglmm import core
 from jglmm.core.design import to_problem
 from jglmm.core.estimators import solve
 from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.runtime import targets
 from jglmm.core.runtime.programs import run
 from tests.core.designs import generate, to_params
 
@@ -69,6 +70,7 @@ GROUPS = {
     "one factor": {"a": INDEX % 50},
     "nested": {"a": INDEX % 50, "b": INDEX % 5},
     "dense": {"a": INDEX % 50, "b": INDEX % 47},
+    "few pairs": {"a": INDEX % 700, "b": FEW},
     "sparse": {"a": INDEX % 700, "b": FEW},
     "iterative": {"a": INDEX % 700, "b": FEW},
 }
@@ -78,20 +80,24 @@ GROUPS = {
     ("program", "solver", "family", "nodes"),
     [
         (fitted, "nested", "gaussian", 1),
+        (fitted, "few pairs", "gaussian", 1),
         (fitted, "sparse", "gaussian", 1),
         (fitted, "iterative", "gaussian", 1),
         (fitted, "none", "beta", 1),
         (fitted, "dense", "negbin", 1),
         (fitted, "one factor", "binomial", 5),
         (influence, "dense", "gaussian", 1),
+        pytest.param(influence, "sparse", "poisson", 1, marks=pytest.mark.exhaustive),
         (at_parameters, "iterative", "poisson", 1),
     ],
 )
 def test_programs_lower_for_cuda(program, solver, family, nodes):
-    kind = "iterative" if solver == "iterative" else "direct"
+    kind = solver if solver in ("sparse", "iterative") else "direct"
     design = core.Design.from_arrays(
         np.ones(1500), np.ones((1500, 1)), GROUPS[solver], family=family, solver=kind
     )
+    complement = design._structure.layout.complement
+    assert kind == "direct" or complement.name == kind
     check_lowering(lambda design: program(design, nodes), design)
 
 
@@ -118,9 +124,9 @@ def test_the_other_methods_lower_for_cuda(method, family, options):
 def check_lowering(program, argument):
     leaves, tree = jax.tree.flatten(argument)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(program(tree.unflatten(leaves))))
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), targets.using(targets.Target("gpu", 2**34)):
         text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in text
-    targets = set(re.findall(r"custom_call @([\w.$]+)", text))
-    assert all(target.startswith(("cu", "Sharding")) for target in targets), targets
+    calls = set(re.findall(r"custom_call @([\w.$]+)", text))
+    assert all(call.startswith(("cu", "Sharding")) for call in calls), calls
     assert not re.search(r"python_\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)

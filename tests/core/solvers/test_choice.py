@@ -96,6 +96,6 @@ def test_a_series_ties_all_its_days_only_if_rows_may_be_missing(complete):
 
 @pytest.mark.parametrize("solver", ["direct", "sparse"])
 def test_an_exact_solver_that_cannot_fit_is_refused(solver, monkeypatch):
-    monkeypatch.setattr(choice.memory, "limit", lambda: 1e8)
+    monkeypatch.setattr(choice.targets, "current", lambda: choice.targets.Target("cpu", 10**8))
     with pytest.raises(InputError, match=r"too closely connected.*0\.1 GB.*solver='iterative'"):
         planned(*at_random(40_000, 5000, 4000), solver=solver)

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jglmm.core.runtime import memory
 from jglmm.errors import DataWarning, InputError
 from jglmm.formula import build_frame
-from jglmm.formula.tables import memory
 
 MODEL = "y ~ x + a + (x | g)"
 
@@ -218,7 +218,7 @@ def test_bad_tables_are_refused_with_the_cause(change, options, message, data):
 
 @pytest.mark.parametrize("formula", ["y ~ id", "y ~ (id | g)"])
 def test_a_design_too_large_for_memory_is_refused(formula, monkeypatch):
-    monkeypatch.setattr(memory, "memory_bytes", lambda: 16 * 2**30)
+    monkeypatch.setattr(memory, "host_limit", lambda: 16 * 2**30)
     rows = np.arange(200_000)
     with pytest.raises(InputError, match=r"200,000 rows and 100,000 columns.* GB.*\(1 \| id\)"):
         frame({"y": rows, "id": pd.Categorical(rows // 2), "g": rows % 5}, formula)

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import block_diag
 
 from jglmm.core.covariances import covariance
@@ -12,6 +11,7 @@ from jglmm.core.estimators.monte_carlo.iteration import Plan, State
 from jglmm.core.likelihoods import maximum
 from jglmm.core.likelihoods.generalised import Laplace
 from jglmm.core.likelihoods.maximum import Ending, Solution
+from jglmm.core.numerics.chunks import library
 from jglmm.core.problem import Problem
 from jglmm.core.solvers.layout import spans
 
@@ -27,10 +27,9 @@ def user_parameters(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
 
 
 def _principal_axes(matrix: Array) -> Array:
-    """A batch is taken one matrix at a time, since batched LAPACK calls can deadlock."""
     if len(matrix) == 1:
         return jnp.ones((1, 1))
-    return sequential_vmap(lambda matrix: jnp.linalg.eigh(matrix)[1])(matrix)
+    return library(lambda matrix: jnp.linalg.eigh(matrix)[1], matrix)
 
 
 def _on_boundary(problem: Problem, plan: Plan, state: State) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jglmm.core.runtime import memory
+from jglmm.core.runtime import memory, targets
 from jglmm.core.solvers.planning import complements, costs, graph
 from jglmm.core.solvers.planning.crossing import Crossing, Pad
 from jglmm.core.solvers.planning.ordering import Grouping
@@ -47,6 +47,7 @@ def _sparse_length(crossing: Crossing) -> int:
     return next(dear, len(crossing.chain))
 
 
+@memory.explained()
 def choose(
     cut_at: Callable[[int], tuple[Crossing, Sequence[Grouping]]],
     lengths: range,
@@ -62,7 +63,7 @@ def choose(
     crossing, groupings = cut_at(length := lengths.stop - 1)
     if solver == "iterative":
         return length, complements.iterative(crossing, pad, seed)
-    tied, most = any(grouping.tied for grouping in groupings), costs.Cost(math.inf, memory.limit())
+    tied, most = any(grouping.tied for grouping in groupings), costs.Cost(math.inf, targets.current().memory)
     if may_iterate := solver == "auto" and not tied:
         most = costs.Cost(
             max(_ALWAYS_EXACT, _EXACT_PREMIUM * costs.iterative(crossing.entries)), _SHARE * most.memory
