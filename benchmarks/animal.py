@@ -1,19 +1,23 @@
-"""An animal model: one record each for related individuals, with their relationship matrix.
+"""Animal models: related individuals, with their pedigree or their dense relationship matrix.
 
-    python -m benchmarks.animal [individuals]
+    python -m benchmarks.animal [case ...]
 
-The time is that of a first call in a new process, so it includes inverting the matrix and compiling. The
-log-likelihood is checked against the same model written in the matrix's eigenvectors.
+Each case has a new process, so its first call includes compilation and its peak memory is its own. The
+log-likelihood of `dense` is checked against the same model written in the matrix's eigenvectors.
 """
 
+import multiprocessing
+import os
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
 import jglmm
+from benchmarks.worker import peak_bytes
 
 GENERATIONS, HERITABILITY = 10, 0.4
 
@@ -48,7 +52,7 @@ def spectral_reml(A: np.ndarray, X: np.ndarray, y: np.ndarray) -> float:
     return -optimize.minimize_scalar(deviance, (-2, 0)).fun / 2
 
 
-def main(count: int = 3000) -> None:
+def dense(count: int = 3000) -> None:
     generator = np.random.default_rng(0)
     A, x = relationships(count, generator), generator.normal(size=count)
     genes = np.linalg.cholesky(A) @ generator.normal(size=count)
@@ -67,5 +71,64 @@ def main(count: int = 3000) -> None:
     )
 
 
+def population(count: int, generations: int, offspring: int, herds: int) -> pd.DataFrame:
+    """Discrete generations, mated at random; a sire has so many `offspring` on average, and a dam two."""
+    generator, size = np.random.default_rng(0), count // generations
+    first = np.repeat(np.arange(-1, generations - 1) * size, size)
+    sire = first + generator.integers(size // offspring, size=count)
+    dam = first + generator.integers(size // 2, size, count)
+    genes, herd = generator.normal(size=count), generator.integers(herds, size=count)
+    for at in np.arange(count).reshape(generations, size)[1:]:
+        genes[at] = (genes[sire[at]] + genes[dam[at]]) / 2 + genes[at] / 2**0.5
+        herd[at] = herd[dam[at]]
+    x, noise = generator.normal(size=(2, count))
+    y = x + HERITABILITY**0.5 * genes + (1 - HERITABILITY) ** 0.5 * noise + generator.normal(size=herds)[herd]
+    parents = {name: np.where(first < 0, np.nan, own) for name, own in (("sire", sire), ("dam", dam))}
+    return pd.DataFrame({"animal": np.arange(count), **parents, "herd": herd, "x": x, "y": y})
+
+
+def bred(count: int, generations: int = 5, offspring: int = 20, herds: int = 1, fitted: bool = True) -> None:
+    data = population(count, generations, offspring, herds)
+    start = time.perf_counter()
+    related = {"animal": jglmm.pedigree(data)}
+    print(
+        f"{count:,} animals in {generations} generations: pedigree {time.perf_counter() - start:.1f} s",
+        end="",
+    )
+    if fitted:
+        for call in ("first", "second"):
+            start = time.perf_counter()
+            fit = jglmm.fit("y ~ x + (1 | animal)" + " + (1 | herd)" * (herds > 1), data, covariance=related)
+            print(f", {call} fit {time.perf_counter() - start:.1f} s", end="")
+        genetic = fit.varcorr["animal"].iloc[0, 0]
+        print(f", converged {fit.converged}, heritability {genetic / (genetic + fit.dispersion):.3f}", end="")
+    print(f", peak {peak_bytes() / 1e9:.1f} GB")
+
+
+CASES = {
+    "dense": dense,
+    "10k": partial(bred, 10_000),
+    "30k": partial(bred, 30_000),
+    "100k": partial(bred, 100_000),
+    "deep": partial(bred, 30_000, generations=20),
+    "few_sires": partial(bred, 300_000, offspring=500),
+    "herds": partial(bred, 30_000, herds=300),
+    "million": partial(bred, 1_000_000, fitted=False),
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := [name for name in names if name not in CASES]:
+        sys.exit(f"no case {unknown[0]!r}; choose from {', '.join(CASES)}")
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for name in names or CASES:
+        print(f"{name}: ", end="", flush=True)
+        process = multiprocessing.get_context("spawn").Process(target=CASES[name])
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit(f"{name} failed")
+
+
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(sys.argv[1:])

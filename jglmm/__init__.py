@@ -15,6 +15,7 @@ from jglmm.models.fitting import design, fit
 from jglmm.models.loading import load
 from jglmm.models.result import Fit
 from jglmm.models.simulation import simulate
+from jglmm.specification.relationships import Relationships, pedigree, precision
 from jglmm.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ __all__ = [
     "JglmmWarning",
     "Mixture",
     "Posterior",
+    "Relationships",
     "Selection",
     "bayes",
     "compare",
@@ -82,8 +84,10 @@ __all__ = [
     "fit_many",
     "load",
     "mixture",
+    "pedigree",
     "pls",
     "power",
+    "precision",
     "select",
     "simulate",
 ]

@@ -13,7 +13,7 @@ from jglmm.core.design import Design
 from jglmm.core.estimators.interface import Traits
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Problem, Residuals
-from jglmm.core.solvers import DenseKnown
+from jglmm.core.solvers import Known
 from jglmm.core.solvers.layout import spans
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.terms import parse_formula
@@ -39,7 +39,7 @@ class Model:
     seed: int = 0
     dispersion: Frame | float | None = None
     series: Series | None = None
-    known: Mapping[str, DenseKnown] = field(default_factory=dict)
+    known: Mapping[str, Known] = field(default_factory=dict)
 
     @property
     def parts(self) -> tuple["Model", ...]:

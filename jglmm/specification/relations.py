@@ -12,6 +12,7 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.levels import Grouping, positions
 from jglmm.formula.tables.table import listing, suggestion
+from jglmm.specification.relationships import Relationships, contents
 
 # The most levels of a known matrix; the solver holds about eight dense copies of it.
 MOST_LEVELS = 15_000
@@ -23,12 +24,13 @@ def _values(factor: str, given: Any) -> np.ndarray:
     if not isinstance(given, pd.DataFrame):
         raise InputError(
             f"{what} must be a pandas frame labelled by the levels, not a {type(given).__name__}. Write "
-            "pd.DataFrame(A, index=levels, columns=levels)."
+            "pd.DataFrame(A, index=levels, columns=levels), or use jglmm.pedigree or jglmm.precision."
         )
     if len(given) > MOST_LEVELS:
         raise InputError(
             f"{what} has {len(given):,} levels, and the limit is {MOST_LEVELS:,}. Leave out those that have "
-            "no records and need no prediction; the fit does not depend on them."
+            "no records and need no prediction; the fit does not depend on them. jglmm.pedigree and "
+            "jglmm.precision have no such limit."
         )
     square = given.index.is_unique and given.columns.is_unique and len(given.index) == len(given.columns)
     order = positions(given.columns, given.index) if square else np.array([-1])
@@ -68,6 +70,8 @@ def _all_levels(factor: str, grouping: Grouping, labels: pd.Index) -> Grouping:
             f"data: {listing(grouping.levels[found < 0].tolist())}. Its labels are "
             f"{listing(labels.tolist())}. Add those levels to it, or drop their rows."
         )
+    if labels.dtype == grouping.levels.dtype != object:
+        return Grouping(found[grouping.codes], labels.rename(grouping.levels.name))
     spelt = dict(zip(found.tolist(), grouping.levels.tolist(), strict=True))
     levels = pd.Index(
         [spelt.get(place, label) for place, label in enumerate(labels.tolist())], tupleize_cols=False
@@ -77,7 +81,7 @@ def _all_levels(factor: str, grouping: Grouping, labels: pd.Index) -> Grouping:
     return Grouping(found[grouping.codes], levels.rename(grouping.levels.name))
 
 
-def read_relations(frame: Frame, covariance: Any) -> tuple[Frame, dict[str, known.DenseKnown]]:
+def read_relations(frame: Frame, covariance: Any) -> tuple[Frame, dict[str, known.Known]]:
     """The frame with every level of each matrix, whether or not it has rows; and the matrices."""
     if covariance is None:
         return frame, {}
@@ -86,16 +90,23 @@ def read_relations(frame: Frame, covariance: Any) -> tuple[Frame, dict[str, know
             "covariance must be a dict from a grouping factor to its matrix, not a "
             f"{type(covariance).__name__}."
         )
-    groups, matrices = dict(frame.groups), {}
+    groups = dict(frame.groups)
+    matrices: dict[str, known.Known] = {}
     for factor, given in covariance.items():
         if factor not in groups:
             raise InputError(
                 f"covariance names {factor!r}, which is no grouping factor of the formula."
                 f"{suggestion(str(factor), list(groups))} It needs a term such as (1 | {factor})."
             )
-        matrix = _values(factor, given)
-        groups[factor] = _all_levels(factor, groups[factor], given.index)
-        matrices[factor] = prepared(factor, matrix)
+        if isinstance(given, Relationships):
+            groups[factor], matrices[factor] = (
+                _all_levels(factor, groups[factor], given.labels),
+                contents(given),
+            )
+        else:
+            matrix = _values(factor, given)
+            groups[factor] = _all_levels(factor, groups[factor], given.index)
+            matrices[factor] = prepared(factor, matrix)
     return with_groups(frame, groups), matrices
 
 

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jglmm.core.design import check_solver
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
+from jglmm.core.solvers import Known
+from jglmm.core.solvers.pedigree import from_parents, generations
 from jglmm.errors import InputError
 from jglmm.formula import Coding, Frame, Grouping, RandomTerm
 from jglmm.formula.language.terms import parse_formula
@@ -17,6 +20,7 @@ from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.table import listing
 from jglmm.specification.model import Model
 from jglmm.specification.relations import prepared
+from jglmm.specification.relationships import factored
 from jglmm.specification.series import Series, read_series
 from jglmm.specification.stacked import stack
 from jglmm.storage import writing
@@ -155,6 +159,20 @@ def _series(stored: Stored, frame: Frame) -> Series:
     return series
 
 
+def _known(factor: str, stored: Any) -> Known:
+    """The inverse of `Known.definition`."""
+    if not isinstance(stored, dict):
+        return prepared(factor, checked_array(stored, len(stored), len(stored)))
+    if "precision" in stored:
+        matrix = sparse.csr_array((stored["precision"], (stored["rows"], stored["columns"])))
+        return factored(matrix, pd.RangeIndex(matrix.shape[0]))
+    count = len(stored["inbreeding"])
+    parents = checked_array(stored["parents"], 2, count, dtype=np.int32)
+    if parents.min() < -1 or parents.max() >= count or (generation := generations(parents)).min() < 0:
+        raise ValueError(f"the parents of {factor} are no pedigree")
+    return from_parents(parents, generation, checked_array(stored["inbreeding"], count))
+
+
 def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, family: Any) -> Model:
     frame, dispersion, options = _frame(stored, env), stored["dispersion"], tree["options"]
     if frame.y is None:
@@ -162,7 +180,7 @@ def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, 
     dispersion = _frame(dispersion, env) if isinstance(dispersion, dict) else dispersion and float(dispersion)
     series = None if stored["correlation"] is None else _series(stored["correlation"], frame)
     own = {name: matrix for name, matrix in known.items() if name in frame.groups}
-    if any(len(matrix.matrix) != len(frame.groups[name].levels) for name, matrix in own.items()):
+    if any(len(matrix.variances) != len(frame.groups[name].levels) for name, matrix in own.items()):
         raise ValueError("a known covariance does not match its factor")
     distribution = _distribution(stored["family"], family)
     model = Model(frame, distribution, options["solver"], int(options["seed"]), dispersion, series, own)
@@ -185,6 +203,6 @@ def read_model(tree: Stored, env: Mapping[str, Any] | None, family: Any) -> Mode
     if len(given) != len(stored):
         raise MismatchError(f"family has {len(given)} entries for {len(stored)} responses.")
     check_solver(tree["options"]["solver"])
-    known = {factor: prepared(factor, checked_array(A, len(A), len(A))) for factor, A in tree["covariance"]}
+    known = {factor: _known(factor, own) for factor, own in tree["covariance"]}
     parts = [_response(own, tree, known, env, each) for own, each in zip(stored, given, strict=True)]
     return parts[0] if len(parts) == 1 else stack(parts)

@@ -40,6 +40,14 @@ def series():
     return jglmm.fit("y ~ x + (1 | g)", table(), **options)
 
 
+def related():
+    animal, chain = np.arange(12), 2.5 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
+    sire = np.where(animal < 4, np.nan, animal // 2 * 2 - 4)
+    pedigree = jglmm.pedigree({"animal": animal, "sire": sire, "dam": sire + 1})
+    known = {"g": pedigree, "t": jglmm.precision(chain, range(6))}
+    return jglmm.fit("y ~ x + (1 | g) + (1 | t)", table(), covariance=known)
+
+
 def bivariate():
     return jglmm.fit(["y ~ x + (1 | g)", "z ~ x"], table(), ["gaussian", OWN])
 
@@ -49,5 +57,5 @@ def mixture():
 
 
 if __name__ == "__main__":
-    for make in (series, bivariate, mixture):
+    for make in (series, related, bivariate, mixture):
         make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")

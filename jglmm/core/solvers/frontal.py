@@ -165,6 +165,23 @@ def solve(order: Elimination, fronts: Fronts, right: Array) -> Array:
     return vectors[:-1].T
 
 
+def colour(order: Elimination, fronts: Fronts, values: Array) -> Array:
+    """Give (m, size) independent values of variance one the covariance matrix⁻¹."""
+
+    def backward(vectors: Array, inputs: Any) -> tuple[Array, None]:
+        step, root, carry = inputs
+        own = _product(root.mT, vectors[step.pivots]) - _product(carry, vectors[step.neighbours])
+        return vectors.at[step.pivots].set(own, **_PROMISES), None
+
+    vectors = jnp.pad(values.T, ((0, 1), (0, 0)))
+    if len(order.rest):
+        spread = cholesky.lower(fronts.rest.matrix) @ vectors[order.rest]
+        vectors = vectors.at[order.rest].set(cholesky.solve(fronts.rest, spread.T).T)
+    for phase in list(zip(order.phases, fronts.roots, fronts.carries, strict=True))[::-1]:
+        vectors = lax.scan(backward, vectors, phase, reverse=True)[0]
+    return vectors[:-1].T
+
+
 def select(order: Elimination, fronts: Fronts) -> Array:
     """The inverse on every front, by Takahashi's recurrence, in the layout of the flat array."""
 

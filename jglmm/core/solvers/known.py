@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, lapack
 
 from jglmm.core.numerics import cholesky
 from jglmm.core.numerics.pytree import Leaf, pytree
+from jglmm.core.runtime.programs import run
 
 # Eigenvalues below this share of the mean variance are raised to it, so that the matrix has an inverse.
 FLOOR = 1e-8
@@ -23,6 +24,18 @@ class Known:
 
     log_determinant: Leaf
     rounding: Leaf
+
+    def product(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """`times`, on the host."""
+        return run(type(self).times, self, values)
+
+    def equals(self, other: "Known") -> bool:
+        """Whether both are the same matrix but for rounding, however they hold it."""
+        if self is other or len(self.variances) != len(other.variances):
+            return self is other
+        probe = np.random.default_rng(0).normal(size=len(self.variances))
+        own = self.product(probe)
+        return bool(np.abs(own - other.product(probe)).max() <= 1e-9 * np.abs(own).max())
 
     @property
     def variances(self) -> Leaf:
@@ -47,6 +60,10 @@ class Known:
 
     def padded(self, levels: int) -> "Known":
         """With unrelated levels of variance one added, on the host."""
+        raise NotImplementedError
+
+    def definition(self) -> Leaf | dict[str, Leaf]:
+        """The array, or the named arrays, from which it can be made again."""
         raise NotImplementedError
 
 
@@ -82,6 +99,9 @@ class DenseKnown(Known):
         return DenseKnown(
             block_diag(self.matrix, eye), block_diag(self.inverse, eye), self.log_determinant, self.rounding
         )
+
+    def definition(self) -> Leaf:
+        return self.matrix
 
 
 def _inverted(matrix: NDArray[np.float64], most: float) -> DenseKnown | None:

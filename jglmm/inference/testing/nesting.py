@@ -94,7 +94,7 @@ def _family_edges(small: Distribution, large: Distribution) -> list[int] | None:
 def _lost_among_related(small: Model, large: Model) -> list[int] | None:
     """`_lost_ranks`, where a factor with a known covariance can stand only for itself with the same one."""
     for name, known in small.known.items():
-        if name not in large.known or not np.array_equal(known.matrix, large.known[name].matrix):
+        if name not in large.known or not known.equals(large.known[name]):
             return None
     found = []
     for related in (None, *large.known):

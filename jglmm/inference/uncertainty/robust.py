@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.core.solvers import Known
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.levels import Grouping, find_levels
@@ -76,6 +77,15 @@ def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
     return codes
 
 
+def _relates_clusters(known: Known, levels: np.ndarray, homes: np.ndarray) -> bool:
+    """Unless A relates levels with different homes, it commutes with scaling each home by a random number."""
+    generator, probes = np.random.default_rng(0), np.zeros((2, len(known.variances)))
+    scales = generator.normal(size=homes.max() + 1)[homes]
+    probes[:, levels] = generator.normal(size=len(levels)) * np.stack([np.ones(len(levels)), scales])
+    plain, scaled = known.product(probes)[:, levels]
+    return np.abs(scales * plain - scaled).max() > 1e-7 * len(levels) ** 0.5 * known.variances.mean()
+
+
 def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
     """The covariance of `coef` that holds for any dependence and variances within independent clusters.
 
@@ -98,9 +108,7 @@ def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame
     for factor, known in model.known.items():
         own = model.rows_with(factor)
         seen, first = np.unique(frame.groups[factor].codes[own], return_index=True)
-        homes = codes[own][first]
-        between = np.abs(known.matrix[np.ix_(seen, seen)]) * (homes[:, None] != homes)
-        if between.max() > 1e-8 * np.diag(known.matrix).mean():
+        if _relates_clusters(known, seen, codes[own][first]):
             raise InputError(
                 f"The covariance of {factor} relates levels in different clusters, so these are not "
                 "independent under the model. Use clusters that hold whole families."
