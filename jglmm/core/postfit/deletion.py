@@ -6,15 +6,16 @@ stays apart, and a covariance on its boundary needs no care.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jglmm.core import solvers
-from jglmm.core.likelihoods import laplace, modes
-from jglmm.core.numerics import cholesky
+from jglmm.core.likelihoods import laplace, modes, quadrature
+from jglmm.core.numerics import blocks, cholesky
+from jglmm.core.numerics.indexing import gather
 from jglmm.core.problem import Point, Problem
 
 
@@ -27,14 +28,30 @@ class Inputs(NamedTuple):
     y: Array
 
 
-class RowTerms(NamedTuple):
-    """slopes: the derivatives of the log-likelihood, restricted if REML.
-    loss: what the log-likelihood loses without each row, once β and the modes have adapted.
-    leverage: the diagonal of the working linear model's hat matrix."""
+class Pairs(NamedTuple):
+    """Pairs of rows that share their levels of the chain, and the corner's cells between their columns."""
 
-    slopes: Inputs
-    loss: Array
-    leverage: Array
+    left: Array
+    right: Array
+    place: Array | None
+
+
+class RowTerms(NamedTuple):
+    """What the likelihood of some rows, given all others, is made of.
+
+    density, score, weights: a row's log-density at the modes, its slope in η, and minus its curvature.
+    pull: the slope of half of Laplace's log-determinant in η. reply: ZCZ' times that.
+    given: the covariance of η given β, for each pair of rows or else for each row with itself.
+    moves: (columns, rows), whose products are what the error of β adds to that covariance.
+    """
+
+    density: Any
+    score: Any
+    weights: Any
+    pull: Any
+    reply: Any
+    given: Any
+    moves: Any
 
 
 def _inputs(problem: Problem, point: Point) -> Inputs:
@@ -43,14 +60,9 @@ def _inputs(problem: Problem, point: Point) -> Inputs:
     return Inputs(problem.with_offset(zeros), problem.Z, logs, problem.y)
 
 
-def _loglik(
-    inputs: Inputs, problem: Problem, point: Point, nodes: int, mode: modes.Mode
-) -> tuple[Array, tuple[Problem, Array]]:
-    """The log-likelihood; then the problem with these inputs, and its linear predictor at the modes."""
+def _moved(problem: Problem, inputs: Inputs) -> Problem:
     by_row = problem.residuals.held(inputs.log_dispersion, len(inputs.y))
-    moved = dataclasses.replace(problem, offset=inputs.offset, Z=inputs.Z, y=inputs.y, residuals=by_row)
-    mode = modes.track(moved, point, mode)
-    return laplace.value(moved, point, nodes, mode), (moved, mode.eta)
+    return dataclasses.replace(problem, offset=inputs.offset, Z=inputs.Z, y=inputs.y, residuals=by_row)
 
 
 def row_scores(nodes: int, problem: Problem, x: Array, eta: Array) -> Inputs:
@@ -61,51 +73,89 @@ def row_scores(nodes: int, problem: Problem, x: Array, eta: Array) -> Inputs:
     """
     point = problem.unpack(x)[1]
     mode = modes.locate(problem, point, eta)
-    return jax.grad(_loglik, has_aux=True)(_inputs(problem, point), problem, point, nodes, mode)[0]
+
+    def loglik(inputs: Inputs) -> Array:
+        moved = _moved(problem, inputs)
+        return laplace.value(moved, point, nodes, modes.track(moved, point, mode))
+
+    return jax.grad(loglik)(_inputs(problem, point))
 
 
-def _losses(problem: Problem, eta: Array, at: modes.Absorbed, reml: bool) -> tuple[Array, Array]:
-    """With a row's score s and weight w, and the variance of its η given β (v) or not given β (V):
+def find_pairs(layout: solvers.Layout, left: Array, right: Array) -> Pairs:
+    """The layout must tie the two rows of each pair together, as it does those of a series."""
+    if (complement := layout.complement) is None:
+        return Pairs(left, right, None)
+    both = jnp.concatenate([gather(complement.column, left), gather(complement.column, right)])
+    place = complement.with_columns(layout, both, None).places(layout)[0]
+    return Pairs(left, right, place[: len(both) // 2, len(both) // 2 :])
 
-        log f(y | η) - s²V / 2(1 - wV) + log(1 - wv) / 2,
 
-    with V for v under REML. For a linear model this is exact. Otherwise the row's removal also moves the
-    other rows' weights, and so Laplace's determinant, which is added to first order.
-    """
-    layout, Z, dispersion = problem.layout, problem.Z, problem.dispersion(jnp.zeros(0))
-    score, weights, skew = modes.skewed_slopes(problem, dispersion, eta)
-    given = solvers.leverage(layout, Z, solvers.invert(layout, at.factor).selected)
-    moves = problem.X - solvers.expand(layout, Z, at.effects)
-    total = given + (moves * (cholesky.inverse(cholesky.factor(at.information)) @ moves)).sum(axis=0)
-    loss = modes.kernel(problem, dispersion, eta) + laplace.row_normalisers(problem, dispersion)
-    loss += 0.5 * (
-        jnp.log1p(-weights * (total if reml else given)) - score**2 * total / (1 - weights * total)
-    )
-    if problem.widths and not problem.distribution.linear:
-        pull = 0.5 * given * skew
-        reply = solvers.solve(layout, at.factor, solvers.project(layout, Z, pull[None]))[0]
-        loss -= (solvers.expand(layout, Z, reply)[0] - given * pull) * score / (1 - weights * given)
-    return loss, weights * total
+def _between(layout: solvers.Layout, Z: Array, selected: solvers.Gram, pairs: Pairs) -> Array:
+    """The entries of Z C Z' at the pairs."""
+    chain, rest, (left, right, place) = Z[: layout.chain_width], Z[layout.chain_width :], pairs
+    total = jnp.zeros(len(left))
+    if layout.stages:
+        reach = 0.5 * blocks.dot(solvers.spread_to_rows(layout, selected.front), chain[:, None])
+        if layout.complement is not None and selected.border is not None:
+            border = gather(selected.border.reshape(len(chain), -1), layout.complement.entry)
+            reach += (border * rest).sum(axis=1)
+        total += blocks.dot(gather(chain, left), gather(reach, right))
+        total += blocks.dot(gather(chain, right), gather(reach, left))
+    if place is not None and selected.corner is not None:
+        inner = blocks.dot(gather(selected.corner, place), gather(rest, left)[:, None])
+        total += blocks.dot(inner, gather(rest, right))
+    return total
+
+
+def _densities(problem: Problem, eta: Array) -> tuple[Array, Array, Array, Array]:
+    """Each row's log-density, and its `skewed_slopes`."""
+    dispersion = problem.dispersion(jnp.zeros(0))
+    density = modes.kernel(problem, dispersion, eta) + laplace.row_normalisers(problem, dispersion)
+    return density, *modes.skewed_slopes(problem, dispersion, eta)
 
 
 def row_terms(
-    nodes: int, reml: bool, problem: Problem, point: Point, eta: Array, direction: Inputs
-) -> tuple[RowTerms, RowTerms]:
-    """The terms at `point`, whose predictor is near `eta`, and their derivatives along `direction`.
-
-    The rows must be independent given the effects.
-    """
+    nodes: int, reml: bool, problem: Problem, point: Point, eta: Array, pairs: Pairs | None
+) -> tuple[tuple[Inputs, RowTerms], Any]:
+    """The derivatives of the log-likelihood, restricted if REML, and the terms; then both as linearised in
+    the inputs, for `along`. `eta` is near the modes' predictor, and the rows must be independent given it."""
     mode = modes.locate(problem, point, eta)
+    layout, X = problem.layout, problem.X
 
-    def loglik(inputs: Inputs) -> tuple[Array, tuple[Problem, Array, modes.Absorbed]]:
-        value, (moved, eta) = _loglik(inputs, problem, point, nodes, mode)
-        at = modes.absorb(moved, point, modes.slopes(moved, jnp.exp(inputs.log_dispersion), eta)[1])
-        information = 0.5 * (at.information + at.information.T) + problem.padding(len(problem.X))
-        value -= 0.5 * cholesky.log_determinant(cholesky.factor(information)) if reml else 0.0
-        return value, (moved, eta, at._replace(information=information))
+    def terms(inputs: Inputs) -> tuple[Inputs, RowTerms]:
+        moved, Z = _moved(problem, inputs), inputs.Z
+        eta, effects, _ = modes.track(moved, point, mode)
+        density, score, weights, skew = _densities(moved, eta)
+        at = modes.absorb(moved, point, weights)
+        selected = solvers.invert(layout, at.factor).selected
+        information = 0.5 * (at.information + at.information.T) + problem.padding(len(X))
+        whiten = jnp.linalg.cholesky(cholesky.inverse(cholesky.factor(information))).T
+        given, answer = solvers.leverage(layout, Z, selected), jnp.zeros((1, layout.size))
+        pull = 0.5 * given * skew
+        if problem.widths and not problem.distribution.linear:
+            answer = solvers.solve(layout, at.factor, solvers.project(layout, Z, pull[None]))[0]
 
-    def terms(inputs: Inputs) -> RowTerms:
-        slopes, (moved, eta, at) = jax.grad(loglik, has_aux=True)(inputs)
-        return RowTerms(slopes, *_losses(moved, eta, at, reml))
+        def moves(Z: Array) -> Array:
+            return whiten @ (X - solvers.expand(layout, Z, at.effects))
 
-    return jax.jvp(terms, (_inputs(problem, point),), (direction,))
+        def tangent_loglik(inputs: Inputs) -> Array:
+            """Has the log-likelihood's gradient, but holds what comes from Henderson's system."""
+            moved, Z = _moved(problem, inputs), inputs.Z
+            density, score, weights, _ = _densities(moved, modes.predictor(moved, point.beta, effects))
+            variance = solvers.leverage(layout, Z, selected) + ((moves(Z) ** 2).sum(axis=0) if reml else 0.0)
+            value = (density - 0.5 * weights * variance - score * solvers.expand(layout, Z, answer)[0]).sum()
+            if nodes > 1:
+                value += quadrature.correction(moved, point, modes.track(moved, point, mode), nodes)
+            return value
+
+        between = given if pairs is None else _between(layout, Z, selected, pairs)
+        reply = solvers.expand(layout, Z, answer)[0]
+        found = RowTerms(density, score, weights, pull, reply, between, moves(Z))
+        return jax.grad(tangent_loglik)(inputs), found
+
+    return jax.linearize(terms, _inputs(problem, point))
+
+
+def along(linearised: Any, direction: Inputs) -> tuple[Inputs, RowTerms]:
+    """The derivatives of the results of `row_terms` in one direction."""
+    return linearised(direction)

@@ -5,24 +5,39 @@ and the coefficients of the log dispersion. With H the information in t:
 
     a response:  dt/dy = H⁻¹ ∂(score)/∂y
     a row:       Δt = -H⁻¹ ∇(what the log-likelihood loses without it)
-    a cluster:   Δt = -(H less its own information)⁻¹ (its own score)
+    a cluster:   Δt = -(H less its own information)⁻¹ (its own score), or as a row if clusters share effects
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jglmm.core.arrangement import Structure, build_structure
 from jglmm.core.postfit import deletion
-from jglmm.core.problem import Point
-from jglmm.core.runtime.programs import run
+from jglmm.core.problem import Point, Problem
+from jglmm.core.runtime import memory
+from jglmm.core.runtime.programs import launch, run
+from jglmm.core.solvers.planning.ordering import bucket, extend
+from jglmm.errors import InputError
+from jglmm.inference.diagnosis import losses
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.uncertainty.directions import directions, invert
 from jglmm.inference.uncertainty.robust import split_levels
 from jglmm.inference.working import effect_information
 from jglmm.specification.model import Model
 
-# A step means nothing for a row or cluster that holds more than this share of some information.
-_MOST_SHARE = 0.99
+# A step leaves out a cluster's own information on the variances, so where clusters share effects it is
+# for those with at most this share of the rows.
+_SMALL = 0.01
+# Such a step costs as much as a refit once a cluster's squared size is this many times all the rows.
+_MOST_PAIRS = 4
+# Roughly the bytes that a pair of rows takes for each pair of their effects.
+_PAIR_BYTES = 64
+# Roughly a refit's evaluations, and its other work for a row in the units of `Complement.operations`.
+_EVALUATIONS, _ROW = 8, 5e4
 
 
 class Changes(NamedTuple):
@@ -68,13 +83,40 @@ def independent(fit: Fitted, codes: np.ndarray) -> bool:
     return not (fit.model.known or any(len(split_levels(levels[at], codes[at])) for levels, at in groups))
 
 
+def _operations(structure: Structure) -> float:
+    layout = structure.layout
+    return 0.0 if layout.complement is None else layout.complement.operations(layout)
+
+
+def _tied(fit: Fitted, codes: np.ndarray) -> tuple[Structure, np.ndarray] | None:
+    """A layout whose selected inverse has every pair of rows within the small clusters, and which those
+    are. None if there are none, or if no exact solver has room for it, or if refits are cheaper."""
+    model, sizes = fit.model, np.bincount(codes)
+    order = np.argsort(sizes, kind="stable")
+    small = (sizes <= _SMALL * model.rows) & (sizes**2.0 <= _MOST_PAIRS * model.rows)
+    small[order] &= (
+        np.cumsum(sizes[order] ** 2.0) * _PAIR_BYTES * sum(model.widths) ** 2 <= memory.host_limit()
+    )
+    if not small.any():
+        return None
+    first = np.unique(codes, return_index=True)[1][codes]
+    link = np.where(small[codes], first, np.arange(model.rows)).astype(np.int32)
+    factors = [f if (f.codes[link] == f.codes).all() else f._replace(series=link) for f in model.factors]
+    with contextlib.suppress(InputError):
+        structure = build_structure(factors, model.rows, solver="direct", padded=True)
+        refits = small.sum() * (_EVALUATIONS * _operations(fit.structure()) + _ROW * model.rows)
+        if 2 * (fit.n_params + 1) * _operations(structure) < refits:
+            return structure, small
+    return None
+
+
 class _Coordinates:
     """The model at its estimates, and how each coordinate changes the inputs of its rows."""
 
-    def __init__(self, fit: Fitted) -> None:
+    def __init__(self, fit: Fitted, structure: Structure, problem: Problem) -> None:
         model, estimates = fit.model, fit.estimates
         frame, family = model.frame, model.distribution
-        self.structure, self.problem = structure, problem = fit.laid_out()
+        self.structure, self.problem = structure, problem
         local = directions(structure, estimates.root, effect_information(fit, structure))
         delta = model.working_delta(estimates.delta)
         self.point = Point._make(
@@ -94,19 +136,19 @@ class _Coordinates:
         columns = np.ones((model.dispersions, model.rows)) if own is None else own.X.T
         self.D = structure.arrange(self.to_delta.T @ columns)
 
-    def directions(self) -> list[deletion.Inputs]:
+    def directions(self) -> Iterator[deletion.Inputs]:
         Z = np.asarray(self.problem.Z)
         zeros = np.zeros(Z.shape[1])
         still = deletion.Inputs(zeros, 0 * Z, zeros, zeros)  # type: ignore[arg-type]
-        return [
-            *(still._replace(offset=column) for column in self.X),
-            *(still._replace(Z=change.T @ Z) for change in self.maps),
-            *(still._replace(log_dispersion=column) for column in self.D),
-        ]
+        yield from (still._replace(offset=column) for column in self.X)
+        yield from (still._replace(Z=change.T @ Z) for change in self.maps)
+        yield from (still._replace(log_dispersion=column) for column in self.D)
 
     def by_row(self, slopes: deletion.Inputs) -> np.ndarray:
         """(coordinates, rows): each row's share of the derivatives in t."""
-        of_maps = np.einsum("mij,jn,in->mn", self.maps, slopes.Z, self.problem.Z, optimize=True)
+        of_maps = np.zeros((len(self.maps), len(slopes.offset)))
+        for m, i, j in np.argwhere(self.maps):
+            of_maps[m] += self.maps[m, i, j] * self.problem.Z[i] * slopes.Z[j]
         return (
             np.vstack([self.X * slopes.offset, of_maps, self.D * slopes.log_dispersion]) * self.structure.real
         )
@@ -128,35 +170,65 @@ def _cluster_steps(
     share = np.full(information.shape, 0.5)
     share[:columns] = np.arange(len(information)) < columns
     left = root.T @ (information - share * 0.5 * (own + own.mT)) @ root
-    sound = np.linalg.eigvalsh(0.5 * (left + left.mT)).min(axis=1, initial=1) > 1 - _MOST_SHARE
+    sound = np.linalg.eigvalsh(0.5 * (left + left.mT)).min(axis=1, initial=1) > 1 - losses.MOST_SHARE
     steps = np.full(scores.shape, np.nan)
     steps[sound] = -np.linalg.solve(left[sound], (scores[sound] @ root)[..., None])[..., 0] @ root.T
     return steps
 
 
+class _Losses:
+    """The derivatives of what the log-likelihood loses without each of the `chosen` units."""
+
+    def __init__(self, structure: Structure, units: np.ndarray, chosen: np.ndarray, paired: bool) -> None:
+        rows = np.flatnonzero((structure.real > 0) & chosen[units])
+        self.units, self.count, self.owners = units, len(chosen), units
+        self.sets, self.pairs = losses.by_size(rows, units[rows]) if paired else [rows[:, None]], None
+        if paired:
+            ends = losses.pairs_within(self.sets).astype(np.int32)
+            left, right = (extend(end, bucket(len(end), 256)) for end in ends)
+            self.pairs, self.owners = run(deletion.find_pairs, structure.layout, left, right), units[left]
+
+    def linearise(self, terms: deletion.RowTerms, reml: bool) -> None:
+        self.slopes, sound = losses.loss_slopes(terms, self.sets, self.pairs is not None, reml)
+        self.sound = np.bincount(self.units, sound, self.count) > 0
+
+    def along(self, change: deletion.RowTerms) -> np.ndarray:
+        """NaN for a unit that has no step."""
+        by_row = sum(slope * part for slope, part in zip(self.slopes[:5], change, strict=False))
+        by_row += np.einsum("pn,pn->n", self.slopes.moves, change.moves)
+        total = np.bincount(self.owners, self.slopes.given * change.given, self.count)
+        return np.where(self.sound, total + np.bincount(self.units, by_row, self.count), np.nan)
+
+
 def newton_steps(fit: Fitted, codes: np.ndarray | None) -> Steps:
     """For each row, or for each cluster if `codes` gives the rows' clusters. A cluster's `per_response`
-    moves all its rows, and its deletion has no step unless the clusters are independent."""
-    at, model = _Coordinates(fit), fit.model
-    structure, real = at.structure, at.structure.real > 0
-    units = structure.arrange(np.asarray(np.arange(model.rows) if codes is None else codes, float)).astype(
-        int
-    )
-    count, separate = units.max() + 1, codes is not None and independent(fit, codes)
+    moves all its rows. If the clusters share effects, the deletion of a large one has no step."""
+    model, separate = fit.model, codes is not None and independent(fit, codes)
+    tied = None if codes is None or separate else _tied(fit, codes)
+    structure, problem = fit.laid_out() if tied is None else (tied[0], model.problem(tied[0], padded=True))
+    at, real = _Coordinates(fit, structure, problem), structure.real > 0
+    labels = np.arange(model.rows) if codes is None else codes
+    units, count = structure.arrange(labels.astype(float)).astype(int), labels.max() + 1
+    lost = None
+    if codes is None or tied is not None:
+        lost = _Losses(structure, units, np.ones(count, bool) if tied is None else tied[1], tied is not None)
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.reshape([np.bincount(units[real], row[real], count) for row in values], (-1, count)).T
 
-    eta, fixed = structure.arrange(fit.eta), (fit.method.nodes, fit.reml)
-    per_unit = structure.arrange(divisors(model))
-    information, own, mixed, losses = [], [], [], []
+    arguments = problem, at.point, structure.arrange(fit.eta), None if lost is None else lost.pairs
+    found, linearised = launch(deletion.row_terms, *arguments, fixed=(fit.method.nodes, fit.reml))
+    (slopes, terms), per_unit = jax.tree.map(np.asarray, found), structure.arrange(divisors(model))
+    if lost is not None:
+        lost.linearise(terms, fit.reml)
+    information, own, mixed, gradients = [], [], [], []
     for direction in at.directions():
-        terms, change = run(deletion.row_terms, at.problem, at.point, eta, direction, fixed=fixed)
-        shares = -at.by_row(change.slopes)
+        of_slopes, of_terms = run(deletion.along, linearised, direction)
+        shares = -at.by_row(of_slopes)
         information.append(shares.sum(axis=1))
         own += [total(shares)] if separate else []
-        mixed.append(change.slopes.y * per_unit)
-        losses.append(change.loss)
+        mixed.append(of_slopes.y * per_unit)
+        gradients += [] if lost is None else [lost.along(of_terms)]
     if not information:
         nothing = at.changes(np.zeros((count, 0)))
         return Steps(nothing, nothing, np.zeros(count))
@@ -167,13 +239,12 @@ def newton_steps(fit: Fitted, codes: np.ndarray | None) -> Steps:
     inverse = inverse * np.outer(scale, scale)
 
     steps = np.full((count, len(matrix)), np.nan)
-    if codes is None:
-        trusted = total(terms.leverage[None]) < _MOST_SHARE
-        steps = np.where(trusted, -total(np.array(losses)) @ inverse, np.nan)
+    if gradients:
+        steps = -np.transpose(gradients) @ inverse
     elif separate and np.isfinite(inverse).all():
         values, vectors = np.linalg.eigh(inverse / np.outer(scale, scale))
         kept = values > 1e-12 * values.max(initial=0)
         root = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-        steps = _cluster_steps(matrix, root, np.stack(own, axis=1), total(at.by_row(terms.slopes)), len(at.X))
+        steps = _cluster_steps(matrix, root, np.stack(own, axis=1), total(at.by_row(slopes)), len(at.X))
     length = np.sqrt(np.abs((steps @ matrix * steps).sum(axis=1)))
     return Steps(at.changes(total(np.array(mixed)) @ inverse), at.changes(steps), length)

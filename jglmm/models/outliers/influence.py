@@ -120,7 +120,7 @@ def influence(
 
     by: the name of a grouping factor or of another column in the model, or a label for each row.
     refit: by default a deletion is one Newton step from the fit, and only those are refitted that move the
-        estimates by more than a standard error or have no step, as groups that share effects have none.
+        estimates by more than a standard error or have no step, as large groups that share effects have none.
         True refits all, and serves any model and method; False refits none.
     """
     if refit is not None and not isinstance(refit, bool | np.bool_):
@@ -138,15 +138,17 @@ def influence(
         raise InputError(
             f"There are no derivatives here: {obstacle}. Pass refit=True for {len(labels):,} refits."
         )
-    if refit is not None and not refit and grouping is not None and not deletion.independent(fit, codes):
-        raise InputError(
-            "These groups share random effects, so their deletion needs refits. Leave refit out."
-        )
 
     before = all_values(model, at.beta, at.root, at.delta)
     after, slopes, chosen = np.full((len(labels), len(before)), np.nan), None, np.ones(len(labels), bool)
     if not obstacle:
         steps = deletion.newton_steps(fit, None if grouping is None else codes)
+        shared = grouping is not None and not deletion.independent(fit, codes)
+        if refit is not None and not refit and shared and np.isnan(steps.length).all():
+            raise InputError(
+                "These groups are large and share random effects, so their deletion needs refits. Leave "
+                "refit out."
+            )
         moved, slopes = steps.deletion, _slopes(fit, steps.per_response)
         after = all_values(
             model, at.beta + _coefficients(model, moved), at.root + moved.root, at.delta + moved.delta
