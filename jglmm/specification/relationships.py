@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jglmm.core.solvers.descent import generations
 from jglmm.core.solvers.known import Known
-from jglmm.core.solvers.pedigree import from_parents, generations
+from jglmm.core.solvers.pedigree import from_parents
 from jglmm.core.solvers.sparse_known import from_precision
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.tables.columns import to_series

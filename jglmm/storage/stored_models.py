@@ -12,7 +12,8 @@ from jglmm.core.design import check_solver
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.solvers import Known
-from jglmm.core.solvers.pedigree import from_parents, generations
+from jglmm.core.solvers.descent import generations
+from jglmm.core.solvers.pedigree import from_parents
 from jglmm.errors import InputError
 from jglmm.formula import Coding, Frame, Grouping, RandomTerm
 from jglmm.formula.language.terms import parse_formula

@@ -41,12 +41,16 @@ def check_matrix(found, A, names):
 
 
 @pytest.mark.parametrize(("count", "reach"), [(1, 2), (40, 3), (300, 4), (900, 30), (1500, 300)])
-def test_a_pedigree_gives_the_tabular_matrix(count, reach):
+@pytest.mark.parametrize("deep", [0, 10_000])
+def test_a_pedigree_gives_the_tabular_matrix(count, reach, deep, monkeypatch):
+    monkeypatch.setattr("jglmm.core.solvers.descent._DEEP", deep)
     parents, names = descent(count, count, reach), np.random.default_rng(1).permutation(count)
     check_matrix(jglmm.pedigree(table_of(parents, names), "animal", "sire", "dam"), tabular(parents), names)
 
 
-def test_selfing_is_counted_and_named():
+@pytest.mark.parametrize("deep", [0, 10_000])
+def test_selfing_is_counted_and_named(deep, monkeypatch):
+    monkeypatch.setattr("jglmm.core.solvers.descent._DEEP", deep)
     parents = np.array([[-1, 0, 1, 2, 1], [-1, 0, 1, 2, 3]])
     with pytest.warns(jglmm.DataWarning, match="'a', 'b', 'c' as both sire and dam"):
         found = jglmm.pedigree(table_of(parents, [*"abcde"]))
