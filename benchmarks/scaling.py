@@ -27,7 +27,7 @@ def nested(rows: int) -> Workload:
 def grown(
     name: str, design: Callable[[int], Design], unit: int, rows: int
 ) -> tuple[Callable[[int], Workload], tuple[int, ...]]:
-    """A workload at its own size and at ten times that, for a design with `unit` rows a subject or the like."""
+    """A workload at its own size and ten times that; its design has `unit` rows a subject or the like."""
     return lambda size: replace(WORKLOADS[name], source=design(size // unit)), (rows, 10 * rows)
 
 
