@@ -10,18 +10,22 @@ from jglmm.core.likelihoods import laplace, modes
 from jglmm.core.likelihoods.base import Likelihood, Start
 from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.likelihoods.hessian import second_derivatives
+from jglmm.core.numerics.pytree import select
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
 
 _ROUNDING = 4e-15
+# A change of the linear predictor over which the modes are nearly linear in the parameters.
+_NEAR = 1.0
 
 
 class Extra(NamedTuple):
-    """The mode, the Monte Carlo error of the value, and the sensitivity."""
+    """The mode, the Monte Carlo error of the value, and the sensitivity, all at `x`."""
 
     mode: modes.Mode
     error: Array
     sensitivity: laplace.Sensitivity
+    x: Array
 
 
 class Laplace(Likelihood):
@@ -40,11 +44,19 @@ class Laplace(Likelihood):
         mode, responses = modes.first_mode(problem), jnp.zeros((len(x) + 1, problem.layout.size))
         bend = jnp.zeros((covariance.count(problem.widths),) * 2)
         blank = laplace.Sensitivity(responses, responses, jnp.zeros_like(mode.eta), bend)
-        return Start(x, units, Extra(mode, jnp.zeros(()), blank))
+        return Start(x, units, Extra(mode, jnp.zeros(()), blank, x))
+
+    def _predicted(self, x: Array, extra: Extra) -> modes.Mode:
+        """The last mode, moved to first order unless that is far. It saves a Newton step."""
+        problem, step, old = self.problem, x - extra.x, extra.mode
+        effects = old.effects + step @ extra.sensitivity.effects[:-1]
+        eta = modes.predictor(problem, x[: len(problem.X)], effects)
+        new = modes.Mode(eta, effects, old.duals + step @ extra.sensitivity.duals[:-1])
+        return select(step.any() & (jnp.abs(eta - old.eta).max() < _NEAR), new, old)
 
     def evaluate(self, units: Units, x: Array, extra: Extra, accuracy: Array) -> Evaluation:
         problem, point = self.problem, self.problem.unpack(x)[1]
-        found = modes.find(problem, point, extra.mode, accuracy)
+        found = modes.find(problem, point, self._predicted(x, extra), accuracy)
         slope = laplace.differentiate(problem, x, found.mode, found.factor, curvature=True)
         # The factor is one Newton step old; the pull brings its determinant up to date.
         determinant = 0.5 * slope.inverse.log_determinant + slope.pull @ found.move
@@ -56,7 +68,7 @@ class Laplace(Likelihood):
         error = 0.5 * slope.inverse.error
         noise = _ROUNDING * (jnp.abs(found.penalised) + jnp.abs(constant) + problem.rows) + accuracy + error
         assert slope.curvature is not None
-        extra, noise = Extra(found.mode, error, slope.sensitivity), noise + problem.layout.rounding
+        extra, noise = Extra(found.mode, error, slope.sensitivity, x), noise + problem.layout.rounding
         return Evaluation(value, gradient, slope.curvature, self.scales(units, x), noise, extra)
 
     def _slope(self, x: Array, mode: modes.Mode, curvature: bool) -> laplace.Slope:
@@ -66,7 +78,7 @@ class Laplace(Likelihood):
 
     def resume(self, x: Array, eta: Array) -> Extra:
         mode = modes.locate(self.problem, self.problem.unpack(x)[1], eta)
-        return Extra(mode, jnp.zeros(()), self._slope(x, mode, curvature=True).sensitivity)
+        return Extra(mode, jnp.zeros(()), self._slope(x, mode, curvature=True).sensitivity, x)
 
     def information(self, x: Array, extra: Extra) -> Array:
         return second_derivatives(self.problem, self.nodes, x, extra.mode, extra.sensitivity)

@@ -56,29 +56,49 @@ def solve(factored: Factored, right: Array) -> Array:
     return lax.custom_linear_solve(lambda x: x @ matrix, right, substitute, symmetric=True)
 
 
+def _panels(size: int) -> list[slice]:
+    count = min(max(size // _PANEL, 1), _MOST_PANELS)
+    return [slice(size * index // count, size * (index + 1) // count) for index in range(count)]
+
+
+def _stacked(panels: list[Array]) -> Array:
+    """A square matrix from runs of rows that each begin at the diagonal."""
+    return jnp.concatenate(
+        [jnp.pad(rows, ((0, 0), (panels[0].shape[1] - rows.shape[1], 0))) for rows in panels]
+    )
+
+
 def _invert_lower(lower: Array) -> Array:
     """A trailing block of the inverse is the inverse of the trailing block of the factor, squared."""
-    size = len(lower)
-    width = -(-size // min(max(size // _PANEL, 1), _MOST_PANELS))
-    panels = []
-    for start in range(0, size, width):
-        panel = _solve_lower(lower[start:, start:], jnp.eye(min(width, size - start), size - start))
-        panels.append(jnp.pad(panel, ((0, 0), (start, 0))))
-    upper = jnp.concatenate(panels)
-    return upper if len(panels) == 1 else jnp.where(jnp.tri(size, dtype=bool), upper.T, upper)
+    corners = [(lower[at.start :, at.start :], at.stop - at.start) for at in _panels(len(lower))]
+    return _stacked([_solve_lower(block, jnp.eye(count, len(block))) for block, count in corners])
 
 
 @jax.custom_jvp
-def inverse(factored: Factored) -> Array:
-    """matrix⁻¹."""
+def upper_inverse(factored: Factored) -> Array:
+    """matrix⁻¹ on and above the diagonal. What lies below is undefined."""
     root = lax.stop_gradient(factored.root)
     return root.T @ root if len(root) <= _SMALL else library(_invert_lower, root)
 
 
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Factored], tangents: tuple[Factored]) -> tuple[Array, Array]:
-    value = inverse(*primals)
-    return value, -value @ tangents[0].matrix @ value
+@upper_inverse.defjvp
+def _upper_inverse_jvp(primals: tuple[Factored], tangents: tuple[Factored]) -> tuple[Array, Array]:
+    upper = upper_inverse(*primals)
+    value = mirrored(upper)
+    half = -(value @ tangents[0].matrix)
+    return upper, _stacked([half[at] @ value[at.start :].T for at in _panels(len(value))])
+
+
+def mirrored(upper: Array) -> Array:
+    """The whole of a matrix that `upper_inverse` gave."""
+    return (
+        upper if len(_panels(len(upper))) == 1 else jnp.where(jnp.tri(len(upper), dtype=bool), upper.T, upper)
+    )
+
+
+def inverse(factored: Factored) -> Array:
+    """matrix⁻¹."""
+    return mirrored(upper_inverse(factored))
 
 
 @jax.custom_jvp

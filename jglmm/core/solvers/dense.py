@@ -7,13 +7,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.numerics.pytree import pytree
-from jglmm.core.solvers.border import Border
+from jglmm.core.solvers.border import Border, SparseBorder
 from jglmm.core.solvers.layout import Complement, Layout, Shape, spans
+
+# From this size a pass over the matrix costs more than a branch; and the share of a prior variance that the
+# data must explain for one minus the rest to keep twelve digits.
+_LARGE, _EXPLAINED = 256, 1e-3
 
 
 def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array, axis: int) -> Array:
@@ -30,19 +34,31 @@ def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array, axis:
     )
 
 
-def _prior(layout: Layout) -> Array:
-    """The precision of the spherical effects."""
+def _with_prior(layout: Layout, matrix: Array) -> Array:
+    """Add the precision of the spherical effects."""
     if not layout.known:
-        return jnp.eye(layout.complement_size)
+        return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + 1, matrix)
     factors = list(zip(layout.shapes, layout.known, strict=True))[len(layout.stages) :]
     parts = [jnp.eye(s.levels) if known is None else known.dense_precision() for s, known in factors]
-    return block_diag(*(part for part, (s, _) in zip(parts, factors, strict=True) for _ in range(s.width)))
+    repeated = [part for part, (s, _) in zip(parts, factors, strict=True) for _ in range(s.width)]
+    return matrix + block_diag(*repeated)
+
+
+def _own_blocks(shapes: Sequence[Shape], matrix: Array) -> list[Array]:
+    """For each factor, every level's own block."""
+    places = spans([shape.size for shape in shapes])
+    grids = [matrix[at, at].reshape(*s, *s) for s, at in zip(shapes, places, strict=True)]
+    return [jnp.diagonal(grid, axis1=1, axis2=3) for grid in grids]
 
 
 class DenseInverse(NamedTuple):
-    """C = Λ S⁻¹ Λ', with the summaries that every complement gives."""
+    """C = Λ S⁻¹ Λ', with the summaries that every complement gives.
+
+    `upper` is C on and above the diagonal, which may take a pass less to make.
+    """
 
     matrix: Array
+    upper: Array
     log_determinant: Array
     precision: list[Array]
 
@@ -54,13 +70,10 @@ class DenseInverse(NamedTuple):
         return self.matrix.ravel()
 
     def variances(self, layout: Layout) -> list[Array]:
-        shapes = layout.complement_shapes
-        places = spans([shape.size for shape in shapes])
-        grids = [self.matrix[at, at].reshape(*s, *s) for s, at in zip(shapes, places, strict=True)]
-        return [jnp.diagonal(grid, axis1=1, axis2=3) for grid in grids]
+        return _own_blocks(layout.complement_shapes, self.upper)
 
     def times(self, layout: Layout, border: Border, values: Array) -> tuple[Array, Array]:
-        return border.times(values, self.matrix)
+        return border.times(values, self.upper if isinstance(border, SparseBorder) else self.matrix)
 
 
 class DenseFactor(NamedTuple):
@@ -79,20 +92,36 @@ class DenseFactor(NamedTuple):
         spherical = cholesky.solve(self.factored, _scale(shapes, self.roots, load, 1))
         return _scale(shapes, [root.T for root in self.roots], spherical, 1)
 
+    def _precision(self, shapes: Sequence[Shape], upper: Array) -> list[Array]:
+        """(A - ACA) Λ = A Λ S⁻¹, whose diagonal blocks need no product of two full matrices. Each column
+        there is accurate relative to its pivot, so a graded Λ, and no other, can be divided out."""
+        scaled, inverse = _scale(shapes, self.roots, self.schur, 1), cholesky.mirrored(upper)
+        parts = zip(shapes, spans([shape.size for shape in shapes]), self.inverse_roots, strict=True)
+        return [
+            scaled[at].reshape(s.width, -1) @ inverse[at].reshape(s.width, -1).T @ undo
+            for s, at, undo in parts
+        ]
+
     def invert(self, layout: Layout) -> DenseInverse:
-        shapes = layout.complement_shapes
-        inverse = cholesky.inverse(self.factored)
-        transposes = [root.T for root in self.roots]
-        matrix = _scale(shapes, transposes, _scale(shapes, transposes, inverse, 1), 0)
-        # (A - ACA) Λ = A Λ S⁻¹, whose diagonal blocks need no product of two full matrices. Each column
-        # there is accurate relative to its pivot, so a graded Λ, and no other, can be divided out.
-        scaled = _scale(shapes, self.roots, self.schur, 1)
-        precision = []
-        for shape, at, undo in zip(shapes, spans([s.size for s in shapes]), self.inverse_roots, strict=True):
-            precision.append(
-                scaled[at].reshape(shape.width, -1) @ inverse[at].reshape(shape.width, -1).T @ undo
+        shapes, upper = layout.complement_shapes, cholesky.upper_inverse(self.factored)
+        transposes, scalar = [root.T for root in self.roots], all(shape.width == 1 for shape in shapes)
+
+        def unscaled(matrix: Array) -> Array:
+            return _scale(shapes, transposes, _scale(shapes, transposes, matrix, 1), 0)
+
+        if scalar and len(upper) >= _LARGE and not layout.known:
+            # Λ'(A - ACA)Λ = I - S⁻¹ needs the diagonal alone, but cancels where a variance is nearly zero.
+            explained = [(1 - own).sum(-1) for own in _own_blocks(shapes, upper)]
+            quick = [own * undo**2 for own, undo in zip(explained, self.inverse_roots, strict=True)]
+            shares = jnp.stack([own / shape.levels for own, shape in zip(explained, shapes, strict=True)])
+            precision = lax.cond(
+                shares.min() > _EXPLAINED, lambda: quick, lambda: self._precision(shapes, upper)
             )
-        return DenseInverse(matrix, cholesky.log_determinant(self.factored) + layout.prior_volume, precision)
+        else:
+            precision = self._precision(shapes, upper)
+        matrix = unscaled(cholesky.mirrored(upper))
+        volume = cholesky.log_determinant(self.factored) + layout.prior_volume
+        return DenseInverse(matrix, unscaled(upper) if scalar else matrix, volume, precision)
 
 
 @pytree
@@ -117,7 +146,7 @@ class DenseComplement(Complement):
             assert stage.border is not None
             schur = schur - stage.border.gram(update)
         forward, backward = zip(*map(blocks.graded_root, covariances), strict=True)
-        matrix = _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0) + _prior(layout)
+        matrix = _with_prior(layout, _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0))
         return DenseFactor(schur, cholesky.factor(matrix), forward, backward)
 
     def numbers(self, layout: Layout) -> int:
