@@ -60,7 +60,7 @@ def fit(
     dispersion: a formula for its logarithm, such as "~ sex", or a number to hold it at.
     correlation: of the residuals: "ar1(time | g)" or "cs(g)".
     covariance: `{factor: frame}`, a known covariance among the factor's levels, labelled by them.
-    solver: "direct", "iterative" (for crossed factors too large to factor), or "auto" to choose by cost.
+    solver: "auto" chooses by cost, and "direct" among the exact ones. "sparse" and "iterative" force those.
         `seed` fixes the iterative solver's probes, and a sampler's draws.
     missing: "drop" rows with a missing value, or "raise".
     start: a `Fit`, its `params`, or a dict with any of `coef`, `varcorr`, `dispersion` and `correlation`.

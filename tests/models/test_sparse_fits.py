@@ -62,7 +62,7 @@ def test_a_generalised_fit():
         lambda fit: fit.influence(refit=False).deleted,
         lambda fit: fit.bootstrap(6).coef,
         lambda fit: fit.confint(method="profile", parameters="x"),
-        lambda fit: fit.criterion("caic"),
+        lambda fit: fit.robust_vcov("worker"),
     ],
 )
 def test_what_follows_a_fit(member):
