@@ -53,9 +53,9 @@ def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable,
     """Start `function(*fixed, *arguments)`, compiled, and return its results as JAX arrays."""
     leaves, tree = jax.tree.flatten(arguments)
     signature = (tree, tuple(np.shape(leaf) for leaf in leaves))
-    small = all(np.size(leaf) <= _SMALL for leaf in leaves)
     try:
         with engine_settings(), targets.using(targets.holding(leaves)), memory.explained():
+            small = targets.current().is_cpu and all(np.size(leaf) <= _SMALL for leaf in leaves)
             return _program(function, fixed, signature, small)(*arguments)
     except jax.errors.JaxRuntimeError as error:
         # The options only tune, so a release of XLA that lacks one does without it.
