@@ -34,7 +34,7 @@ def current() -> Target:
     """The target in force, which is JAX's default device unless `using` says otherwise."""
     if _chosen.value is not None:
         return _chosen.value
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return of(default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0])
 
 
@@ -47,6 +47,6 @@ def holding(arrays: list[Any]) -> Target | None:
     """Where these arguments make a program run, if that is not on the current target's platform."""
     for array in arrays:
         if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and array.committed:
-            device = next(iter(array.sharding.addressable_devices))
+            device: Any = next(iter(array.sharding.addressable_devices))
             return None if device.platform == current().platform else of(device)
     return None
