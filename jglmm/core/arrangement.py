@@ -16,11 +16,15 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.numerics.pytree import pytree, static
 from jglmm.core.problem import Problem, Residuals
 from jglmm.core.solvers.layout import spans
+from jglmm.core.solvers.planning.ordering import bucket
 
 Floats = NDArray[np.float64]
 
 # A column with less than this share of its length outside the earlier ones adds nothing to its term.
 _DEPENDENT = 1e-11
+# X may go unwhitened up to this sum of its uncentred variance inflation factors, in units this near to one.
+_MOST_INFLATION, _MOST_DECADES = 300, 20
+_CHUNK = 32_768
 
 
 class RandomFactor(NamedTuple):
@@ -55,6 +59,13 @@ def aligned(shape: tuple[int, ...]) -> Floats:
     buffer = np.empty(size + 8)
     skip = -buffer.ctypes.data % 64 // 8
     return buffer[skip : skip + size].reshape(shape)
+
+
+def with_room(rows: int, columns: int) -> Floats:
+    """An empty matrix, stored by columns, each of which is followed by zeros for a fit's padding rows."""
+    padded = aligned((columns, bucket(rows, 256)))
+    padded[:, rows:] = 0
+    return padded[:, :rows].T
 
 
 def _arrange_on_host(values: NDArray[Any], source: Any, out: Floats) -> Floats:
@@ -107,6 +118,21 @@ class Structure:
             return jnp.asarray(values)[..., self.source]
         return jnp.concatenate([values, jnp.repeat(values[..., :1], len(self.real) - self.rows, -1)], -1)
 
+    def in_place(self, X: Floats, basis: Floats) -> Floats | None:
+        """X in working order without a copy, if it was made `with_room`, and is so well conditioned that
+        solving for β loses next to nothing without the `basis` that whitens it."""
+        shape, store = (X.shape[1], len(self.real)), X.base
+        if not isinstance(store, np.ndarray) or store.shape != (math.prod(shape) + 8,):
+            return None
+        if self.source is not None or X.strides != (8, 8 * shape[1]) or len(basis) < shape[0]:
+            return None
+        if not np.all(np.abs(np.log10(np.abs(basis.diagonal()))) < _MOST_DECADES):
+            return None
+        sizes = np.linalg.norm(np.linalg.inv(basis), axis=0)
+        if ((sizes[:, None] * basis) ** 2).sum() > _MOST_INFLATION:
+            return None
+        return np.ndarray(shape, float, store, X.ctypes.data - store.ctypes.data)
+
     def restore(self, values: Array) -> Array:
         """Back from working order to the user's."""
         if self.source is None:
@@ -145,16 +171,22 @@ class Structure:
         }
 
 
-def _whiten(Z: Floats, real: Floats, rows: int) -> tuple[Floats, Floats]:
+def _whiten(Z: Floats, real: Floats | None, rows: int) -> tuple[Floats, Floats]:
     """Make the rows of Z orthonormal in place, by Gram-Schmidt. Returns B and R with new = B'old and
-    old = R'new; a dependent row becomes zero."""
+    old = R'new; a dependent row becomes zero. `real` marks the entries that count; by default the first."""
+
+    def mean_product(a: Floats, b: Floats) -> float:
+        total = np.einsum("n,n->", a[:rows], b[:rows]) if real is None else np.einsum("n,n,n->", a, b, real)
+        return total / rows
+
     basis, triangle = np.eye(len(Z)), np.zeros((len(Z), len(Z)))
     for j, column in enumerate(Z):
         for i in range(j):
-            triangle[i, j] = np.einsum("n,n,n->", Z[i], column, real) / rows
-            column -= triangle[i, j] * Z[i]
+            triangle[i, j] = mean_product(Z[i], column)
+            for at in range(0, len(column), _CHUNK):
+                column[at : at + _CHUNK] -= triangle[i, j] * Z[i, at : at + _CHUNK]
             basis[:, j] -= triangle[i, j] * basis[:, i]
-        length = math.sqrt(np.einsum("n,n,n->", column, column, real) / rows)
+        length = math.sqrt(mean_product(column, column))
         independent = length > _DEPENDENT * np.linalg.norm(triangle[:j, j])
         triangle[j, j] = length * independent
         if length != 1.0:
@@ -178,7 +210,7 @@ def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options
         for term, at in zip(factors[index].terms, spans(widths[index]), strict=True):
             block = _arrange_on_host(term.T, plan.source, Z[working][at])
             basis[user[index], working][at, at], inverse[working, user[index]][at, at] = _whiten(
-                block, plan.real, rows
+                block, None if plan.source is None else plan.real, rows
             )
     infos = (FactorInfo(f.name, f.levels, widths[i], plan.factors.index(i)) for i, f in enumerate(factors))
     return Structure(Z, basis, inverse, plan.layout, plan.source, plan.real, tuple(infos), rows)

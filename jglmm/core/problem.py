@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.correlation import Correlation
 from jglmm.core.covariances.covariance import Widths
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
-from jglmm.core.numerics.chunks import accumulate
+from jglmm.core.numerics.chunks import LONG, accumulate
 from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers import Layout
+
+# Up to this many long columns, products with one at a time are faster than a product of matrices.
+_NARROW = 8
 
 
 class Point(NamedTuple):
@@ -69,7 +72,7 @@ class Problem:
 
     y, weights, offset, trials: (rows,). Padding rows have weight zero.
     X: (columns, rows), orthogonal; the user's coefficients are `x_basis @ beta`. A column of padding
-        is zero in both.
+        is zero in both. The search for a linear model's maximum needs only well-conditioned columns.
     Z: (K, rows), orthogonal within each term; the user's effects are `z_basis @ b`.
     generators: what θ means to `unpack`, if not the symmetric root; see `covariance.from_theta`.
     """
@@ -167,4 +170,11 @@ class Problem:
 
 def weighted_gram(X: Array, weights: Array) -> Array:
     """X W X', for X as (columns, rows)."""
-    return accumulate(lambda total, X, weights: total + (X * weights) @ X.T, (len(X), len(X)), X, weights)
+    by_columns = 0 < len(X) <= _NARROW and len(weights) >= LONG
+
+    def add(total: Array, X: Array, weights: Array) -> Array:
+        return total + (
+            lax.map(lambda column: X @ column, X * weights) if by_columns else (X * weights) @ X.T
+        )
+
+    return accumulate(add, (len(X), len(X)), X, weights)

@@ -74,7 +74,9 @@ def fit_model(
     target = None if mesh is None else target_of(mesh)
     with targets.using(target):
         structure = model.lay_out(padded=True, complete=True, shards=shards)
-    problem = on_host = model.problem(structure, padded=True)
+    profiled = method.estimator == "likelihood" and model.distribution.linear and not model.structured
+    given = structure.in_place(model.frame.X, model.frame.basis) if profiled else None
+    problem = on_host = model.problem(structure, padded=True, X=given)
     settings = dataclasses.replace(settings, start=read_start(model, structure, problem, start))
     if mesh is not None:
         problem = distribute(mesh, problem) if shards > 1 else place(mesh, problem)
@@ -91,5 +93,5 @@ def fit_model(
     messages = failures.messages(model, method, estimates, settings.max_iter)
     fit = Fitted(model, method, estimates, tuple(messages))
     if shards == 1:
-        fit.keep(structure=structure, problem=on_host)
+        fit.keep(structure=structure, **({"problem": on_host} if given is None else {}))
     return fit

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from jglmm.core.design import check_solver
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
@@ -107,7 +105,7 @@ def check_estimable(model: Model) -> None:
             )
         for term in frame.terms if _free_residual(part) else ():
             constant = "Intercept" in term.columns and term.factor not in part.known
-            if constant and np.bincount(frame.groups[term.factor].codes).max() == 1:
+            if constant and len(frame.groups[term.factor].levels) == part.rows:
                 raise InputError(
                     f"The grouping factor {term.factor} has as many levels as there are rows ({part.rows}), "
                     "so its variance cannot be told from the residual variance. Remove the term, or group "

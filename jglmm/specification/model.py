@@ -182,8 +182,8 @@ class Model:
         D = structure.arrange(own.basis.T @ own.X.T)
         return Residuals(D, own.basis, np.linalg.inv(own.basis), known, correlation)
 
-    def problem(self, structure: Structure, padded: bool = False) -> Problem:
-        """The engine's input, in NumPy arrays. A model without a response gets zeros for it."""
+    def _whitened(self, structure: Structure, padded: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The orthogonal columns of X in working order, and their basis."""
         frame, kept = self.frame, ~self.frame.aliased
         real = len(frame.basis)
         columns = self.padded_columns(real) if padded else real
@@ -192,13 +192,23 @@ class Model:
         mixing = np.zeros((columns, len(kept)))
         mixing[:, kept] = basis[:real].T
         X = aligned((columns, len(structure.real)))
+        given = frame.X.T if structure.source is None else np.ascontiguousarray(frame.X.T)
         # By chunks, the rows are whitened while they are in cache.
         for start in range(0, X.shape[1], _CHUNK):
             at = slice(start, start + _CHUNK)
-            part = frame.X.T[:, at] if structure.source is None else frame.X.T.take(structure.source[at], 1)
+            part = given[:, at] if structure.source is None else given.take(structure.source[at], 1)
             np.matmul(mixing, part, out=X[:, start : start + part.shape[1]])
         if structure.source is None:
             X[:, self.rows :] = X[:, :1]
+        return X, basis
+
+    def problem(self, structure: Structure, padded: bool = False, X: np.ndarray | None = None) -> Problem:
+        """The engine's input, in NumPy arrays. A model without a response gets zeros for it.
+
+        X: the user's columns in working order, to stand for the whitened ones.
+        """
+        frame = self.frame
+        X, basis = self._whitened(structure, padded) if X is None else (X, np.eye(len(X)))
         y = structure.arrange(np.zeros(self.rows) if frame.y is None else frame.y)
         weights = (
             structure.real if frame.weights is None else structure.real * structure.arrange(frame.weights)

@@ -19,8 +19,11 @@ from jglmm.core.likelihoods.base import Conclusion, Likelihood
 from jglmm.core.likelihoods.filtering import decorrelate, log_variances
 from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.numerics import cholesky
+from jglmm.core.numerics.chunks import LONG, accumulate
 from jglmm.core.optimise import optimiser
 from jglmm.core.problem import Point, Problem
+from jglmm.core.solvers.layout import join
+from jglmm.core.solvers.rows import _pass_up
 
 _ROUNDING = 2e-15
 
@@ -49,9 +52,40 @@ class Profile(NamedTuple):
     error: Array
 
 
+def _level_products(layout: solvers.Layout, weights: Array, Z: Array, *columns: Array) -> Array:
+    """For each level of the first factor, Z'W times the columns: (columns, len(Z), levels).
+
+    A row's products are added to its level side by side, which visits the level once for all of them.
+    """
+    count, levels = sum(map(len, columns)), layout.shapes[0].levels
+
+    def add(total: Array, level: Array, weights: Array, Z: Array, *columns: Array) -> Array:
+        # Without the barriers, the compiler fuses these steps into loops that it cannot vectorise.
+        left, right = lax.optimization_barrier((jnp.concatenate(columns), Z * weights))
+        products = lax.optimization_barrier((left.T[:, :, None] * right.T[:, None]).reshape(len(level), -1))
+        return total.at[level].add(products, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    total = accumulate(add, (levels, count * len(Z)), layout.level, weights, Z, *columns)
+    return total.T.reshape(count, len(Z), levels)
+
+
+def _with_effects(problem: Problem, residual: Array) -> tuple[solvers.Gram, Array]:
+    """Z'WZ and Z'W[X e]."""
+    layout, X, Z, weights = problem.layout, problem.X, problem.Z, problem.weights
+    nested = layout.stages and layout.complement is None and layout.tile == layout.shards == 1
+    if not (nested and len(X) and len(weights) >= LONG):
+        loads = [solvers.project(layout, Z, columns, weights) for columns in (X, residual[None])]
+        return solvers.assemble(layout, Z, weights), jnp.concatenate(loads)
+    # A column of Z at a time keeps the sums in cache.
+    fixed = jnp.concatenate([_level_products(layout, weights, z[None], X) for z in Z], axis=1)
+    own = _level_products(layout, weights, Z, Z, residual[None])
+    loads = _pass_up(layout, jnp.concatenate([fixed, own[-1:]]))
+    return solvers.Gram(own[:-1], None, None), join(loads, len(X) + 1)
+
+
 def reduce(problem: Problem, log_determinant: Array | None = None) -> CrossProducts:
     """The only pass over the rows, which must be independent. log|R| is that of the weights unless given."""
-    layout, X, Z, weights = problem.layout, problem.X, problem.Z, problem.weights
+    X, weights = problem.X, problem.weights
     response = problem.without_offset(problem.y)
     centre, gram = moments.least_squares(problem, response, weights)
     centre = lax.stop_gradient(centre)
@@ -59,10 +93,8 @@ def reduce(problem: Problem, log_determinant: Array | None = None) -> CrossProdu
     weighted = weights * residual
     mixed = X @ weighted
     squares = jnp.block([[gram, mixed[:, None]], [mixed, weighted @ residual]])
-    loads = [solvers.project(layout, Z, X, weights), solvers.project(layout, Z, weighted[None])]
     return CrossProducts(
-        solvers.assemble(layout, Z, weights),
-        jnp.concatenate(loads),
+        *_with_effects(problem, residual),
         squares,
         centre,
         problem.rows,

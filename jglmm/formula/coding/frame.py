@@ -1,14 +1,18 @@
 """From a formula and a table to checked arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
+from jglmm.core.numerics.chunks import LONG
 from jglmm.errors import InputError
 from jglmm.formula.coding.coding import Coding, RandomTerm, total_offset
 from jglmm.formula.coding.matrix import Matrix, Predictor, build_matrix
@@ -141,24 +145,38 @@ def build_frame(
     if shadowed := vocabulary.constants.keys() & {*names, *extra}:
         raise InputError(f"{min(shadowed)!r} is used both as a column and from env. Rename one of them.")
     names += [*extra, *(name for name in (weights, offset) if isinstance(name, str))]
+    # X will hold a copy of each plain numeric term, and a long table is not worth copying twice.
+    long = len(table.index) >= LONG
+    plain = [t[0] for t in parsed.fixed if long and len(t) == 1 and parsed.nodes[t[0]].kind == "name"]
+    borrowed = {parsed.nodes[term].value: term for term in plain}
     complete = Rows(
-        {name: table.column(name) for name in dict.fromkeys(names)},
+        {name: table.column(name, name in borrowed) for name in dict.fromkeys(names)},
         None if weights is None else table.argument(weights, "weights"),
         None if offset is None else table.argument(offset, "The offset"),
         table.index,
     ).complete(missing)
     rows = _weighted_rows(complete, left, vocabulary)
 
-    scope = Scope(rows.columns, rows.index, vocabulary)
+    scope = Scope(rows.columns, rows.index, vocabulary, finite=complete.finite)
     given_weights = None if rows.weights is None else scope.series_numbers(rows.weights, "The weight")
     outcome = read_response(scope, left, support, given_weights, response)
     used = parsed.predictors(parsed.random)
     check_size(len(rows.index), len(used), "The predictors", "Use fewer predictors or rows.")
     predictors = {name: _predictor(scope, name, parsed.nodes[name]) for name in used}
-    groups = _groups(scope, parsed)
-    fixed = build_matrix(parsed.fixed, predictors, len(rows.index), "The fixed effects' matrix")
-    terms = _random_terms(parsed, predictors, groups)
-    aliased, basis = find_rank(fixed.values, *_precision(parsed, fixed, predictors, rows.columns))
+    with _beside(long) as start:
+        what, roomy = "The fixed effects' matrix", long and support == "real"
+        matrix = start(lambda: build_matrix(parsed.fixed, predictors, len(rows.index), what, roomy=roomy))
+        rank = start(
+            lambda: find_rank(matrix().values, *_precision(parsed, matrix(), predictors, rows.columns))
+        )
+        groups, fixed = _groups(scope, parsed), matrix()
+        terms = _random_terms(parsed, predictors, groups)
+        aliased, basis = rank()
+    columns = dict(rows.columns)
+    for name, term in borrowed.items():
+        if name in columns and columns[name].dtype == np.float64:
+            values = fixed.values[:, fixed.term_columns[term][0]]
+            columns[name] = pd.Series(values, rows.index, name=columns[name].name, copy=False)
     if (overflowed := ~np.isfinite(basis).all(axis=1)).any():
         name = np.array(fixed.columns)[~aliased][overflowed][0]
         raise InputError(f"The values of {name} are too close to zero to compute with. Rescale it.")
@@ -194,8 +212,21 @@ def build_frame(
         response_name=None if side is None else side.value if side.kind == "name" else side.text,
         success=outcome.success,
         coding=coding,
-        source_columns=rows.columns,
+        source_columns=columns,
     )
+
+
+@contextmanager
+def _beside(threaded: bool) -> Iterator[Callable[[Callable[[], Any]], Callable[[], Any]]]:
+    """Gives a function that takes a task and returns what fetches its result, or raises its error.
+
+    The tasks run one after another in a second thread, or else when they are first fetched.
+    """
+    if not threaded:
+        yield cache
+        return
+    with ThreadPoolExecutor(1) as pool:
+        yield lambda task: pool.submit(copy_context().run, task).result
 
 
 def _weighted_rows(rows: Rows, left: tuple[Node, ...], vocabulary: Vocabulary) -> Rows:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jglmm.core.arrangement import with_room
 from jglmm.errors import InputError
 from jglmm.formula.coding.contrasts import Contrast
 from jglmm.formula.language.evaluate import blaming
@@ -57,7 +58,7 @@ class Predictor:
 
 
 class Matrix(NamedTuple):
-    """`values` is Fortran-ordered; `term_columns` gives the positions of each term's columns."""
+    """`values` is stored by columns; `term_columns` gives the positions of each term's columns."""
 
     values: np.ndarray
     columns: tuple[str, ...]
@@ -65,9 +66,17 @@ class Matrix(NamedTuple):
 
 
 def build_matrix(
-    terms: Iterable[Term], predictors: Mapping[str, Predictor], rows: int, what: str, blocks: int = 1
+    terms: Iterable[Term],
+    predictors: Mapping[str, Predictor],
+    rows: int,
+    what: str,
+    blocks: int = 1,
+    roomy: bool = False,
 ) -> Matrix:
-    """`what` names the matrix in errors; `blocks` is how many cross-products of it a fit will hold."""
+    """`what` names the matrix in errors; `blocks` is how many cross-products of it a fit will hold.
+
+    A `roomy` matrix has a fit's padding rows between its columns, so that a fit can read it in place.
+    """
     layout = _layout(terms, {name for name, predictor in predictors.items() if predictor.spans_intercept})
     _check_width(layout, lambda name, reduced: predictors[name].width(reduced), rows, what, blocks)
     used = dict.fromkeys(part for products in layout.values() for block in products for part in block)
@@ -90,7 +99,7 @@ def build_matrix(
         raise InputError(f"{what} would have two columns named {twice!r}. Rename a column or a level.")
     if len(term_columns) < len(layout):
         raise InputError(f"{what} would have two terms of one name. Rename the column that is called so.")
-    values = np.empty((rows, len(names)), order="F")
+    values = with_room(rows, len(names)) if roomy else np.empty((rows, len(names)), order="F")
     for name, column, parts in zip(names, values.T, factors, strict=True):
         _multiply(parts, column, name)
     return Matrix(values, tuple(names), term_columns)

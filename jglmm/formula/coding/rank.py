@@ -10,6 +10,8 @@ _COMPUTED_TOLERANCE = 1e-11
 _GRAM_CONDITION = 1e8
 _PANEL = 128
 _SERIAL_PRODUCTS = 2**18
+# Up to this many columns, a dot product for each pair is faster than a product of matrices.
+_NARROW, _SERIAL_DOT = 8, 2048
 _SERIAL_VALUES = 2**13
 _THREADED_VALUES = 2**21
 
@@ -40,14 +42,21 @@ def _gram(X: np.ndarray) -> np.ndarray:
     product itself.
     """
     n, p = X.shape
-    step = _SERIAL_PRODUCTS // p**2
+    narrow = p <= _NARROW
+    step = _SERIAL_DOT if narrow else _SERIAL_PRODUCTS // p**2
     if step < 32 or n <= step:
         return X.T @ X
     whole = n - n % step
     gram = X[whole:].T @ X[whole:]
     for start in range(0, whole, 32 * step):
         pieces = X[start : min(whole, start + 32 * step)].T.reshape(p, -1, step).transpose(1, 0, 2)
-        gram += (pieces @ pieces.transpose(0, 2, 1)).sum(axis=0)
+        if narrow:
+            for j in range(p):
+                gram[j, j:] = gram[j:, j] = gram[j, j:] + np.vecdot(pieces[:, j, None], pieces[:, j:]).sum(
+                    axis=0
+                )
+        else:
+            gram += (pieces @ pieces.transpose(0, 2, 1)).sum(axis=0)
     return gram
 
 

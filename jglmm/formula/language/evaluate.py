@@ -42,7 +42,10 @@ def _bare(node: Node) -> Node:
 
 @dataclass
 class Scope:
-    """The columns on the rows in use. `states` is filled while `fitting`, and only read afterwards."""
+    """The columns on the rows in use. `states` is filled while `fitting`, and only read afterwards.
+
+    finite: the columns that are known to be finite.
+    """
 
     columns: Mapping[str, pd.Series]
     index: pd.Index
@@ -50,13 +53,14 @@ class Scope:
     states: dict[str, State] = field(default_factory=dict)
     fitting: bool = True
     basis_columns: int = 0
+    finite: frozenset[str] = frozenset()
 
     def variable(self, node: Node) -> np.ndarray | Basis | Grouping:
         """The finite value of a whole predictor or response, for each row."""
         value = self._read(node.value) if self._is_column(node) else self._guarded(node)
         if isinstance(value, str) or (isinstance(value, np.ndarray) and value.ndim == 0):
             raise InputError(f"{node.text} is a constant. It must use a column of the data.")
-        if not isinstance(value, Grouping):
+        if not isinstance(value, Grouping) and not (self._is_column(node) and node.value in self.finite):
             for column in value.columns if isinstance(value, Basis) else [value]:
                 self.check_finite(column, node.text)
         return value

@@ -1,6 +1,7 @@
 """Turns a column of any library, or any sequence, into a pandas Series that owns its values."""
 
 import re
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _ENCODED = re.compile(r"dictionary|run_end|extension|\w+_view")
+_LONG = 10_000
 
 
 def is_labelled(values: Any) -> bool:
@@ -15,26 +17,27 @@ def is_labelled(values: Any) -> bool:
     return isinstance(values, pd.Series | pd.DataFrame | Mapping)
 
 
-def to_series(values: Any) -> pd.Series:
+def to_series(values: Any, borrow: bool = False) -> pd.Series:
     """A copy, with one way to say 'categorical' and one way for a float to be missing.
 
-    What is not one value a row raises a TypeError or a ValueError.
+    With `borrow`, float64 values are not copied. What is not one value a row raises a TypeError or a
+    ValueError.
     """
     if isinstance(values, pd.Series):
-        return _plain(values)
+        return _plain(values, borrow)
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
             raise ValueError(f"it has {values.shape[1]} columns")
         return _plain(values.iloc[:, 0])
     if type(values).__module__.startswith(("polars", "pyarrow")):
-        return _plain(_from_native(values))
+        return _plain(_from_native(values), borrow)
     if isinstance(values, list | tuple):
         # Whole numbers beside a gap would become floats, which merges identifiers above 2**53.
         kinds = set(map(type, values))
         gapped = type(None) in kinds or (int in kinds and all(v != v for v in values if type(v) is float))
         return _plain(pd.Series(values, dtype=object if gapped and len(kinds) > 1 else None))
     if hasattr(values, "__array__") and not isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return _plain(_from_array(values))
+        return _plain(_from_array(values), borrow)
     return _plain(pd.Series(values))
 
 
@@ -49,9 +52,9 @@ def _from_array(values: Any) -> pd.Series:
     return (series.convert_dtypes() if array.dtype.kind in "biu" else series).mask(mask)
 
 
-def _plain(series: pd.Series) -> pd.Series:
+def _plain(series: pd.Series, borrow: bool = False) -> pd.Series:
     if (dtype := series.dtype) == np.float64:
-        return series.copy()
+        return series.copy(deep=not borrow)
     if isinstance(dtype, pd.SparseDtype):
         return _plain(pd.Series(np.asarray(series), index=series.index, name=series.name))
     if isinstance(dtype, pd.ArrowDtype) and _ENCODED.match(str(dtype)):
@@ -96,9 +99,17 @@ def _from_native(values: Any) -> pd.Series:
     if column.dtype.is_integer() and column.null_count():
         # Going through floats would merge identifiers above 2**53.
         return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy()))
+    # Through Arrow, if pandas has loaded it, a long column needs no Python object for each row.
+    through_arrow = len(column) >= _LONG and sys.modules.get("pyarrow") is not None
     if isinstance(column.dtype, narwhals.Enum | narwhals.Categorical):
         order = getattr(column.dtype, "categories", None)
-        return pd.Series(pd.Categorical(column.to_numpy(), categories=order))
+        if not through_arrow:
+            return pd.Series(pd.Categorical(column.to_numpy(), categories=order))
+        coded = _from_arrow(column.to_arrow())
+        order = sorted(coded.dropna().unique().tolist()) if order is None else order
+        return coded.cat.set_categories(list(order), ordered=False)
+    if through_arrow and column.dtype == narwhals.String:
+        return _from_arrow(column.to_arrow())
     series = pd.Series(column.to_numpy(), copy=False)
     zone = getattr(column.dtype, "time_zone", None)
     return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series

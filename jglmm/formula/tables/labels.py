@@ -83,6 +83,19 @@ def _are_quantities(texts: list[str]) -> bool:
     return count > max(len(texts) / 2, 2 * _MANY_NUMBERS if fine else _MANY_LEVELS)
 
 
+def _texts(labels: list[Any]) -> tuple[list[str], list[str]]:
+    """Distinct labels as they look, and without what tells lookalikes apart.
+
+    Most identifiers need no change, which one pass over their joint text shows; the list itself is returned.
+    """
+    if set(map(type, labels)) == {str}:
+        text = f" {' '.join(labels)} "
+        if text.isascii() and text.isprintable() and "  " not in text and ".0 " not in text:
+            return labels, labels if text in (text.lower(), text.upper()) else list(map(str.lower, labels))
+    texts = [label.strip() if type(label) is str and label.isascii() else _text(label) for label in labels]
+    return texts, _folded(texts)
+
+
 def warn_of_labels(levels: pd.Index, name: str) -> None:
     """Warns of levels that look alike, that look missing, or that have lost digits."""
     if levels.dtype.kind == "f":
@@ -103,7 +116,7 @@ def warn_of_labels(levels: pd.Index, name: str) -> None:
     if levels.dtype.kind not in "OU":
         return
     labels = levels.to_numpy().tolist()
-    texts = [label.strip() if type(label) is str and label.isascii() else _text(label) for label in labels]
+    texts, folded = _texts(labels)
     gaps = _GAPS.intersection(texts)
     # Among codes such as "EU" and "ZA", "NA" is a place.
     if "NA" in texts and not all(text.isupper() and text.isalpha() and len(text) > 1 for text in texts):
@@ -114,8 +127,7 @@ def warn_of_labels(levels: pd.Index, name: str) -> None:
             "levels. Mark them as missing, or give them another name.",
             DataWarning,
         )
-    folded = _folded(texts)
-    if len(set(folded)) < len(folded):
+    if folded is not labels and len(set(folded)) < len(folded):
         alike: dict[str, list[Any]] = {}
         for key, label in zip(folded, labels, strict=True):
             alike.setdefault(key, []).append(label)

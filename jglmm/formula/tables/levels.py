@@ -9,7 +9,10 @@ import pandas as pd
 
 from jglmm.errors import InputError
 from jglmm.formula.tables.labels import spelling
-from jglmm.formula.tables.table import listing
+from jglmm.formula.tables.table import as_objects, is_text, listing
+
+# So many rows show how a long column repeats its values.
+_SAMPLE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +36,10 @@ def find_levels(series: pd.Series, name: str) -> Grouping:
         codes, seen = _integer_levels(series.to_numpy(np.int64 if series.dtype.kind == "i" else np.uint64))
         return Grouping(codes, pd.Index(seen))
     try:
-        codes, found = series.factorize()
+        places, values = _without_repeats(series)
+        codes, found = values.factorize()
         codes, levels = _sorted(codes, pd.Index(found))
+        codes = codes if places is None else codes.take(places)
         if levels.dtype == object or isinstance(levels.dtype, pd.ArrowDtype | pd.BooleanDtype):
             levels = pd.Index(levels.tolist(), tupleize_cols=False)
     except (TypeError, NotImplementedError) as error:
@@ -46,9 +51,41 @@ def find_levels(series: pd.Series, name: str) -> Grouping:
     return Grouping(codes, levels)
 
 
+def _without_repeats(series: pd.Series) -> tuple[np.ndarray | None, pd.Series]:
+    """Fewer values to hash, and each row's place among them (None if they are the rows themselves).
+
+    Rows that hold one and the same object, or a run of equal texts, need only one of them.
+    """
+    rows = len(series)
+    if rows < 8 * _SAMPLE or not pd.api.types.is_string_dtype(series.dtype):
+        return None, series
+    values: Any = series.array if (objects := as_objects(series)) is None else objects
+    sample = values[rows // 2 :][:_SAMPLE]
+    if objects is not None and not is_text(sample):
+        return None, series
+    if objects is not None and 2 * (_SAMPLE - len(set(map(id, sample)))) > _SAMPLE - len(set(sample)):
+        # Addresses end in zeros, which would crowd the hash table.
+        places, found = pd.factorize(np.frombuffer(objects.tobytes(), np.uintp) >> 3, size_hint=rows // 8)
+        chosen = np.empty(len(found), np.intp)
+        chosen[places] = np.arange(rows)
+        return places, series.take(chosen)
+    if 2 * _run_starts(sample).sum() < _SAMPLE and (objects is None or is_text(objects)):
+        chosen = np.flatnonzero(_run_starts(values))
+        return np.arange(len(chosen)).repeat(np.diff(chosen, append=rows)), series.take(chosen)
+    return None, series
+
+
+def _run_starts(values: Any) -> np.ndarray:
+    return np.append(True, np.asarray(values[1:] != values[:-1], bool))
+
+
 def _sorted(codes: np.ndarray, levels: pd.Index) -> tuple[np.ndarray, pd.Index]:
     try:
-        order = levels.argsort()
+        if (objects := as_objects(levels)) is not None and is_text(objects):
+            # Python sorts its own texts several times faster than NumPy does.
+            order = np.array(sorted(range(len(objects)), key=objects.tolist().__getitem__), np.intp)
+        else:
+            order = levels.argsort()
     except TypeError:
         order = np.argsort([str(label) for label in levels], kind="stable")
     rank = np.empty(len(order), np.int32)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -35,9 +36,17 @@ class Rows:
             kept if self.positions is None else self.positions[kept],
         )
 
+    @cached_property
+    def finite(self) -> frozenset[str]:
+        """The float64 columns that are finite throughout, so that no later check need read them again."""
+        floats = ((name, series) for name, series in self.columns.items() if series.dtype == np.float64)
+        return frozenset(name for name, series in floats if np.isfinite(series.to_numpy()).all())
+
     def gaps(self) -> dict[str, np.ndarray]:
         """The mask of missing values of each column that has any, by its name in messages."""
-        named = {f"column {name!r}": series for name, series in self.columns.items()}
+        named = {
+            f"column {name!r}": series for name, series in self.columns.items() if name not in self.finite
+        }
         given = {"weights": self.weights, "the offset": self.offset}
         named |= {name: series for name, series in given.items() if series is not None}
         return {name: mask for name, series in named.items() if (mask := missing_rows(series)) is not None}

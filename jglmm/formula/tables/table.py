@@ -65,8 +65,11 @@ class Table:
     def has(self, name: str) -> bool:
         return self.find(name) is not None or list(self.index.names).count(name) == 1
 
-    def column(self, name: str) -> pd.Series:
-        """The column, or else the level of the index, safe from later changes to the user's table."""
+    def column(self, name: str, borrow: bool = False) -> pd.Series:
+        """The column, or else the level of the index, safe from later changes to the user's table.
+
+        With `borrow`, a float64 column is not copied, and the caller must not keep it.
+        """
         if not self.has(name):
             raise InputError(f"The data has no column {name!r}.{self._advice(name)}")
         if (found := self.find(name)) is None:
@@ -77,8 +80,8 @@ class Table:
         if isinstance(self._data, pd.DataFrame):
             # By label is quicker, but only text is sure to be taken for a label.
             key = self._keys[place]
-            return to_series(self._data[key] if isinstance(key, str) else self._data.iloc[:, place])
-        return self.vector(self._data[self._keys[place]], f"Column {name!r}")
+            return to_series(self._data[key] if isinstance(key, str) else self._data.iloc[:, place], borrow)
+        return self.vector(self._data[self._keys[place]], f"Column {name!r}", borrow)
 
     def _advice(self, name: str) -> str:
         advice = suggestion(name, list(self.names))
@@ -90,7 +93,7 @@ class Table:
             return f"{advice} The file seems to have a title above its header; skip those rows."
         return advice
 
-    def vector(self, values: Any, what: str) -> pd.Series:
+    def vector(self, values: Any, what: str, borrow: bool = False) -> pd.Series:
         """A column that is given apart from a table, matched to the rows by position.
 
         A single value stands for every row.
@@ -100,7 +103,7 @@ class Table:
                 series = to_series([np.asarray(values)[()] if hasattr(values, "shape") else values])
                 series = series.repeat(len(self.index))
             else:
-                series = to_series(values)
+                series = to_series(values, borrow)
         except (TypeError, ValueError, NotImplementedError) as error:
             raise InputError(f"{what} must be a flat sequence with one value a row: {error}") from None
         if self._labelled and is_labelled(values) and not series.index.equals(self.index):
@@ -171,9 +174,22 @@ def first_row(index: pd.Index, bad: np.ndarray) -> str:
     return f"row {listing(index[position : position + 1].tolist())}"
 
 
+def as_objects(values: pd.Series | pd.Index) -> np.ndarray | None:
+    """The values without a copy, if they are held as Python objects."""
+    held = values.dtype == object or getattr(values.dtype, "storage", None) == "python"
+    return np.asarray(values.array) if held else None
+
+
+def is_text(objects: np.ndarray) -> bool:
+    """Whether every value is a string, and so none is missing."""
+    return pd.api.types.infer_dtype(objects, skipna=False) == "string"
+
+
 def missing_rows(series: pd.Series) -> np.ndarray | None:
     """The mask of missing values, or None if there are none."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
+        return None
+    if (objects := as_objects(series)) is not None and is_text(objects):
         return None
     mask = np.isnan(series.to_numpy()) if series.dtype == np.float64 else np.asarray(pd.isna(series.array))
     return mask if mask.any() else None
