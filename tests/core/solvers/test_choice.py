@@ -6,6 +6,7 @@ from scipy import sparse
 
 from jglmm import InputError
 from jglmm.core import solvers
+from jglmm.core.runtime import targets
 from jglmm.core.solvers.planning import choice, fronts
 
 
@@ -99,3 +100,8 @@ def test_an_exact_solver_that_cannot_fit_is_refused(solver, monkeypatch):
     monkeypatch.setattr(choice.targets, "current", lambda: choice.targets.Target("cpu", 10**8))
     with pytest.raises(InputError, match=r"too closely connected.*0\.1 GB.*solver='iterative'"):
         planned(*at_random(40_000, 5000, 4000), solver=solver)
+
+
+def test_much_memory_does_not_let_the_indices_overflow():
+    with targets.using(targets.Target("cpu", 10**12)), pytest.raises(InputError, match="billion entries"):
+        planned(*at_random(1_000_000, 70_000, 50_000), solver="dense")

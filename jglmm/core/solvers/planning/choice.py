@@ -28,7 +28,8 @@ def _refuse(columns: int, limit: float, tied: bool) -> InputError:
     )
     return InputError(
         f"The {columns:,} crossed or related effects are too closely connected for an exact solver, which "
-        f"would need more than the {limit / 1e9:,.1f} GB of memory here. {cure}"
+        f"would need more than the {limit / 1e9:,.1f} GB of memory here, or a matrix of over "
+        f"{costs.MOST_ENTRIES / 1e9:g} billion entries. {cure}"
     )
 
 

@@ -5,12 +5,16 @@ They depend on sizes alone and never on a clock, so a design gets the same solve
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 FLOP, DENSE_ENTRY, PAIR, SPARSE_ENTRY, CELL = 2.5e-11, 5e-9, 2e-8, 4e-9, 3e-8
 # One step of a loop over fronts, and what one more such loop costs to compile, shared among the evaluations.
 STEP, PHASE = 3e-5, 4e-3
 # The host's time for an entry of a graph, and for a round of its elimination; a fit pays them once.
 GRAPH_ENTRY, ROUND, EVALUATIONS = 1e-8, 1e-3, 8
 _CG_STEPS = 20
+# Indices have 32 bits, and must also reach the padding.
+MOST_ENTRIES = 2e9
 
 
 class Cost(NamedTuple):
@@ -26,14 +30,19 @@ class Cost(NamedTuple):
         return self.time <= most.time and self.memory <= most.memory
 
 
+def stored(entries: Any, each: float) -> Any:
+    """The bytes that go with an array's entries; infinite if its indices would overflow."""
+    return np.where(entries <= MOST_ENTRIES, each * entries, np.inf)
+
+
 def dense(columns: Any) -> Cost:
     """To factor and invert a dense matrix."""
-    return Cost((2 * FLOP * columns + 3 * DENSE_ENTRY) * columns**2.0, 64.0 * columns**2)
+    return Cost((2 * FLOP * columns + 3 * DENSE_ENTRY) * columns**2.0, stored(columns**2.0, 64))
 
 
 def most_dense(most: Cost) -> float:
     """The columns of the largest dense matrix within a cost."""
-    return min((most.time / (2 * FLOP)) ** (1 / 3), (most.memory / 64) ** 0.5)
+    return min((most.time / (2 * FLOP)) ** (1 / 3), min(most.memory / 64, MOST_ENTRIES) ** 0.5)
 
 
 def front(pivots: Any, neighbours: Any) -> Any:

@@ -104,9 +104,11 @@ class Crossing:
         for shape, pairs in zip(self.chain, self.pairs, strict=True):
             grid, by_pairs = (
                 shape.size * self.columns,
-                costs.Cost(costs.PAIR * pairs * shape.width, 40.0 * pairs),
+                costs.Cost(costs.PAIR * pairs * shape.width, costs.stored(pairs, 40)),
             )
-            by_grid = costs.Cost(grid * (4 * costs.FLOP * self.columns + costs.DENSE_ENTRY), 48.0 * grid)
+            by_grid = costs.Cost(
+                grid * (4 * costs.FLOP * self.columns + costs.DENSE_ENTRY), costs.stored(grid, 48)
+            )
             dense.append(not listed and (dense[-1] or by_grid.time < 2e-4 + by_pairs.time))
             total = total.plus(by_grid if dense[-1] else by_pairs)
         return dense[1:], total

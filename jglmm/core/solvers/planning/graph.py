@@ -65,7 +65,7 @@ class Analysis(NamedTuple):
     @property
     def cost(self) -> costs.Cost:
         entries = self.graph.nnz * max(shape.width for shape in self.crossing.rest) ** 2
-        cells = costs.Cost(costs.CELL * entries, 100.0 * entries)
+        cells = costs.Cost(costs.CELL * entries, costs.stored(entries, 100))
         return self.schedule.cost.plus(cells).plus(self.crossing.border_costs(True)[1])
 
     def build(self, pad: Pad) -> Built:

@@ -110,8 +110,7 @@ class Schedule:
             p.steps * (costs.STEP + p.batch * costs.front(p.pivots, p.neighbours)) for p in self.phases
         )
         entries = sum(phase.entries for phase in self.phases)
-        # The fronts are indexed in 32 bits.
-        memory = 40.0 * entries if entries + self.rest**2 < 2**31 - 1 else np.inf
+        memory = 40.0 * entries if entries + self.rest**2 <= costs.MOST_ENTRIES else np.inf
         return costs.dense(self.rest).plus(costs.Cost(time, memory))
 
 
