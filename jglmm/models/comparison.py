@@ -9,7 +9,9 @@ from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing.comparable import check_comparable, labels, share_restricted_likelihood
 from jglmm.inference.testing.criteria import criterion
+from jglmm.inference.uncertainty.probes import is_probed
 from jglmm.models.refitting.ratio_tests import bootstrap_options, fit_by_ml, ratio_columns, ratio_test
+from jglmm.models.refitting.settling import settle
 from jglmm.models.result import Fit
 from jglmm.models.wrapper import record_of
 
@@ -33,7 +35,7 @@ def _linearised_table(given: Sequence[Fitted], bootstrap: int) -> list[dict[str,
 
 
 def _likelihood(fit: Fitted, original: Fitted) -> str:
-    return "REML" if fit.reml else "ML" if fit is original else "ML (refitted)"
+    return ("REML" if fit.reml else "ML") + ("" if fit is original else " (refitted)")
 
 
 def compare(
@@ -45,8 +47,10 @@ def compare(
     above it. `reference` names the statistic's null distribution, which is a mixture of chi-squares if a
     variance is tested against zero, or says why there is no test. `likelihood` says whether the fits are
     compared by REML or ML: REML fits are refitted by ML unless all have the same fixed effects.
-    With the iterative solver or a sampler, `statistic_error` gives the statistic's Monte Carlo error, which
-    the p-values do not allow for.
+    With the iterative solver or a sampler, `statistic_error` gives the statistic's Monte Carlo error.
+    Fits by the iterative solver are refitted: exactly if that is affordable, or else with further probes
+    while the error could change a test or the order by a criterion, with a warning if it still could. Their
+    p-values are for the statistic less two errors, and `criteria_error` is the error of `aic` and `bic`.
 
     Fits by one linearised method and link get `criterion(scale="linearised")` and no test; if only some
     are by REML, those are refitted by ML. Setting them against any other fit is an error.
@@ -73,6 +77,7 @@ def compare(
         "loglik",
         "aic",
         "bic",
+        *["criteria_error"] * any(map(is_probed, records)),
         *ratio_columns(records, bootstrap),
         "reference",
         "likelihood",
@@ -81,9 +86,11 @@ def compare(
         return pd.DataFrame(_linearised_table(given, bootstrap), pd.Index(names, name="model"), columns)
     restricted = share_restricted_likelihood(records)
     used = [fit_by_ml(fit.model, fit) if fit.reml and not restricted else fit for fit in given]
+    used, errors = settle(used, criteria=True)
     rows: list[dict[str, Any]] = []
-    for original, above, fit in zip(given, [None, *used], used, strict=False):
+    for k, (original, fit) in enumerate(zip(given, used, strict=True)):
         criteria = {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic} if fit.converged else {}
-        test = {"reference": ""} if above is None else ratio_test(above, fit, *options)
+        criteria |= {"criteria_error": 2 * fit.estimates.error} if fit.converged else {}
+        test = ratio_test(used[k - 1], fit, errors[k - 1, k], *options) if k else {"reference": ""}
         rows.append({"n_params": fit.n_params, "likelihood": _likelihood(fit, original), **criteria, **test})
     return pd.DataFrame(rows, pd.Index(names, name="model"), columns)

@@ -84,6 +84,7 @@ def _header(fit: Fitted) -> list[str]:
     if notes["solver"] == "iterative":
         lines.append(
             f"Solver: iterative; the log-likelihood has a Monte Carlo error of {notes['loglik_error']:.2g}"
+            f", and the criteria of {2 * notes['loglik_error']:.2g}"
         )
     if "acceptance_rate" in notes:
         lines.append(f"Sampler: acceptance rate {notes['acceptance_rate']:.2f}, R-hat {notes['r_hat']:.3f}")

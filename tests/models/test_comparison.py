@@ -111,7 +111,10 @@ def test_a_monte_carlo_error_is_shown(sleep):
     noisy = [
         altered(f, error=error, solver="iterative") for f, error in zip(sleep[1:], (0.3, 0.4), strict=True)
     ]
-    assert_allclose(jglmm.compare(*noisy).statistic_error, [np.nan, 1.0])
+    table = jglmm.compare(*noisy)
+    assert_allclose(table.statistic_error, [np.nan, 1.0])
+    assert_allclose(table.criteria_error, [0.6, 0.8])
+    assert_allclose(table.p_value.iloc[1], stats.chi2.sf(table.statistic.iloc[1] - 2, [1, 2]).mean())
     assert "statistic_error" not in jglmm.compare(*sleep[1:])
 
 

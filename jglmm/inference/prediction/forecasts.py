@@ -13,7 +13,7 @@ from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction import host_families, predictive, predictors
 from jglmm.inference.testing.estimable import inestimable
 from jglmm.inference.testing.reference import t_limit
-from jglmm.inference.uncertainty import effects, generalised
+from jglmm.inference.uncertainty import generalised, new_rows
 from jglmm.specification.model import Model
 
 
@@ -132,7 +132,7 @@ def _predictor_variance(fit: Fitted, rows: NewRows, use_modes: bool) -> np.ndarr
         variance += predictors.effects_variance(model, fit.estimates.root, rows, only_new=True)
     if use_modes and any((codes >= 0).any() for codes in rows.codes.values()):
         Z = {factor: predictors.random_matrix(rows, factor) for factor in rows.codes}
-        for at, own, absorbed in effects.row_uncertainty(fit, rows.codes, Z):
+        for at, own, absorbed in new_rows.row_uncertainty(fit, rows.codes, Z):
             variance[at] += own
             X[at] -= absorbed
     variance += np.einsum("np,np->n", X @ vcov, X)

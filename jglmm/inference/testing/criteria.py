@@ -8,14 +8,17 @@ import pandas as pd
 from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
 from jglmm.core.postfit import influence
 from jglmm.core.runtime.programs import run
-from jglmm.errors import InputError
+from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.estimates import count_parameters
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.replicates import Replicates
 from jglmm.inference.testing.reference import check_estimates
+from jglmm.inference.uncertainty import probes
 from jglmm.specification.model import Model
 
 _SCALES = ("marginal", "conditional", "linearised", "monte_carlo")
+# A Monte Carlo error that is small beside the differences in a criterion that count.
+_MOST_ERROR = 0.5
 
 
 def _conditional_aic(fit: Fitted) -> float:
@@ -76,7 +79,14 @@ def criterion(fit: Fitted, name: str = "aic", scale: str = "marginal") -> float:
     _check(model, method, name, scale)
     check_estimates(fit)
     if scale == "conditional":
-        return _conditional_aic(fit)
+        what = f"the conditional AIC a Monte Carlo error over {_MOST_ERROR:g}"
+        return float(probes.refined(fit, _conditional_aic, lambda mean: mean.error / _MOST_ERROR, what))
+    if probes.is_probed(fit) and 2 * fit.estimates.error > _MOST_ERROR:
+        warn(
+            f"The iterative solver leaves this a Monte Carlo error of {2 * fit.estimates.error:.2g}. "
+            "To choose between fits use jglmm.compare, which refines it.",
+            ConvergenceWarning,
+        )
     if fit.uncertainty is Uncertainty.SAMPLED and np.isnan(fit.loglik):
         raise InputError(
             "The draws are too few to estimate this model's likelihood, since its crossed or related effects "

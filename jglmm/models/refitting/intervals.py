@@ -12,6 +12,7 @@ from jglmm.inference.intervals.confint import limit_table, percentiles, wald
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.uncertainty.information import Parameter
 from jglmm.models.batches.entry import refit_simulated
+from jglmm.models.refitting.settling import settled_limits
 from jglmm.models.simulation import warn_of_weights
 
 
@@ -50,6 +51,8 @@ def confint(
     progress: whether the bootstrap shows a bar; by default on long work in a terminal or notebook.
 
     An aliased column has NaN limits. So has a profile that fails, with a `ConvergenceWarning`.
+    After the iterative solver, Wald and profile limits are those of an exact refit if one is affordable.
+    Otherwise they are means over refits with other probes, and a column `error` has their Monte Carlo error.
     """
     check_choice(method, "method", _OPTIONS)
     check_level(level)
@@ -62,4 +65,8 @@ def confint(
         raise InputError(
             f"ddf={ddf!r} is for linear models, and this {fit.family} fit has normal limits. Leave ddf out."
         )
-    return limit_table(fit, _LIMITS[method], parameters, level, **given)
+
+    def table(fit: Fitted) -> pd.DataFrame:
+        return limit_table(fit, _LIMITS[method], parameters, level, **given)
+
+    return table(fit) if method == "bootstrap" else settled_limits(fit, table)

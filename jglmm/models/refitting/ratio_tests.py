@@ -15,8 +15,10 @@ from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing import nesting
 from jglmm.inference.testing.ratios import ChiBar, ratio_statistic, simulated_p_value
+from jglmm.inference.uncertainty.probes import is_probed
 from jglmm.models.batches.entry import refit_simulated
 from jglmm.models.estimation import fit_model
+from jglmm.models.refitting.settling import settle
 from jglmm.models.simulation import refuse_weights
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
@@ -33,9 +35,9 @@ def _approximation(fit: Fitted) -> int | None:
 
 
 def ratio_test(
-    small: Fitted, large: Fitted, bootstrap: int, seed: int, progress: bool | None
+    small: Fitted, large: Fitted, error: float, bootstrap: int, seed: int, progress: bool | None
 ) -> dict[str, Any]:
-    """The cells of the table that test `large` against `small`."""
+    """The cells of the table that test `large` against `small`; `error` is that of their difference."""
     if not (small.converged and large.converged):
         failed = large if small.converged else small
         warn(
@@ -57,9 +59,8 @@ def ratio_test(
             ConvergenceWarning,
         )
         return {"reference": "no likelihood"}
-    # The fits' probes or draws count as independent.
-    error, null = math.hypot(small.estimates.error, large.estimates.error), ChiBar(df, lost)
-    statistic = float(ratio_statistic(large.loglik - small.loglik, large.nobs, error))
+    null, noise = ChiBar(df, lost), max(error, math.hypot(small.estimates.error, large.estimates.error))
+    statistic = float(ratio_statistic(large.loglik - small.loglik, large.nobs, noise))
     if math.isnan(statistic):
         warn(
             f"{large.formula} has a lower likelihood than {small.formula}, which it contains, "
@@ -67,25 +68,25 @@ def ratio_test(
             ConvergenceWarning,
         )
         return {"reference": "not converged"}
-    cells = {"statistic": statistic, "df": df, "p_value": null.p_value(statistic), "reference": str(null)}
+    # What the probes may have added is no evidence.
+    least = max(statistic - 4 * error, 0.0) if is_probed(small) or is_probed(large) else statistic
+    cells = {"statistic": statistic, "df": df, "p_value": null.p_value(least), "reference": str(null)}
     cells["statistic_error"] = 2 * error
     if bootstrap:
         refits = [refit_simulated(fit, small, bootstrap, seed, progress=progress) for fit in (small, large)]
-        draws = ratio_statistic(refits[1].outcome.loglik - refits[0].outcome.loglik, large.nobs, error)
+        draws = ratio_statistic(refits[1].outcome.loglik - refits[0].outcome.loglik, large.nobs, noise)
         if unfitted := np.count_nonzero(np.isnan(draws)):
             warn(
                 f"{unfitted:,} of {bootstrap:,} bootstrap replicates for {large.formula} "
                 "could not be fitted by both models. p_bootstrap rests on the others.",
                 ConvergenceWarning,
             )
-        cells["p_bootstrap"] = simulated_p_value(statistic, draws)
+        cells["p_bootstrap"] = simulated_p_value(least, draws)
     return cells
 
 
 def ratio_columns(fits: Sequence[Fitted], bootstrap: int) -> list[str]:
-    estimated = any(
-        fit.estimates.solver == "iterative" or fit.uncertainty is Uncertainty.SAMPLED for fit in fits
-    )
+    estimated = any(is_probed(fit) or fit.uncertainty is Uncertainty.SAMPLED for fit in fits)
     return [
         "statistic",
         *["statistic_error"] * estimated,
@@ -139,8 +140,9 @@ def dispersion_test(
     if not fit.converged:
         raise InputError("The fit did not converge, so its likelihood cannot be tested. Refit it first.")
     wider = fit_by_ml(dataclasses.replace(fit.model, distribution=registry.resolve(against, fit.link)), fit)
-    cells = ratio_test(fit, wider, *options) | {
-        "dispersion": wider.dispersion if wider.converged else math.nan
+    (small, large), errors = settle([fit, wider], criteria=False)
+    cells = ratio_test(small, large, errors[0, 1], *options) | {
+        "dispersion": large.dispersion if large.converged else math.nan
     }
     names = ["dispersion", *ratio_columns([fit, wider], bootstrap)]
     return pd.Series({name: cells.get(name, math.nan) for name in names}, dtype=float, name=against)

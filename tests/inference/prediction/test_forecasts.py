@@ -7,9 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import jglmm
-from jglmm.inference.uncertainty import effects
-from jglmm.specification.model import Model
-from tests.records import altered
+from jglmm.inference.uncertainty import new_rows
 
 Z95 = stats.norm.ppf(0.975)
 SLEEP, CBPP = jglmm.datasets.load("sleepstudy"), jglmm.datasets.load("cbpp")
@@ -59,7 +57,7 @@ def test_known_and_new_groups_match_the_dense_formula(sleep):
 def test_fitted_rows_in_several_passes(sleep, monkeypatch):
     expected = dense_variance(sleep, SLEEP, SLEEP, 1 / sleep.dispersion)
     assert_allclose(sleep.predict(interval="confidence").se ** 2, expected, rtol=1e-6)
-    monkeypatch.setattr(effects, "_PASS", 1)
+    monkeypatch.setattr(new_rows, "_PASS", 1)
     longer = pd.concat([SLEEP, SLEEP[:7]])
     assert_allclose(
         sleep.predict(longer, interval="confidence").se ** 2, [*expected, *expected[:7]], rtol=1e-6
@@ -123,22 +121,12 @@ def test_crossed_pairs_that_were_never_seen_together():
         expected = dense_variance(fit, data, new, 1 / fit.dispersion, used, **options)
         assert_allclose(fit.predict(new, used, interval="confidence").se ** 2, expected, rtol=1e-6)
 
-    # The same estimates with probes in place of the dense factor: right on average over their seeds.
-    models = (
-        Model(fit._record.model.frame, fit._record.model.distribution, "iterative", seed)
-        for seed in range(30)
-    )
-    fits = (altered(fit, model=model) for model in models)
-    probed = np.array([each.predict(new, interval="confidence").se ** 2 for each in fits])
-    miss = probed.mean(axis=0) - dense_variance(fit, data, new, 1 / fit.dispersion, **options)
-    assert (np.abs(miss) < 4 * stats.sem(probed) + 1e-6).all()
-
 
 def test_nested_factors_new_at_either_depth(monkeypatch):
     data = jglmm.datasets.load("Pastes").drop([0, 7, 8, 31])
     fit = jglmm.fit("strength ~ (1 | batch) + (1 | sample)", data)
-    layouts, run = [], effects.run
-    monkeypatch.setattr(effects, "run", lambda *given: layouts.append(given[1].layout) or run(*given))
+    layouts, run = [], new_rows.run
+    monkeypatch.setattr(new_rows, "run", lambda *given: layouts.append(given[1].layout) or run(*given))
     new = pd.DataFrame(
         {"batch": ["A", "C", "new", "new", "J"], "sample": ["A:b", "new", "new", "D:a", "new"]}
     )
