@@ -23,7 +23,7 @@ from jglmm.core.numerics.chunks import LONG, accumulate
 from jglmm.core.optimise import optimiser
 from jglmm.core.problem import Point, Problem
 from jglmm.core.solvers.layout import join
-from jglmm.core.solvers.rows import _pass_up
+from jglmm.core.solvers.rows import pass_up
 
 _ROUNDING = 2e-15
 
@@ -79,7 +79,7 @@ def _with_effects(problem: Problem, residual: Array) -> tuple[solvers.Gram, Arra
     # A column of Z at a time keeps the sums in cache.
     fixed = jnp.concatenate([_level_products(layout, weights, z[None], X) for z in Z], axis=1)
     own = _level_products(layout, weights, Z, Z, residual[None])
-    loads = _pass_up(layout, jnp.concatenate([fixed, own[-1:]]))
+    loads = pass_up(layout, jnp.concatenate([fixed, own[-1:]]))
     return solvers.Gram(own[:-1], None, None), join(loads, len(X) + 1)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jglmm.core.numerics import blocks
 from jglmm.core.numerics.chunks import library
@@ -40,6 +40,24 @@ def lower(matrix: Array) -> Array:
     """L with LL' = matrix, outside differentiation."""
     root = factor(matrix).root
     return lax.stop_gradient(matrix) @ root.T if len(root) <= _SMALL else root
+
+
+def _invert_triangle(lower: Array) -> Array:
+    return solve_triangular(lower, jnp.eye(len(lower)), lower=True)
+
+
+@jax.custom_jvp
+def inverse_root(matrix: Array) -> Array:
+    """L⁻¹ for a matrix LL'."""
+    root = factor(matrix).root
+    return root if len(root) <= _SMALL else library(_invert_triangle, root)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(*primals)
+    half = jnp.tri(len(root)) - 0.5 * jnp.eye(len(root))
+    return root, -(half * (root @ tangents[0] @ root.T)) @ root
 
 
 def _solve_lower(lower: Array, rows: Array) -> Array:

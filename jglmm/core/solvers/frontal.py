@@ -24,6 +24,8 @@ from jglmm.core.solvers.layout import spans
 
 # More than twice this many pivots are eliminated in panels, and must be a whole number of them.
 PANEL = 16
+# Beyond this many, LAPACK is quicker, though it takes one front at a time.
+MOST_IN_PANELS = 128
 # A product of fewer multiplications than this is quicker elementwise.
 _SMALL_PRODUCT = 512
 _PROMISES: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -94,6 +96,9 @@ def _inverse_root(matrix: Array) -> tuple[Array, Array]:
     eye = jnp.broadcast_to(jnp.eye(size), matrix.shape)
     if size <= 2 * PANEL:
         return jax.vmap(blocks.eliminate)(matrix, eye)[1:]
+    if size > MOST_IN_PANELS:
+        root = jax.vmap(cholesky.inverse_root)(matrix)
+        return root, 1 / jnp.diagonal(root, axis1=1, axis2=2)
 
     def panel(rest: Array, start: Array) -> tuple[Array, tuple[Array, Array]]:
         rows = lax.dynamic_slice_in_dim(rest, start, PANEL, 1)

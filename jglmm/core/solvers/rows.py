@@ -80,7 +80,7 @@ def leverage(layout: Layout, Z: Array, selected: Gram) -> Array:
     return blocks.dot(chain, inner) + blocks.dot(rest, outer)
 
 
-def _pass_up(layout: Layout, sums: Array) -> list[Array]:
+def pass_up(layout: Layout, sums: Array) -> list[Array]:
     """From (m, K, levels) sums by the first factor to each chain factor's own sums."""
     parts = []
     for index, stage in enumerate(layout.stages):
@@ -93,7 +93,7 @@ def _pass_up(layout: Layout, sums: Array) -> list[Array]:
 
 def diagonal(layout: Layout, gram: Gram) -> Array:
     """The diagonal of Z'WZ, as a vector of effects."""
-    parts = _pass_up(layout, jnp.diagonal(gram.front).T[None])
+    parts = pass_up(layout, jnp.diagonal(gram.front).T[None])
     if layout.complement is not None and gram.corner is not None:
         parts.append(layout.complement.diagonal(layout, gram.corner)[None, None])
     return join(parts, 1)[0]
@@ -113,7 +113,7 @@ def _project(layout: Layout, Z: Array, values: Array, weights: Array | None) -> 
         values = values * weights
     parts = []
     if layout.stages:
-        parts = _pass_up(layout, sum_by_level(layout, values[:, None] * Z[: layout.chain_width]))
+        parts = pass_up(layout, sum_by_level(layout, values[:, None] * Z[: layout.chain_width]))
     if layout.complement is not None:
         products = (values[:, None] * Z[layout.chain_width :]).reshape(count, -1)
         parts.append(scatter(products, layout.complement.column.ravel(), layout.complement_size)[:, None])

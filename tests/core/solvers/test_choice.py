@@ -30,6 +30,11 @@ def within_subjects(subjects, a, b):
     return s, s * a + first, s * b + second
 
 
+def separate_blocks(blocks, levels):
+    block, first, second = at_random(12 * blocks * levels, blocks, 2 * levels, levels)
+    return 2 * levels * block + first, levels * block + second
+
+
 def movers(firms, reach):
     rng = np.random.default_rng(1)
     steps = (rng.random((8 * firms, 4)) < 0.08) * rng.integers(-reach, reach + 1, (8 * firms, 4))
@@ -44,6 +49,7 @@ def movers(firms, reach):
         (within_subjects(20, 3, 4), "dense"),
         (within_subjects(3000, 3, 4), "sparse"),
         (within_subjects(100, 30, 25), "sparse"),
+        (separate_blocks(10, 1000), "sparse"),
         (movers(3000, 3), "sparse"),
         (movers(9000, 4000), "sparse"),
         ((*movers(4000, 3), *at_random(128_000, 6)), "sparse"),

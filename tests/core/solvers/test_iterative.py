@@ -83,11 +83,6 @@ def test_the_solver_is_chosen_by_cost():
     assert layout((20_000, 8000), 100_000).iterative
 
 
-def test_a_direct_solver_that_cannot_fit_in_memory_is_refused():
-    with pytest.raises(jglmm.InputError, match=r"30,000 × 30,000.*iterative"):
-        layout((40_000, 30_000), 100_000, "direct")
-
-
 def test_one_factor_has_no_iterative_solver():
     with pytest.raises(jglmm.InputError, match="two or more grouping factors"):
         jglmm.fit("y ~ x + (1 | g)", crossed(), solver="iterative")

@@ -1,5 +1,6 @@
 """The sparse complement and its multifrontal factor against dense algebra, on random graphs."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -73,11 +74,25 @@ def check_graph(kind, size, phase_cost, seed):
 
 def test_large_fronts_and_several_phases():
     assert (
-        max(phase.pivots.shape[1] for phase in check_graph("cliques", 600, 0.0, 1).phases) > 2 * frontal.PANEL
+        max(phase.pivots.shape[2] for phase in check_graph("cliques", 600, 0.0, 1).phases) > 2 * frontal.PANEL
     )
     order = check_graph("grid", 1600, 0.0, 2)
     assert len(order.phases) > 2
     assert order.entries < 1600**2 / 4
+
+
+def test_fronts_that_go_to_the_library_have_the_root_and_its_derivative():
+    rng, size = np.random.default_rng(0), frontal.MOST_IN_PANELS + frontal.PANEL
+    wide, change = rng.normal(size=(2, size, 2 * size)), rng.normal(size=(2, size, size))
+    matrix, change = wide @ wide.mT, change + change.mT
+
+    def dense(step):
+        return np.linalg.inv(np.linalg.cholesky(matrix + step * change))
+
+    (root, pivots), (slope, _) = run(lambda *at: jax.jvp(frontal._inverse_root, *at), (matrix,), (change,))
+    assert_allclose(root, dense(0), atol=1e-12)
+    assert_allclose(pivots, np.diagonal(np.linalg.cholesky(matrix), axis1=1, axis2=2))
+    assert_allclose(slope, (dense(1e-3) - dense(-1e-3)) / 2e-3, atol=1e-9)
 
 
 CASES = st.tuples(

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jglmm.core.solvers.frontal import MOST_IN_PANELS
+
 FLOP, DENSE_ENTRY, PAIR, SPARSE_ENTRY, CELL = 2.5e-11, 5e-9, 2e-8, 4e-9, 3e-8
 # One step of a loop over fronts, and what one more such loop costs to compile, shared among the evaluations.
 STEP, PHASE = 3e-5, 4e-3
@@ -48,7 +50,8 @@ def most_dense(most: Cost) -> float:
 def front(pivots: Any, neighbours: Any) -> Any:
     """The time to factor and invert one front."""
     size = pivots + neighbours + 0.0
-    return 2e-8 + 4e-9 * (size**2 + neighbours**2.0) + 1.5e-10 * pivots * size**2 + 5e-10 * pivots**3.0
+    of_pivots = 5e-10 * pivots**2.0 * np.minimum(pivots, MOST_IN_PANELS)
+    return 2e-8 + 4e-9 * (size**2 + neighbours**2.0) + 1.5e-10 * pivots * size**2 + of_pivots
 
 
 def probe_count(entries: int) -> int:
