@@ -24,10 +24,32 @@ _unknown_options: set[str] = set()
 _KEPT = 48
 
 
+def _without_mesh() -> Any:
+    """A context in which the caller's `jax.set_mesh` is lifted."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    try:
+        return jax.set_mesh(None)
+    except ValueError:
+        # Inside vmap or shard_map only the mesh's shape can be lifted.
+        return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
-    """JAX as the engine needs it, whatever the caller has set; for this thread and block only."""
+    """JAX as the engine needs it, whatever the caller has set or is tracing; for this thread and block only.
+
+    The caller's default device stands.
+    """
     with (
+        jax.core.eval_context(),
+        _without_mesh(),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.default_matmul_precision(None),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+        jax.debug_key_reuse(False),
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -83,7 +105,8 @@ def wait(results: Any) -> Any:
         # XLA cannot cancel a program, and an interpreter that frees its results waits for it before it exits.
         threading.Thread(target=_outlive, args=(arrays,), daemon=True).start()
         raise
-    return jax.tree.map(np.asarray, results)
+    with jax.transfer_guard_device_to_host("allow"):
+        return jax.tree.map(np.asarray, results)
 
 
 def run(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
