@@ -172,3 +172,16 @@ def test_the_core_knows_no_tables_formulas_or_warnings():
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_nothing_imports_the_private_parts_of_jax(folder):
     assert [pair for pair in imports_under(ROOT / folder) if within(pair[1], "jax._src")] == []
+
+
+def test_the_package_prints_only_ascii():
+    """Any console can then show its summaries and messages. Plots draw their text, and two modules read."""
+    readers = ("jglmm.formula.language.spellings", "jglmm.formula.tables.labels")
+    found = []
+    for module, tree in trees_under(PACKAGE).items():
+        if module in readers or module.endswith(("plot", "plots", "figures")):
+            continue
+        docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        texts = [n.value for n in ast.walk(tree) if isinstance(n, ast.Constant) and n not in docstrings]
+        found += [(module, text) for text in texts if isinstance(text, str) and not text.isascii()]
+    assert not found

@@ -174,7 +174,7 @@ def make_params(
         matrix, size = jnp.asarray(varcorr.get(factor.name, 1.0), float), sum(factor.widths)
         if matrix.shape not in ((), (size, size)):
             raise InputError(
-                f"The covariance of {factor.name!r} must be a number or a {size} × {size} matrix."
+                f"The covariance of {factor.name!r} must be a number or a {size} x {size} matrix."
             )
         matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
         for at, width in zip(spans(factor.widths), factor.widths, strict=True):

@@ -83,7 +83,7 @@ def read_varcorr(model: Model, varcorr: Any) -> np.ndarray:
         )
         if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
             raise InputError(
-                f"{what} must be a finite {len(names)} × {len(names)} matrix, for: {', '.join(names)}."
+                f"{what} must be a finite {len(names)} x {len(names)} matrix, for: {', '.join(names)}."
             )
         spread = np.sqrt(np.where(np.diag(matrix) == 0, 1.0, np.abs(np.diag(matrix))))
         scaled = matrix / np.outer(spread, spread)

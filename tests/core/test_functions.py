@@ -218,7 +218,7 @@ PARAMS = core.Params(np.ones(1), np.ones(1), np.zeros(1))
         (lambda design: core.loglik(PARAMS, "y ~ x"), "Expected a design"),
         (lambda design: core.loglik(PARAMS, design, nodes=5), "quadrature only"),
         (lambda design: core.make_params(design, [1.0], {"herd": 1.0}), "no factor 'herd'"),
-        (lambda design: core.make_params(design, [1.0], {"group": np.eye(2)}), "1 × 1"),
+        (lambda design: core.make_params(design, [1.0], {"group": np.eye(2)}), "1 x 1"),
         (lambda design: design.from_arrays(Y, X, GROUPS[1:]), "6 labels"),
         (lambda design: design.from_arrays(Y, X, [np.nan, *GROUPS[1:]]), "none missing"),
         (lambda design: design.from_arrays(Y, X, {"a": GROUPS}, {"b": X}), "not among the groups"),

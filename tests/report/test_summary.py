@@ -53,7 +53,7 @@ def test_a_generalised_summary():
 
 def test_the_dispersion_is_named_with_its_variance():
     summary = jglmm.fit("Reaction ~ Days + (1 | Subject)", load("sleepstudy"), "gamma").summary()
-    assert "Dispersion (φ, with variance φμ²): 0.00933" in summary
+    assert "Dispersion (phi, with variance phi mu^2): 0.00933" in summary
 
 
 def test_the_successful_label_is_named():

@@ -42,9 +42,9 @@ class Quasi(Distribution):
 
 class QuasiPoisson(Quasi):
     base, default_link, support = Poisson, "log", "count"
-    scalars = (Scalar("φ, with variance φμ", proportional=True),)
+    scalars = (Scalar("phi, with variance phi mu", proportional=True),)
 
 
 class QuasiBinomial(Quasi):
     base, default_link, support = Binomial, "logit", "binomial"
-    scalars = (Scalar("φ, with variance φμ(1 - μ)", proportional=True),)
+    scalars = (Scalar("phi, with variance phi mu (1 - mu)", proportional=True),)

@@ -25,7 +25,7 @@ def _on_link_scale(family: Distribution, mean: Array, dispersion: Array) -> Arra
     variance = family.variance(mean, dispersion)
     if variance is None:
         raise InputError(
-            f"R² and the ICC need the variance of {family.name!r}: Family(..., variance_function=)."
+            f"R2 and the ICC need the variance of {family.name!r}: Family(..., variance_function=)."
         )
     return variance * jax.jvp(family.transform.predictor, (mean,), (jnp.ones_like(mean),))[1] ** 2
 

@@ -56,13 +56,13 @@ def _recipe(frame: Frame, data: Target) -> tuple[Target, str]:
         exposure = delta * np.exp(-intercept)
     if not (0 < delta < math.inf and 0 < exposure < math.inf):
         raise InputError(
-            f"The recipe for the conjugate prior gives δ = {delta:.5g} and f = {exposure:.4g}, and is a "
+            f"The recipe for the conjugate prior gives delta = {delta:.5g} and f = {exposure:.4g}, and is a "
             f"distribution only if both are positive: the line of log y must cross zero at a positive "
             f"{frame.columns[1]}. {_INSTEAD}"
         )
     X = whitened(frame, np.array([[1, delta / 2], [1, 0]]), free=False).T
     rows = _rows(data, X, np.zeros(2), np.array([1, delta / exposure]), np.array([1, exposure]))
-    return dataclasses.replace(rows, start=line), f"conjugate, δ = {delta:.5g} and f = {exposure:.4g}"
+    return dataclasses.replace(rows, start=line), f"conjugate, delta = {delta:.5g} and f = {exposure:.4g}"
 
 
 def _places(frame: Frame, data: Target, table: Any) -> tuple[np.ndarray, np.ndarray]:

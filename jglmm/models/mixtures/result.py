@@ -25,7 +25,7 @@ class Mixture(ModelResult[FittedMixture]):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        model = f"{self.components} × {textwrap.shorten(self.formula, 80)!r}"
+        model = f"{self.components} x {textwrap.shorten(self.formula, 80)!r}"
         return f"<Mixture of {model}, {self.family}, loglik {self.loglik:.4f}{state}>"
 
     @property

@@ -60,7 +60,9 @@ def _unclear(fits: Sequence[Fitted], gains: np.ndarray, errors: np.ndarray, crit
         penalties = {"AIC": 2 * df, "BIC": math.log(large.nobs) * df}
         names += [name for name, penalty in penalties.items() if criteria and low < penalty < high]
         if names:
-            found.append(f"{' and '.join(names)} of {large.formula} against {small.formula} (± {error:.2g})")
+            found.append(
+                f"{' and '.join(names)} of {large.formula} against {small.formula} (+/- {error:.2g})"
+            )
     return found
 
 

@@ -39,7 +39,7 @@ def _read_lambdas(lambdas: Any) -> np.ndarray | None:
     except (TypeError, ValueError):
         values = np.zeros(0)
     if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values > 0)).all():
-        raise InputError("lambdas must be one or more positive, finite numbers. For λ = 0 use jglmm.fit.")
+        raise InputError("lambdas must be one or more positive, finite numbers. For 0 use jglmm.fit.")
     return np.unique(values)[::-1]
 
 

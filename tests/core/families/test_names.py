@@ -69,7 +69,7 @@ def test_a_renamed_gamma_has_the_same_intervals(gammas, interval):
 
 def test_a_renamed_gamma_has_the_same_summary(gammas):
     usual, renamed = (str(fit.summary()) for fit in gammas)
-    assert "Dispersion (φ, with variance φμ²)" in renamed
+    assert "Dispersion (phi, with variance phi mu^2)" in renamed
     assert renamed == usual.replace("gamma", "waiting")
 
 

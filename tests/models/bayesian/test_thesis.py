@@ -38,7 +38,7 @@ def test_tables_3_1_1_and_3_1_2(method):
 
 def test_table_3_2_1():
     found = jglmm.bayes(*TRIPLETS, prior="conjugate", method="laplace")
-    assert "δ = 40.439 and f = 0.5676" in found.summary()
+    assert "delta = 40.439 and f = 0.5676" in found.summary()
     assert found.pseudo_bayes["estimate"].round(3).tolist() == [4.261, -0.210]
     assert found.fitted.tolist() == pytest.approx([57.607, 46.653, 37.813, 30.673, 24.901, 20.232], rel=1e-4)
 
@@ -64,7 +64,7 @@ def test_the_conjugate_bayes_factor_is_a_ratio_of_normalised_integrals():
 
 
 def test_the_recipe_is_no_distribution_for_the_fish():
-    with pytest.raises(jglmm.InputError, match=r"δ = -32.586 and f = -3.142"):
+    with pytest.raises(jglmm.InputError, match=r"delta = -32.586 and f = -3.142"):
         jglmm.bayes(*FISH, prior="conjugate")
     assert jglmm.bayes(*FISH, prior={"kind": "conjugate", "size": 2}).bayes_factor("log_area") > 500
 

@@ -14,7 +14,7 @@ from jglmm.core.numerics.special import log_gamma
 
 class Gamma(Distribution):
     default_link, support = "log", "positive"
-    scalars: tuple[Scalar, ...] = (Scalar("φ, with variance φμ²", proportional=True),)
+    scalars: tuple[Scalar, ...] = (Scalar("phi, with variance phi mu^2", proportional=True),)
     special_case = "exponential"
     quadratic = True
 

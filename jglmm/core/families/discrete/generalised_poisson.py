@@ -11,7 +11,7 @@ from jglmm.core.numerics.special import log_gamma
 class GeneralisedPoisson(Distribution):
     default_link, support = "log", "count"
     # Below φ = 1/2 the truncated probabilities no longer sum to nearly one.
-    scalars = (Scalar("φ, with variance φ²μ", least=0.5),)
+    scalars = (Scalar("phi, with variance phi^2 mu", least=0.5),)
     special_case = "poisson"
     quadratic = True
 

@@ -18,7 +18,7 @@ _NO_EXCESS = 1e-3
 
 class NegativeBinomial(Distribution):
     default_link, support = "log", "count"
-    scalars = (Scalar("θ, with variance μ + μ²/θ"),)
+    scalars = (Scalar("theta, with variance mu + mu^2 / theta"),)
     special_case, at_boundary = "poisson", True
     quadratic = True
 
@@ -41,7 +41,7 @@ class NegativeBinomial(Distribution):
         return jnp.asarray(2.0)
 
     def notes(self, mean: np.ndarray, dispersion: Any) -> list[str]:
-        note = "The counts show no overdispersion: θ is so large that this is the Poisson fit."
+        note = "The counts show no overdispersion: theta is so large that this is the Poisson fit."
         return [note] if (mean < _NO_EXCESS * dispersion).all() else []
 
     def half_deviance(self, y: Any, mean: Any, dispersion: Any) -> Any:
