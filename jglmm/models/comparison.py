@@ -35,7 +35,7 @@ def _linearised_table(given: Sequence[Fitted], bootstrap: int) -> list[dict[str,
 
 
 def _likelihood(fit: Fitted, original: Fitted) -> str:
-    return ("REML" if fit.reml else "ML") + ("" if fit is original else " (refitted)")
+    return ("REML" if fit.reml else "ML") + ("" if fit.reml == original.reml else " (refitted)")
 
 
 def compare(

@@ -1,5 +1,7 @@
 """The iterative solver's noise is no finding. The design is weakly connected, where that noise is largest."""
 
+import dataclasses
+import itertools
 import warnings
 
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import stats
 
 import jglmm
 from jglmm.inference.uncertainty import new_rows, probes
+from jglmm.models.refitting import settling
 
 SMALL, LARGE = (f"y ~ {fixed} + (1 | worker) + (1 | firm)" for fixed in ("x", "x + idle"))
 WIDE = pytest.mark.exhaustive
@@ -81,6 +84,7 @@ def test_an_affordable_exact_solver_leaves_no_noise(exact):
     table, columns = jglmm.compare(*fits), ["loglik", "aic", "bic", "statistic", "p_value"]
     assert_allclose(table[columns], jglmm.compare(*exact)[columns], rtol=1e-6)
     assert table.statistic_error.iloc[1] == table.criteria_error.max() == 0
+    assert set(table.likelihood) == {"ML"}
     assert_allclose(fits[0].predict(new, interval="confidence").se, dense_errors(fits[0], new)[1], rtol=1e-5)
 
 
@@ -100,6 +104,52 @@ def test_common_probes_cancel(huge, exact):
     assert table.statistic_error.iloc[1] < 0.1 * fits[0].diagnostics["loglik_error"]
     assert table.statistic.iloc[1] == pytest.approx(expected.statistic.iloc[1], abs=0.02)
     assert (np.abs(table.aic - expected.aic) < 5 * table.criteria_error).all()
+    assert set(table.likelihood) == {"ML"}
+
+
+def stub_refits(monkeypatch, converge):
+    """A refit is then the fit with a log-likelihood that is 1 higher, if `converge` says so in its turn."""
+
+    def refit(fit):
+        changed = dataclasses.replace(fit.estimates, loglik=fit.loglik + 1, converged=next(converge))
+        return dataclasses.replace(fit, estimates=changed)
+
+    monkeypatch.setattr(settling, "_refit", refit)
+
+
+def test_failed_refits_are_skipped_and_too_many_leave_the_own_errors(huge, monkeypatch):
+    fits = [probed(SMALL, 1), probed(LARGE, 2)]
+    stub_refits(monkeypatch, itertools.cycle([False, True, True]))
+    assert_allclose(jglmm.compare(*fits).loglik, [fit.loglik + 1 for fit in fits], rtol=1e-12)
+    stub_refits(monkeypatch, itertools.chain([True] * 6, itertools.repeat(False)))
+    with pytest.warns(jglmm.ConvergenceWarning, match="Fewer than 4 of 16 refits.*could change"):
+        table = jglmm.compare(*fits)
+    own = np.array([fit.diagnostics["loglik_error"] for fit in fits])
+    assert_allclose(table.criteria_error, 2 * own)
+    assert table.statistic_error.iloc[1] == pytest.approx(2 * np.hypot(*own))
+
+
+def mean_limits(draws):
+    draws = itertools.cycle(draws)
+    return settling.settled_limits(
+        probed(SMALL)._record, lambda _: pd.DataFrame([next(draws)], ["sd"], ["lower", "upper"])
+    ).loc["sd"]
+
+
+def test_infinite_and_missing_limits(huge, monkeypatch):
+    stub_refits(monkeypatch, itertools.repeat(True))
+    lower = [1.0, 1.01, 0.98, 1.03]
+    found = mean_limits([(lower[0], np.inf), (np.nan, 5.0), *((value, np.inf) for value in lower[1:])])
+    assert_allclose(found, [np.mean(lower), np.inf, stats.sem(lower)])
+    with pytest.warns(jglmm.ConvergenceWarning, match="limits of sd"):
+        found = mean_limits([(1.0, np.inf), (3.0, np.inf)])
+    assert_allclose(found, [2, np.inf, stats.sem([1, 3] * 8)])
+    with pytest.warns(jglmm.ConvergenceWarning, match="limits of sd"):
+        assert_allclose(mean_limits([(1.0, 9.0), (1.0, np.inf)]), [1, np.inf, np.inf])
+    assert_allclose(mean_limits([(np.nan, 2.0), (1.0, 2.0)]), [np.nan, 2, 0])
+    stub_refits(monkeypatch, itertools.repeat(False))
+    with pytest.warns(jglmm.ConvergenceWarning, match="the fit's own limits"):
+        assert_allclose(mean_limits([(1.0, 2.0)]), [1, 2, np.nan])
 
 
 @WIDE

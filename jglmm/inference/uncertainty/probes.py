@@ -43,13 +43,25 @@ class Mean(NamedTuple):
     error: Any
 
 
-def average(draw: Callable[[int], Any], enough: Callable[[Mean], Any]) -> Mean:
-    """The mean of `draw(0)`, `draw(1)` and so on, until that is `enough` or the rounds end."""
-    mean = squares = 0.0
-    for count in range(1, ROUNDS[-1] + 1):
-        change = draw(count - 1) - mean
+def average(draw: Callable[[int], Any], enough: Callable[[Mean], Any]) -> Mean | None:
+    """The mean of `draw(0)`, `draw(1)` and so on, until that is `enough` or the rounds end.
+
+    A draw of None has failed and is skipped; there is no mean if too few are left to tell its error. An
+    entry that is ever infinite stays so, and its error is infinite too unless it always was.
+    """
+    mean = squares = infinities = 0.0
+    found, good = None, (value for index in range(ROUNDS[-1]) if (value := draw(index)) is not None)
+    for count, value in enumerate(good, 1):
+        infinite = np.isinf(value)
+        change, infinities = np.where(infinite, 0.0, value) - mean, infinities + infinite * np.sign(value)
         mean, squares = mean + change / count, squares + change**2 * (1 - 1 / count)
-        found = Mean(mean, np.sqrt(squares / (count * max(count - 1, 1))))
+        if count < ROUNDS[0]:
+            continue
+        ever, error = np.abs(infinities) > 0, np.sqrt(squares / (count * (count - 1)))
+        found = Mean(
+            np.where(ever, np.copysign(np.inf, infinities), mean),
+            np.where(ever & (np.abs(infinities) < count), np.inf, error),
+        )
         if count in ROUNDS and enough(found):
             break
     return found
@@ -65,6 +77,7 @@ def refined(fit: Fitted, compute: Callable[[Fitted], Any], excess: Callable[[Mea
     if (twin := exact_twin(fit)) is not None:
         return compute(twin)
     found = average(lambda index: compute(reseeded(fit, index)), lambda mean: not np.any(excess(mean) > 1))
+    assert found is not None
     if np.any(excess(found) > 1):
         warn(
             f"The iterative solver leaves {what}, up to {np.nanmax(excess(found)):.1f} times that. {CURE}",

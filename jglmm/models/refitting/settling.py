@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ _LEVELS = (0.1, 0.05, 0.01, 0.001)
 _CLEAR = 4.0
 # An error in twice a log-likelihood that no reader would mind.
 _NEGLIGIBLE = 0.02
+_TOO_FEW = f"Fewer than {probes.ROUNDS[0]} of {probes.ROUNDS[-1]} refits with other probes succeeded"
 
 
 def _refit(fit: Fitted) -> Fitted:
@@ -75,16 +77,26 @@ def settle(given: Sequence[Fitted], criteria: bool) -> Settled:
     fits = [_exact_refit(fit) or fit for fit in given]
     own, first = np.array([[fit.estimates.error, fit.loglik] for fit in fits]).T
     errors, seed = np.hypot(own[:, None], own), fits[0].model.seed
-    if not _unclear(fits, first - first[:, None], errors, criteria):
+    if not (unclear := _unclear(fits, first - first[:, None], errors, criteria)):
         return Settled(fits, errors)
 
-    def draw(index: int) -> np.ndarray:
-        """The gains, and below them the log-likelihoods. A refit that fails counts as the fit itself."""
-        refits = [_refit(probes.reseeded(fit, index, seed)) if _is_noisy(fit) else fit for fit in fits]
-        values = np.where([fit.converged for fit in refits], [fit.loglik for fit in refits], first)
+    def draw(index: int) -> np.ndarray | None:
+        """The gains, and below them the log-likelihoods."""
+        values = first.copy()
+        for place in np.flatnonzero([*map(_is_noisy, fits)]):
+            if not (refit := _refit(probes.reseeded(fits[place], index, seed))).converged:
+                return None
+            values[place] = refit.loglik
         return np.vstack([values - values[:, None], values])
 
     mean = probes.average(draw, lambda mean: not _unclear(fits, *mean, criteria))
+    if mean is None:
+        warn(
+            f"{_TOO_FEW}, so the iterative solver's Monte Carlo error could change {'; '.join(unclear)}. "
+            f"{probes.CURE}",
+            ConvergenceWarning,
+        )
+        return Settled(fits, errors)
     if unclear := _unclear(fits, *mean, criteria):
         warn(
             f"The iterative solver's Monte Carlo error could change {'; '.join(unclear)}. {probes.CURE}",
@@ -93,9 +105,19 @@ def settle(given: Sequence[Fitted], criteria: bool) -> Settled:
     kept = np.where([*map(_is_noisy, fits)], 0.0, own)
     best = [
         dataclasses.replace(fit, estimates=dataclasses.replace(fit.estimates, loglik=value, error=error))
+        if _is_noisy(fit)
+        else fit
         for fit, value, error in zip(fits, mean.value[-1], np.hypot(mean.error[-1], kept), strict=True)
     ]
     return Settled(best, np.hypot(mean.error[:-1], np.hypot(kept[:, None], kept)))
+
+
+def _rough(mean: probes.Mean) -> np.ndarray:
+    """The rows with a limit whose error is too large: for half the interval, or for the limit itself if
+    the interval has no other end."""
+    finite = np.where(np.isfinite(mean.value), mean.value, 0.0)
+    scale = np.where(np.isfinite(mean.value).all(axis=1, keepdims=True), np.diff(finite) / 2, np.abs(finite))
+    return (mean.error > probes.TOLERANCE * scale).any(axis=1)
 
 
 def settled_limits(fit: Fitted, limits: Callable[[Fitted], pd.DataFrame]) -> pd.DataFrame:
@@ -103,21 +125,30 @@ def settled_limits(fit: Fitted, limits: Callable[[Fitted], pd.DataFrame]) -> pd.
     if not _is_noisy(fit) or _exact_refit(fit) is not None:
         return limits(_exact_refit(fit) or fit)
     first = limits(fit)
+    known = first.notna().to_numpy()
 
-    def draw(index: int) -> np.ndarray:
-        refit = _refit(probes.reseeded(fit, index)) if index else None
-        return (limits(refit) if refit is not None and refit.converged else first).to_numpy()
+    def draw(index: int) -> np.ndarray | None:
+        """A refit has also failed if it lacks a limit that the fit has."""
+        if not index:
+            return first.to_numpy()
+        if not (refit := _refit(probes.reseeded(fit, index))).converged:
+            return None
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            values = limits(refit).to_numpy()
+        return None if np.isnan(values[known]).any() else values
 
-    def rough(mean: probes.Mean) -> np.ndarray:
-        return (mean.error > 0.5 * probes.TOLERANCE * np.diff(mean.value)).any(axis=1)
-
-    with np.errstate(invalid="ignore"):
-        mean = probes.average(draw, lambda mean: not rough(mean).any())
-        if (names := first.index[rough(mean)]).size:
-            warn(
-                f"The iterative solver leaves the limits of {', '.join(names)} a Monte Carlo error over "
-                f"{probes.TOLERANCE:.0%} of half their interval. {probes.CURE}",
-                ConvergenceWarning,
-            )
-    values = np.where(np.isinf(first), first, mean.value)
-    return pd.DataFrame(values, first.index, first.columns).assign(error=np.fmax(*mean.error.T))
+    mean = probes.average(draw, lambda mean: not _rough(mean).any())
+    if mean is None:
+        warn(
+            f"{_TOO_FEW}, so these are the fit's own limits, with an unknown Monte Carlo error from the "
+            f"iterative solver. {probes.CURE}",
+            ConvergenceWarning,
+        )
+        return first.assign(error=math.nan)
+    if (names := first.index[_rough(mean)]).size:
+        warn(
+            f"The iterative solver leaves the limits of {', '.join(names)} a Monte Carlo error over "
+            f"{probes.TOLERANCE:.0%} of half their interval. {probes.CURE}",
+            ConvergenceWarning,
+        )
+    return pd.DataFrame(mean.value, first.index, first.columns).assign(error=np.fmax(*mean.error.T))
