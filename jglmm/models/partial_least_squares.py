@@ -1,7 +1,8 @@
 """`jglmm.pls`: partial least squares regression, dense or sparse."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,93 +14,25 @@ from jglmm.formula.language.dot import expand_dots
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import resolve
 from jglmm.formula.tables.table import Table
+from jglmm.models.pls_components import Components, extract, held_out_errors, largest_penalty
 
-_MOST_TRIED, _FOLDS, _MOST_STEPS = 20, 5, 1000
-_ROUNDING = 1e-11
-
-
-class _Components(NamedTuple):
-    """A column a component. The scores are `(X - x_mean) @ rotations`, and the fitted values
-    `y_mean + scores @ slopes.T`. The first k columns of each are the fit with k components."""
-
-    weights: np.ndarray
-    loadings: np.ndarray
-    rotations: np.ndarray
-    slopes: np.ndarray
-    x_mean: np.ndarray
-    y_mean: np.ndarray
-
-
-def _standardise(values: np.ndarray, scale: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    mean, spread = values.mean(axis=0), values.std(axis=0, ddof=1)
-    varies = np.ptp(values, axis=0) > 0
-    unit = np.where(varies & scale, spread, 1.0)
-    return varies * (values - mean) / unit, mean, unit
-
-
-def _direction(covariances: np.ndarray, keep: int) -> np.ndarray:
-    """The first left singular vector. To be sparse, each power step is soft-thresholded to `keep` entries."""
-    weights = np.linalg.svd(covariances, full_matrices=False)[0][:, 0]
-    for _ in range(_MOST_STEPS if keep < len(weights) else 0):
-        dense, last = covariances @ (weights @ covariances), weights
-        order = np.argsort(-np.abs(dense), kind="stable")
-        sizes = np.abs(dense[order[:keep]]) - abs(dense[order[keep]])
-        weights = np.zeros(len(dense))
-        weights[order[:keep]] = np.sign(dense[order[:keep]]) * (sizes if sizes.any() else 1.0)
-        weights /= np.linalg.norm(weights)
-        if np.abs(weights - last).max() < 1e-12:
-            break
-    return weights * np.sign(weights[np.abs(weights).argmax()])
-
-
-def _extract(X: np.ndarray, Y: np.ndarray, keep: Sequence[int], scale: bool) -> _Components:
-    """A component for each entry of `keep`, or fewer if X runs out of rank."""
-    (X, x_mean, x_unit), (Y, y_mean, y_unit) = _standardise(X, scale), _standardise(Y, scale)
-    # Centring leaves behind the rounding of a column's mean, which must not pass for another dimension.
-    centring = 1e-15 * np.sqrt(len(X)) * np.linalg.norm(X.any(axis=0) * x_mean / x_unit)
-    floor, found = _ROUNDING * np.linalg.norm(X) + centring, 0
-    W, P, Q = (np.zeros((size, len(keep))) for size in (X.shape[1], X.shape[1], Y.shape[1]))
-    while found < len(keep) and np.linalg.norm(X) > floor:
-        covariances = X.T @ Y
-        if np.linalg.norm(covariances) <= _ROUNDING * np.linalg.norm(X) * np.linalg.norm(Y):
-            # Least squares has been reached. Any direction that is left will do, and gets no slope.
-            covariances = X.T @ X[:, [(X * X).sum(axis=0).argmax()]]
-        W[:, found] = _direction(covariances, keep[found])
-        score = X @ W[:, found]
-        P[:, found], Q[:, found] = score @ X / (score @ score), score @ Y / (score @ score)
-        X -= np.outer(score, P[:, found])
-        found += 1
-    W, P, Q = W[:, :found], P[:, :found], Q[:, :found]
-    rotations = W @ np.linalg.inv(np.triu(P.T @ W))
-    return _Components(W, P, rotations / x_unit[:, None], Q * y_unit[:, None], x_mean, y_mean)
-
-
-def _held_out_errors(
-    X: np.ndarray, Y: np.ndarray, keep: Sequence[int], scale: bool, folds: np.ndarray
-) -> np.ndarray:
-    """The mean squared error with 1, 2, ... components; several responses count as in the fit."""
-    unit, errors = _standardise(Y, scale and Y.shape[1] > 1)[2], np.zeros(len(keep))
-    for fold in np.unique(folds):
-        out = folds == fold
-        part = _extract(X[~out], Y[~out], keep, scale)
-        scores, residuals = (X[out] - part.x_mean) @ part.rotations, Y[out] - part.y_mean
-        for k in range(len(keep)):
-            residuals -= scores[:, k : k + 1] @ part.slopes[:, k : k + 1].T
-            errors[k] += ((residuals / unit) ** 2).sum()
-    return errors / Y.size
+_MOST_TRIED, _FOLDS = 20, 5
 
 
 class PLS:
     """A fit by partial least squares. Several responses have a column each in `coef` and in predictions.
 
-    components: how many were used. cv: the held-out mean squared error of each number tried, or None.
+    components, penalty: those that were used. cv: the held-out mean squared error of each number tried,
+        or of each penalty and number if there were several penalties; None if nothing was chosen.
     coef: the intercept and the slopes, in the user's units.
     selected: the columns that have a weight in some component.
     weights, loadings: (columns, components), for the standardised columns. scores: (rows, components).
     """
 
-    def __init__(self, frame: Frame, responses: pd.Index, found: _Components, cv: pd.Series | None) -> None:
-        self._coding, self._responses, self.cv = frame.coding, responses, cv
+    def __init__(
+        self, frame: Frame, responses: pd.Index, found: Components, cv: pd.Series | None, penalty: float
+    ) -> None:
+        self._coding, self._responses, self.cv, self.penalty = frame.coding, responses, cv, penalty
         self.components = found.weights.shape[1]
         numbers, columns = pd.RangeIndex(1, self.components + 1, name="component"), list(frame.columns[1:])
         slopes = found.rotations @ found.slopes.T
@@ -161,12 +94,34 @@ def _numbers(values: Any, name: str) -> list[int]:
     return numbers
 
 
+def _penalties(penalty: Any, largest: float) -> list[float]:
+    """Those that leave a component, from the largest down."""
+    given = penalty.tolist() if isinstance(penalty, np.ndarray) else penalty
+    given = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if not given or not all(isinstance(v, Real) and not isinstance(v, bool) and float(v) >= 0 for v in given):
+        raise InputError(f"penalty must be a number of at least 0, or a list of them, not {penalty!r}.")
+    if not (usable := {float(value) for value in given if not value or value < largest * (1 - 1e-9)}):
+        raise InputError(
+            f"A penalty of {min(given):g} leaves no column. It must be below {largest:.4g}, the largest "
+            "covariance of a column with the response."
+        )
+    return sorted(usable, reverse=True)
+
+
+def _folds(rows: int, folds: int | None, seed: int) -> np.ndarray:
+    count = min(_FOLDS, rows) if folds is None else whole_number(folds, "folds", 2)
+    if count > rows or rows - -(-rows // count) < 2:
+        raise InputError(f"{rows} rows are too few for {count} folds. Change folds, or give components.")
+    return np.random.default_rng(seed).permutation(rows) % count
+
+
 def pls(
     formula: str,
     data: Any,
     *,
     components: int | Iterable[int] | None = None,
     keep: int | Sequence[int] | None = None,
+    penalty: float | Iterable[float] | None = None,
     scale: bool = True,
     folds: int | None = None,
     seed: int = 0,
@@ -178,12 +133,17 @@ def pls(
     formula: fixed terms only. Several responses are `cbind(y1, y2) ~ ...` or `y1 + y2 ~ ...`.
     components: how many, or a range from which cross-validation chooses; by default from 1 to 20.
     keep: how many columns each component may use; a list has an entry for each component.
+    penalty: instead of `keep`, an L1 penalty on the weights, or a list from which cross-validation
+        chooses. It is taken off each column's covariance with the response, so with `scale` it is in the
+        units of a correlation. The components end where it leaves no column.
     scale: whether columns and responses are scaled to unit variance. They are always centred.
     folds, seed: the number of folds (5), and the seed that deals the rows to them.
     missing, env: as in `fit`.
     """
     if not isinstance(scale, bool | np.bool_):
         raise InputError(f"scale must be True or False, not {scale!r}.")
+    if keep is not None and penalty is not None:
+        raise InputError("keep and penalty are two ways to make the weights sparse. Give one of them.")
     frame, responses = _read(formula, data, missing, env)
     X, Y, seed = frame.X[:, 1:], responses.to_numpy(), whole_number(seed, "seed", 0)
     (rows, columns), listed = X.shape, isinstance(keep, Iterable)
@@ -195,24 +155,26 @@ def pls(
     if listed and len(kept) != tried[-1]:
         raise InputError(f"keep has {len(kept)} entries for {tried[-1]} components. Give one for each.")
     kept = kept if listed else kept * min(tried[-1], columns)
-    found = _extract(X, Y, kept, bool(scale))
-    most, cv = found.weights.shape[1], None
+    penalties = [0.0] if penalty is None else _penalties(penalty, largest_penalty(X, Y, scale))
+    found = extract(X, Y, kept, scale)
+    most, cv, chosen = found.weights.shape[1], None, penalties[0]
     if most < (tried[0] if components is None else tried[-1]):
         raise InputError(
             f"The centred columns have rank {most}, so there can be no more components than that."
         )
-    if components is None or np.iterable(components):
-        count = min(_FOLDS, rows) if folds is None else whole_number(folds, "folds", 2)
-        if count > rows or rows - -(-rows // count) < 2:
-            raise InputError(f"{rows} rows are too few for {count} folds. Change folds, or give components.")
-        parts = np.random.default_rng(seed).permutation(rows) % count
-        errors = _held_out_errors(X, Y, kept[:most], bool(scale), parts)
-        cv = pd.Series(errors, pd.RangeIndex(1, most + 1, name="components"), name="mse")
-        cv = cv[cv.index.isin(tried)]
-        best = int(cv.index[cv <= cv.min() * (1 + 1e-9)][0])
-        found = _extract(X, Y, kept[:best], bool(scale))
+    if components is None or np.iterable(components) or np.iterable(penalty):
+        parts, numbers = _folds(rows, folds, seed), range(1, most + 1)
+        errors = [held_out_errors(X, Y, kept[:most], scale, each, parts) for each in penalties]
+        index = pd.MultiIndex.from_product([penalties, numbers], names=["penalty", "components"])
+        cv = pd.Series(np.concatenate(errors), index, name="mse")
+        cv = cv[index.isin(tried, level="components")]
+        # Of equal errors the first is the sparsest.
+        chosen, most = cv.index[cv <= cv.min() * (1 + 1e-9)][0]
+        cv = cv.sort_index() if np.iterable(penalty) else cv.droplevel("penalty")
     elif folds is not None:
         raise InputError(
             "folds applies only when cross-validation chooses. Make components a range, or omit it."
         )
-    return PLS(frame, responses.columns, found, cv)
+    if chosen or cv is not None:
+        found = extract(X, Y, kept[:most], scale, chosen)
+    return PLS(frame, responses.columns, found, cv, float(chosen))

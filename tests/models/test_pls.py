@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 from sklearn.cross_decomposition import PLSRegression
+from sklearn.linear_model import Lasso
 
 import jglmm
 
@@ -81,6 +83,71 @@ def test_sparse_components_find_the_columns_that_matter():
     assert_allclose(fit.fitted, design @ np.linalg.lstsq(design, data[["a", "b"]])[0], atol=1e-8)
 
 
+def penalised(X, y, penalty, components, new):
+    """Predictions and weights. A weight is the lasso of the covariances on an identity matrix, and each
+    step projects the scores so far out of the first X."""
+    mean, sd, size = X.mean(0), X.std(0, ddof=1), X.shape[1]
+    X, new, response = (X - mean) / sd, (new - mean) / sd, (y - y.mean()) / y.std(ddof=1)
+    left, weights = X, np.zeros((size, 0))
+    for _ in range(components):
+        lasso = Lasso(penalty / size, fit_intercept=False, tol=1e-14)
+        found = lasso.fit(np.eye(size), left.T @ response / (len(y) - 1)).coef_
+        if found.any():
+            weights = np.c_[weights, found / np.linalg.norm(found)]
+            left = X - X @ weights @ np.linalg.lstsq(X @ weights, X)[0]
+    return y.mean() + new @ weights @ np.linalg.lstsq(X @ weights, y - y.mean())[0], weights
+
+
+@pytest.mark.parametrize("columns", [12, 90])
+@pytest.mark.parametrize("penalty", [0.01, 0.1, 0.6])
+def test_a_penalty_gives_the_lasso_of_the_covariances(columns, penalty):
+    (data, X, Y), (new, new_X, _) = table(columns=columns), table(columns=columns, seed=1)
+    fit = jglmm.pls("a ~ . - b", data, components=4, penalty=penalty)
+    predictions, weights = penalised(X, Y[:, 0], penalty, 4, new_X)
+    assert_allclose(fit.weights.abs(), np.abs(weights), atol=1e-9)
+    assert_allclose(fit.predict(new), predictions, atol=1e-8)
+    assert fit.selected == [f"x{j}" for j in np.flatnonzero(weights.any(axis=1))]
+    assert (fit.components, fit.penalty, fit.cv) == (weights.shape[1], penalty, None)
+
+
+def test_no_penalty_is_the_dense_fit():
+    data = table()[0]
+    assert_allclose(jglmm.pls("a + b ~ .", data, penalty=0).coef, jglmm.pls("a + b ~ .", data).coef)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.999])
+def test_with_several_responses_the_weight_maximises_the_penalised_covariance(share):
+    data, X, Y = table()
+    correlations = np.corrcoef(X.T, Y.T)[:12, 12:]
+    penalty = share * np.linalg.norm(correlations, axis=1).max()
+
+    def loss(angle):
+        """The best w for a direction of the responses attains the norm of what the penalty leaves."""
+        return -np.linalg.norm((np.abs(correlations @ [np.cos(angle), np.sin(angle)]) - penalty).clip(0))
+
+    angle = min(np.linspace(0, np.pi, 2000), key=loss)
+    best = optimize.minimize_scalar(loss, bounds=(angle - 0.002, angle + 0.002), options={"xatol": 1e-10})
+    weights = jglmm.pls("a + b ~ .", data, components=1, penalty=penalty).weights[1].to_numpy()
+    reached = np.linalg.norm(weights @ correlations) - penalty * np.abs(weights).sum()
+    assert reached == pytest.approx(-best.fun, abs=1e-9)
+
+
+def test_cross_validation_chooses_the_penalty_with_the_components():
+    data, X, Y = table(rows=15)
+    fit = jglmm.pls("a ~ . - b", data, components=[1, 3], penalty=[0.3, 0.02, 2.0], folds=15)
+
+    def error(penalty, k, row):
+        return (
+            penalised(np.delete(X, row, 0), np.delete(Y[:, 0], row), penalty, k, X[row])[0] - Y[row, 0]
+        ) ** 2
+
+    expected = {(p, k): np.mean([error(p, k, row) for row in range(15)]) for p in (0.02, 0.3) for k in (1, 3)}
+    assert fit.cv.to_dict() == pytest.approx(expected, rel=1e-8)
+    penalty, k = min(expected, key=expected.get)
+    assert fit.penalty == penalty
+    assert_allclose(fit.fitted, penalised(X, Y[:, 0], penalty, k, X)[0], atol=1e-8)
+
+
 def test_factors_constants_and_missing_values():
     data = table()[0].assign(f=list("pqrs") * 10, c=0.1)
     data.loc[3, "b"], data.loc[5, "x1"] = np.nan, np.nan
@@ -107,6 +174,9 @@ def test_factors_constants_and_missing_values():
         ("a ~ x0 + x1", {"keep": [1], "components": 2}, "one for each"),
         ("a ~ x0 + x1", {"components": 1, "folds": 3}, "folds applies"),
         ("a ~ x0 + x1", {"folds": 41}, "too few"),
+        ("a ~ x0 + x1", {"keep": 1, "penalty": 0.1}, "Give one of them"),
+        ("a ~ x0 + x1", {"penalty": 1}, "leaves no column. It must be below 0"),
+        *(("a ~ x0 + x1", {"penalty": bad}, "penalty must be") for bad in (-1, np.nan, "lasso", [], True)),
         ("a ~ x0 + x1", {"scale": "no"}, "True or False"),
     ],
 )
