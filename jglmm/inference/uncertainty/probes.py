@@ -49,7 +49,7 @@ def average(draw: Callable[[int], Any], enough: Callable[[Mean], Any]) -> Mean |
     A draw of None has failed and is skipped; there is no mean if too few are left to tell its error. An
     entry that is ever infinite stays so, and its error is infinite too unless it always was.
     """
-    mean = squares = infinities = 0.0
+    mean = squares = infinities = np.zeros(())
     found, good = None, (value for index in range(ROUNDS[-1]) if (value := draw(index)) is not None)
     for count, value in enumerate(good, 1):
         infinite = np.isinf(value)
