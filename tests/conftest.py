@@ -34,6 +34,33 @@ def pytest_configure(config):
         )
 
 
+@pytest.fixture(autouse=True, scope="session")
+def repeats_are_interpreted():
+    """Tests repeat a call to compare its results, and not as the start of many. test_tiers.py compiles each
+    solver and likelihood; set JGLMM_INTERPRET=0 to compile everything."""
+    from jglmm.core.runtime import tiers
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tiers, "_REPEATED_STEPS", float("inf"))
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that XLA compiles, or reads from its cache."""
+    import jax
+
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def pytest_unconfigure(config):
     if _CACHE in config.stash:
         shutil.rmtree(config.stash[_CACHE], ignore_errors=True)

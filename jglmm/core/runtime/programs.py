@@ -1,8 +1,7 @@
-"""Running compiled programs from the host: in 64 bits, and with a bound on how many are kept."""
+"""Running programs from the host: in 64 bits, and with a bound on how many are kept."""
 
 import contextlib
 import functools
-import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -12,15 +11,9 @@ import jax
 import numpy as np
 
 from jglmm.core.runtime import memory, targets
+from jglmm.core.runtime.compilation import SMALL, Compiled
+from jglmm.core.runtime.tiers import Program
 
-# The CPU backend hands reductions to a library that first stores their whole input, which makes the
-# short sums of this engine many times slower than XLA's own loops.
-_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# XLA's older code generator compiles in about half the time. Its scatters are slower, which outweighs
-# that once an array has more than _SMALL entries.
-_SMALL_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_SMALL = 3_000_000
-_unknown_options: set[str] = set()
 _KEPT = 48
 
 
@@ -61,32 +54,23 @@ def engine_settings() -> Iterator[None]:
 
 @functools.lru_cache(maxsize=_KEPT)
 def _program(
-    function: Callable[..., Any], fixed: tuple[Hashable, ...], signature: Hashable, small: bool
-) -> Any:
+    function: Callable[..., Any],
+    fixed: tuple[Hashable, ...],
+    signature: Hashable,
+    target: targets.Target,
+    small: bool,
+) -> Program:
     """JAX keeps a program while its function lives, so each signature gets a function of its own."""
-    options = _OPTIONS | _SMALL_OPTIONS if small else _OPTIONS
-    # What the user has set for XLA stands.
-    left_out = _unknown_options | {name for name in options if name in os.environ.get("XLA_FLAGS", "")}
-    known = {name: value for name, value in options.items() if name not in left_out}
-    return jax.jit(functools.partial(function, *fixed), compiler_options=known or None)
+    return Program(Compiled(functools.partial(function, *fixed), small and target.is_cpu), small)
 
 
 def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
-    """Start `function(*fixed, *arguments)`, compiled, and return its results as JAX arrays."""
+    """Start `function(*fixed, *arguments)`. Its results are JAX's arrays or NumPy's."""
     leaves, tree = jax.tree.flatten(arguments)
-    signature = (tree, tuple(np.shape(leaf) for leaf in leaves))
-    try:
-        with engine_settings(), targets.using(targets.holding(leaves)), memory.explained():
-            small = targets.current().is_cpu and all(np.size(leaf) <= _SMALL for leaf in leaves)
-            return _program(function, fixed, signature, small)(*arguments)
-    except jax.errors.JaxRuntimeError as error:
-        # The options only tune, so a release of XLA that lacks one does without it.
-        lacking = {name for name in _OPTIONS | _SMALL_OPTIONS if name in str(error)} - _unknown_options
-        if not lacking:
-            raise
-        _unknown_options.update(lacking)
-        _program.cache_clear()
-        return launch(function, *arguments, fixed=fixed)
+    signature: Any = (tree, tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves))
+    with engine_settings(), targets.using(targets.holding(leaves)), memory.explained():
+        small = all(np.size(leaf) <= SMALL for leaf in leaves)
+        return _program(function, fixed, signature, targets.current(), small)(arguments, leaves)
 
 
 def _outlive(arrays: list[Any]) -> None:

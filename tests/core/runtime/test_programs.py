@@ -5,28 +5,21 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from jax.extend.backend import get_backend
 
 import jglmm
-from jglmm.core.runtime import programs
+from jglmm.core.runtime import compilation, programs
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+@pytest.fixture(autouse=True)
+def compiled(monkeypatch):
+    monkeypatch.setenv("JGLMM_INTERPRET", "0")
 
 
 def test_fifty_data_sets_share_their_programs(compilations):
@@ -61,9 +54,22 @@ def test_old_programs_are_freed():
 
 
 def test_an_unknown_compiler_option_is_dropped(monkeypatch):
-    monkeypatch.setitem(programs._OPTIONS, "xla_no_such_option", True)
-    monkeypatch.setattr(programs, "_unknown_options", set())
+    monkeypatch.setitem(compilation._OPTIONS, "xla_no_such_option", True)
+    monkeypatch.setattr(compilation, "_unknown_options", set())
     assert programs.run(double, np.ones((3, 1, 2))).sum() == 12
+
+
+def test_threads_drop_an_unknown_option_together(monkeypatch):
+    monkeypatch.setitem(compilation._OPTIONS, "xla_no_such_option", True)
+    monkeypatch.setattr(compilation, "_unknown_options", set())
+    together = threading.Barrier(8)
+
+    def total(size):
+        together.wait()
+        return programs.run(double, np.ones((size, 1, 1, 1))).sum()
+
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(total, [1, 2, 3, 4] * 2)) == [2, 4, 6, 8] * 2
 
 
 CACHED = """
