@@ -125,7 +125,7 @@ def _random_effects(fit: Fitted) -> Table | list[str]:
     for own in fit.responses:
         if own.model.distribution.has_sigma and np.ndim(own.row_dispersion) == 0:
             labels.append(["Residual", "" if own is fit else str(own.model.frame.response_name)])
-            variances.append(own.dispersion)
+            variances.append(own.row_dispersion)
             correlations.append([])
     width = max(map(len, correlations))
     columns = zip(
@@ -151,7 +151,7 @@ def _dispersion(fit: Fitted, prefix: str) -> Table | list[str]:
     if not family.has_dispersion:
         return []
     if not fit.model.dispersions:
-        return [f"{prefix}Dispersion{meaning}: held at {fit.dispersion:.5g}"]
+        return [f"{prefix}Dispersion{meaning}: held at {fit.row_dispersion:.5g}"]
     if family.has_sigma:
         mixed = (fit if fit.whole is None else fit.whole[0]).varcorr
         return [] if mixed else [f"{prefix}Residual standard deviation: {fit.sigma:.5g}"]
@@ -177,7 +177,7 @@ def _fixed_effects(fit: Fitted) -> Table | list[str]:
     ratios = [f"{value:.3f}" for value in statistic]
     if fit.uncertainty is Uncertainty.EXACT and fit.converged and is_quick(fit):
         table = coef_table(fit)
-        columns["df"] = [f"{value:.1f}" for value in table["df"]]
+        columns["df"] = ["inf" if value > 1e12 else f"{value:.1f}" for value in table["df"]]
         columns |= {"t value": ratios, "Pr(>|t|)": [p_value_text(value) for value in table["p_value"]]}
         title += " (Satterthwaite's df)" if fit.varcorr else ""
     elif fit.uncertainty is Uncertainty.EXACT:

@@ -67,7 +67,14 @@ def build_model(
         formula = expand_dots(formula, Table(data).names, [*extra, *named])
     extra += [*dispersions.dispersion_columns(dispersion, data, env), *([] if time is None else [time])]
     distribution = dispersions.family_with(registry.resolve(family, link), dispersion, linearised)
-    frame = build_frame(formula, data, support=distribution.support, extra=extra, **frame_options)
+    frame = build_frame(
+        formula,
+        data,
+        support=distribution.support,
+        fractions=distribution.quasi,
+        extra=extra,
+        **frame_options,
+    )
     frame, known = read_relations(frame, covariance)
     series = None if correlation is None else read_series(correlation, frame)
     given = dispersions.read_dispersion(dispersion, frame, distribution, env)

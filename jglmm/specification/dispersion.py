@@ -9,7 +9,7 @@ import numpy as np
 
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
-from jglmm.errors import InputError
+from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.coding.frame import Frame, build_frame
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import resolve
@@ -97,7 +97,15 @@ def read_dispersion(dispersion: Any, frame: Frame, family: Distribution, env: An
                 f"{dispersion!r}."
             )
         return float(dispersion)
-    return build_frame(dispersion, frame.variables, support="real", env=env, response=False)
+    given = build_frame(dispersion, frame.variables, support="real", env=env, response=False)
+    if given.offset is None and given.aliased.all():
+        warn(
+            f"The dispersion formula {dispersion!r} has nothing to estimate, so it holds the dispersion at "
+            "1; it does not remove the residual variance, as glmmTMB's dispformula does. Write dispersion=1 "
+            "if that is meant, a small number for next to no residual variance, or '~ 1' to estimate it.",
+            DataWarning,
+        )
+    return given
 
 
 def log_dispersion(given: Frame | float, rows: int) -> LogDispersion:

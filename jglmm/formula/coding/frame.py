@@ -27,6 +27,7 @@ from jglmm.formula.tables.labels import refuse_numbers_as_text, warn_of_labels
 from jglmm.formula.tables.levels import Grouping, check_factor, interact
 from jglmm.formula.tables.memory import check_size
 from jglmm.formula.tables.rows import Rows
+from jglmm.formula.tables.strays import naming_strays
 from jglmm.formula.tables.table import Table, first_row
 
 # A level for every row is a saturated model of a small table, but an identifier in a large one.
@@ -122,6 +123,7 @@ def build_frame(
     data: Any,
     *,
     support: Support,
+    fractions: bool = False,
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
@@ -131,9 +133,10 @@ def build_frame(
 ) -> Frame:
     """Checks and codes a table for a formula, without changing the table.
 
-    `support` is what the family admits ("unit" is the open interval from 0 to 1). With `response=False`
-    the left side is only a name, except that `cbind` still supplies the trials. The columns in `extra`
-    join the row mask and are kept in `variables`. A `.` is written out in `coding.formula`.
+    `support` is what the family admits ("unit" is the open interval from 0 to 1); with `fractions`, counts
+    need not be whole. With `response=False` the left side is only a name, except that `cbind` still supplies
+    the trials. The columns in `extra` join the row mask and are kept in `variables`. A `.` is written out in
+    `coding.formula`.
     """
     if support not in get_args(Support):
         raise InputError(f"support must be one of {get_args(Support)}, not {support!r}.")
@@ -149,20 +152,24 @@ def build_frame(
     long = len(table.index) >= LONG
     plain = [t[0] for t in parsed.fixed if long and len(t) == 1 and parsed.nodes[t[0]].kind == "name"]
     borrowed = {parsed.nodes[term].value: term for term in plain}
-    complete = Rows(
+    whole = Rows(
         {name: table.column(name, name in borrowed) for name in dict.fromkeys(names)},
         None if weights is None else table.argument(weights, "weights"),
         None if offset is None else table.argument(offset, "The offset"),
         table.index,
-    ).complete(missing)
-    rows = _weighted_rows(complete, left, vocabulary)
-
-    scope = Scope(rows.columns, rows.index, vocabulary, finite=complete.finite)
-    given_weights = None if rows.weights is None else scope.series_numbers(rows.weights, "The weight")
-    outcome = read_response(scope, left, support, given_weights, response)
-    used = parsed.predictors(parsed.random)
-    check_size(len(rows.index), len(used), "The predictors", "Use fewer predictors or rows.")
-    predictors = {name: _predictor(scope, name, parsed.nodes[name]) for name in used}
+    )
+    complete = whole.complete(missing)
+    with naming_strays(whole.columns):
+        rows = _weighted_rows(complete, left, vocabulary, fractions)
+        scope = Scope(rows.columns, rows.index, vocabulary, finite=complete.finite)
+        given_weights = None if rows.weights is None else scope.series_numbers(rows.weights, "The weight")
+        outcome = read_response(scope, left, support, given_weights, response, fractions=fractions)
+        used = parsed.predictors(parsed.random)
+        check_size(len(rows.index), len(used), "The predictors", "Use fewer predictors or rows.")
+        predictors = {name: _predictor(scope, name, parsed.nodes[name]) for name in used}
+        total = total_offset(scope, parsed.offsets, rows.offset)
+    # Where rows were dropped, the whole columns would be a second copy of the table.
+    del whole
     with _beside(long) as start:
         what, roomy = "The fixed effects' matrix", long and support == "real"
         matrix = start(lambda: build_matrix(parsed.fixed, predictors, len(rows.index), what, roomy=roomy))
@@ -180,7 +187,6 @@ def build_frame(
     if (overflowed := ~np.isfinite(basis).all(axis=1)).any():
         name = np.array(fixed.columns)[~aliased][overflowed][0]
         raise InputError(f"The values of {name} are too close to zero to compute with. Rescale it.")
-    total = total_offset(scope, parsed.offsets, rows.offset)
     coding = Coding(
         formula=parsed.text,
         columns=fixed.columns,
@@ -229,7 +235,7 @@ def _beside(threaded: bool) -> Iterator[Callable[[Callable[[], Any]], Callable[[
         yield lambda task: pool.submit(copy_context().run, task).result
 
 
-def _weighted_rows(rows: Rows, left: tuple[Node, ...], vocabulary: Vocabulary) -> Rows:
+def _weighted_rows(rows: Rows, left: tuple[Node, ...], vocabulary: Vocabulary, fractions: bool) -> Rows:
     """Removes the rows with zero weight or zero trials."""
     if rows.weights is not None:
         weights = Scope({}, rows.index, vocabulary).series_numbers(rows.weights, "The weight")
@@ -240,7 +246,7 @@ def _weighted_rows(rows: Rows, left: tuple[Node, ...], vocabulary: Vocabulary) -
             )
         rows = rows.keep(weights > 0, "all weights are zero")
     if len(left) == 2:
-        _, trials = read_counts(Scope(rows.columns, rows.index, vocabulary), *left)
+        _, trials = read_counts(Scope(rows.columns, rows.index, vocabulary), left, fractions)
         rows = rows.keep(trials > 0, "all have zero trials")
     return rows
 

@@ -32,9 +32,10 @@ def response_expressions(node: Node | None, support: Support, wanted: bool) -> t
     if not node.calls("cbind"):
         return (node,) if wanted else ()
     if support != "binomial":
+        formulas = [f"{each.text} ~ ..." for each in node.children]
         raise InputError(
-            f"{node.text} gives successes and failures, so it needs a binomial family. "
-            "Fit each response on its own."
+            f"{node.text} gives successes and failures, so it needs a binomial family. For several "
+            f"responses, give jglmm.fit a list of formulas: {formulas}."
         )
     if len(node.args) + len(node.keywords) != 2:
         raise InputError(f"{node.text} must have two arguments: cbind(successes, failures).")
@@ -43,13 +44,14 @@ def response_expressions(node: Node | None, support: Support, wanted: bool) -> t
     return node.args or tuple(value for _, value in node.keywords)
 
 
-def read_counts(scope: Scope, successes: Node, failures: Node) -> tuple[np.ndarray, np.ndarray]:
+def read_counts(scope: Scope, nodes: tuple[Node, ...], fractions: bool) -> tuple[np.ndarray, np.ndarray]:
     """The successes and trials of `cbind(successes, failures)`."""
-    y = _counts(scope, scope.numbers(successes), f"The count of successes, {successes.text},")
+    successes, failures = nodes
+    y = _counts(scope, scope.numbers(successes), f"The count of successes, {successes.text},", fractions)
     rest = scope.numbers(failures)
     name = f"The count of failures, {failures.text},"
     _require(scope, rest >= 0, rest, name, "Successes cannot exceed the trials.")
-    return y, y + _counts(scope, rest, name)
+    return y, y + _counts(scope, rest, name, fractions)
 
 
 def read_response(
@@ -59,10 +61,11 @@ def read_response(
     weights: np.ndarray | None,
     wanted: bool,
     labels: pd.Index | None = None,
+    fractions: bool = False,
 ) -> Response:
     """On new rows a response may be constant, and `labels` are the two that it had in the fit, if any."""
     if len(nodes) == 2:
-        y, trials = read_counts(scope, *nodes)
+        y, trials = read_counts(scope, nodes, fractions)
         if wanted and scope.fitting:
             _require_both_outcomes(y, trials, f"The response cbind({nodes[0].text}, {nodes[1].text})")
         return Response(y if wanted else None, trials, weights)
@@ -78,9 +81,9 @@ def read_response(
         else (_as_fitted(scope, nodes[0], labels), None)
     )
     if support == "binomial":
-        return _binomial(scope, y, weights, name)._replace(success=success)
+        return _binomial(scope, y, weights, name, fractions)._replace(success=success)
     if support == "count":
-        y = _counts(scope, y, name)
+        y = _counts(scope, y, name, fractions)
     elif support == "positive":
         _require(scope, y > 0, y, name, "This family needs values above zero; choose another.")
     elif support == "unit":
@@ -122,16 +125,22 @@ def _as_fitted(scope: Scope, node: Node, labels: pd.Index | None) -> np.ndarray:
     return found[value.codes].astype(float)
 
 
-def _binomial(scope: Scope, share: np.ndarray, weights: np.ndarray | None, name: str) -> Response:
+def _binomial(
+    scope: Scope, share: np.ndarray, weights: np.ndarray | None, name: str, fractions: bool
+) -> Response:
     binary = (share == 0) | (share == 1)
     if not binary.all():
         cure = f"It must be in [0, 1]. {_PROPORTION_CURE} If it codes two outcomes, put it in factor()."
         _require(scope, (share >= 0) & (share <= 1), share, name, cure)
-    if weights is None:
-        _require(scope, binary, share, name, f"A proportion needs its trials. {_PROPORTION_CURE}")
-    if weights is None or (scope.fitting and binary.all() and not _is_whole(weights).all()):
+    single = fractions or binary.all()
+    if weights is None and not single:
+        cure = f"A proportion needs its trials. {_PROPORTION_CURE} Without trials, use quasibinomial or beta."
+        _require(scope, binary, share, name, cure)
+    if weights is None or (scope.fitting and single and not _is_whole(weights).all()):
         # Fractional weights on single outcomes are case weights: the likelihood has the same kernel.
         y, trials = share, np.ones(len(share))
+    elif fractions:
+        y, trials, weights = share * np.rint(weights), np.rint(weights), None
     else:
         trials, weights = _trials(scope, weights), None
         y = np.rint(share * trials)
@@ -152,8 +161,12 @@ def _is_whole(values: np.ndarray) -> np.ndarray:
     return np.abs(values - np.rint(values)) <= 1e-8
 
 
-def _counts(scope: Scope, values: np.ndarray, name: str) -> np.ndarray:
+def _counts(scope: Scope, values: np.ndarray, name: str, fractions: bool) -> np.ndarray:
+    if fractions:
+        _require(scope, values >= -1e-8, values, name, "This family needs values from zero up.")
+        return np.maximum(values, 0)
     cure = "Counts must be whole numbers from zero up; for a rate, use the count and an offset."
+    cure += " A quasi family takes fractions." * bool(values.min() >= 0)
     _require(scope, (values >= 0) & _is_whole(values), values, name, cure)
     return np.rint(values)
 
@@ -162,6 +175,8 @@ def _require_both_outcomes(y: np.ndarray, trials: np.ndarray, name: str) -> None
     if not y.any() or np.array_equal(y, trials):
         outcome = "successes" if y.any() else "failures"
         raise InputError(f"{name} is constant (only {outcome}), so there is nothing to explain.")
+    if not _is_whole(y).all() and np.ptp(y / trials) < 1e-15:
+        raise InputError(f"{name} is constant ({y[0] / trials[0]:g}), so there is nothing to explain.")
 
 
 def _require(scope: Scope, holds: np.ndarray, values: np.ndarray, name: str, cure: str) -> None:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.errors import InputError
+from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.language import factors
-from jglmm.formula.language.syntax import COMPARISONS, Node
+from jglmm.formula.language.syntax import BARS, COMPARISONS, Node
 from jglmm.formula.language.transforms import Basis, State, flag, numbered
 from jglmm.formula.language.values import Value, among, floats, operate, unpacked
-from jglmm.formula.language.vocabulary import CHOICES, ELEMENTWISE, FACTORS, TRANSFORMS, Vocabulary
+from jglmm.formula.language.vocabulary import BAR_CURE, CHOICES, ELEMENTWISE, FACTORS, TRANSFORMS, Vocabulary
 from jglmm.formula.tables.levels import Grouping, find_levels
 from jglmm.formula.tables.memory import check_size
 from jglmm.formula.tables.table import as_numbers, first_row
@@ -38,6 +38,17 @@ def _bare(node: Node) -> Node:
     while node.kind == "parentheses" or (node.calls("I") and len(node.args) == len(node.children) == 1):
         node = node.args[0]
     return node
+
+
+def _is_binary(values: Any) -> bool:
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def _has_intercept_term(node: Node) -> bool:
+    """Whether this reads as the effects of a random term: `1`, `0 + x` or `x - 1`, but not `1 - x`."""
+    if node.kind == "chain" and node.value[0] in ("+", "-"):
+        return any(map(_has_intercept_term, node.args[node.value[0] == "-" :]))
+    return node.text in ("0", "1", "-1")
 
 
 @dataclass
@@ -140,6 +151,8 @@ class Scope:
             raise ValueError("':' joins terms and has no meaning inside a function")
         if node.value[0] in COMPARISONS and len(node.value) > 1:
             raise ValueError("comparisons do not chain; join them with &")
+        if node.value[0] in BARS:
+            return self._either(node)
         left, name = self._value(node.args[0]), node.args[0].text
         for operator, operand in zip(node.value, node.args[1:], strict=True):
             if operator == "%in%":
@@ -147,6 +160,21 @@ class Scope:
                 left = among(left, wanted if isinstance(wanted, list) else [wanted], name)
             else:
                 left = operate(operator, left, self._value(operand), (name, operand.text))
+        return left
+
+    def _either(self, node: Node) -> Value:
+        """A logical or. Of anything but truth values it was probably meant as a random term."""
+        values = [self._value(operand) for operand in node.args]
+        problem = f"Inside a function, '{node.text}' is a logical or and not a random term"
+        cure = f"{BAR_CURE} For a logical or, write comparisons, as in I(a > 0 | b == 'yes')."
+        for operand, value in zip(node.args, values, strict=True):
+            if not isinstance(value, np.ndarray):
+                raise InputError(f"{problem}, and {operand.text} is not true or false. {cure}")
+        if self.fitting and (_has_intercept_term(node.args[0]) or not all(map(_is_binary, values))):
+            warn(f"{problem}, and is fitted as such. {cure}", DataWarning)
+        left = values[0]
+        for operand, value in zip(node.args[1:], values[1:], strict=True):
+            left = operate("|", left, value, (node.args[0].text, operand.text))
         return left
 
     def _call(self, node: Node) -> Value:

@@ -15,9 +15,10 @@ MAX_HEIGHT = 200
 
 Span = tuple[int, int]
 
+BARS = ("|", "||")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 _BINDING = {
-    **dict.fromkeys(("|", "||"), 1),
+    **dict.fromkeys(BARS, 1),
     **dict.fromkeys(("&", "&&"), 2),
     **dict.fromkeys(COMPARISONS, 4),
     **dict.fromkeys(("+", "-"), 5),

@@ -10,7 +10,7 @@ import numpy as np
 from jglmm.errors import InputError
 from jglmm.formula.coding.contrasts import CONTRASTS, Contrast, make_contrast
 from jglmm.formula.language import factors, transforms
-from jglmm.formula.language.syntax import Node
+from jglmm.formula.language.syntax import BARS, Node
 from jglmm.formula.tables.table import suggestion
 
 MAX_RANGE = 1000
@@ -55,15 +55,27 @@ CHOICES = ("ifelse", "np.where")
 _BUILT_IN = ("I", "interaction", *FACTORS, *TRANSFORMS, *CHOICES, *ELEMENTWISE)
 _CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "np.e": math.e}
 _OPTION_WORDS = {"T": True, "F": False, "None": None, "NULL": None, "Inf": math.inf, "np.inf": math.inf}
+BAR_CURE = (
+    "A random term stands in parentheses of its own: (x | g) for correlated effects, and (x || g) for "
+    "independent ones. Residuals in a series take correlation='ar1(time | g)' or 'cs(g)'."
+)
 _ELSEWHERE = {
-    ("s", "te", "cr", "rcs"): "For a smooth term, use ns(x, df=4) or bs(x, df=4).",
-    ("Error",): "Write Error(g) as the random term (1 | g).",
+    ("s", "te", "ti", "t2", "gp", "lo", "pb", "cr", "cc", "rcs", "pspline", "nsk", "mSpline"): (
+        "For a smooth term, use ns(x, df=4) or bs(x, df=4)."
+    ),
+    ("Error", "frailty", "random", "re"): "Write the grouping factor as the random term (1 | g).",
+    ("cluster",): "Write the random term (1 | g), or call fit.robust_vcov('g') after the fit.",
     ("dummy",): "Write dummy(f, 'a') as I(f == 'a').",
     ("trials",): "Write y | trials(n) as cbind(y, n - y).",
-    ("us", "diag"): "Write (x | g) for correlated effects, and (x || g) for independent ones.",
+    ("weights", "se"): "Give weights=. Known standard errors take dispersion=1, and 1 / se^2 as weights.",
+    ("us", "diag", "homdiag", "cs", "homcs", "ar1", "toep", "ou", "gau", "mat", "rr", "propto"): BAR_CURE,
     ("is.na", "np.isnan"): "Rows with a missing value are dropped first, so compute a column beforehand.",
     ("offset",): "An offset is added to the fixed terms.",
     ("cbind",): "cbind(successes, failures) must be the whole left side.",
+    ("mvbind",): "For several responses, give jglmm.fit a list of formulas.",
+    ("standardize", "zscore"): "Write scale(x).",
+    ("ln",): "Write log(x).",
+    ("Surv",): "There are no models for censored times.",
 }
 _ADVICE = {name: f" {advice}" for names, advice in _ELSEWHERE.items() for name in names}
 
@@ -129,6 +141,15 @@ def _is_one_range(node: Node) -> bool:
     return len(node.args) == 1 and not node.keywords and _is_range(node.args[0])
 
 
+def _advice(call: Node) -> str:
+    """What to write in place of a function that is not allowed."""
+    if call.value in _ADVICE:
+        return _ADVICE[call.value]
+    if any(each.kind == "chain" and each.value[0] in BARS for each in call.args):
+        return f" {BAR_CURE}"
+    return suggestion(call.value, list(_BUILT_IN))
+
+
 def resolve(
     nodes: Iterable[Node], columns: Collection[str], env: Mapping[str, Any] | None
 ) -> tuple[list[str], Vocabulary]:
@@ -155,7 +176,7 @@ def resolve(
             vocabulary.functions[node.value] = known[node.value]
         elif node.kind == "call":
             if node.value not in _BUILT_IN and (is_data or node.value not in CONTRASTS):
-                advice = _ADVICE.get(node.value) or suggestion(node.value, list(_BUILT_IN))
+                advice = _advice(node)
                 raise InputError(
                     f"The formula calls {node.value}(), which is not allowed there.{advice} Pass a function "
                     f"of your own as env={{{node.value!r}: function}}."

@@ -29,6 +29,12 @@ _MANY_LEVELS = 50
 _LONGEST_VALUE = 60
 
 
+class NumbersAsTextError(InputError):
+    """A column of numbers was read as text. `levels` are its values in the rows used."""
+
+    levels: pd.Index
+
+
 def spelling(label: Any) -> str:
     """The text that a label has in common with the same label of another type."""
     if isinstance(label, bytes):
@@ -46,6 +52,12 @@ def _text(label: Any) -> str:
     return visible(label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
 
 
+def is_word(label: Any) -> bool:
+    """Whether a value is neither a number in some notation nor a sign that one is missing."""
+    text = _text(label)[:_LONGEST_VALUE]
+    return text.lower() not in _BLANKS and not _NUMBER.fullmatch(text)
+
+
 def refuse_numbers_as_text(levels: pd.Index, name: str, cure: str) -> None:
     """Raises if these labels look like a column of numbers, quantities or dates that was read as text.
 
@@ -55,14 +67,18 @@ def refuse_numbers_as_text(levels: pd.Index, name: str, cure: str) -> None:
     labels = levels.to_numpy().tolist()
     texts = [_text(label)[:_LONGEST_VALUE] for label in labels[:: max(1, len(labels) // 1000)]]
     numbers = [text for text in texts if _NUMBER.fullmatch(text)]
-    others = [text for text in texts if text.lower() not in _BLANKS and not _NUMBER.fullmatch(text)]
+    others = [text for text in texts if is_word(text)]
     measured = len(numbers) >= _MANY_NUMBERS or not all(text.isdigit() for text in numbers)
     if numbers and (not others or (len(numbers) > len(others) and measured)):
         clean = re.compile(r"-?\d+(\.\d+)?")
-        odd = next((label for label in labels if not clean.fullmatch(str(label))), labels[0])
-        raise InputError(
+        series = pd.Series(labels, dtype=object)
+        unread = series[pd.to_numeric(series, errors="coerce").isna()].tolist()
+        odd = next((label for label in unread + labels if not clean.fullmatch(str(label))), labels[0])
+        error = NumbersAsTextError(
             f"{name} holds numbers as text, such as {odd!r}. Convert it with pandas.to_numeric{cure}."
         )
+        error.levels = levels
+        raise error
     if _are_quantities(others):
         raise InputError(
             f"{name} holds numbers as text, with a unit, such as {labels[len(labels) // 2]!r}. Remove the "

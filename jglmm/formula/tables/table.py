@@ -3,6 +3,7 @@
 import difflib
 import numbers
 import os
+import re
 import sys
 from collections.abc import Mapping, Sized
 from decimal import Decimal
@@ -16,6 +17,8 @@ from jglmm.errors import InputError
 from jglmm.formula.language.spellings import visible
 from jglmm.formula.tables.columns import is_labelled, to_series
 
+_OPERATOR = re.compile(r"[-+*/^~$|:=<>,()\[\]'\"]")
+_NOT_A_NAME = " A name is needed here, not an expression."
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -85,6 +88,8 @@ class Table:
 
     def _advice(self, name: str) -> str:
         advice = suggestion(name, list(self.names))
+        if advice == _NOT_A_NAME:
+            return f"{advice} Compute it first, as a column of the table or as an array."
         if any(isinstance(key, tuple) for key in self._keys):
             return f"{advice} Its columns have several rows of names; flatten them to one."
         if len(self.names) < 3 and any(name in key and set(key) & set(";,\t|") for key in self.names):
@@ -158,6 +163,10 @@ def suggestion(name: str, known: list[str]) -> str:
     """A sentence that offers the nearest of the known names, or lists them."""
     folded = {visible(other).strip().casefold(): other for other in known}
     nearest = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
+    # The nearest name to "1/vi" is "vi", which is not what was meant.
+    parts = {part.strip().casefold() for part in _OPERATOR.split(name[:100])} - {name.strip().casefold()}
+    if parts & folded.keys() and parts.issuperset(nearest):
+        return _NOT_A_NAME
     if nearest:
         return f" Did you mean {folded[nearest[0]]!r}?"
     return f" There are: {listing(known, 12)}." if known else ""

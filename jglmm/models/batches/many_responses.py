@@ -152,7 +152,7 @@ def read_admitted(model: Model, values: np.ndarray) -> tuple[np.ndarray, np.ndar
     slack: Any = 1e-8
     if model.proportions and trials is not None:
         values, slack = values * trials, np.where(trials > 1, 1.001e-3 + 2e-7 * trials, 0.0)
-    whole = np.rint(values)
+    whole = np.maximum(values, 0) if model.distribution.quasi else np.rint(values)
     with np.errstate(invalid="ignore"):
         admitted = (values >= 0) & (np.abs(values - whole) <= slack)
     return whole, admitted if trials is None else admitted & (whole <= trials)
@@ -163,7 +163,9 @@ def _constant(model: Model, y: np.ndarray) -> np.ndarray:
     trials = model.frame.trials
     shares = y if trials is None else y / trials
     low, high = np.fmin.reduce(shares, axis=1), np.fmax.reduce(shares, axis=1)
-    return low == high if trials is None else (high == 0) | (low == 1)
+    if trials is None:
+        return low == high
+    return (high == 0) | (low == 1) | ((high - low < 1e-15) & (y % 1 > 1e-8).any(axis=1))
 
 
 def _too_few_rows(model: Model, present: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ def _multiplied(model: Model, position: int, multipliers: np.ndarray) -> tuple[n
     support = part.distribution.support
     values = frame.y[position] * multipliers
     if part.distribution.discrete:
-        values = np.floor(values + 0.5)
+        values = values if part.distribution.quasi else np.floor(values + 0.5)
         most = frame.trials[position] if support == "binomial" and frame.trials is not None else np.inf
         admitted = (values >= 0) & (values <= most)
     else:
@@ -102,7 +102,7 @@ def outlier_path(
 
     row: a label of `fitted.index`.
     multipliers: by default 1 to 10, 15, 20 and 30, as far as the family admits the product. A count, or
-        a number of successes, is rounded to the nearest whole number.
+        a number of successes, is rounded to the nearest whole number unless the family is a quasi one.
     """
     check_estimates(fit)
     model, observed = fit.model, left_side(fit.model)
