@@ -49,7 +49,10 @@ _LAZY = {
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
-        raise AttributeError(f"module 'jglmm' has no attribute {name!r}")
+        from jglmm.dialects.advice import function_advice
+
+        advice = f". {advice}" if (advice := function_advice(name)) else ""
+        raise AttributeError(f"module 'jglmm' has no attribute {name!r}{advice}")
     return getattr(importlib.import_module(_LAZY[name]), name)
 
 

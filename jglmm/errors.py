@@ -13,6 +13,10 @@ class OutOfMemoryError(InputError, MemoryError):
     """An allocation failed, on the host or on a device."""
 
 
+class UnknownOptionError(InputError, TypeError):
+    """A keyword that the function does not take."""
+
+
 class JglmmWarning(UserWarning):
     """The base of every warning that jglmm gives."""
 

@@ -19,14 +19,15 @@ PACKAGE = ROOT / "jglmm"
 RANKS = {
     "errors": 0,
     "version": 0,
-    "core": 1,
-    "formula": 2,
-    "specification": 3,
-    "inference": 4,
-    "report": 5,
-    "storage": 5,
-    "models": 6,
-    "datasets": 6,
+    "dialects": 1,
+    "core": 2,
+    "formula": 3,
+    "specification": 4,
+    "inference": 5,
+    "report": 6,
+    "storage": 6,
+    "models": 7,
+    "datasets": 7,
 }
 TOP = max(RANKS.values()) + 1
 OF_NAMED_TUPLES = {"_asdict", "_field_defaults", "_fields", "_make", "_replace"}

@@ -10,6 +10,7 @@ from jglmm.core import estimators
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_params, to_point, to_problem
 from jglmm.core.estimators import methods
 from jglmm.core.likelihoods import maximum
+from jglmm.dialects import entry_point
 
 # Tighter than a fit's, so that finite differences of an estimate are smooth.
 _TOLERANCE = 1e-17
@@ -40,6 +41,7 @@ def _estimate(design: Design, settings: maximum.Settings, start: Params | None) 
     return Estimate(params, found.loglik, converged, found.singular, found.iterations)
 
 
+@entry_point
 def estimate(
     design: Design,
     reml: bool = False,

@@ -21,6 +21,7 @@ from jglmm.core.likelihoods.filtering import decorrelate
 from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.solvers.layout import spans
+from jglmm.dialects import entry_point
 from jglmm.errors import InputError
 
 
@@ -37,6 +38,7 @@ def _loglik(params: Params, design: Design, nodes: int) -> Array:
     return likelihood_of(to_problem(design, whiten=False), nodes=nodes).value(to_point(params, design))
 
 
+@entry_point
 def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int | None = None) -> Array:
     """The marginal (ML) log-likelihood, with all constants; NaN where it cannot be evaluated.
 
@@ -130,6 +132,7 @@ def _simulate(key: Array, params: Params, design: Design) -> Array:
     return y / jnp.where(trials > 0, trials, 1.0) if proportion else y
 
 
+@entry_point
 def simulate(key: Array, params: Params, design: Design) -> Array:
     """A response like `design.y`, with new random effects; NaN in a row whose mean is impossible.
 
@@ -149,6 +152,7 @@ def varcorr(params: Params, design: Design) -> dict[str, Array]:
     }
 
 
+@entry_point
 def make_params(
     design: Design,
     beta: ArrayLike,

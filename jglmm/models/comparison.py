@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jglmm.dialects import entry_point
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing.comparable import check_comparable, labels, share_restricted_likelihood
@@ -38,6 +39,7 @@ def _likelihood(fit: Fitted, original: Fitted) -> str:
     return ("REML" if fit.reml else "ML") + ("" if fit.reml == original.reml else " (refitted)")
 
 
+@entry_point
 def compare(
     *fits: Fit, bootstrap: int = 0, seed: int | None = None, progress: bool | None = None
 ) -> pd.DataFrame:

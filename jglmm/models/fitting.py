@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jglmm.core.design import Design
+from jglmm.dialects import entry_point
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.models.estimation import fit_model
 from jglmm.models.multivariate import make_fit
@@ -13,6 +14,7 @@ from jglmm.specification.options import read_settings
 from jglmm.specification.responses import build_models
 
 
+@entry_point
 def fit(
     formula: str | Sequence[str],
     data: Any,
@@ -82,6 +84,7 @@ def fit(
     return make_fit(result)
 
 
+@entry_point
 def design(
     formula: str | Sequence[str],
     data: Any,

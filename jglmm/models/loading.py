@@ -4,12 +4,14 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from jglmm.dialects import entry_point
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted
 from jglmm.models.multivariate import make_fit
 from jglmm.storage.reading import read
 
 
+@entry_point
 def load(path: str | os.PathLike[str], *, env: Mapping[str, Any] | None = None, family: Any = None) -> Any:
     """Read a fit or a mixture that this or an earlier release saved. Nothing in the file is run.
 

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from jglmm.dialects import result_type
 from jglmm.inference import responses
 from jglmm.inference.fitted import Fitted
 from jglmm.models.result import Fit
 from jglmm.models.wrapper import as_method, as_property
 
 
+@result_type
 class MultivariateFit(Fit):
     """A `Fit` whose names carry the response, and whose rows are indexed by the response and the row."""
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.estimators.interface import whole_number
+from jglmm.dialects import entry_point, result_type
 from jglmm.errors import InputError
 from jglmm.formula import Frame, build_frame
 from jglmm.formula.language.dot import expand_dots
@@ -19,6 +20,7 @@ from jglmm.models.pls_components import Components, extract, held_out_errors, la
 _MOST_TRIED, _FOLDS = 20, 5
 
 
+@result_type
 class PLS:
     """A fit by partial least squares. Several responses have a column each in `coef` and in predictions.
 
@@ -115,6 +117,7 @@ def _folds(rows: int, folds: int | None, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(rows) % count
 
 
+@entry_point
 def pls(
     formula: str,
     data: Any,

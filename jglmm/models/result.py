@@ -6,6 +6,7 @@ import textwrap
 import pandas as pd
 
 from jglmm.core.design import Design
+from jglmm.dialects import result_type
 from jglmm.inference.diagnosis import residuals
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import explained, forecasts
@@ -20,6 +21,7 @@ from jglmm.report.summary import summary
 from jglmm.storage import writing
 
 
+@result_type
 class Fit(ModelResult[Fitted]):
     """A fitted model, as `jglmm.fit` returns it. Every table is a fresh copy, in the user's units."""
 

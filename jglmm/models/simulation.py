@@ -11,6 +11,7 @@ from jglmm.core.design import Params
 from jglmm.core.estimators.interface import whole_number
 from jglmm.core.runtime import batching, memory
 from jglmm.core.runtime.devices import device_mesh, place, run_chunk
+from jglmm.dialects import entry_point
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.inference.fitted import Fitted
 from jglmm.models.batches.many_responses import Responses, model_without_response
@@ -117,6 +118,7 @@ def _draw(
     return result
 
 
+@entry_point
 def simulate(
     formula: str | Sequence[str],
     data: Any,

@@ -10,6 +10,7 @@ from jglmm.core.solvers.descent import generations
 from jglmm.core.solvers.known import Known
 from jglmm.core.solvers.pedigree import from_parents
 from jglmm.core.solvers.sparse_known import from_precision
+from jglmm.dialects import entry_point
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.tables.columns import to_series
 from jglmm.formula.tables.labels import spelling, warn_of_labels
@@ -118,6 +119,7 @@ def _loop_error(labels: pd.Index, parents: np.ndarray, stuck: np.ndarray) -> Inp
     )
 
 
+@entry_point
 def pedigree(table: Any, animal: str = "animal", sire: str = "sire", dam: str = "dam") -> Relationships:
     """The additive relationships in a pedigree, with inbreeding, as a value for `covariance={factor: ...}`.
 
@@ -200,6 +202,7 @@ def factored(matrix: Any, labels: pd.Index) -> Known:
     return known
 
 
+@entry_point
 def precision(matrix: Any, labels: Any) -> Relationships:
     """A covariance given by its sparse inverse, as a value for `covariance={factor: ...}`.
 

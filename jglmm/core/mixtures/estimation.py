@@ -18,6 +18,7 @@ from jglmm.core.mixtures import options, results, search, tiling
 from jglmm.core.mixtures.likelihood import CONVERGED, FAILED
 from jglmm.core.mixtures.task import Sharing, Task, build_task
 from jglmm.core.problem import Problem
+from jglmm.dialects import entry_point
 from jglmm.errors import InputError
 
 _UNLIMITED = 2**40
@@ -160,6 +161,7 @@ def _estimate(
     )
 
 
+@entry_point
 def estimate_mixture(
     key: Array,
     design: Design,

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jglmm.core.runtime.devices import device_mesh
+from jglmm.dialects import entry_point
 from jglmm.errors import InputError
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table
@@ -44,6 +45,7 @@ def _model_for(rows: int, formula: Any, data: Any, family: Any, **options: Any) 
     return build_models(formula, data, family, **options) if observed == rows else model
 
 
+@entry_point
 def fit_many(
     formula: str | Sequence[str],
     data: Any,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.dialects import result_type
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.formula.tables.table import listing
 from jglmm.inference.diagnosis.linearised import outside_range
@@ -23,6 +24,7 @@ _CAUSES = {
 }
 
 
+@result_type
 class Fits(Result[Replicates]):
     """One model fitted to many responses. Every member is a fresh copy with the replicates along its
     first axis. A replicate that is not `converged` has NaN for all its estimates."""

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.core.solvers.layout import spans
+from jglmm.dialects import entry_point
 from jglmm.errors import InputError
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.replicates import Replicates, Status
@@ -54,6 +55,7 @@ def exact_interval(count: np.ndarray, n: int, level: float) -> tuple[np.ndarray,
     return lower, np.where(count == n, 1.0, special.betaincinv(count + 1, n - count, 1 - tail))
 
 
+@entry_point
 def power(
     formula: str | Sequence[str],
     data: Any,

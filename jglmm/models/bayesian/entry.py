@@ -5,6 +5,7 @@ from typing import Any
 
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
+from jglmm.dialects import entry_point
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.formula.coding.frame import build_frame
 from jglmm.models.bayesian.integration import Method, Setting, check_proper, integrate, read_method
@@ -13,6 +14,7 @@ from jglmm.models.bayesian.priors import apply_prior
 from jglmm.models.bayesian.result import Posterior
 
 
+@entry_point
 def bayes(
     formula: str,
     data: Any,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jglmm.core.bayesian.approximation import Approximation
 from jglmm.core.bayesian.importance import Sampled
+from jglmm.dialects import result_type
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction.forecasts import undetermined_rows
@@ -35,6 +36,7 @@ def _warn(messages: list[str]) -> None:
         warn(message, ConvergenceWarning)
 
 
+@result_type
 class Posterior:
     """A posterior, as `jglmm.bayes` returns it. Tables are fresh copies; aliased columns are NaN."""
 

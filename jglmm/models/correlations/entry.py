@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from jglmm.dialects import entry_point, result_type
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.testing.multiplicity import holm
 from jglmm.inference.testing.ratios import simulated_p_value
@@ -75,6 +76,7 @@ def _digits(test: CorrelationTest) -> float:
     return (half - shape * math.log(half) + math.log(half - shape + 1) + math.lgamma(shape)) / math.log(10)
 
 
+@result_type
 class CorrelationTests:
     """The correlation test for every pair of some responses.
 
@@ -129,6 +131,7 @@ def _warn(ratios: Iterable[Ratio]) -> None:
         warn(message, ConvergenceWarning)
 
 
+@entry_point
 def correlation_test(
     formulas: Sequence[str], data: Any, bartlett: int = 0, *, family: Any = "gaussian", **options: Any
 ) -> CorrelationTest:
@@ -152,6 +155,7 @@ def correlation_test(
     return CorrelationTest(ratio)
 
 
+@entry_point
 def correlation_tests(
     formulas: Sequence[str],
     data: Any,

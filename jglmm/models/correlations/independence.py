@@ -10,8 +10,8 @@ import numpy as np
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators.interface import Method, whole_number
 from jglmm.core.runtime.devices import device_mesh
+from jglmm.dialects.advice import unknown_option
 from jglmm.errors import InputError
-from jglmm.formula.tables.table import suggestion
 from jglmm.inference.estimates import covariances
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.testing.ratios import SHORTFALL, ratio_statistic
@@ -165,9 +165,8 @@ class Study:
 def read_responses(formulas: Any, data: Any, family: Any, bartlett: Any, options: dict[str, Any]) -> Study:
     """Check a user's call, and code its table."""
     if unknown := [name for name in options if name not in _OPTIONS]:
-        raise InputError(
-            f"A correlation test has no option {unknown[0]!r}.{suggestion(unknown[0], _OPTIONS)}"
-        )
+        accepted = ["formulas", "data", "bartlett", "family", *_OPTIONS]
+        raise unknown_option("A correlation test", unknown[0], accepted)
     if not is_list(formulas):
         raise InputError("formulas must be a list of two or more formulas, one for each response.")
     replicates = whole_number(bartlett, "bartlett", 0)

@@ -9,6 +9,7 @@ from jglmm.core.estimators import methods
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.search import merit
+from jglmm.dialects import entry_point
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.formula.tables.labels import warn_of_labels
 from jglmm.formula.tables.table import Table, suggestion
@@ -49,6 +50,7 @@ def _check_units(setting: Setting, most: int) -> None:
         )
 
 
+@entry_point
 def mixture(
     formula: str,
     data: Any,

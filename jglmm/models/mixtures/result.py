@@ -9,6 +9,7 @@ import pandas as pd
 from jglmm.core.design import Design
 from jglmm.core.mixtures import starts
 from jglmm.core.mixtures.likelihood import STATUSES
+from jglmm.dialects import result_type
 from jglmm.inference.mixtures import classification, prediction
 from jglmm.inference.mixtures.fitted import FittedMixture, criteria, parameters, params
 from jglmm.models.mixtures import simulation
@@ -17,6 +18,7 @@ from jglmm.report import mixture_plots, mixture_summary
 from jglmm.storage import writing
 
 
+@result_type
 class Mixture(ModelResult[FittedMixture]):
     """A fitted mixture. Its components are numbered from 0, in order of their mean linear predictor.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.dialects import result_type
 from jglmm.errors import InputError
 from jglmm.formula.tables.levels import Grouping, find_levels
 from jglmm.formula.tables.table import suggestion
@@ -26,6 +27,7 @@ from jglmm.specification.model import Model
 _LONGEST_STEP = 1.0
 
 
+@result_type
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Influence:
     """The result of `Fit.influence`. Its tables have a row for each row or group, and a column for each

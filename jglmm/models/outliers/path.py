@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.dialects import result_type
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.deletion import divisors, left_side
 from jglmm.inference.fitted import Fitted
@@ -20,6 +21,7 @@ from jglmm.specification.model import Model
 _MULTIPLIERS = (*range(1, 11), 15, 20, 30)
 
 
+@result_type
 class OutlierPath:
     """The result of `Fit.outlier_path`. Its tables have a row for each multiplier K.
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from jglmm.dialects import result_type
 from jglmm.formula.tables.table import listing
 from jglmm.inference.selected import Selected
 from jglmm.models.multivariate import make_fit
@@ -11,6 +12,7 @@ from jglmm.models.wrapper import Result, as_property
 from jglmm.report.selection_plot import plot_selection
 
 
+@result_type
 class Selection(Result[Selected]):
     """The chosen model and the path that led to it. Every table is a fresh copy.
 

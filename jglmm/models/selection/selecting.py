@@ -13,6 +13,7 @@ import pandas as pd
 from jglmm.core.arrangement import Structure
 from jglmm.core.estimators.interface import whole_number
 from jglmm.core.selection.likelihood import Likelihood
+from jglmm.dialects import entry_point
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, check_choice, warn
 from jglmm.formula.tables.table import Table, missing_rows
 from jglmm.inference.fitted import Fitted
@@ -88,6 +89,7 @@ def _final_fit(model: Model, reml: bool) -> Fitted:
     return dataclasses.replace(fit_model(alike, method, settings, start={}), model=model)
 
 
+@entry_point
 def select(
     formula: str | Sequence[str],
     data: Any,
