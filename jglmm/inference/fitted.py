@@ -124,6 +124,9 @@ class Fitted(Described):
     whole: tuple["Fitted", int] | None = None
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.model.reporting(self.estimates.delta))
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Copies of the dataclasses have their fields, and none of their cached properties.
         model = dataclasses.replace(self.model, frame=dataclasses.replace(self.model.frame))
@@ -232,9 +235,14 @@ class Fitted(Described):
 
     @property
     def correlation(self) -> float:
-        """The residuals' correlation, for AR(1) at a lag of 1; NaN without `correlation=`."""
+        """The residuals' correlation, for AR(1) at `correlation_lag`; NaN without `correlation=`."""
         series = self.model.series
         return math.nan if series is None else float(series.rho(self.estimates.delta[-1]))
+
+    @property
+    def correlation_lag(self) -> float:
+        """The lag, in the unit of the times, to which an AR(1) `correlation` refers; otherwise NaN."""
+        return math.nan if self.model.series is None else self.model.series.reported_lag
 
     @property
     def loglik(self) -> float:

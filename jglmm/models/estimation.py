@@ -34,8 +34,10 @@ def _from_fit(model: Model, fit: Fitted) -> dict[str, Any]:
             name: varcorr[name] * mask for name, mask in zip(model.effect_names, same, strict=True)
         }
     theirs = fit.model
-    if model.series is not None and theirs.series is not None and model.series.kind == theirs.series.kind:
-        start["correlation"] = max(fit.correlation, 0.0)
+    if (own := model.series) and (other := theirs.series) and (own.kind == "cs") == (other.kind == "cs"):
+        rho = float(other.rho(fit.estimates.delta[-1], other.step))
+        size = min(abs(rho) ** (own.lag_of(rho) / other.step), 1 - 1e-15)
+        start["correlation"] = size if rho >= 0 else -size * (own.kind == "ar1")
     if type(theirs.distribution) is type(model.distribution) and fit.family == model.distribution.name:
         alike = theirs.dispersion_names == model.dispersion_names and theirs.rows == model.rows
         start["dispersion"] = fit.dispersion if alike else fit.estimates.dispersion

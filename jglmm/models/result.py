@@ -57,6 +57,7 @@ class Fit(ModelResult[Fitted]):
     sigma = as_property(Fitted.sigma)
     dispersion_coef = as_property(Fitted.dispersion_coef)
     correlation = as_property(Fitted.correlation)
+    correlation_lag = as_property(Fitted.correlation_lag)
     loglik = as_property(Fitted.loglik)
     n_params = as_property(Fitted.n_params)
     converged = as_property(Fitted.converged)

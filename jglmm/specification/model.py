@@ -1,7 +1,7 @@
 """A coded table with its family: the bridge from the formula layer to the engine."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,6 +55,12 @@ class Model:
         """Which rows have effects of a factor. The others are of responses without it, and their codes
         mean nothing."""
         return np.repeat([factor in p.frame.groups for p in self.parts], [p.rows for p in self.parts])
+
+    def reporting(self, delta: np.ndarray) -> "Model":
+        """With the lag settled at which these estimates' correlation is reported, unless it is already."""
+        if self.series is None or self.series.lag is not None:
+            return self
+        return replace(self, series=self.series.reporting(np.ravel(delta[..., -1])))
 
     def suited_to(self, y: np.ndarray) -> "Model":
         """The same model, in working units that suit responses like y."""

@@ -18,9 +18,6 @@ from jglmm.specification.model import Model
 from jglmm.specification.responses import for_each
 from jglmm.specification.stacked import StackedModel
 
-# Below this logit of the correlation at a usual lag the likelihood is flat, and a search would end at once.
-_FLAT_KAPPA = -8.0
-
 
 def _numbers(values: Any, what: str) -> np.ndarray:
     try:
@@ -181,7 +178,7 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
         delta = np.append(
             read_dispersion(model, start.get("dispersion")), read_correlation(model, start.get("correlation"))
         )
-    if model.series is not None and model.series.kind == "continuous" and delta[-1] < _FLAT_KAPPA:
+    if model.series is not None and model.series.is_flat(delta[-1]):
         delta[-1] = np.nan
     working = model.frame.whitened_coefficients(beta, len(problem.X))
     matrix = structure.inverse_basis @ matrix @ structure.inverse_basis.T

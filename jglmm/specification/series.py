@@ -1,7 +1,8 @@
 """`correlation=`: the series that the rows form, from text such as "ar1(time | g)"."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,16 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.syntax import Node, parse_sides
 from jglmm.formula.tables.levels import find_levels, interact
-from jglmm.formula.tables.table import as_numbers, first_row
+from jglmm.formula.tables.table import first_row
+from jglmm.specification import time_grid
 
 _FORMS = "Write 'ar1(time | group)' or 'cs(group)', with names of columns; a group may be an interaction a:b."
+# A correlation is weak if it is below this, and also within so many standard errors of zero.
+_WEAK, _ERRORS = 0.3, 3.0
+# Below this correlation at the shortest lag the likelihood is flat, and a search would end at once.
+_FLAT = 3e-4
+# Times that differ by this share of the median lag differ by rounding alone.
+_TIED = 1e-10
 
 
 def _names(node: Node) -> list[str]:
@@ -52,7 +60,11 @@ def parse_correlation(text: Any) -> tuple[str | None, list[str]]:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Each row's series and time. `link`, `kind` and `step` are those of the engine's `Correlation`."""
+    """Each row's series and time. `link` and `kind` are those of the engine's `Correlation`.
+
+    time: in steps.
+    lag: the time to which a reported AR(1) correlation refers. `reporting` settles it, given the estimate.
+    """
 
     text: str
     codes: np.ndarray
@@ -60,6 +72,7 @@ class Series:
     link: np.ndarray
     kind: Kind
     step: float
+    lag: float | None = None
 
     @property
     def longest(self) -> int:
@@ -69,29 +82,75 @@ class Series:
         """Whether each series keeps one level of a factor."""
         return bool((codes == codes[self.link]).all())
 
-    def rho(self, kappa: Any) -> Any:
-        """The correlation, for AR(1) at a lag of 1, from the unconstrained parameter."""
+    @cached_property
+    def _steps(self) -> np.ndarray:
+        """The lags between neighbouring rows."""
+        return (self.time - self.time[self.link])[self.link != np.arange(len(self.link))]
+
+    def _at_step(self, kappa: Any) -> Any:
+        return np.tanh(kappa) if self.kind == "ar1" else expit(kappa)
+
+    def _lag_for(self, kappas: np.ndarray) -> float:
+        """1, unless an estimate has no value there, or is so weak that a root of it would mislead."""
+        if self.kind == "cs" or not len(kappas):
+            return 1.0
+        rho, pairs = self._at_step(kappas), len(self._steps)
+        usual = self.step * (time_grid.usual_steps(self._steps) if self.kind == "ar1" else 1.0)
+        weak = (np.abs(rho).min() ** (2 * self._steps)).sum() < min(_ERRORS**2, _WEAK**2 * pairs)
+        if weak and (usual > 1 or rho.min() < 0):
+            return usual
+        at_one = np.abs(rho) ** (1 / self.step)
+        return self.step if rho.min() < 0 or not 1e-300 < at_one.min() < 1 - 1e-10 else 1.0
+
+    def reporting(self, kappas: np.ndarray) -> "Series":
+        """With one lag for all these estimates."""
+        return replace(self, lag=self._lag_for(kappas[np.isfinite(kappas)]))
+
+    @property
+    def reported_lag(self) -> float:
+        return math.nan if self.kind == "cs" else self.lag_of(1)
+
+    def _has_sign(self, lag: float) -> bool:
+        return self.kind == "ar1" and abs(lag / self.step % 2 - 1) < 1e-6
+
+    def lag_of(self, rho: float) -> float:
+        """The lag to which a given correlation refers."""
+        lag = self.lag or 1.0
+        return lag if rho >= 0 or (self.lag and self._has_sign(lag)) else self.step
+
+    def rho(self, kappa: Any, lag: float | None = None) -> Any:
+        """The correlation, from the unconstrained parameter. Off the grid a negative one counts as zero."""
         if self.kind == "cs":
             return 1 - self.longest / (np.exp(kappa) + self.longest - 1)
-        return np.tanh(kappa) if self.kind == "ar1" else expit(kappa) ** (1 / self.step)
+        lag, rho = lag or self.lag_of(1), self._at_step(kappa)
+        return np.maximum(np.sign(rho), -1 * self._has_sign(lag)) * np.abs(rho) ** (lag / self.step)
 
     def slope(self, kappa: float) -> float:
         """The derivative of `rho`."""
-        rho = self.rho(kappa)
+        rho, power = self.rho(kappa), self.lag_of(1) / self.step
         if self.kind == "cs":
             return (1 - rho) * (1 + (self.longest - 1) * rho) / self.longest
-        return 1 - rho**2 if self.kind == "ar1" else rho * expit(-kappa) / self.step
+        if self.kind == "continuous":
+            return power * rho * expit(-kappa)
+        return power * np.abs(np.tanh(kappa)) ** (power - 1) * (1 - np.tanh(kappa) ** 2)
 
     def kappa(self, rho: float) -> float:
-        """The inverse of `rho`."""
+        """The parameter for a given correlation."""
         least = {"cs": -1 / (self.longest - 1), "ar1": -1.0, "continuous": -1e-300}[self.kind]
         if not least < rho < 1:
+            why = " Its times lie on no common grid." * (self.kind == "continuous" and rho < 0)
             raise InputError(
-                f"The correlation of {self.text} must lie between {least:.3f} and 1, not at {rho!r}."
+                f"The correlation of {self.text} must lie between {least:.3f} and 1, not at {rho!r}.{why}"
             )
         if self.kind == "cs":
             return math.log1p(self.longest * rho / (1 - rho))
-        return math.atanh(rho) if self.kind == "ar1" else float(logit(max(rho**self.step, 1e-300)))
+        size = min(abs(rho) ** (self.step / self.lag_of(rho)), 1 - 1e-16)
+        return math.copysign(math.atanh(size), rho) if self.kind == "ar1" else float(logit(max(size, 1e-300)))
+
+    def is_flat(self, kappa: float) -> bool:
+        """Whether a search cannot start here."""
+        power = self._steps.min() if self.kind == "ar1" else 1
+        return (self.kind == "continuous" or power > 1) and abs(self._at_step(kappa)) ** power < _FLAT
 
     def arranged(self, structure: Structure, crossed: bool) -> Correlation:
         """For the engine, in working order. Padding rows are series of their own."""
@@ -100,27 +159,9 @@ class Series:
         # Depths are rounded up, so that similar data share a program.
         depth = 4 * math.ceil(math.log2(self.longest) / 4)
         crossed &= structure.layout.complement is not None
-        sizes = np.float64(self.longest), np.float64(self.step)
-        return Correlation(link, structure.arrange(self.time / self.step), *sizes, self.kind, depth, crossed)
-
-
-def _times(frame: Frame, name: str) -> np.ndarray:
-    column = frame.source_columns[name]
-    values = None if column.dtype.kind in "mMb" else as_numbers(column)
-    if values is None or not np.isfinite(values).all():
-        raise InputError(
-            f"The time {name} in correlation= must hold finite numbers, and has the type {column.dtype}. "
-            "Convert it, such as to days since the start; the lag is the difference in time."
-        )
-    return values.astype(float) - values.min()
-
-
-def _parametrisation(lags: np.ndarray) -> tuple[Kind, float]:
-    """The kind and the step of an AR(1). A negative correlation needs whole lags, and some that are 1."""
-    whole = np.rint(lags)
-    if np.allclose(lags, whole, rtol=0, atol=1e-9) and whole.min() == 1 and np.median(whole) <= 10:
-        return "ar1", 1.0
-    return "continuous", float(np.median(lags))
+        powers = self.step / np.array([self.lag_of(1), self.lag_of(-1)])
+        sizes = np.float64(self.longest), self._steps.min(), np.median(self._steps), powers
+        return Correlation(link, structure.arrange(self.time), *sizes, self.kind, depth, crossed)
 
 
 def read_series(text: str, frame: Frame, saved: tuple[Kind, float] | None = None) -> Series:
@@ -138,19 +179,21 @@ def read_series(text: str, frame: Frame, saved: tuple[Kind, float] | None = None
     if name is None:
         first = np.unique(codes, return_index=True)[1]
         return Series(text, codes, np.zeros(len(codes)), first[codes], "cs", 1.0)
-    time = _times(frame, name)
+    time = time_grid.read_times(frame.source_columns[name], name, codes)
     order, link = np.lexsort((time, codes)), np.arange(len(codes))
     same = codes[order[1:]] == codes[order[:-1]]
     link[order[1:][same]] = order[:-1][same]
     follows = link != np.arange(len(link))
-    if (tied := follows & (time == time[link])).any():
+    lags = time - time[link]
+    if (tied := follows & (lags <= (0 if saved else _TIED * np.median(lags[follows])))).any():
         raise InputError(
             f"The time {name} repeats within a series of {text}, first in {first_row(frame.index, tied)}, so "
             "two residuals would be equal. Name finer groups, as in ar1(time | a:b), or average the repeats."
         )
-    kind, step = saved or _parametrisation((time - time[link])[follows])
-    if kind == "ar1":
-        starts = np.zeros(codes.max() + 1)
-        starts[codes[~follows]] = time[~follows]
-        time = np.rint(time - starts[codes])
-    return Series(text, codes, time, link, kind, step)
+    kind, step = saved or time_grid.parametrisation(lags[follows])
+    if kind != "ar1":
+        return Series(text, codes, time / step, link, kind, step)
+    # Each series may have a grid of its own, and roundings must not add up along it.
+    steps = np.empty(len(time))
+    steps[order] = np.cumsum(np.rint(lags / step)[order])
+    return Series(text, codes, steps, link, kind, step)

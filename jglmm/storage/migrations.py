@@ -65,11 +65,11 @@ def _released_correlation(text: str, data: Stored) -> Stored:
 
 
 def _to_version_3(tree: Stored) -> Stored:
-    """Version 3 says whether a family is built in, and how a correlation is parametrised."""
+    """Version 3 says whether a family is built in, and how a correlation is parametrised and reported."""
     for response in tree["responses"]:
         family, text = response["family"], response["correlation"]
         family["built_in"] = family["own"] is None and family["name"] in _RELEASED.split()
-        response["correlation"] = text and _released_correlation(text, response["data"])
+        response["correlation"] = text and _released_correlation(text, response["data"]) | {"lag": 1.0}
     return tree | {"version": 3}
 
 

@@ -153,11 +153,12 @@ def _check_functions(frame: Frame) -> None:
 
 
 def _series(stored: Stored, frame: Frame) -> Series:
-    kind, step = stored["kind"], float(stored["step"])
-    series = read_series(stored["text"], frame, (kind, step))
-    if series.kind != kind or kind not in ("cs", "ar1", "continuous") or not 0 < step < np.inf:
-        raise ValueError(f"the correlation has no parametrisation {kind!r} with the step {step}")
-    return series
+    kind, step, lag = stored["kind"], float(stored["step"]), float(stored["lag"])
+    if kind in ("cs", "ar1", "continuous") and 0 < step < np.inf and 0 < lag < np.inf:
+        series = read_series(stored["text"], frame, (kind, step))
+        if series.kind == kind:
+            return dataclasses.replace(series, lag=lag)
+    raise ValueError(f"the correlation has no parametrisation {kind!r} with step {step} and lag {lag}")
 
 
 def _known(factor: str, stored: Any) -> Known:

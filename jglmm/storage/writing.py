@@ -102,7 +102,8 @@ def _response(model: Model) -> Stored:
         "family": _family(model),
         **_coded(model.frame),
         "dispersion": _coded(model.dispersion) if isinstance(model.dispersion, Frame) else model.dispersion,
-        "correlation": series and {"text": series.text, "kind": series.kind, "step": series.step},
+        "correlation": series
+        and {"text": series.text, "kind": series.kind, "step": series.step, "lag": series.lag},
     }
 
 

@@ -222,7 +222,7 @@ def test_times_that_are_not_whole_numbers():
     dense_ar1(data.assign(t=data.t / 3600)).check_maximum(fit, values)
 
     # Such a correlation cannot be negative, so it stops at zero, and the fit is that of independent rows.
-    data = DATA.assign(t=DATA.t / 2, y=np.where(DATA.t % 2, 3, -3) + DATA.y)
+    data = DATA.assign(t=DATA.t + DATA.w / 100, y=np.where(DATA.t % 2, 3, -3) + DATA.y)
     fit = fit_ar1(data)
     assert fit.converged
     assert fit.correlation < 1e-8

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jglmm
 from jglmm.core.families import registry
-from jglmm.specification import series
+from jglmm.specification import time_grid
 from jglmm.storage import migrations, writing
 from jglmm.storage.columns import write_column
 from tests.storage import samples
@@ -106,8 +106,22 @@ def test_a_later_built_in_family_does_not_capture_an_old_file(monkeypatch):
 @pytest.mark.parametrize("path", [SAVED / "series-2.jglmm", sample("series")], ids=lambda path: path.stem)
 def test_another_rule_for_the_step_does_not_change_a_saved_correlation(path, monkeypatch):
     before = jglmm.load(path).correlation
-    monkeypatch.setattr(series, "_parametrisation", lambda lags: ("continuous", 7.0))
+    monkeypatch.setattr(time_grid, "parametrisation", lambda lags: ("continuous", 7.0))
     assert jglmm.load(path).correlation == before
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("weeks", [0.92857, 0.03264, 0.84546, 0.97353]), ("years", [0.99177, 0.00706, 0.97745, 0.99976])],
+)
+def test_an_old_correlation_stays_at_a_lag_of_1_however_weak(name, expected, tmp_path):
+    """Visits that were timed in days. The values are those printed by the release that wrote the files."""
+    old = jglmm.load(SAVED / f"{name}-2.jglmm")
+    old.save(tmp_path / "again")
+    for fit in (old, jglmm.load(tmp_path / "again")):
+        found = [fit.correlation, fit.varcorr_se()["se"].iloc[-1], *fit.confint().loc["correlation"]]
+        assert fit.correlation_lag == 1
+        assert_allclose(found, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -124,10 +138,10 @@ def test_the_parametrisation_of_an_old_correlation(text, times, kind, step):
     variables = [["t", write_column(pd.Series(times))], ["g", write_column(pd.Series([*"ababab"]))]]
     response = {"family": {"name": "gaussian", "own": None}, "data": {"variables": variables}}
     (found,) = migrations.MIGRATIONS[2]({"responses": [response | {"correlation": text}]})["responses"]
-    assert found["correlation"] == {"text": text, "kind": kind, "step": step}
+    assert found["correlation"] == {"text": text, "kind": kind, "step": step, "lag": 1}
 
 
-@pytest.mark.parametrize("change", [{"kind": "ar2"}, {"step": 0}, {"text": "cs(g)"}])
+@pytest.mark.parametrize("change", [{"kind": "ar2"}, {"step": 0}, {"lag": -1}, {"text": "cs(g)"}])
 def test_an_unknown_parametrisation_is_damage(change, tmp_path):
     path = shutil.copy(sample("series"), tmp_path)
     with pytest.raises(jglmm.InputError, match="damaged"):

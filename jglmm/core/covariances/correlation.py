@@ -5,6 +5,7 @@ of weight zero are no part of their series.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
@@ -13,10 +14,15 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from jglmm.core.numerics.indexing import gather, scatter
-from jglmm.core.numerics.pytree import Leaf, pytree, static
+from jglmm.core.numerics.pytree import Leaf, pytree, select, static, zeros_like
+from jglmm.core.optimise.optimiser import Result
 from jglmm.core.solvers import Layout
 
 Kind = Literal["ar1", "continuous", "cs"]
+# The signs may have a maximum each if this share of the lags skip a step, or any do in series this short.
+_GAPPED, _SHORT = 0.2, 4
+# The gain in log-likelihood that tells a second maximum from the first.
+_GAIN = 1e-6
 
 
 @pytree
@@ -26,7 +32,8 @@ class Correlation:
     kind: "ar1" for whole lags, where ρ = tanh κ; "continuous" for any lags, where ρ = logistic κ;
         "cs", where ρ = (e^κ - 1) / (e^κ + longest - 1). κ is the unconstrained parameter.
     link: the row before in the series, or the row itself; for "cs" the first row of its series.
-    time: in units of `step`, to which ρ then belongs. The step is 1 unless the kind is "continuous".
+    time: in steps, to one of which ρ belongs. `shortest` and `median` are lags between neighbouring rows.
+    powers: those that take a user's positive and negative correlation to a lag of one step.
     depth: a series has at most 2**depth rows.
     crossed: whether a factor changes its level within a series.
     """
@@ -34,7 +41,9 @@ class Correlation:
     link: Leaf
     time: Leaf
     longest: Leaf
-    step: Leaf
+    shortest: Leaf
+    median: Leaf
+    powers: Leaf
     kind: Kind = static()
     depth: int = static()
     crossed: bool = static()
@@ -45,14 +54,24 @@ class Correlation:
         return jnp.tanh(kappa) if self.kind == "ar1" else jax.nn.sigmoid(kappa)
 
     def kappa(self, rho: Array) -> Array:
-        """The parameter for the correlation at a lag of one of the user's units."""
+        """The parameter for a user's correlation."""
         if self.kind == "cs":
             return jnp.log1p(self.longest * rho / (1 - rho))
-        return jnp.arctanh(rho) if self.kind == "ar1" else logit(jnp.maximum(rho**self.step, 1e-300))
+        power = jnp.where(rho < 0, self.powers[1], self.powers[0])
+        rho = jnp.where(power == 1, rho, jnp.sign(rho) * jnp.abs(jnp.where(power == 1, 1.0, rho)) ** power)
+        return jnp.arctanh(rho) if self.kind == "ar1" else logit(jnp.where(rho == 0, 1e-300, rho))
 
     def first_kappa(self) -> Array:
-        """A start: a mild positive correlation."""
+        """A start: a mild positive correlation at the median lag."""
+        if self.kind == "ar1":
+            return jnp.arctanh(0.2 ** (1 / self.median))
         return jnp.log1p(self.longest / 9) if self.kind == "cs" else jnp.asarray(0.2)
+
+    def flatness(self, kappa: Array, gradient: Array) -> Array:
+        """The curvature that the average information misses near ρ = 0, if no lag is a single step."""
+        if self.kind != "ar1":
+            return jnp.zeros(())
+        return (self.shortest - 1) * jnp.maximum(gradient * kappa, 0) / (kappa**2 + 1e-300)
 
 
 class Autoregression(NamedTuple):
@@ -119,6 +138,50 @@ class Exchangeable(NamedTuple):
         return self._power(values, 0.5)
 
 
+def _neighbours(correlation: Correlation, present: Array) -> tuple[Array, Array, Array]:
+    """Each row's last predecessor that is `present`, whether it has one, and the lag (1 if it has none)."""
+
+    def skip_absent(_: int, link: Array) -> Array:
+        return jnp.where(gather(present, link), link, gather(link, link))
+
+    link = lax.fori_loop(0, correlation.depth, skip_absent, jnp.asarray(correlation.link))
+    follows = present & gather(present, link) & (link != jnp.arange(len(link)))
+    return (
+        link,
+        follows,
+        jnp.where(follows, correlation.time - gather(jnp.asarray(correlation.time), link), 1.0),
+    )
+
+
+def over_signs(
+    correlation: Correlation | None, weights: Array, search: Callable[[Array], Result], x: Array, most: Array
+) -> Result:
+    """`search(x)`, where κ comes last; and, if an even lag may hide the sign, the better of that and a search
+    from the other sign. If either search is cut short at `most` steps, the result is not converged."""
+    if correlation is None or correlation.kind != "ar1":
+        return search(x)
+    _, follows, lag = _neighbours(correlation, weights > 0)
+    gapped, mild = (lag > 1).sum(), correlation.first_kappa()
+    twice = gapped > jnp.where(correlation.longest > _SHORT, _GAPPED * follows.sum(), 0)
+    # As a jitted function the search is traced once, for its shapes and for its one call.
+    search = jax.jit(search)
+
+    def attempt(state: tuple[Array, Array, Result]) -> tuple[Array, Array, Result]:
+        count, start, best = state
+        found = search(start)
+        end, value = found.x[-1], found.evaluation.value
+        side = jnp.where(jnp.abs(end) > mild, end, start[-1])
+        other = jnp.where(side < 0, 1, -1) * jnp.fmax(jnp.minimum(jnp.abs(end), mild + 2), mild)
+        kept = select((count == 0) | (value < best.evaluation.value - _GAIN), found, best)
+        steps = jnp.maximum(found.iterations, best.iterations)
+        cut = (count > 0) & (steps >= most) & ~(found.converged & best.converged)
+        kept = select(cut, kept._replace(iterations=steps, converged=jnp.array(False)), kept)
+        return count + 1, start.at[-1].set(other), kept
+
+    state = jnp.array(0), x, zeros_like(jax.eval_shape(search, x))
+    return lax.while_loop(lambda state: state[0] <= twice, attempt, state)[2]
+
+
 def make_filter(correlation: Correlation, present: Array, kappa: Array) -> Autoregression | Exchangeable:
     """The filter for the rows that are `present`, at the parameter κ."""
     link, rho = jnp.asarray(correlation.link), correlation.rho(kappa)
@@ -126,13 +189,7 @@ def make_filter(correlation: Correlation, present: Array, kappa: Array) -> Autor
         present = present.astype(float)
         size = jnp.maximum(gather(scatter(present, link, len(link)), link), 1)
         return Exchangeable(link, present, size, 1 - rho, 1 + (size - 1) * rho)
-
-    def skip_absent(_: int, link: Array) -> Array:
-        return jnp.where(gather(present, link), link, gather(link, link))
-
-    link = lax.fori_loop(0, correlation.depth, skip_absent, link)
-    follows = present & gather(present, link) & (link != jnp.arange(len(link)))
-    lag = jnp.where(follows, correlation.time - gather(jnp.asarray(correlation.time), link), 1.0)
+    link, follows, lag = _neighbours(correlation, present)
     # At exactly zero, the second derivative of a power would be computed as 0 × ∞.
     rho += 1e-60 * (rho == 0)
     carry = follows * (rho**lag if correlation.kind == "ar1" else jnp.exp(lag * jax.nn.log_sigmoid(kappa)))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jglmm.core.covariances import covariance
+from jglmm.core.covariances.correlation import over_signs
 from jglmm.core.likelihoods.base import Likelihood
 from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.numerics.pytree import pytree, static
@@ -96,7 +97,12 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
         return (x + move).at[at].set(covariance.turned(problem.widths, x[at], units.effects, move[at]))
 
     frame, detour = likelihood.frame(units.effects), curve if likelihood.may_crawl else None
-    result = optimiser.minimise(objective, x, extra, lower, goal, settings.max_iter - spent, frame, detour)
+    most = settings.max_iter - spent
+
+    def descend(x: Array) -> optimiser.Result:
+        return optimiser.minimise(objective, x, extra, lower, goal, most, frame, detour)
+
+    result = over_signs(problem.correlation, problem.weights, descend, x, most)
     converged = result.converged & likelihood.is_real(result.x, result.evaluation.extra)
     return Search(result._replace(converged=converged, iterations=result.iterations + spent), units)
 

@@ -69,11 +69,12 @@ def products(found: Slopes, mean: Array, rows: Array) -> tuple[Array, Array]:
     return 0.5 * (own + own.T), along
 
 
-def _damping(problem: Problem, in_delta: Array) -> Array:
+def _damping(problem: Problem, delta: Array, in_delta: Array) -> Array:
     """Curvature that vanishes at a maximum. A variance or a correlation of zero lies at infinity, where the
     average information falls off faster than the gradient; with this the decrement falls to zero there."""
     logs = jnp.arange(len(in_delta)) < problem.dispersions
-    return jnp.where(logs, 0.5 * jnp.abs(in_delta), jnp.maximum(in_delta, 0))
+    flat = 0.0 if problem.correlation is None else problem.correlation.flatness(delta, in_delta)
+    return jnp.where(logs, 0.5 * jnp.abs(in_delta), jnp.maximum(in_delta, 0) + flat)
 
 
 def _derivatives(problem: Problem, theta: Array, delta: Array, found: Slopes) -> tuple[Array, Array, Array]:
@@ -85,7 +86,7 @@ def _derivatives(problem: Problem, theta: Array, delta: Array, found: Slopes) ->
     mean = jnp.pad(solvers.mix(problem.layout, changes, at.residual @ at.duals), ((0, len(delta)), (0, 0)))
     own, along = products(found, mean, row_moves(problem, delta, at.residual @ found.left))
     added = jnp.pad(bend, (0, len(delta))) + jnp.diag(
-        jnp.pad(_damping(problem, found.in_delta), (len(theta), 0))
+        jnp.pad(_damping(problem, delta, found.in_delta), (len(theta), 0))
     )
     return jnp.concatenate([by_theta, found.in_delta]), 0.5 * own + added, along / 2**0.5
 

@@ -100,6 +100,12 @@ class Fits(Result[Replicates]):
         return fits.series(np.nan if series is None else series.rho(fits.outcome.delta[:, -1]), "correlation")
 
     @property
+    def correlation_lag(self) -> pd.Series:
+        """As `Fit.correlation_lag`. All replicates have the same, so their correlations can be compared."""
+        series = self._record.model.series
+        return self._record.series(np.nan if series is None else series.reported_lag, "correlation_lag")
+
+    @property
     def loglik(self) -> pd.Series:
         """The maximised log-likelihoods with all constants; the restricted ones for REML fits."""
         return self._record.series(self._record.outcome.loglik, "loglik")

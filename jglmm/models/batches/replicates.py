@@ -183,6 +183,7 @@ def fit_responses(
             cap = min(_GROWTH * cap, most) if len(pending) > size else most
             pending = sweep(pending, cap)
     batch.outcome.delta[batch.undetermined] = np.nan
+    model = model.reporting(batch.outcome.delta)
     return Replicates(model, method, responses.labels, batch.outcome, batch.status, batch.nobs)
 
 
