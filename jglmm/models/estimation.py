@@ -17,7 +17,7 @@ from jglmm.errors import InputError
 from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import from_solution
 from jglmm.inference.fitted import Fitted
-from jglmm.models.progress import stopwatch
+from jglmm.models.progress import fit_status
 from jglmm.models.wrapper import record_of
 from jglmm.specification.model import Model
 from jglmm.specification.parameters import starting_point
@@ -88,9 +88,10 @@ def fit_model(
 
         solution = sample(problem, settings, progress)
     else:
-        with targets.using(target), stopwatch(progress, "Fitting"):
+        with targets.using(target), fit_status(progress) as show:
             program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())
             solution = run(program, problem, settings, fixed=fixed)
+            show(solution)
     estimates = from_solution(model, structure, solution)
     messages = failures.messages(model, method, estimates, settings.max_iter)
     fit = Fitted(model, method, estimates, tuple(messages))

@@ -71,7 +71,8 @@ def fit(
     chains, draws, proposal: for "mcem" and "saem": the number of chains, the first sample's size, and
         "laplace" or "prior".
     devices: one of JAX's devices, or a list of them over which the leading factor's levels are spread.
-    progress: whether to show the time taken; by default on a long fit in a terminal or notebook.
+    progress: whether to show the time, the iterations and the log-likelihood; by default on a long fit in a
+        terminal or notebook.
     env: your own functions and constants for the formula.
 
     Bad input raises `InputError`. A fit that fails gives a `ConvergenceWarning` and is not `converged`.

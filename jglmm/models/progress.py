@@ -4,10 +4,13 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
+from jglmm.core.likelihoods.maximum import Solution
+from jglmm.core.runtime.steps import watching
 from jglmm.errors import InputError
 
 # Unless a bar is asked for, it appears only after this many seconds.
@@ -40,29 +43,50 @@ def progress_bar(progress: bool | None, total: int, label: str) -> Iterator[Call
 
 
 @contextlib.contextmanager
-def stopwatch(progress: bool | None, label: str) -> Iterator[None]:
-    """Show the time that a block has taken: a single fit is one program, and cannot report its steps."""
+def stopwatch(progress: bool | None, label: str) -> Iterator[Callable[[str], object]]:
+    """Show the time that a block has taken. Gives a function to call with a remark to put beside it."""
     if not _shown(progress):
-        yield
+        yield lambda _: None
         return
-    done = threading.Event()
+    done, remarks = threading.Event(), [""]
 
     def tick() -> None:
         if not progress and done.wait(_LONG_FIT):
             return
         from tqdm import tqdm
 
-        with tqdm(desc=label, bar_format="{desc}: {elapsed}", leave=bool(progress)) as bar:
+        with tqdm(desc=label, bar_format="{desc}: {elapsed}{postfix}", leave=bool(progress)) as bar:
             while not done.wait(0.5):
-                bar.refresh()
+                bar.set_postfix_str(remarks[-1])
+            bar.set_postfix_str(remarks[-1], refresh=False)
 
     thread = threading.Thread(target=tick, daemon=True)
     thread.start()
     try:
-        yield
+        yield remarks.append
     finally:
         done.set()
         thread.join()
+
+
+def _standing(iterations: Any, loglik: Any) -> str:
+    return f"iteration {iterations}" + (f", log-likelihood {loglik:.3f}" if np.isfinite(loglik) else "")
+
+
+def _at_pause(loops: list[dict[str, Any]]) -> str:
+    """A search counts -1 iterations until it has been evaluated at its start."""
+    searches = [loop for loop in loops if loop.get("iterations", -1) >= 0]
+    if not searches:
+        return ""
+    total, loglik = sum(loop["iterations"] for loop in searches), -searches[-1].get("objective", np.nan)
+    return _standing(total, loglik) + ", standard errors" * ("directions" in loops[-1])
+
+
+@contextlib.contextmanager
+def fit_status(progress: bool | None) -> Iterator[Callable[[Solution], object]]:
+    """A stopwatch that shows where a fit stands at each pause. Gives a function to call with its solution."""
+    with stopwatch(progress, "Fitting") as remark, watching(lambda loops: remark(_at_pause(loops))):
+        yield lambda solution: remark(_standing(solution.iterations, solution.loglik))
 
 
 @contextlib.contextmanager

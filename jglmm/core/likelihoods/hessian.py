@@ -12,6 +12,7 @@ from jglmm.core.likelihoods import laplace, modes
 from jglmm.core.likelihoods.laplace import Sensitivity, along
 from jglmm.core.likelihoods.modes import Mode
 from jglmm.core.problem import Problem
+from jglmm.core.runtime.resumable import may_pause
 
 
 def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensitivity: Sensitivity) -> Array:
@@ -59,6 +60,7 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
     )
 
     def fill(index: Array, matrix: Array) -> Array:
+        may_pause(size, directions=index)
         index = jnp.where(index < columns, index, index - columns + len(X))
         change = skew * moved[index]
         if of_weights is not None:

@@ -21,6 +21,7 @@ from jglmm.core.numerics.pytree import select, zeros_like
 from jglmm.core.optimise import secants
 from jglmm.core.optimise.newton_step import Step, newton_step
 from jglmm.core.optimise.secants import Quadratic
+from jglmm.core.runtime.resumable import may_pause
 
 # Where rounding stops all progress, a decrement below this (a thousandth of a standard error) will do.
 ROUNDING_GOAL = 1e-6
@@ -155,6 +156,7 @@ def minimise(
         return Result(x, only, x, jnp.zeros(()), jnp.zeros((), int), jnp.isfinite(only.value))
 
     def advance(state: _State) -> _State:
+        may_pause(200, iterations=state.iterations, objective=state.current.value)
         current, model, first, detour = state.current, state.model, state.iterations < 0, state.detour
         on_detour = curve is not None and detour.patience < 0
         wanted = model.frame @ state.step.move
@@ -232,6 +234,7 @@ def descend(
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         free, inner, extra, _, count = state
+        may_pause(10_000, iterations=count)
         at = objective(place(free), extra, accuracy)
 
         @jax.custom_jvp

@@ -4,8 +4,9 @@ import collections
 import dataclasses
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Problem
-from jglmm.core.runtime import devices
+from jglmm.core.runtime import devices, steps
 
 # Bytes of working memory for one chunk on one device. A CPU is fastest when they fit its cache.
 _CPU_BYTES = 2**23
@@ -117,21 +118,32 @@ def map_chunks(
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Each chunk of `indices` with its `work`, in order.
 
-    The first chunk runs alone, since it compiles. After an interrupt or an error no new chunk starts.
+    The first chunk runs alone, since it compiles. After an interrupt or an error no new chunk starts,
+    and a long one stops at its next pause.
     """
     parts = [indices[start : start + chunks.size] for start in range(0, len(indices), chunks.size)]
     alone = len(parts) if chunks.workers == 1 else 1
     for part in parts[:alone]:
         yield part, work(part)
-    pool = ThreadPoolExecutor(chunks.workers, "jglmm")
+    pool, abandoned = ThreadPoolExecutor(chunks.workers, "jglmm"), threading.Event()
+
+    def at_pause(_: object) -> None:
+        if abandoned.is_set():
+            raise CancelledError
+
+    def watched(part: np.ndarray) -> Any:
+        with steps.watching(at_pause):
+            return work(part)
+
     waiting: collections.deque[tuple[np.ndarray, Future[Any]]] = collections.deque()
     try:
         for part in parts[alone:]:
-            waiting.append((part, pool.submit(work, part)))
+            waiting.append((part, pool.submit(watched, part)))
             if len(waiting) > 2 * chunks.workers:
                 done, future = waiting.popleft()
                 yield done, future.result()
         for done, future in waiting:
             yield done, future.result()
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)

@@ -19,7 +19,8 @@ _unknown_options: set[str] = set()
 class Compiled:
     """A function that is compiled at its first call. `small` says that it runs on a CPU, on small arrays."""
 
-    def __init__(self, function: Callable[..., Any], small: bool) -> None:
+    def __init__(self, function: Callable[..., Any], small: bool, donated: tuple[int, ...] = ()) -> None:
+        self._small, self._donated = small, donated
         self._function, self._wanted = function, _OPTIONS | _SMALL_OPTIONS if small else _OPTIONS
         self._current = self._jit()
 
@@ -27,7 +28,13 @@ class Compiled:
         # What the user has set for XLA stands.
         flags = os.environ.get("XLA_FLAGS", "")
         options = {k: v for k, v in self._wanted.items() if k not in _unknown_options and k not in flags}
-        return options, jax.jit(self._function, compiler_options=options or None)
+        return options, jax.jit(
+            self._function, compiler_options=options or None, donate_argnums=self._donated
+        )
+
+    def alike(self, function: Callable[..., Any], donated: tuple[int, ...]) -> "Compiled":
+        """Another function with the same options, which may overwrite the arguments that are `donated`."""
+        return Compiled(function, self._small, donated)
 
     def trace(self, *arguments: Any) -> Any:
         """The traced function, which a later call does not trace again."""

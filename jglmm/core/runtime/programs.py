@@ -12,6 +12,7 @@ import numpy as np
 
 from jglmm.core.runtime import memory, targets
 from jglmm.core.runtime.compilation import SMALL, Compiled
+from jglmm.core.runtime.steps import Stepped
 from jglmm.core.runtime.tiers import Program
 
 _KEPT = 48
@@ -61,7 +62,8 @@ def _program(
     small: bool,
 ) -> Program:
     """JAX keeps a program while its function lives, so each signature gets a function of its own."""
-    return Program(Compiled(functools.partial(function, *fixed), small and target.is_cpu), small)
+    whole = Compiled(functools.partial(function, *fixed), small and target.is_cpu)
+    return Program(Stepped(whole, wait), small)
 
 
 def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jglmm.core.runtime.compilation import Compiled
 from jglmm.core.runtime.interpreter import Interpreted, Meter
+from jglmm.core.runtime.steps import Stepped
 
 SWITCH = "JGLMM_INTERPRET"
 # Rough seconds to compile any program, and each of its steps.
@@ -32,7 +32,7 @@ def _on_host(leaf: Any) -> bool:
 class Program:
     """A function for arguments of one shape, in whichever tier gives the result sooner."""
 
-    def __init__(self, compiled: Compiled, small: bool) -> None:
+    def __init__(self, compiled: Stepped, small: bool) -> None:
         self._compiled, self._may_interpret = compiled, small
         self._translated: tuple[Interpreted, Any] | None = None
         self._spent, self._latest = 0.0, 0.0

@@ -20,6 +20,7 @@ from jglmm.core.likelihoods.maximum import Settings, Solution, maximise
 from jglmm.core.likelihoods.structured import Structured
 from jglmm.core.numerics.pytree import select
 from jglmm.core.problem import Point, Problem
+from jglmm.core.runtime.resumable import may_pause
 from jglmm.errors import InputError
 
 # A step is slow if it leaves more than this share of the distance to go, and so many slow steps are taken.
@@ -74,6 +75,7 @@ def _iterate(problem: Problem, settings: Settings) -> tuple[Settings, Array]:
     levels, goal = variance_steps.level_counts(problem), _MARGIN * settings.tol * problem.rows
 
     def advance(state: _State) -> _State:
+        may_pause(1000, iterations=state.steps, objective=state.step.value)
         last = state.step
         step = variance_steps.step(problem, settings.estimator == "em", settings.reml, levels, unit, last.end)
         accept = (state.steps < 0) | (step.value <= last.value + last.noise)

@@ -29,6 +29,7 @@ from jglmm.core.likelihoods.structured import Structured
 from jglmm.core.numerics.pytree import select, zeros_like
 from jglmm.core.optimise import optimiser
 from jglmm.core.problem import Problem
+from jglmm.core.runtime.resumable import may_pause
 
 # GAR's mean s on a logarithmic scale has run away beyond this. The search stops at ten times as much.
 RUNAWAY = 100.0
@@ -112,6 +113,7 @@ def _iterate(
     floor = row_variances(problem, jnp.diag(units.effects**2))
 
     def advance(state: _State) -> _State:
+        may_pause(200, iterations=state.result.iterations)
         before, at = state.result, unflatten(state.point)
         working, count = linearise(problem, method, at), before.iterations + 1
         accuracy = jnp.clip(1e-4 * before.decrement, 0.1 * goal, 1e-2)
