@@ -22,6 +22,7 @@ class Settings:
 
     tol: the goal for the squared Newton decrement, per row.
     start: a point in the problem's units, whose NaN entries are found as usual.
+    restart: a θ to start from, in units of `covariance.scales` at the usual start, which NaN keeps.
     seed: of a random method.
     estimator: "likelihood", or the name of another method; `options` are that method's own.
     """
@@ -35,6 +36,7 @@ class Settings:
     seed: Any = None
     estimator: str = static(default="likelihood")
     options: tuple[tuple[str, Any], ...] = static(default=())
+    restart: Any = None
 
 
 class Solution(NamedTuple):
@@ -84,6 +86,9 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
         likelihood.theta_span,
         likelihood.start(settings.start),
     )
+    if settings.restart is not None:
+        scales = covariance.scales(problem.widths, covariance.from_theta(problem.widths, x[at]), units.effects)
+        x = x.at[at].set(jnp.where(jnp.isnan(settings.restart), x[at], settings.restart * scales))
     objective, lower = functools.partial(likelihood.evaluate, units), likelihood.lower_bounds(len(x))
     goal, spent = settings.tol * problem.rows, jnp.array(0)
     if settings.optimizer is not None and len(x):
