@@ -14,7 +14,7 @@ from jglmm.core.runtime.devices import device_mesh, place, target_of
 from jglmm.core.runtime.programs import run
 from jglmm.core.runtime.sharding import distribute, maximise_on
 from jglmm.errors import InputError
-from jglmm.inference.diagnosis import failures
+from jglmm.inference.diagnosis import failures, variances
 from jglmm.inference.estimates import from_solution
 from jglmm.inference.fitted import Fitted
 from jglmm.models.progress import fit_status
@@ -93,7 +93,8 @@ def fit_model(
             solution = run(program, problem, settings, fixed=fixed)
             show(solution)
     estimates = from_solution(model, structure, solution)
-    messages = failures.messages(model, method, estimates, settings.max_iter)
+    peak = method.estimator == "likelihood" and variances.is_peak(solution)
+    messages = failures.messages(model, method, estimates, settings.max_iter, peak)
     fit = Fitted(model, method, estimates, tuple(messages))
     if shards == 1:
         fit.keep(structure=structure, **({"problem": on_host} if given is None else {}))

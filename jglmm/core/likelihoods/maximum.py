@@ -47,6 +47,7 @@ class Solution(NamedTuple):
     error: the Monte Carlo error of `loglik`.
     delta: the coefficients of the log dispersion, then the correlation's unconstrained parameter.
     details: what an estimator has to add, by name.
+    curvature: the optimiser's last, in its scales, if it made the fit.
     """
 
     beta: Array
@@ -62,6 +63,7 @@ class Solution(NamedTuple):
     decrement: Array
     delta: Array
     details: dict[str, Array]
+    curvature: Array | None = None
 
 
 class Ending(NamedTuple):
@@ -87,7 +89,9 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
         likelihood.start(settings.start),
     )
     if settings.restart is not None:
-        scales = covariance.scales(problem.widths, covariance.from_theta(problem.widths, x[at]), units.effects)
+        scales = covariance.scales(
+            problem.widths, covariance.from_theta(problem.widths, x[at]), units.effects
+        )
         x = x.at[at].set(jnp.where(jnp.isnan(settings.restart), x[at], settings.restart * scales))
     objective, lower = functools.partial(likelihood.evaluate, units), likelihood.lower_bounds(len(x))
     goal, spent = settings.tol * problem.rows, jnp.array(0)
@@ -168,4 +172,5 @@ def maximise(likelihood: Likelihood, settings: Settings) -> Solution:
         error=end.error,
         converged=end.converged & jnp.isfinite(end.vcov.sum() + at.value),
         decrement=end.decrement,
+        curvature=at.curvature * jnp.outer(at.scale, at.scale),
     )

@@ -14,6 +14,7 @@ from jglmm.core.runtime.programs import run
 FLOOR = 1e-8
 # A negative eigenvalue within this share of the mean variance is put down to rounded entries.
 _ROUNDED = 1e-5
+_MOST_STEPS = 200
 
 
 class Known:
@@ -28,6 +29,14 @@ class Known:
     def product(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """`times`, on the host."""
         return run(type(self).times, self, values)
+
+    def host_times(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """`product` for a matrix, without a program: by conjugate gradients, which may stop short."""
+        from scipy.sparse.linalg import cg
+
+        precision = self.sparse_precision()
+        jacobi = sparse.diags_array(1 / precision.diagonal())
+        return np.array([cg(precision, row, rtol=1e-13, maxiter=_MOST_STEPS, M=jacobi)[0] for row in values])
 
     def equals(self, other: "Known") -> bool:
         """Whether both are the same matrix but for rounding, however they hold it."""
@@ -82,6 +91,9 @@ class DenseKnown(Known):
 
     def times(self, values: Array) -> Array:
         return values @ self.matrix
+
+    def host_times(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return values @ np.asarray(self.matrix)
 
     def colour(self, values: Array) -> Array:
         return values @ cholesky.lower(self.matrix).T

@@ -4,7 +4,8 @@ import numpy as np
 
 from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
 from jglmm.core.families.distribution import Distribution
-from jglmm.inference.diagnosis import linearised, sampled
+from jglmm.inference.diagnosis import identification, linearised, sampled, variances
+from jglmm.inference.diagnosis.derivatives import is_binary
 from jglmm.inference.estimates import Estimates, of_response
 from jglmm.inference.prediction.spread import factor_variances
 from jglmm.specification.model import Model
@@ -79,13 +80,21 @@ def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int
 _OF_METHOD = dict.fromkeys(LINEARISED, linearised.messages) | dict.fromkeys(SAMPLED, sampled.messages)
 
 
-def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
-    """The warnings that a fit deserves."""
-    found = _OF_METHOD.get(method.name, _of_search)(model, method, estimates, max_iter)
+def messages(
+    model: Model, method: Method, estimates: Estimates, max_iter: int, peak: bool = False
+) -> list[str]:
+    """The warnings that a fit deserves. At a `peak` of the likelihood some need not be looked for."""
+    # Laplace's approximation can make a peak where the likelihood of binary responses has a ridge.
+    flat = [] if peak and not any(map(is_binary, model.parts)) else identification.messages(model)
+    found = flat + _OF_METHOD.get(method.name, _of_search)(model, method, estimates, max_iter)
+
+    def doubts(part: Model, own: Estimates) -> list[str]:
+        return _doubts(part, method, own) + ([] if peak or flat else variances.vanished(part, own))
+
     if not isinstance(model, StackedModel):
-        return found + _doubts(model, method, estimates)
+        return found + doubts(model, estimates)
     for index, (name, part) in enumerate(zip(model.names, model.parts, strict=True)):
-        found += [f"{name}: {doubt}" for doubt in _doubts(part, method, of_response(model, estimates, index))]
+        found += [f"{name}: {doubt}" for doubt in doubts(part, of_response(model, estimates, index))]
     return found
 
 
@@ -104,8 +113,8 @@ def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
             "errors mean nothing. Merge or drop those levels, or remove the term."
         )
     binary = model.distribution.support == "binomial" and method.name == "laplace"
-    variances = factor_variances(model, estimates.root) if binary else {}
-    if factors := [factor for factor, variance in variances.items() if variance > _SATURATED**2]:
+    sizes = factor_variances(model, estimates.root) if binary else {}
+    if factors := [factor for factor, variance in sizes.items() if variance > _SATURATED**2]:
         found.append(
             f"The effects of {', '.join(factors)} have an SD above {_SATURATED:g} on the link scale. There "
             "Laplace's approximation can make a maximum that the likelihood does not have. Check the fit "

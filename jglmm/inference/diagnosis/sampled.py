@@ -46,6 +46,12 @@ def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) 
         )
     if not math.isfinite(estimates.decrement) or runs_away(model, estimates.root, MOST_SD**2):
         return found
+    if estimates.converged and math.isnan(estimates.loglik):
+        found.append(
+            "The draws are too few to estimate the likelihood, as happens with many crossed or related "
+            "effects that are far from normal. So loglik, AIC, BIC and likelihood-ratio tests are NaN; the "
+            "estimates do not depend on them. Raise draws, or compare models with method='laplace'."
+        )
     if dict(method.options).get("proposal") == "prior":
         cause = "Draws from the prior seldom suit a level with informative rows. Leave proposal out"
     else:

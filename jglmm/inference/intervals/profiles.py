@@ -32,6 +32,8 @@ from jglmm.inference.uncertainty.information import Parameter, from_delta
 _MOST_STEPS, _TRACE_POINTS = 200, 8
 # A log-likelihood this much above the fit's belongs to another maximum.
 _BETTER = 1e-3
+# So does a root of the deviance that is this much lower.
+_LOWER = 1e-3
 
 
 class Profiler:
@@ -80,6 +82,9 @@ class Profiler:
             return None
         return Sample(t, math.sqrt(max(2 * rise, 0)), float(found.gradient @ path.tangent(found.x)), found)
 
+    def _elsewhere(self, place: Place) -> list[Place]:
+        return []
+
     def _without(self, effect: int) -> float:
         """The height of the profile where an effect's SD is zero."""
         if effect not in self._floors:
@@ -119,10 +124,17 @@ class Profiler:
                 found if found is None or found.height <= ceiling else found._replace(height=ceiling, slope=0)
             )
 
+        def check(sample: Sample) -> Sample:
+            for place in self._elsewhere(path.decode(sample.state.x)):
+                found = self._sample(path, sample.t, path.encode(place), self._best.extra)
+                if found is not None and found.height < sample.height - _LOWER:
+                    sample = found
+            return sample
+
         t, step, tangent = path.coordinate(x), path.step(x), path.tangent(x)
         centre = self._minimise(path, t, x, self._best.extra)
         error = min(step, max(float(tangent @ centre.curvature @ tangent), 1e-300) ** -0.5)
-        return Curve(at, Sample(t, 0.0, 0.0, centre), path.edges, error, step, ceiling)
+        return Curve(at, Sample(t, 0.0, 0.0, centre), path.edges, error, step, ceiling, check)
 
 
 def _each_side(fit: Fitted, chosen: list[Parameter], level: float, work: Any) -> list[list[Any]]:

@@ -37,6 +37,7 @@ class Curve(NamedTuple):
     at: the sample at t, searched for from another sample; None if that search fails.
     error: a guess at the standard error of t. step: a large change of t.
     ceiling: a height that the profile is known to stay under.
+    check: a sample, or a lower one at its t that a search from elsewhere finds.
     """
 
     at: Callable[[float, Sample], Sample | None]
@@ -45,6 +46,7 @@ class Curve(NamedTuple):
     error: float
     step: float
     ceiling: float = math.inf
+    check: Callable[[Sample], Sample] = lambda sample: sample
 
 
 def _levelled(curve: Curve, before: Sample, after: Sample) -> bool:
@@ -70,6 +72,11 @@ def limit(curve: Curve, side: int, height: float) -> tuple[float, list[Sample]]:
         if found is None:
             t, failures = 0.5 * (t + start.t), failures + 1
             continue
+        jumps = outer is not None and abs(outer.t - inner.t) < 1e-3 * abs(outer.t - curve.best.t)
+        if abs(found.height - height) < _TOLERANCE or (jumps and found.height > height):
+            followed, found = found, curve.check(found)
+            # The samples further out followed the same lesser maximum.
+            outer = outer if found is followed else None
         samples.append(found)
         rising = side * found.slope > 0 and found.height > 0
         newton = t + (height - found.height) * found.height / found.slope if rising else side * math.inf
@@ -100,5 +107,5 @@ def trace(curve: Curve, side: int, height: float, count: int) -> list[Sample]:
     last, samples = curve.best, []
     for t in np.linspace(last.t, end, count + 1)[1:] if abs(end - last.t) > 1e-4 * curve.error else ():
         if (found := curve.at(t, last)) is not None:
-            samples.append(last := found)
+            samples.append(last := curve.check(found))
     return samples

@@ -8,6 +8,7 @@ import pandas as pd
 from jglmm.dialects import result_type
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.formula.tables.table import listing
+from jglmm.inference.diagnosis import identification
 from jglmm.inference.diagnosis.linearised import outside_range
 from jglmm.inference.estimates import covariances
 from jglmm.inference.replicates import Replicates, Status
@@ -136,7 +137,7 @@ class Fits(Result[Replicates]):
 
 def warn_of_failures(fits: Replicates, consequence: str = "`status` says which") -> None:
     """One warning for the whole batch."""
-    messages, outcome, count = [], fits.outcome, len(fits.labels)
+    messages, outcome, count = identification.messages(fits.model), fits.outcome, len(fits.labels)
     if failed := np.count_nonzero(fits.status):
         causes = [
             f"{len(labels):,} with {cause} ({listing(labels, 3)})"

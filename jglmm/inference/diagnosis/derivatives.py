@@ -1,0 +1,129 @@
+"""The derivatives of V = ZΣZ' + R in the variance parameters, as random contrasts of the rows see them.
+
+With k random contrasts as the rows of U, each derivative becomes the k × k matrix U(∂V)U'. A combination of
+these vanishes just when no contrast's variance changes along it, and they take one pass over the rows.
+V is linear in Σ, and R is taken at an arbitrary point, so no estimate enters.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jglmm.core.arrangement import RandomFactor
+from jglmm.specification.dispersion import constant_dispersion
+from jglmm.specification.model import Model
+from jglmm.specification.series import Series
+
+# A combination of a term's columns counts as zero if the contrasts see less than this share of its length.
+_UNSEEN = 1e-9
+_IMAGINARY_STEP = 1e-20j
+
+
+class Block(NamedTuple):
+    """Some derivatives as (parameters, k, k), each of about unit size, in coordinates of their own.
+    A row of `to_user` gives one of the user's parameters from those, up to its unit."""
+
+    derivatives: np.ndarray
+    to_user: np.ndarray
+
+
+def is_binary(model: Model) -> bool:
+    """Whether each row is a single trial."""
+    family, trials = model.distribution, model.frame.trials
+    return family.support == "binomial" and not family.quasi and (trials is None or bool(trials.max() <= 1))
+
+
+def _contrasts(model: Model, rows: Any, normal: np.ndarray) -> np.ndarray:
+    """What the fixed effects leave of these vectors. Fewer rows than all may lose more directions."""
+    frame = model.frame
+    X = frame.X[rows][:, ~frame.aliased]
+    if len(X) < model.rows:
+        Q = np.linalg.qr(X @ frame.basis)[0]
+        return normal - normal @ Q @ Q.T
+    for _ in range(2):
+        normal = normal - normal @ X @ frame.basis @ frame.basis.T @ X.T / len(X)
+    return normal
+
+
+def _of_term(factor: RandomFactor, codes: np.ndarray, Z: np.ndarray, U: np.ndarray) -> Block:
+    """In the entries of a term's covariance: its lower triangle, row by row."""
+    lengths, levels = np.linalg.norm(Z, axis=0), factor.levels if factor.known else 0
+    columns = Z.T / np.where(lengths > 0, lengths, 1.0)[:, None]
+    sums = np.array([[np.bincount(codes, z * u, levels) for u in U] for z in columns]) / math.sqrt(len(U))
+    # Whitening the sums takes out the columns' units, origins and outliers.
+    _, sizes, axes = np.linalg.svd(np.linalg.qr(sums.reshape(len(sums), -1).T, mode="r"))
+    seen = sizes > _UNSEEN
+    basis = axes.T / np.where(seen, sizes, 1.0)
+    sums = related = np.tensordot((basis * seen).T, sums, 1)
+    if factor.known:
+        related = factor.known.host_times(sums.reshape(-1, levels)).reshape(sums.shape)
+        related /= factor.known.variances.mean()
+    i, j = np.tril_indices(len(sums))
+    halves = np.tensordot(sums, related, (2, 2))[i, :, j]
+    return Block(halves + halves.mT, basis[i][:, i] * basis[j][:, j] + basis[i][:, j] * basis[j][:, i])
+
+
+def _autoregressive(codes: np.ndarray, time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An AR(1) correlation and its derivative, times the last axis. The derivative is a complex step."""
+    order = np.lexsort((time, codes))
+    lags, same = np.diff(time[order]), np.diff(codes[order]) == 0
+    usual = np.median(lags[same]) if same.any() else 1.0
+    carries, total = same * np.exp((_IMAGINARY_STEP - 0.6) * np.abs(lags) / usual), -values.astype(complex)
+    for way in (1, -1):
+        sums, carry, reach = values[:, order[::way]].astype(complex), carries[::way], 1
+        while carry.any():
+            sums[:, reach:] += carry * sums[:, :-reach]
+            carry, reach = carry[reach:] * carry[:-reach], 2 * reach
+        total[:, order[::way]] += sums
+    return total.real, total.imag / _IMAGINARY_STEP.imag
+
+
+def _correlated(series: Series, rows: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals' correlation and its derivative, times the last axis."""
+    codes = series.codes[rows]
+    if series.kind != "cs":
+        return _autoregressive(codes, series.time[rows], values)
+    others = np.array([np.bincount(codes, row)[codes] for row in values]) - values
+    return values + 0.4 * others, others
+
+
+def _of_residuals(model: Model, rows: Any, U: np.ndarray, generator: np.random.Generator) -> Iterator[Block]:
+    """In δ, and then in the variance of each binary response's latent residual. A binary row does not show
+    that variance, so the effects must be told from it as from one that is estimated."""
+    own = model.log_dispersion or constant_dispersion(model.distribution, model.rows)
+    member = np.searchsorted([at.stop for at in model.row_spans], np.arange(model.rows)[rows], "right")
+    D = (own.X[rows] @ own.basis).T
+    logs = np.broadcast_to(own.known, model.rows)[rows] + generator.normal(0, 0.3 / (len(D) or 1), len(D)) @ D
+    # In any other family than the Gaussian a row's variance follows its mean, which is arbitrary here.
+    linear = np.array([part.distribution.linear for part in model.parts])[member]
+    variances = np.exp(logs) * np.where(linear, 1.0, generator.uniform(1, 3, len(member)))
+    variances /= 1.0 if model.frame.weights is None else model.frame.weights[rows]
+    scaled = U * np.sqrt(variances)
+    times, slope = (scaled, None) if model.series is None else _correlated(model.series, rows, scaled)
+    sizes = (scaled**2).sum(axis=0) + _UNSEEN**2 * variances
+    if len(D):
+        norms = np.abs(D) @ sizes + 1e-300
+        halves = np.array([(scaled * column) @ times.T for column in D / norms[:, None]])
+        yield Block(halves + halves.mT, own.basis / norms * norms.min())
+    if slope is not None:
+        yield Block((scaled @ slope.T)[None] / sizes.sum(), np.ones((1, 1)))
+    for index in np.flatnonzero([is_binary(part) for part in model.parts]):
+        latent = U[:, member == index]
+        yield Block((latent @ latent.T)[None] / max(latent.size, 1), np.ones((1, 1)))
+
+
+def seen_by_contrasts(model: Model, rows: Any, fixed: bool = True) -> list[Block]:
+    """For these rows, as positions or a slice: a block for each term, then those of the residuals.
+    Without `fixed` the model is taken to have no fixed effects."""
+    generator = np.random.default_rng(0)
+    count = sum(model.widths) + math.isqrt(2 * (model.delta_size + len(model.parts))) + 4
+    U = generator.normal(size=(count, model.rows if isinstance(rows, slice) else len(rows)))
+    U, blocks = _contrasts(model, rows, U) if fixed else U, []
+    for factor in model.factors:
+        codes = factor.codes[rows]
+        if len(codes) < factor.levels and not factor.known:
+            codes = np.unique(codes, return_inverse=True)[1]
+        blocks += [_of_term(factor, codes, Z[rows], U) for Z in factor.terms]
+    return [*blocks, *_of_residuals(model, rows, U, generator)]

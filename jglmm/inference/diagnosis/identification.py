@@ -1,0 +1,108 @@
+"""Variance parameters that no response could determine, from the rank of the derivatives of V."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jglmm.core.covariances import covariance
+from jglmm.core.solvers.layout import spans
+from jglmm.formula.tables.table import listing
+from jglmm.inference.diagnosis.derivatives import seen_by_contrasts
+from jglmm.inference.uncertainty.information import Parameter, variance_parameters
+from jglmm.specification.model import Model
+
+# A combination of the derivatives is flat below this size, and moves a parameter above this cosine.
+_FLAT, _MOVED = 1e-9, 1e-5
+# The first sample of rows, the runs of neighbours that a sample consists of, and its growth.
+_FIRST_ROWS, _RUNS, _GROWTH = 512, 16, 6
+_MOST_NAMED = 8
+
+
+def _samples(model: Model) -> Iterator[Any]:
+    """More and more rows, and at last all. What some rows determine, all of them do."""
+    size = max(_FIRST_ROWS, 8 * len(model.frame.basis))
+    while 2 * size < model.rows and not model.known:
+        starts = np.linspace(0, model.rows - size // _RUNS, _RUNS).astype(int)
+        yield (starts[:, None] + np.arange(size // _RUNS)).ravel()
+        size *= _GROWTH
+    yield slice(None)
+
+
+def _flat(model: Model, rows: Any, fixed: bool = True) -> tuple[int, np.ndarray]:
+    """The number of directions in which V does not change, and which parameters move along them."""
+    blocks = seen_by_contrasts(model, rows, fixed)
+    derivatives = np.concatenate([block.derivatives for block in blocks])
+    directions, sizes, _ = np.linalg.svd(derivatives.reshape(len(derivatives), -1), full_matrices=False)
+    flat, moved = directions[:, sizes < _FLAT], []
+    for (_, to_user), at in zip(blocks, spans([len(block.to_user) for block in blocks]), strict=True):
+        moved.append(np.linalg.norm(to_user @ flat[at], axis=1) > _MOVED * np.linalg.norm(to_user, axis=1))
+    return flat.shape[1], np.concatenate(moved)
+
+
+def _parameters(model: Model, moved: np.ndarray) -> list[Parameter]:
+    """Those that `_flat` marks. A correlation counts only if its covariance moves."""
+    entries, size = list(zip(*covariance.triangle(model.term_widths), strict=True)), model.delta_size
+    in_covariance, in_delta = dict(zip(entries, moved, strict=False)), moved[len(entries) :][:size]
+    found = [
+        p
+        for p in variance_parameters(model)
+        if (in_covariance[p.row, p.column] if p.kind in ("sd", "cor") else in_delta[p.row])
+    ]
+    return sorted(found, key=lambda p: p.kind == "cor")
+
+
+def _causes(model: Model, count: int) -> Iterator[str]:
+    """Why `count` directions are flat, and the cures."""
+    own, moved = _flat(model, slice(None), fixed=False)
+    if own < count:
+        yield (
+            "The fixed effects take up the variation that would show them. Keep a grouping as a fixed or as "
+            "a random term, not as both; and give each variance more groups or rows than it has coefficients."
+        )
+    if not own:
+        return
+    found, owners = _parameters(model, moved), np.repeat(list(model.effect_names), model.widths)
+    factors = list(dict.fromkeys(owners[p.row] for p in found if p.kind in ("sd", "cor")))
+    residual = moved[covariance.count(model.term_widths) :]
+    if residual[model.delta_size :].any():
+        yield (
+            "A binary response does not show a variance of single rows, which only rescales the "
+            "coefficients. Remove a term with an effect for each row, or slopes that use up a group's rows."
+        )
+    elif any(p.kind == "rho" for p in found):
+        yield (
+            "The series have too few lags to tell the residuals' correlation from the other variances. Leave "
+            "out correlation=, or the random term that stands for it."
+        )
+    elif residual.any() and factors:
+        yield (
+            "The groups have too few rows to tell their effects from the residuals. Remove a random slope "
+            "or term, or hold the residual variance with dispersion=."
+        )
+    elif len(factors) > 1:
+        yield f"The terms of {' and '.join(factors)} describe the same variation. Keep one of them."
+    else:
+        yield (
+            "The effects overlap, or their variable does not vary enough within the groups. Remove the slope "
+            "or the repeated effect. For a variance at each level of a factor f that is constant within "
+            "groups, write (0 + f || group)."
+        )
+
+
+def messages(model: Model) -> list[str]:
+    """A warning if some variance parameters are not identified. It does not depend on the response."""
+    if not model.widths and not (model.structured and model.delta_size):
+        return []
+    for rows in _samples(model):
+        count, moved = _flat(model, rows)
+        if not count:
+            return []
+    names = [parameter.label for parameter in _parameters(model, moved)]
+    if not names:
+        return []
+    message = (
+        f"The data do not determine {listing(names, _MOST_NAMED)}: other values fit as well, so these "
+        f"estimates are arbitrary, and so may be predictions and tests. {' '.join(_causes(model, count))}"
+    )
+    return [message]

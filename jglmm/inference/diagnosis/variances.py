@@ -1,0 +1,64 @@
+"""Variances that a fit leaves undetermined, or takes to zero."""
+
+import numpy as np
+
+from jglmm.core.likelihoods.maximum import Solution
+from jglmm.inference.estimates import Estimates
+from jglmm.inference.prediction import predictors
+from jglmm.specification.model import Model
+
+# The curvature of the log-likelihood, over a large change of the parameters, that rules out a ridge.
+_CURVED = 0.1
+# Residuals with fewer degrees of freedom than this have vanished.
+_NO_FREEDOM = 1e-3
+
+
+def is_peak(solution: Solution) -> bool:
+    """Whether a search ended inside the parameter space, with the likelihood falling in every direction.
+
+    Along a ridge the optimiser's curvature is no more than the gradient that is left.
+    """
+    if solution.curvature is None or solution.singular or not solution.converged:
+        return False
+    curvature = np.asarray(solution.curvature)
+    least = _CURVED + 10 * abs(float(solution.decrement) * curvature.trace()) ** 0.5
+    try:
+        np.linalg.cholesky(curvature - least * np.eye(len(curvature)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _residual_freedom(model: Model, estimates: Estimates) -> float:
+    """The sum of the squared residuals over their variances, which at a maximum is their degrees of freedom.
+    Under a dispersion formula it is the least among the rows' groups, or any mixtures of them."""
+    frame, family, own = model.frame, model.distribution, model.log_dispersion
+    rows = predictors.fitted_rows(model, model.effect_names)
+    with np.errstate(all="ignore"):
+        mean = family.transform.host_mean(
+            predictors.linear_predictor(model, estimates.beta, estimates.modes, rows)
+        )
+        squares = 2 * family.half_deviance(frame.y, mean, 1.0) / model.dispersion_at(estimates.delta)
+        squares *= 1.0 if frame.weights is None else frame.weights
+    if own is None or not np.isfinite(squares).all():
+        return squares.sum()
+    D = own.X @ own.basis / model.rows**0.5
+    directions = D @ np.linalg.eigh((D.T * squares) @ D)[1][:, 0]
+    return squares @ directions**2 / np.max(directions**2)
+
+
+def vanished(model: Model, estimates: Estimates) -> list[str]:
+    """A warning if one response's residual variance has run to zero, in all rows or in some."""
+    family = model.distribution
+    scaled = model.dispersions and family.dispersion.proportional and not family.discrete
+    if not (scaled and estimates.converged and _residual_freedom(model, estimates) < _NO_FREEDOM):
+        return []
+    where, cure = (
+        ("", "") if model.log_dispersion is None else (" in some rows", " or the dispersion formula")
+    )
+    message = (
+        f"The {'residual variance' if family.has_sigma else 'dispersion'} runs to zero{where}: the model "
+        "reproduces those responses, so standard errors and tests may be far off. Simplify the random "
+        f"terms{cure}, or hold it at a known value with dispersion=."
+    )
+    return [message]
