@@ -17,7 +17,8 @@ PACKAGE = ROOT / "jglmm"
 # A layer may import itself and those of lower rank. Modules outside these (the package's __init__ and
 # its other top-level files) stand above them all.
 RANKS = {
-    "errors": 0,
+    "errors": -1,
+    "alignment": 0,
     "version": 0,
     "dialects": 1,
     "core": 2,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jglmm.alignment import by_name, check_rows, is_numbered, labels_of
 from jglmm.core.arrangement import RandomFactor, Structure, build_structure
 from jglmm.core.covariances import covariance
 from jglmm.core.families import registry
@@ -36,6 +37,14 @@ class Params(NamedTuple):
     beta: Any
     theta: Any
     log_dispersion: Any
+
+
+class Labels(NamedTuple):
+    """The pandas index of a design's rows, and the names of X's columns and of each factor's effects."""
+
+    rows: Any = None
+    columns: Sequence[Any] | None = None
+    effects: Mapping[str, Sequence[Any]] = {}
 
 
 def require_x64() -> None:
@@ -99,6 +108,11 @@ class Design:
     _residuals: Residuals = dataclasses.field(default_factory=Residuals)
 
     @property
+    def _labels(self) -> Labels:
+        """No part of the pytree, so that designs share programs; a design that JAX rebuilds has none."""
+        return vars(self).get("labels_", Labels())
+
+    @property
     def _dispersions(self) -> int:
         return self._residuals.dispersions(self._distribution)
 
@@ -115,13 +129,15 @@ class Design:
         offset: ArrayLike | None = None,
     ) -> "Design":
         """The same model on other values, which may be traced. Shapes cannot change."""
-        rows = self._structure.rows
+        rows, labels = self._structure.rows, self._labels
+        given = {"y": y, "X": by_name(X, labels.columns, "X", 1), "weights": weights, "offset": offset}
+        _common_rows(given, labels.rows)
         changes = {
             name: _floats(values, name, (rows, len(self._aliased)) if name == "X" else (rows,))
-            for name, values in {"y": y, "X": X, "weights": weights, "offset": offset}.items()
+            for name, values in given.items()
             if values is not None
         }
-        return dataclasses.replace(self, **changes)
+        return labelled(dataclasses.replace(self, **changes), labels)
 
     @classmethod
     def from_arrays(
@@ -151,6 +167,8 @@ class Design:
         check_solver(solver)
         if trials is not None and distribution.support != "binomial":
             raise InputError(f"trials belong to the binomial family, not to {distribution.name}.")
+        given = {"y": y, "X": X, "groups": groups, "Z": Z, "weights": weights, "offset": offset}
+        labels = Labels(_common_rows(given | {"trials": trials}), _column_names(X), _effect_names(groups, Z))
         y = _floats(y, "y", (None,))
         rows = len(y)
         if rows == 0:
@@ -163,7 +181,40 @@ class Design:
         design = cls(
             y, X, np.ones(rows), np.zeros(rows), trials, structure, distribution, (False,) * X.shape[1]
         )
-        return design.replace(weights=weights, offset=offset)
+        return labelled(design, labels).replace(weights=weights, offset=offset)
+
+
+def labelled(design: Design, labels: Labels) -> Design:
+    """Give a new design the labels that pandas input is held to."""
+    vars(design)["labels_"] = labels
+    return design
+
+
+def _common_rows(given: Mapping[str, Any], index: Any = None) -> Any:
+    """The index that all labelled arguments share, if there is one."""
+    for name, values in given.items():
+        for own in values.values() if isinstance(values, Mapping) else [values]:
+            listed = name == "Z" and isinstance(own, list | tuple)
+            for labels in map(labels_of, own if listed else [own]):
+                if index is None:
+                    index = labels
+                else:
+                    check_rows(labels, index, name)
+    return index
+
+
+def _column_names(*matrices: Any) -> list[Any] | None:
+    columns = [labels_of(matrix, 1) for matrix in matrices]
+    if any(own is None or is_numbered(own) for own in columns):
+        return None
+    return [name for own in columns for name in own]
+
+
+def _effect_names(groups: Any, Z: Any) -> dict[str, list[Any]]:
+    if not isinstance(Z, Mapping):
+        Z = dict.fromkeys(groups if isinstance(groups, Mapping) else ["group"], Z)
+    names = {key: _column_names(*(own if isinstance(own, list | tuple) else [own])) for key, own in Z.items()}
+    return {key: own for key, own in names.items() if own}
 
 
 def _factors(groups: Any, Z: Any, rows: int) -> list[RandomFactor]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jglmm.alignment import by_name, check_rows, labels_of
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.correlation import make_filter
@@ -168,14 +169,16 @@ def make_params(
     `fit.dispersion` does. The residuals' correlation is 0 unless given.
     """
     require_x64()
-    structure, varcorr = design._structure, varcorr or {}
+    structure, labels, varcorr = design._structure, design._labels, varcorr or {}
     if unknown := set(varcorr) - {factor.name for factor in structure.factors}:
         raise InputError(
             f"The design has no factor {unknown.pop()!r}; it has {[f.name for f in structure.factors]}."
         )
     theta = [jnp.zeros(0)]
     for factor in structure.factors:
-        matrix, size = jnp.asarray(varcorr.get(factor.name, 1.0), float), sum(factor.widths)
+        given = varcorr.get(factor.name, 1.0)
+        given = by_name(given, labels.effects.get(factor.name), f"The covariance of {factor.name!r}")
+        matrix, size = jnp.asarray(given, float), sum(factor.widths)
         if matrix.shape not in ((), (size, size)):
             raise InputError(
                 f"The covariance of {factor.name!r} must be a number or a {size} x {size} matrix."
@@ -191,6 +194,8 @@ def make_params(
     logs = jnp.log(jnp.asarray(1.0 if dispersion is None else dispersion, float))
     if logs.shape not in ((), (structure.rows,) if problem is not None else (1,)):
         raise InputError("dispersion must be a number or, under a dispersion formula, one for each row.")
+    if problem is not None:
+        check_rows(labels_of(dispersion), labels.rows, "dispersion")
     if problem is None:
         log_dispersion = jnp.full(design._dispersions, logs)
     else:
@@ -205,6 +210,7 @@ def make_params(
         )
     elif correlation is not None:
         raise InputError("The residuals of this design are independent. Leave correlation out.")
+    beta = by_name(beta, labels.columns, "beta")
     params = Params(jnp.asarray(beta, float), jnp.concatenate(theta), log_dispersion)
     working_root(params, design)
     return params

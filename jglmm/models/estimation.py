@@ -40,6 +40,8 @@ def _from_fit(model: Model, fit: Fitted) -> dict[str, Any]:
         start["correlation"] = size if rho >= 0 else -size * (own.kind == "ar1")
     if type(theirs.distribution) is type(model.distribution) and fit.family == model.distribution.name:
         alike = theirs.dispersion_names == model.dispersion_names and theirs.rows == model.rows
+        pairs = zip(theirs.parts, model.parts, strict=False)
+        alike = alike and all(a.frame.index.equals(b.frame.index) for a, b in pairs)
         start["dispersion"] = fit.dispersion if alike else fit.estimates.dispersion
     return start
 

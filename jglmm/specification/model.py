@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jglmm.core.arrangement import RandomFactor, Structure, aligned, build_structure
-from jglmm.core.design import Design
+from jglmm.core.design import Design, Labels, labelled
 from jglmm.core.estimators.interface import Traits
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Problem, Residuals
@@ -242,6 +242,7 @@ class Model:
         offset = 0 * ones if frame.offset is None else frame.offset
         y, X, weights, offset, trials = jax.tree.map(np.array, (y, frame.X, weights, offset, trials))
         aliased, structure = tuple(frame.aliased.tolist()), self.lay_out()
-        return Design(
+        design = Design(
             y, X, weights, offset, trials, structure, self.distribution, aliased, self.residuals(structure)
         )
+        return labelled(design, Labels(frame.index, frame.columns, self.effect_names))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from jglmm.alignment import by_name, check_rows, is_numbered, labels_of
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
@@ -49,11 +50,13 @@ def read_coef(model: Model, coef: Any) -> np.ndarray:
 def _in_order(given: Any, names: list[str], what: str) -> Any:
     """Labelled values are matched by label, never by position."""
     given = pd.Series(dict(given)) if isinstance(given, Mapping) else given
-    if not isinstance(given, pd.Series | pd.DataFrame) or isinstance(given.index, pd.RangeIndex):
+    if isinstance(given, list | tuple) and given and all(isinstance(row, pd.Series) for row in given):
+        given = pd.DataFrame([row.rename(None) for row in given])
+    if not isinstance(given, pd.Series | pd.DataFrame):
         return given
     for labels in given.axes:
-        _check_names(labels, names, what)
-    return given.reindex(names) if isinstance(given, pd.Series) else given.reindex(index=names, columns=names)
+        _check_names(() if is_numbered(labels) else labels, names, what)
+    return by_name(given, names, what)
 
 
 def read_varcorr(model: Model, varcorr: Any) -> np.ndarray:
@@ -106,6 +109,7 @@ def _one_dispersion(model: Model, dispersion: Any) -> np.ndarray:
         raise InputError(
             f"dispersion must be a number above {family.least_dispersion:g}, not {dispersion!r}."
         )
+    check_rows(labels_of(dispersion), model.frame.index, "dispersion")
     if not family.has_dispersion and value != 1:
         raise InputError(f"The {family.name} family has no dispersion. Leave it out.")
     if own is None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jglmm.alignment import by_name, labels_of
 from jglmm.core.solvers.descent import generations
 from jglmm.core.solvers.known import Known
 from jglmm.core.solvers.pedigree import from_parents
@@ -206,9 +207,12 @@ def factored(matrix: Any, labels: pd.Index) -> Known:
 def precision(matrix: Any, labels: Any) -> Relationships:
     """A covariance given by its sparse inverse, as a value for `covariance={factor: ...}`.
 
-    matrix: symmetric and positive definite, in any of SciPy's sparse formats or as an array.
+    matrix: symmetric and positive definite, in any of SciPy's sparse formats or as an array. A labelled frame
+        is matched to `labels` by name.
     labels: the level of each of its rows. Levels without records get effects too.
     """
+    if labels_of(matrix, 1) is not None and matrix.shape[0] == matrix.shape[1]:
+        matrix = by_name(matrix, _labels(labels, len(matrix)), "The precision matrix", find=positions)
     try:
         values = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix), copy=True)
         values = values.astype(np.float64, casting="same_kind")

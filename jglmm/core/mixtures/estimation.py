@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jglmm.alignment import check_rows, labels_of
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params, kept_columns, require_x64, to_problem
 from jglmm.core.estimators import methods
@@ -202,6 +203,7 @@ def estimate_mixture(
     )
     codes, units = None, structure.factors[0].levels if widths else structure.rows
     if group is not None:
+        check_rows(labels_of(group), design._labels.rows, "group")
         codes, units = _group_codes(group, structure.rows)
     options.check_units(components, units)
     if not isinstance(key, Array | np.ndarray) or jax.random.key_data(key).ndim != 1:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.alignment import is_numbered, is_shuffled, labels_of
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.language import factors
 from jglmm.formula.language.syntax import BARS, COMPARISONS, Node
@@ -248,6 +249,15 @@ class Scope:
         shape = np.shape(result)
         if shape[:1] != (len(self.index),) or len(shape) > 2 or 0 in shape:
             raise ValueError(f"it must give a value for each of the {len(self.index):,} rows, not {shape}")
+        # The function was given arrays, so other labels, such as those of a look-up table, are no rows'.
+        labels = labels_of(result)
+        own = labels is not None and not is_numbered(labels) and not labels.equals(self.index)
+        if own and any(is_shuffled(labels, rows) for rows in (self.index, pd.RangeIndex(shape[0]))):
+            warn(
+                f"The result of {name} is taken by position, though its index has the rows in another "
+                "order. Sort it, or return its values as an array if their order is right.",
+                DataWarning,
+            )
         if len(shape) == 2:
             return numbered(np.asarray(result, np.float64).T, first=0)
         series = pd.Series(result if isinstance(result, pd.Series | pd.Categorical) else np.asarray(result))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.errors import InputError
+from jglmm.alignment import is_numbered, labels_of
+from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.coding.contrasts import CONTRASTS, Contrast, make_contrast
 from jglmm.formula.language import factors, transforms
 from jglmm.formula.language.syntax import BARS, Node
@@ -181,6 +182,7 @@ def resolve(
                     f"The formula calls {node.value}(), which is not allowed there.{advice} Pass a function "
                     f"of your own as env={{{node.value!r}: function}}."
                 )
+            _warn_of_labels(node, known)
             if node.value in TRANSFORMS or node.value in FACTORS:
                 data_arguments = 1
             elif node.value == "interaction":
@@ -193,7 +195,26 @@ def resolve(
     return list(read), vocabulary
 
 
+def _warn_of_labels(call: Node, known: Mapping[str, Any]) -> None:
+    """A constant is kept as a plain list, which matters where it has an entry for each level."""
+    by_level = [value for key, value in call.keywords if key in ("labels", "contrasts", "contr")]
+    first = {"contr.custom": 0, "C": 1, "factor": 2}.get(call.value, len(call.args))
+    for node in [*by_level, *call.args[first : first + 1]]:
+        labels = labels_of(known.get(node.value)) if node.kind == "name" else None
+        if labels is not None and labels_of(known[node.value], 1) is None and not is_numbered(labels):
+            warn(
+                f"env[{node.value!r}] is taken in the order of the levels, and its index is not read. Pass a "
+                "list in that order.",
+                DataWarning,
+            )
+
+
 def _constant(name: str, value: Any) -> Any:
+    if labels_of(value, 1) is not None:
+        raise InputError(
+            f"env[{name!r}] is a frame, whose labels would not be read. Pass an array; a contrast has a row "
+            "for each level, in their order."
+        )
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple | range):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.alignment import check_rows
 from jglmm.errors import InputError
 from jglmm.formula.language.spellings import visible
 from jglmm.formula.tables.columns import is_labelled, to_series
@@ -25,13 +26,14 @@ _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 class Table:
     """A pandas, Polars or Arrow table or a dict of columns. Only the columns asked for are converted.
 
-    `names` maps each column's name as text to its key in the table.
+    `names` maps each column's name as text to its key in the table. `labels` is the index if the user's
+    table has one, and otherwise None.
     """
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
-        self._labelled = isinstance(data, pd.DataFrame)
+        labelled = isinstance(data, pd.DataFrame)
         if isinstance(data, pd.DataFrame):
             keys, index = data.columns.tolist(), data.index
         elif isinstance(data, Mapping):
@@ -39,13 +41,15 @@ class Table:
             if all(isinstance(column, Mapping) for column in columns):
                 columns = [pd.Series(column) for column in columns[:1]]
             indexes = [column.index for column in columns if isinstance(column, pd.Series)]
-            keys, self._labelled = list(data), bool(indexes)
+            keys, labelled = list(data), bool(indexes)
             lengths = map(len, filter(_is_sequence, columns))
             index = indexes[0] if indexes else pd.RangeIndex(max(lengths, default=1))
         else:
             data, keys = _foreign(data)
             index = pd.RangeIndex(len(data))
         self._data, self._keys, self.index = data, keys, index.copy()
+        self.labels = self.index if labelled else None
+        self._first_labels: pd.Index | None = None
         self.names = {str(key): key for key in keys}
         self._places: dict[str, list[int]] = {}
         for place, key in enumerate(keys):
@@ -111,17 +115,22 @@ class Table:
                 series = to_series(values, borrow)
         except (TypeError, ValueError, NotImplementedError) as error:
             raise InputError(f"{what} must be a flat sequence with one value a row: {error}") from None
-        if self._labelled and is_labelled(values) and not series.index.equals(self.index):
-            raise InputError(
-                f"{what} is a {type(values).__name__} whose index differs from the data's. Reindex it, or "
-                "pass its values as an array to match rows by position."
-            )
-        if isinstance(values, Mapping) and not series.index.equals(self.index):
+        if isinstance(values, Mapping) and self.labels is None and not series.index.equals(self.index):
             raise InputError(f"{what} is a dict whose keys are not the rows' numbers. Pass an array.")
+        if is_labelled(values):
+            self._check_labels(series.index, what)
         if len(series) != len(self.index):
             raise InputError(f"{what} has {len(series):,} values, but the data has {len(self.index):,} rows.")
         series.index = self.index
         return series
+
+    def _check_labels(self, labels: pd.Index, what: str) -> None:
+        """Beside a table without an index, labelled columns must at least agree with each other."""
+        if self.labels is not None:
+            check_rows(labels, self.labels, what, strict=True)
+        else:
+            check_rows(labels, self._first_labels, what)
+            self._first_labels = labels if self._first_labels is None else self._first_labels
 
     def argument(self, value: Any, what: str) -> pd.Series:
         """`weights` or `offset`: a column's name, one number, or a number for each row."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jglmm.alignment import by_name
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
 
@@ -97,6 +98,8 @@ def _from_table(contrast: Any, columns: Sequence[str]) -> tuple[np.ndarray, pd.I
     if isinstance(contrast, list | tuple) and all(isinstance(row, Mapping | pd.Series) for row in contrast):
         names = dict.fromkeys(name for row in contrast for name in dict(row))
         contrast = pd.DataFrame([[row.get(name, 0) for name in names] for row in contrast], columns=[*names])
+    elif isinstance(contrast, list | tuple):
+        contrast = [by_name(row, columns, "A row of the contrast") for row in contrast]
     if isinstance(contrast, pd.DataFrame):
         for name in contrast.columns:
             if name not in columns:
@@ -124,7 +127,7 @@ def read_equations(contrast: Any, rhs: Any, columns: Sequence[str]) -> Equations
         found = Equations(affine[:, :-1], -affine[:, -1], pd.Index([*itertools.chain(*names)]))
     else:
         rows, labels = _from_table(contrast, columns)
-        target = _numbers(0.0 if rhs is None else rhs, "rhs")
+        target = _numbers(0.0 if rhs is None else by_name(rhs, labels.tolist(), "rhs"), "rhs")
         if target.shape not in ((), (len(rows),)):
             raise InputError(
                 f"rhs must be one number, or one for each of the {len(rows)} rows of the contrast."

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.alignment import check_rows
 from jglmm.core.solvers import Known
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
@@ -29,11 +30,8 @@ def on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
     if len(labels) != used:
         assert frame.rows is not None
         labels = labels.iloc[frame.rows]
-    if isinstance(cluster, pd.Series) and not labels.index.equals(frame.index):
-        raise InputError(
-            "cluster is a Series whose index differs from the data's. Reindex it, or pass its .to_numpy() "
-            "to match rows by position."
-        )
+    if isinstance(cluster, pd.Series):
+        check_rows(labels.index, frame.index, "The Series of clusters", strict=True)
     if (missing := missing_rows(labels)) is not None:
         raise InputError(f"The cluster is missing in {first_row(frame.index, missing)}. Give each row one.")
     return labels

@@ -11,7 +11,13 @@ from jglmm.formula.tables.table import Table
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates
 from jglmm.models.batches.fits import Fits, warn_of_failures
-from jglmm.models.batches.many_responses import as_matrix, as_stacked, given_responses, model_without_response
+from jglmm.models.batches.many_responses import (
+    as_matrix,
+    as_stacked,
+    check_labels,
+    given_responses,
+    model_without_response,
+)
 from jglmm.models.batches.replicates import fit_responses, refit
 from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
 from jglmm.specification.arguments import for_method, for_model
@@ -90,12 +96,12 @@ def fit_many(
     fails changes no other: `Fits.status` says why, and the batch gives one `ConvergenceWarning`.
     """
     arguments = locals()
-    if is_list(formula):
-        responses = as_stacked(responses, response_names(formula))
-    values, labels = as_matrix(responses, data)
+    stacked = as_stacked(responses, response_names(formula)) if is_list(formula) else responses
+    values, labels = as_matrix(stacked)
     model = _model_for(values.shape[1], **for_model(arguments))
     options = read_settings(model, **for_method(arguments))
     given = given_responses(model, values, labels, missing)
+    check_labels(responses, model, data)
     fits = fit_responses(model, *options, given, device_mesh(devices), start=start, progress=progress)
     warn_of_failures(fits)
     return Fits(fits)

@@ -1,12 +1,14 @@
 """Responses that come apart from the table: reading them, and finding those that cannot be fitted."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jglmm.alignment import check_rows, is_shuffled, labels_of
 from jglmm.core.estimators import methods
 from jglmm.core.families import registry
 from jglmm.errors import InputError
@@ -58,10 +60,51 @@ def model_without_response(
     return build_model(formula, data, distribution, env=env, **options)
 
 
+def _row_labels(replicates: Any, axis: int) -> list[pd.Index]:
+    """The indexes by which some replicates label the data's rows; those of a frame lie along `axis`."""
+    if isinstance(replicates, pd.DataFrame):
+        return [replicates.axes[axis]]
+    if isinstance(replicates, Mapping):
+        # `Table` holds the other columns to the first one's index.
+        own = [pd.Series(v) if isinstance(v, Mapping) else v for v in replicates.values()]
+        return [labels for labels in map(labels_of, own) if labels is not None][:1]
+    listed = isinstance(replicates, Sequence | pd.Series)
+    return [labels for labels in map(labels_of, replicates if listed else ()) if labels is not None]
+
+
+def check_labels(responses: Any, model: Model, data: Any) -> None:
+    """Refuse labelled responses whose rows are not in the order of the data's."""
+    if isinstance(responses, np.ndarray):
+        return
+    table, parts = Table(data), model.parts
+
+    def check(labels: pd.Index, parts: Sequence[Model], what: str) -> None:
+        whole = len(labels) == len(parts) * len(table.index)
+        first, *others = (table.index if whole else part.frame.index for part in parts)
+        index = first.append(others) if others else first
+        if others and labels.nlevels == index.nlevels + 1:
+            names = [part.frame.response_name for part in parts]
+            index = pd.concat([pd.Series(0, own) for own in (first, *others)], keys=names).index
+        strict = whole and not others and all(isinstance(own, pd.DataFrame) for own in (responses, data))
+        check_rows(labels, None if table.labels is None else index, what, strict=strict)
+
+    names = [part.frame.response_name for part in parts]
+    if len(parts) > 1 and isinstance(responses, Mapping) and set(responses) == set(names):
+        for name, part in zip(names, parts, strict=True):
+            for labels in _row_labels(responses[name], axis=1):
+                check(labels, [part], f"responses[{name!r}]")
+    else:
+        for labels in _row_labels(responses, axis=0):
+            check(labels, parts, "A response")
+
+
 def as_stacked(responses: Any, names: list[str]) -> Any:
     """Replicates of several responses, given side by side, with one response after another."""
     if isinstance(responses, Mapping) and set(responses) == set(names):
         arrays = [np.asarray(responses[name]) for name in names]
+        replicates = [labels_of(responses[name]) for name in names]
+        if any(is_shuffled(a, b) for a, b in pairwise(own for own in replicates if own is not None)):
+            raise InputError("The responses' frames list their replicates in different orders. Sort them.")
         if len({array.shape for array in arrays}) > 1 or arrays[0].ndim != 2:
             raise InputError("Each response must have an array (replicates, rows), all of one shape.")
         return np.hstack(arrays)
@@ -75,17 +118,10 @@ def as_stacked(responses: Any, names: list[str]) -> Any:
     return responses.reshape(shape[0], -1)
 
 
-def as_matrix(responses: Any, data: Any) -> tuple[np.ndarray, pd.Index]:
+def as_matrix(responses: Any) -> tuple[np.ndarray, pd.Index]:
     """The user's responses as (replicates, rows) with their labels; an array of numbers is not copied."""
     is_table = isinstance(responses, Mapping) or hasattr(responses, "columns")
-    if isinstance(responses, pd.DataFrame):
-        same_length = isinstance(data, pd.DataFrame) and len(data) == len(responses)
-        if same_length and not responses.index.equals(data.index):
-            raise InputError(
-                "responses is a frame whose index differs from the data's. Reindex it, or pass "
-                "responses.to_numpy().T to match rows by position."
-            )
-    elif is_table:
+    if is_table and not isinstance(responses, pd.DataFrame):
         table = Table(responses)
         responses = pd.DataFrame({key: table.column(name).array for name, key in table.names.items()})
     try:

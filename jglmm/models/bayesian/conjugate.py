@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jglmm.alignment import check_rows, labels_of
 from jglmm.core.bayesian.target import Target
 from jglmm.core.families.discrete.poisson import Poisson
 from jglmm.errors import InputError
@@ -89,6 +90,9 @@ def pseudo_observations(frame: Frame, data: Target, options: Mapping[str, Any]) 
     if simple and not options and isinstance(family, Poisson) and family.link == "log":
         return _recipe(frame, data)
     X, offset = _places(frame, data, options.get("data"))
+    index = frame.index if options.get("data") is None else Table(options["data"]).labels
+    for key in ("mean", "size"):
+        check_rows(labels_of(options.get(key)), index, f"The prior's {key!r}")
     shapes = (), offset.shape
     wanted = f"a number, or one for each of the {len(offset):,} pseudo-observations"
     means = family.transform.host_mean(typical_predictor(data) + offset)

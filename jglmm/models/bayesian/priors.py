@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
+from jglmm.alignment import by_name
 from jglmm.core.bayesian.approximation import lower_root
 from jglmm.core.bayesian.target import Target
 from jglmm.errors import InputError
@@ -49,6 +50,8 @@ def _by_column(frame: Frame, value: Any, key: str, default: float | None) -> np.
     columns = list(frame.columns)
     if isinstance(value, Mapping | pd.Series):
         given = dict(value)
+        if len(given) < len(value):
+            raise InputError(f"The prior's {key!r} names a coefficient twice. Keep one value for each.")
         for name in given:
             if name not in columns:
                 raise InputError(f"The model has no coefficient {name!r}.{suggestion(str(name), columns)}")
@@ -69,8 +72,12 @@ def _lower_factor(frame: Frame, options: Mapping[str, Any]) -> np.ndarray:
         return np.diag(sd)
     columns, cov = list(frame.columns), options["cov"]
     if isinstance(cov, pd.DataFrame):
+        if cov.index.has_duplicates or cov.columns.has_duplicates:
+            raise InputError("The prior's 'cov' names a coefficient twice. Keep one row and column for each.")
         cov = cov.reindex(index=columns, columns=columns)
         cov = np.where(frame.aliased | frame.aliased[:, None], 0.0, cov)
+    elif isinstance(cov, list | tuple) and any(isinstance(row, pd.Series) for row in cov):
+        raise InputError("The prior's 'cov' is a list of Series. Join them into a frame labelled both ways.")
     cov = numbers(cov, "cov", ((len(columns),) * 2,), f"a square matrix over {listing(columns)}")
     cov = cov[np.ix_(~frame.aliased, ~frame.aliased)]
     lower = lower_root(cov)
@@ -100,6 +107,7 @@ def _normal(frame: Frame, data: Target, options: Mapping[str, Any]) -> tuple[np.
 def _log_dispersion(data: Target, given: Any) -> tuple[float, float]:
     if given is None:
         return math.log(data.y.var()) if data.distribution.has_sigma else 0.0, _DISPERSION_SD
+    given = by_name(given, ("mean", "sd"), "The prior's 'log_dispersion'")
     mean, sd = numbers(given, "log_dispersion", ((2,),), "a mean and an SD")
     if sd <= 0:
         raise InputError("The SD of the log dispersion must be positive. To hold it, use dispersion=.")
