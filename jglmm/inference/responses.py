@@ -12,6 +12,7 @@ from jglmm.inference.diagnosis.residuals import residuals as residuals_of_one
 from jglmm.inference.fitted import Fitted, joined
 from jglmm.inference.prediction import explained, forecasts, predictors
 from jglmm.inference.testing import hypotheses, marginal_means
+from jglmm.inference.testing.grid import Variables
 from jglmm.inference.uncertainty import robust
 from jglmm.specification.model import Model
 from jglmm.specification.responses import for_each
@@ -99,8 +100,7 @@ def emmeans(
     wanted = {str(name) for name in (factors if isinstance(factors, list | tuple) else [factors])}
 
     def has_them(view: Any) -> bool:
-        sources = view.model.frame.coding.sources
-        return wanted <= {*sources, *(column for columns in sources.values() for column in columns)}
+        return all(map(Variables(view.model.frame).find, wanted))
 
     views = _where_possible(fit, has_them).items()
     return joined({name: marginal_means.emmeans(view, factors, pairwise, **options) for name, view in views})

@@ -11,7 +11,7 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.matrix import Predictor, build_matrix
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node
-from jglmm.formula.language.terms import Bar, Term, parse_formula, term_name
+from jglmm.formula.language.terms import Term, parse_formula, term_name
 from jglmm.formula.language.transforms import State
 from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.labels import warn_of_near_misses
@@ -99,7 +99,7 @@ class Coding:
         values = [*(formula.nodes[name] for name in formula.predictors(chosen.values())), *formula.offsets]
         nodes = formula.expressions(chosen.values()) if grouped else values
         scope, complete = self._scope(table, nodes, given)
-        predictors = self._predictors(scope, chosen.values())
+        predictors = self._predictors(scope, formula.predictors(chosen.values()))
         terms, codes = [], {}
         for j, bar in chosen.items():
             Z = _matrix(bar.terms, predictors, self.random_columns[j], complete)
@@ -118,16 +118,27 @@ class Coding:
         X = _matrix(formula.fixed, predictors, self.columns, complete)
         return NewRows(X, tuple(terms), codes, total, complete, table.index)
 
-    def fixed_predictors(self, data: Any) -> tuple[dict[str, Predictor], np.ndarray]:
+    def fixed_predictors(
+        self, data: Any, without: Collection[str] = ()
+    ) -> tuple[dict[str, Predictor], np.ndarray]:
         """The predictors of the fixed terms on the complete rows of a table, and which rows those are."""
         formula = parse_formula(self.formula)
-        scope, complete = self._scope(Table(data), [formula.nodes[n] for n in formula.predictors(())], None)
-        return self._predictors(scope, ()), complete
+        names = [name for name in formula.predictors(()) if name not in without]
+        scope, complete = self._scope(Table(data), [formula.nodes[name] for name in names], None)
+        return self._predictors(scope, names), complete
 
-    def fixed_matrix(self, data: Any) -> np.ndarray:
-        """X alone, needing no offset or group."""
-        predictors, complete = self.fixed_predictors(data)
+    def fixed_matrix(self, data: Any, given: Mapping[str, Predictor] | None = None) -> np.ndarray:
+        """X alone, needing no offset or group. The `given` predictors are not computed from the table."""
+        predictors, complete = self.fixed_predictors(data, given or ())
+        predictors.update(given or {})
         return _matrix(parse_formula(self.formula).fixed, predictors, self.columns, complete)
+
+    def offset(self, data: Any, offset: Any = None) -> np.ndarray:
+        """The offset alone, on a table without missing values."""
+        table, nodes = Table(data), parse_formula(self.formula).offsets
+        given = self._given_offset(table, offset)
+        total = total_offset(self._scope(table, list(nodes), given)[0], nodes, given)
+        return np.zeros(len(table.index)) if total is None else total
 
     def _given_offset(self, table: Table, offset: Any) -> pd.Series | None:
         if offset is None and self.offset_argument is True:
@@ -158,9 +169,9 @@ class Coding:
             columns, index = {name: series[complete] for name, series in columns.items()}, index[complete]
         return Scope(columns, index, self.vocabulary, self.states, fitting=False), complete
 
-    def _predictors(self, scope: Scope, bars: Iterable[Bar]) -> dict[str, Predictor]:
+    def _predictors(self, scope: Scope, names: Iterable[str]) -> dict[str, Predictor]:
         formula, predictors = parse_formula(self.formula), {}
-        for name in formula.predictors(bars) if len(scope.index) else ():
+        for name in names if len(scope.index) else ():
             node = formula.nodes[name]
             if name not in self.levels:
                 value = scope.variable(node)

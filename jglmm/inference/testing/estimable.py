@@ -1,20 +1,19 @@
 """Which linear functions of the coefficients the data determine, and those that test a term.
 
-Types 2 and 3 are those of SAS and of lmerTest. Both are defined by the spaces that the terms
-span, so they do not depend on how the user coded the factors.
+The types of test are those of lmerTest. Each is found from a standard coding of the factors, so none
+depends on the user's contrasts.
 """
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Mapping
 
 import numpy as np
-import pandas as pd
-import scipy.linalg
 
-from jglmm.formula.coding.contrasts import Contrast
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.coding.matrix import Predictor, build_matrix
-from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.language.terms import Term
+from jglmm.formula.language.transforms import Basis, numbered
 from jglmm.formula.tables.levels import Grouping
 
 
@@ -60,62 +59,112 @@ def orthonormalise(vectors: np.ndarray, tolerance: float) -> tuple[np.ndarray, n
     return np.array(kept, int), found[: len(kept)]
 
 
-def _orthonormal_contrast(levels: pd.Index) -> tuple[np.ndarray, list[str]]:
-    return scipy.linalg.helmert(len(levels)).T, [f"[{index}]" for index in range(1, len(levels))]
+def _standard(predictor: Predictor) -> Predictor:
+    """A factor is compared with its first level. But a contrast of too few columns is part of the model."""
+    value, own = predictor.value, predictor.contrast
+    if isinstance(value, Grouping) and own and len(own(value.levels)[1]) == len(value.levels) - 1:
+        return dataclasses.replace(predictor, contrast=None)
+    return predictor
 
 
-def _recoded(frame: Frame, predictors: Mapping[str, Predictor], contrast: Contrast | None) -> np.ndarray:
-    """The coordinates of X under another contrast. One with too few columns is part of the model."""
-    recoded = dict(predictors)
-    for name, predictor in predictors.items():
-        value, own = predictor.value, predictor.contrast
-        if isinstance(value, Grouping) and (not own or len(own(value.levels)[1]) == len(value.levels) - 1):
-            recoded[name] = dataclasses.replace(predictor, contrast=contrast)
-    terms = parse_formula(frame.coding.formula).fixed
-    return _coordinates(frame, build_matrix(terms, recoded, len(frame.index), "The recoded matrix").values)
+def _in_full(predictor: Predictor, is_factor: bool) -> Predictor:
+    """A standard predictor with a column for each level, none of which a matrix will leave out."""
+    value = predictor.value
+    if isinstance(value, np.ndarray):
+        return Predictor(predictor.name, numbered([~value, value]) if is_factor else value)
+    columns = predictor.columns(reduced=predictor.contrast is not None)
+    return Predictor(predictor.name, numbered(column for _, column in columns))
 
 
-def _centred_booleans(predictors: Mapping[str, Predictor], terms: list[set[str]]) -> dict[str, Predictor]:
+def _factors(predictors: Mapping[str, Predictor], terms: list[set[str]]) -> set[str]:
     """A boolean is coded as a number, but is a factor of two levels where the model has its margins."""
-    return {
-        name: Predictor(name, np.sqrt(2) * (predictor.value - 0.5))
-        for name, predictor in predictors.items()
-        if isinstance(predictor.value, np.ndarray)
-        and predictor.value.dtype == bool
-        and all(term - {name} in terms for term in terms)
-    }
+
+    def is_switch(name: str, value: np.ndarray | Basis) -> bool:
+        boolean = isinstance(value, np.ndarray) and value.dtype == bool
+        return boolean and all(term - {name} in terms for term in terms)
+
+    return {n for n, p in predictors.items() if isinstance(p.value, Grouping) or is_switch(n, p.value)}
+
+
+def _coded(frame: Frame, terms: Iterable[Term], predictors: Mapping[str, Predictor]) -> np.ndarray:
+    """The coordinates of the terms' columns."""
+    return _coordinates(frame, build_matrix(terms, predictors, len(frame.index), "The recoded matrix").values)
+
+
+def _over_all_levels(columns: np.ndarray, coefficients: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The coefficients of some independent columns, as functions of an effect for each of the `levels`."""
+    weights, sizes = coefficients @ levels, np.linalg.norm(columns, axis=0)[:, None]
+    # What rounding leaves of a covariate in large units must not count beside a factor's ones.
+    return np.where(np.abs(weights) * sizes < 1e-7 * np.linalg.norm(levels, axis=0), 0.0, weights)
+
+
+def _added(
+    columns: np.ndarray, role: np.ndarray, metric: np.ndarray, tolerance: float, in_turn: bool
+) -> np.ndarray:
+    """The functions that test what the columns of role 1 add to those of role 0.
+
+    in_turn: whether each is adjusted only for those of role 1 that come before it.
+    """
+    order = np.argsort(role, kind="stable")
+    kept, basis = orthonormalise(columns[:, order].T @ metric, tolerance)
+    own = role[order[kept]] == 1
+    tested = basis[own] @ metric.T
+    leading = tested @ columns[:, order[kept[own]]]
+    return np.linalg.solve(np.diag(np.diag(leading)) if in_turn else leading, tested)
+
+
+def _type_3(
+    columns: np.ndarray, levels: np.ndarray, roles: Mapping[str, np.ndarray], tolerance: float, fair: bool
+) -> dict[str, np.ndarray]:
+    """fair: whether a tested column that is aliased yields to those of role 0, and not to earlier ones."""
+
+    @functools.lru_cache(1)
+    def solved(order: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        kept = np.array(order, int)[orthonormalise(columns.T[list(order)], tolerance)[0]]
+        coefficients = np.linalg.inv(columns[:, kept])
+        return kept, coefficients, _over_all_levels(columns[:, kept], coefficients, levels)
+
+    functions = {}
+    for name, role in roles.items():
+        kept, coefficients, weights = solved(tuple(np.argsort(fair * role, kind="stable")))
+        tested, later = role[kept] == 1, role[kept] == 2
+        shares = np.linalg.solve(weights[later] @ weights[later].T, weights[later] @ weights[tested].T)
+        functions[name] = coefficients[tested] - shares.T @ coefficients[later]
+    return functions
 
 
 def term_functions(frame: Frame, kind: int, metric: np.ndarray | None = None) -> dict[str, np.ndarray]:
-    """For each term but the intercept, the whitened rows of its hypothesis of type 2 or 3.
+    """For each term but the intercept, the whitened rows of its hypothesis of type 1, 2 or 3.
 
-    A term contains another if it adds factors to it. Both types leave out the terms that do not contain
-    the tested one, and are orthogonal to the hypotheses of those that do: type 2 over the rows (or by
-    `metric`, a root of the information of the whitened coefficients), and type 3 over the cells. The rows
-    are scaled as comparisons with each factor's first level, on which Satterthwaite's pooled df depends.
+    A term contains another if it adds factors to it. Type 1 tests what a term adds to the earlier ones, and
+    type 2 what it adds to all that do not contain it. Both measure that over the rows, or by `metric`, a root
+    of the information of the whitened coefficients. Type 3 makes a term's coefficients orthogonal to those
+    of the terms that contain it, in the model with an effect for every level. It drops the later of the
+    columns that empty cells alias, as lmerTest does; but where main effects are aliased, no term is given
+    what another could explain.
+
+    The rows are scaled as comparisons with each factor's first level, on which Satterthwaite's pooled df
+    depends.
     """
-    coding, predictors = frame.coding, frame.coding.fixed_predictors(frame.variables)[0]
-    members = {name: set(term) for name, term in coding.term_factors.items()}
-    switches = _centred_booleans(predictors, list(members.values()))
-    plain = _recoded(frame, predictors, None)
-    balanced = _recoded(frame, predictors | switches, _orthonormal_contrast)
-    metric = np.eye(len(plain)) if metric is None else metric
-    functions = {}
-    for name, own in members.items():
-        if not own:
-            continue
-        role = np.zeros(len(frame.columns), int)
-        for other, theirs in members.items():
-            if own <= theirs and theirs - own <= {*coding.levels, *switches}:
-                role[list(coding.term_columns[other])] = 1 if other == name else 2
-        order = np.argsort(role, kind="stable")
-        columns = np.where(role == 1, plain, balanced)[:, order]
-        kept, basis = orthonormalise(columns.T @ metric, 1e-7 if frame.aliased.any() else 0.0)
-        tested, containing = (basis[role[order][kept] == part] @ metric.T for part in (1, 2))
-        if kind == 3 and len(containing):
-            cells = balanced[:, role == 2]
-            tested -= np.linalg.lstsq((containing @ cells).T, (tested @ cells).T)[0].T @ containing
-        leading = tested @ columns[:, kept[role[order][kept] == 1]]
-        sequential = kind == 2 and len(containing) > 0
-        functions[name] = np.linalg.solve(np.diag(np.diag(leading)) if sequential else leading, tested)
-    return functions
+    coding, terms = frame.coding, frame.coding.term_factors
+    predictors = {name: _standard(p) for name, p in coding.fixed_predictors(frame.variables)[0].items()}
+    members = [set(term) for term in terms.values()]
+    factors = _factors(predictors, members)
+    plain = _coded(frame, terms.values(), predictors)
+    owner = np.repeat(np.arange(len(members)), [len(own) for own in coding.term_columns.values()])
+    tolerance = 1e-7 if frame.aliased.any() else 0.0
+    # For each term, the role of each column: 0 is adjusted for, 1 is tested and 2 comes after.
+    roles = {}
+    for index, (name, own) in enumerate(zip(terms, members, strict=True)):
+        containing = np.array([own < theirs and theirs - own <= factors for theirs in members])
+        if own:
+            roles[name] = (owner == index) + 2 * (owner > index if kind == 1 else containing[owner])
+    if kind != 3:
+        metric = np.eye(len(plain)) if metric is None else metric
+        return {n: _added(plain, r, metric, tolerance, kind == 1 or 2 in r) for n, r in roles.items()}
+    levels = plain[:, :0]
+    if any(2 in role for role in roles.values()):
+        full = {name: _in_full(p, name in factors) for name, p in predictors.items()}
+        levels = np.hstack([_coded(frame, [term], full) for term in terms.values()])
+    main = np.array([len(own) < 2 for own in members], bool)[owner]
+    return _type_3(plain, levels, roles, tolerance, bool(frame.aliased[main].any()))

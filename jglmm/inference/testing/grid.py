@@ -1,8 +1,8 @@
 """The reference grid of marginal means: every level of each factor, and each covariate at its mean."""
 
+import contextlib
 import dataclasses
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,112 +10,203 @@ import pandas as pd
 
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
+from jglmm.formula.coding.matrix import Predictor
+from jglmm.formula.language.syntax import parse_sides
 from jglmm.formula.tables.levels import Grouping, find_levels, positions
-from jglmm.formula.tables.memory import check_size
 from jglmm.formula.tables.table import as_numbers, listing, suggestion
+from jglmm.inference.testing.cells import Axis, Cells, determines, find_cells
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
-    """`values` has the values of each column that the fixed terms and the offsets read."""
+    """`axes` has the columns that the model reads, and the factors that the formula has `made` of them.
+
+    reads: the axes of each fixed term.
+    """
 
     frame: Frame
-    values: dict[str, pd.Series]
-    factors: frozenset[str]
+    axes: dict[str, Axis]
+    made: dict[str, Predictor]
+    reads: dict[str, list[str]]
+    cells: Cells
 
-    def column(self, name: Any) -> str:
-        """The column that a name stands for; that of `factor(x)` is `x`."""
-        if isinstance(name, str):
-            sources = (name,) if name in self.values else self.frame.coding.sources.get(name, ())
-            if len(sources) == 1 and sources[0] in self.values:
-                return sources[0]
-        hint = suggestion(str(name), list(self.values))
-        raise InputError(f"{name!r} is not a variable of the fixed terms.{hint}")
+    def _values(self, places: pd.DataFrame) -> pd.DataFrame:
+        """The values at some positions. An axis that has none there keeps its first value."""
+        first = np.zeros(len(places), int)
+        columns = {n: own.values.array.take(places.get(n, first)) for n, own in self.axes.items()}
+        return pd.DataFrame(columns, pd.RangeIndex(len(places)))
 
-    def at(self, chosen: Any) -> "Grid":
-        """The grid with the user's values for some columns."""
-        if not isinstance(chosen, Mapping):
-            raise InputError(f"at must be a dict such as {{'x': [0, 1]}}, not {chosen!r}.")
-        values = dict(self.values)
-        for name, given in chosen.items():
-            column = self.column(name)
-            wanted = pd.Index(
-                list(given) if pd.api.types.is_list_like(given) else [given], tupleize_cols=False
+    def table(self, kept: Sequence[str]) -> pd.DataFrame:
+        """The combinations of some axes that exist, the last varying fastest."""
+        places = self.cells.weighted(kept)[0][list(kept)].drop_duplicates()
+        if places.empty:
+            raise InputError(
+                "No level that at= chooses for a nested factor lies within those chosen above it."
             )
-            if column in self.factors:
-                levels = pd.Index(self.values[column].tolist(), tupleize_cols=False)
-                found = positions(levels, wanted)
-                if (found < 0).any():
-                    unseen = listing(wanted[found < 0].tolist())
-                    raise InputError(
-                        f"{column} has no level {unseen}. It has {listing(levels.tolist(), 12)}."
-                    )
-                values[column] = self.values[column].iloc[found]
-            else:
-                numbers = as_numbers(pd.Series(wanted, name=column))
-                if numbers is None or not np.isfinite(numbers).all():
-                    raise InputError(
-                        f"at must give finite numbers for the covariate {column}, not {given!r}."
-                    )
-                values[column] = pd.Series(numbers, dtype=float)
-            if wanted.empty or values[column].duplicated().any():
-                raise InputError(f"at must give one or more different values for {column}, not {given!r}.")
-        return dataclasses.replace(self, values=values)
+        return self._values(places)[list(kept)]
 
-    def table(self, varying: Sequence[str]) -> pd.DataFrame:
-        """All combinations of some columns, the last varying fastest; the others keep their first value."""
-        sizes = [len(self.values[name]) for name in varying]
-        count = math.prod(sizes)
-        check_size(count, len(self.frame.columns), "The reference grid", "Choose fewer levels with at=.", 1)
-        places = dict(zip(varying, np.indices(sizes).reshape(len(sizes), count), strict=True))
-        first = np.zeros(count, int)
-        columns = {name: own.array.take(places.get(name, first)) for name, own in self.values.items()}
-        return pd.DataFrame(columns, pd.RangeIndex(count))
+    def _matrix(self, table: pd.DataFrame) -> np.ndarray:
+        given = {}
+        for name, predictor in self.made.items():
+            value: Any = table[name].to_numpy()
+            if isinstance(fitted := predictor.value, Grouping):
+                value = Grouping(positions(fitted.levels, pd.Index(value)), fitted.levels)
+            given[name] = dataclasses.replace(predictor, value=value)
+        return self.frame.coding.fixed_matrix(table, given)
+
+    def _offset(self, table: pd.DataFrame) -> np.ndarray:
+        frame, coding = self.frame, self.frame.coding
+        if frame.offset is None or coding.offset_argument is not True:
+            return coding.offset(table)
+        return coding.offset(table, 0.0) + (frame.offset - coding.offset(frame.variables, 0.0)).mean()
 
     def averages(self, kept: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `table(kept)`, the means of X and of the offset over the other columns.
+        """For each row of `table(kept)`, the means of X and of the offset over the other axes.
 
-        Each term is averaged over its own columns alone, so the whole grid is never built.
+        Each term is averaged over its own axes alone, so the whole grid is never built.
         """
-        frame, coding = self.frame, self.frame.coding
-        cells, sources = math.prod(len(self.values[name]) for name in kept), coding.sources
-
-        def over(names: Sequence[str]) -> pd.DataFrame:
-            return self.table(list(dict.fromkeys([*kept, *names])))
-
-        parts = [np.zeros((cells, 0))]
-        for term, predictors in coding.term_factors.items():
-            X = coding.fixed_matrix(over([name for predictor in predictors for name in sources[predictor]]))
-            own = X[:, list(coding.term_columns[term])]
-            parts.append(own.reshape(cells, -1, own.shape[1]).mean(axis=1))
-        if frame.offset is None:
-            return np.hstack(parts), np.zeros(cells)
-        array = 0.0 if coding.offset_argument is True else None
-        offset = coding.encode(over(coding.offset_sources), factors=(), offset=array).offset
-        assert offset is not None
-        if array is not None:
-            offset += (frame.offset - coding.encode(frame.variables, factors=(), offset=0.0).offset).mean()
-        return np.hstack(parts), offset.reshape(cells, -1).mean(axis=1)
+        coding, parts = self.frame.coding, []
+        for term, names in [*self.reads.items(), (None, coding.offset_sources)]:
+            places, weights = self.cells.weighted(kept, names)
+            table, starts = self._values(places), np.flatnonzero(~places.duplicated(list(kept)))
+            own = (
+                self._offset(table)[:, None]
+                if term is None
+                else self._matrix(table)[:, coding.term_columns[term]]
+            )
+            parts.append(
+                np.add.reduceat(own * weights[:, None], starts) / np.add.reduceat(weights, starts)[:, None]
+            )
+        means = np.hstack(parts)
+        return means[:, :-1], means[:, -1]
 
 
-def reference_grid(frame: Frame) -> Grid:
-    """A column is a factor if it holds labels, or if the formula gives each of its values a level.
+def _as_factor(predictor: Predictor) -> Grouping | None:
+    value = predictor.value
+    if isinstance(value, np.ndarray) and value.dtype == bool:
+        return find_levels(pd.Series(value), predictor.name)
+    return value if isinstance(value, Grouping) else None
+
+
+def _levels(series: pd.Series, codes: np.ndarray) -> Axis:
+    return Axis(series.iloc[np.unique(codes, return_index=True)[1]], codes)
+
+
+def _column_axis(series: pd.Series, name: str, factors: list[Grouping], is_predictor: bool) -> Axis:
+    """A column is a factor if it holds labels, or if one of the `factors` made of it keeps its values apart.
 
     A covariate with two values keeps both, as in R's emmeans: the mean of an indicator is no row's value.
     """
-    predictors, sources = frame.coding.fixed_predictors(frame.variables)[0], frame.coding.sources
-    values, factors, read = {}, set(), [column for name in predictors for column in sources[name]]
-    for name in dict.fromkeys([*read, *frame.coding.offset_sources]):
-        series = frame.source_columns[name]
-        numbers = as_numbers(series)
-        coded = [p.value for p in predictors.values() if sources[p.name] == (name,)]
-        groupings = [g for g in coded if isinstance(g, Grouping) and len(g.levels) == series.nunique()]
-        if groupings or numbers is None or numbers.dtype == bool:
-            codes = (groupings[0] if groupings else find_levels(series, name)).codes
-            values[name] = series.iloc[np.unique(codes, return_index=True)[1]]
-            factors.add(name)
-        elif name in read and series.nunique() == 2:
-            values[name] = series.iloc[np.unique(numbers, return_index=True)[1]]
-        else:
-            values[name] = pd.Series([numbers.mean()])
-    return Grid(frame, values, frozenset(factors))
+    numbers, distinct = as_numbers(series), series.nunique()
+    for factor in factors:
+        if len(factor.levels) == distinct:
+            return _levels(series, factor.codes)
+    if numbers is None or numbers.dtype == bool or (is_predictor and distinct == 2):
+        return _levels(series, find_levels(series, name).codes)
+    return Axis(pd.Series([numbers.mean()]))
+
+
+def _choose(axis: Axis, name: str, given: Any, is_factor: bool) -> Axis:
+    """An axis with the user's values."""
+    wanted = pd.Index(list(given) if pd.api.types.is_list_like(given) else [given], tupleize_cols=False)
+    if is_factor:
+        levels = pd.Index(axis.values.tolist(), tupleize_cols=False)
+        found = positions(levels, wanted)
+        if (found < 0).any():
+            unseen = listing(wanted[found < 0].tolist())
+            raise InputError(f"{name} has no level {unseen}. It has {listing(levels.tolist(), 12)}.")
+        axis = Axis(axis.values.iloc[found], axis.codes, found)
+    else:
+        numbers = as_numbers(pd.Series(wanted, name=name))
+        if numbers is None or not np.isfinite(numbers).all():
+            raise InputError(f"at must give finite numbers for the covariate {name}, not {given!r}.")
+        found = pd.Index(axis.values, float).get_indexer(pd.Index(numbers, float))
+        values = pd.Series(numbers, dtype=float)
+        axis = Axis(values) if axis.codes is None or (found < 0).any() else Axis(values, axis.codes, found)
+    if wanted.empty or axis.values.duplicated().any():
+        raise InputError(f"at must give one or more different values for {name}, not {given!r}.")
+    return axis
+
+
+class Variables:
+    """What a grid can vary: the columns, and the factors made of them that have levels of their own."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, self.predictors = frame, frame.coding.fixed_predictors(frame.variables)[0]
+        sources = frame.coding.sources
+        self.sources = {name: sources[name] for name in self.predictors}
+        coded = {name: f for name, p in self.predictors.items() if (f := _as_factor(p)) is not None}
+        read = [column for columns in self.sources.values() for column in columns]
+        self.axes: dict[str, Axis] = {}
+        self.factors: set[str] = set()
+        for name in dict.fromkeys([*read, *frame.coding.offset_sources]):
+            series, own = frame.source_columns[name], [coded[p] for p in coded if sources[p] == (name,)]
+            self.axes[name] = axis = _column_axis(series, name, own, name in read)
+            numbers = as_numbers(axis.values)
+            if axis.codes is not None and (own or numbers is None or numbers.dtype == bool):
+                self.factors.add(name)
+        self.made = [name for name, factor in coded.items() if not self._is_a_column(name, factor)]
+        self.axes |= {name: Axis(pd.Series(coded[name].levels), coded[name].codes) for name in self.made}
+        self.factors.update(self.made)
+
+    def _is_a_column(self, name: str, factor: Grouping) -> bool:
+        """Whether a factor's levels are just the values of one column, as those of `C(x)` are."""
+        column, *others = self.sources[name]
+        values, codes, _ = self.axes[column]
+        if others or codes is None or not determines(factor.codes, codes):
+            return False
+        return factor.levels[factor.codes[np.unique(codes, return_index=True)[1]]].tolist() == values.tolist()
+
+    def find(self, name: Any) -> str | None:
+        """The axis that a column or a term stands for, however it is spaced; that of `log(x)` is `x`."""
+        spellings = [name] if isinstance(name, str) else []
+        with contextlib.suppress(InputError):
+            text = parse_sides(f"~ {name}")[1].text
+            spellings += [text, f"I({text})"]
+        for spelling in spellings:
+            if spelling in self.axes:
+                return spelling
+            if len(self.sources.get(spelling, ())) == 1:
+                return self.sources[spelling][0]
+        return None
+
+    def axis(self, name: Any) -> str:
+        if (found := self.find(name)) is None:
+            hint = suggestion(str(name), list(self.axes))
+            raise InputError(f"{name!r} is not a variable of the fixed terms.{hint}")
+        return found
+
+    def shown(self, name: Any, at: Collection[str]) -> str:
+        """As `axis`, but a number that is only cut into a factor, and is given no values, is that factor."""
+        axis = self.axis(name)
+        readers = [predictor for predictor, columns in self.sources.items() if axis in columns]
+        only_cut = len(readers) == 1 and readers[0] in self.made and self.axes[axis].codes is None
+        return readers[0] if only_cut and axis not in at else axis
+
+    def chosen(self, at: Any) -> dict[str, Axis]:
+        """The axes that the user gives values for."""
+        if not isinstance(at, Mapping):
+            raise InputError(f"at must be a dict such as {{'x': [0, 1]}}, not {at!r}.")
+        given = {self.axis(name): values for name, values in at.items()}
+        return {n: _choose(self.axes[n], n, values, n in self.factors) for n, values in given.items()}
+
+    def grid(self, kept: Collection[str], chosen: Mapping[str, Axis]) -> Grid:
+        """A made factor that is not asked for is computed from its columns, if each of those is asked for,
+        is given values or is itself a factor of the model. So is a bare comparison of the model's covariates,
+        which marks a knot or a step. Any other is an axis."""
+        named, coding, made = {*kept, *chosen}, self.frame.coding, {}
+        plain = {c for name, columns in self.sources.items() if name not in self.made for c in columns}
+        settled = named | {column for column in plain if self.axes[column].codes is not None}
+        for name in self.made:
+            known = settled if isinstance(self.predictors[name].value, Grouping) else settled | plain
+            if name in named or not known >= {*self.sources[name]}:
+                made[name] = self.predictors[name]
+        reads = {
+            term: [axis for name in names for axis in ([name] if name in made else self.sources[name])]
+            for term, names in coding.term_factors.items()
+        }
+        used = {*named, *coding.offset_sources, *(axis for own in reads.values() for axis in own)}
+        axes = {name: axis for name, axis in (self.axes | dict(chosen)).items() if name in used}
+        return Grid(
+            self.frame, axes, made, reads, find_cells(axes, list(reads.values()), len(coding.columns))
+        )

@@ -40,14 +40,14 @@ def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFram
     """A test of each term but the intercept: `statistic, df, den_df, p_value`.
 
     type: 3 tests a term with equal weight on the levels of the factors that it interacts with; 2 tests
-        it as if those interactions were absent. Neither depends on the factors' coding. A covariate in
-        an interaction is taken at zero.
+        it as if those interactions were absent; 1 tests what it adds to the terms before it. None depends
+        on the factors' contrasts. Types 2 and 3 take a covariate in an interaction at zero.
     ddf: as for `coef_table`. The statistic is F, or a Wald chi-square where `den_df` is infinite.
 
     A term that others span entirely has `df` 0 and no test.
     """
-    if isinstance(type, bool) or not isinstance(type, int | np.integer) or type not in (2, 3):
-        raise InputError(f"type must be 2 or 3, not {type!r}.")
+    if isinstance(type, bool) or not isinstance(type, int | np.integer) or type not in (1, 2, 3):
+        raise InputError(f"type must be 1, 2 or 3, not {type!r}.")
     known = reference(fit, ddf)
     # The rows of a generalised model count by their information.
     metric = None if fit.model.distribution.linear or type == 3 else np.linalg.inv(known.root).T

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jglmm
+from tests.inference.testing.designs import gappy, layered
 from tests.small_samples import cakes, cbpp, fitted, table
 
 # lmerTest 3.1-3 with pbkrtest 0.5.2: F and its denominator df, for the terms in the order of TERMS.
@@ -54,6 +55,89 @@ def test_anova_with_an_empty_cell_agrees_with_lmertest(kind, expected):
     fit = jglmm.fit("angle ~ recipe * heat + (1 | recipe:replicate)", cakes(empty_cell=True))
     assert_allclose(fit.anova(kind).iloc[:, :3], expected, rtol=1e-5)
     assert fit.coef_table().isna().all(axis=1).tolist() == fit.coef.isna().tolist()
+
+
+@pytest.mark.parametrize(
+    ("terms", "empty", "statistic", "df"),
+    [
+        (
+            "a * b * c",
+            ["a2 b1"],
+            [2.343979, 9.0896, 0.8868839, 0.6009063, 7.085394, 1.70049, 0.6751254],
+            "2213223",
+        ),
+        (
+            "a * b * c",
+            ["a0 b0 c0", "a1 b2 c1"],
+            [1.823915, 0.03588458, 0.4847754, 0.8547618, 2.005044, 1.198246, 1.71403],
+            "2214222",
+        ),
+        (
+            "a * b * c",
+            ["a1 c0", "b0 c1", "a2 b2"],
+            [6.429072, 3.121347, 3.290231, 1.623499, 0.8545379, 0.6415415, np.nan],
+            "2212110",
+        ),
+        (
+            "a * b * c * d",
+            ["a0 b1", "b2 c0 d1"],
+            [1.24008, 3.382406, 5.295022, 0.001781072, 0.8534832, 1.505071, 0.2195633],
+            "2211322",
+        ),
+        (
+            "(a + b + c + d) ^ 2",
+            ["a0 b0", "c1 d1"],
+            [0.543128, 0.419721, 2.157923, 0.001594784, 1.485267, 0.8727688, 1.686917],
+            "2211322",
+        ),
+        (
+            "a * b * c * x",
+            ["a2 b0"],
+            [0.8860029, 2.344816, 0.03071905, 1.27406, 0.6856638, 0.8396806, 0.4200433],
+            "2211322",
+        ),
+    ],
+)
+def test_type_3_of_many_factors_with_empty_cells_agrees_with_lmertest(terms, empty, statistic, df):
+    """The first seven terms."""
+    found = jglmm.fit(f"y ~ {terms} + (1 | g)", gappy(empty)).anova().iloc[:7]
+    assert_allclose(found["statistic"], statistic, rtol=1e-4)
+    assert found["df"].tolist() == [*map(int, df)]
+
+
+def test_types_1_and_3_with_an_empty_cell_have_lmertests_df_under_any_coding():
+    fit = jglmm.fit("y ~ C(a, contr.sum) * b * C(c, contr.helmert) + (1 | g)", gappy(["a2 b1"]))
+    first = [
+        [3.323331, 10.53034, 1.199091, 0.7581337, 9.320742, 1.536183, 0.6751254],
+        [76.34294, 76.57584, 76.39559, 76.51118, 76.4998, 76.19155, 76.4328],
+    ]
+    third = [76.34057, 76.54746, 76.36696, 76.53761, 76.51487, 76.20715, 76.4284]
+    assert_allclose(fit.anova(1)[["statistic", "den_df"]].T, first, rtol=1e-5)
+    assert_allclose(fit.anova(3)["den_df"], third, rtol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_type_3_with_an_empty_cell_does_not_depend_on_a_covariates_unit(unit):
+    data = gappy(["a2 b0"])
+    plain, scaled = (jglmm.fit("y ~ a * b * c * x", data.assign(x=k * data["x"])).anova() for k in (1, unit))
+    assert_allclose(scaled, plain, rtol=1e-6)
+
+
+@pytest.mark.parametrize("terms", ["a / rep", "a / b"])
+def test_type_3_of_a_parent_compares_the_averages_of_its_nested_cells(terms):
+    data = layered()
+    cells = data.groupby(["a", "b"])["y"]
+    within = ((data["y"] - cells.transform("mean")) ** 2).sum() / (len(data) - cells.ngroups)
+    means, inverse = cells.mean().groupby("a").mean(), (1 / cells.size()).groupby("a")
+    weights = inverse.size() ** 2 / inverse.sum()
+    between = weights @ (means - np.average(means, weights=weights)) ** 2 / 2
+    assert jglmm.fit(f"y ~ {terms}", data).anova().loc["a", "statistic"] == pytest.approx(between / within)
+
+
+def test_confounded_main_effects_are_tested_alike_in_either_order():
+    first, second = (jglmm.fit(f"y ~ {terms}", layered()).anova() for terms in ("a + b", "b + a"))
+    assert first["df"].tolist() == [0, 6]
+    assert_allclose(second.loc[first.index], first)
 
 
 def test_type_3_of_three_factors_tests_the_sum_coded_coefficients():
@@ -178,4 +262,4 @@ def test_a_bad_hypothesis_is_refused(contrast, options, message):
 
 def test_an_unknown_type_is_refused():
     with pytest.raises(jglmm.InputError, match="2 or 3"):
-        fitted("one factor").anova(type=1)
+        fitted("one factor").anova(type=4)

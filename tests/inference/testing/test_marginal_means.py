@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import jglmm
 from jglmm.inference.testing.multiplicity import adjusted
+from tests.inference.testing.designs import layered
 from tests.small_samples import cakes, cbpp, table
 
 
@@ -110,6 +111,103 @@ def test_a_covariate_with_two_values_counts_as_a_factor():
         pd.testing.assert_frame_equal(number.emmeans(*arguments), factor.emmeans(*arguments))
     line = number.coef["Intercept"] + 0.25 * number.coef["hot"]
     assert number.emmeans("recipe", at={"hot": 0.25}).loc["A", "estimate"] == pytest.approx(line)
+
+
+@pytest.mark.parametrize(
+    ("formula", "factor", "last"),
+    [
+        ("log(y) ~ a + x", "a", [7.064955, 0.5564855, 8.686287, 5.906051, 8.451263]),
+        ("sqrt(y) ~ a + x", "a", [7.33483, 0.5130134, 8.818468, 6.216854, 8.545192]),
+        ("log1p(y) ~ a + x", "a", [7.135116, 0.536613, 8.715326, 6.002212, 8.451316]),
+        ("log10(y + 1) ~ a + x", "a", [7.135116, 0.536613, 8.715326, 6.002212, 8.451316]),
+        ("y ~ a / b", "a", [7.576412, 0.4768559, 9.409046, 6.504796, 8.648029]),
+        ("y ~ a + b", "a", [7.576412, 0.4768559, 9.409046, 6.504796, 8.648029]),
+        ("y ~ a / rep", "a", [7.576412, 0.4768559, 9.409046, 6.504796, 8.648029]),
+        ("y ~ a / b / e", "a", [7.652437, 0.5027436, 9.149327, 6.517975, 8.786899]),
+        ("y ~ c * (a / b) + x", "c", [5.941457, 0.4168945, 8.823464, 4.995492, 6.887422]),
+        # In R these factors were columns of the data.
+        ("y ~ a * cut(x, 3)", "a", [7.503568, 0.4765511, 9.226184, 6.429549, 8.577586]),
+        ("y ~ a * cut(x, 3)", "cut(x,3)", [6.610555, 0.4762236, 9.219914, 5.537167, 7.683944]),
+        ("y ~ a * cut(x, 3)", "x", [6.610555, 0.4762236, 9.219914, 5.537167, 7.683944]),
+        ("y ~ a * factor(x > 4) + x", "factor(x>4)", [5.955221, 0.4845134, 9.062096, 4.860319, 7.050123]),
+        ("y ~ a * I(x > 4) + x", "x > 4", [5.955221, 0.4845134, 9.062096, 4.860319, 7.050123]),
+    ],
+)
+def test_transformed_nested_and_made_terms_agree_with_emmeans(formula, factor, last):
+    found = jglmm.fit(f"{formula} + (1 | g)", layered()).emmeans(factor, scale="response")
+    assert_allclose(found.iloc[-1], last, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("left", "back"),
+    [
+        ("np.log2(y)", np.exp2),
+        ("I(1 / y)", lambda z: 1 / z),
+        ("I(-2 / y)", lambda z: -2 / z),
+        ("I(y ^ 2)", np.sqrt),
+        ("I((y ^ 0.3 - 1) / 0.3)", lambda z: special.inv_boxcox(z, 0.3)),
+        ("log(100 - y)", lambda z: 100 - np.exp(z)),
+        ("log(p / (1 - p))", special.expit),
+        ("qlogis(p)", special.expit),
+        ("asin(sqrt(p))", lambda z: np.sin(z) ** 2),
+        ("scale(log(y))", lambda z: np.exp(z * np.log(layered()["y"]).std() + np.log(layered()["y"]).mean())),
+        ("log(y / x)", np.exp),
+        ("I(y - x)", lambda z: z),
+    ],
+)
+def test_means_and_differences_go_back_through_the_left_side(left, back):
+    fit = jglmm.fit(f"{left} ~ 0 + a", layered().assign(p=lambda d: d["y"] / (d["y"] + 4)))
+    link, found = fit.emmeans("a"), fit.emmeans("a", scale="response")
+    z, step = link["estimate"].to_numpy(), 1e-6
+    means, se = back(z), link["se"].to_numpy() * abs(back(z + step) - back(z - step)) / (2 * step)
+    assert_allclose(found[["estimate", "se"]].T, [means, se], rtol=1e-6)
+    assert_allclose(found[["lower", "upper"]], np.sort(back(link[["lower", "upper"]].to_numpy())))
+    difference = fit.emmeans("a", True, scale="response").iloc[0]
+    assert_allclose(difference[["estimate", "se"]], [means[0] - means[1], np.hypot(*se[:2])], rtol=1e-6)
+
+
+def test_a_root_under_a_link_is_undone_after_it():
+    fit = jglmm.fit("sqrt(y) ~ a", layered(), "gamma")
+    assert_allclose(fit.emmeans("a", scale="response")["estimate"], np.exp(2 * fit.emmeans("a")["estimate"]))
+
+
+def test_a_limit_below_the_range_of_a_root_is_zero():
+    fit = jglmm.fit("sqrt(y) ~ f", {"y": [0, 0, 1, 9, 4, 25], "f": list("aaabbb")})
+    assert fit.emmeans("f").loc["a", "lower"] < 0 == fit.emmeans("f", scale="response").loc["a", "lower"]
+
+
+@pytest.mark.parametrize("left", ["abs(y - 5)", "I((y - 5) ^ 2)", "log(y)"])
+def test_a_left_side_that_cannot_be_undone_warns(left):
+    fit = jglmm.fit(f"{left} ~ a", layered(), env={"log": np.arcsinh})
+    with pytest.warns(jglmm.JglmmWarning, match="cannot be traced back"):
+        assert fit.emmeans("a", scale="response").equals(fit.emmeans("a"))
+
+
+@pytest.mark.parametrize(
+    ("terms", "at"), [("a * cut(x, 3)", {"x": 2.0}), ("a + x + I(x > 4):I(x - 4)", None)]
+)
+def test_a_made_factor_follows_a_given_column_and_a_knot_its_covariate(terms, at):
+    data = layered()
+    fit = jglmm.fit(f"y ~ {terms}", data)
+    expected = fit.predict({"a": list("pqr"), **(at or {"x": data["x"].mean()})})
+    assert_allclose(fit.emmeans("a", at=at)["estimate"], expected)
+
+
+def test_a_nested_factor_has_only_the_cells_that_exist():
+    data = layered()
+    fit, cells = jglmm.fit("y ~ a / rep", data), data.groupby(["a", "rep"])["y"].mean()
+    pd.testing.assert_series_equal(fit.emmeans("rep")["estimate"], cells, check_names=False)
+    pairs = fit.emmeans("rep", True, by="a")["estimate"]
+    assert pairs.groupby("a").size().tolist() == [1, 3, 6]
+    assert pairs["r", "r1 - r3"] == pytest.approx(cells["r", "r1"] - cells["r", "r3"])
+
+
+def test_each_response_comes_back_from_its_own_scale():
+    data = layered()
+    fit = jglmm.fit(["log(y) ~ cut(x, 3)", "sqrt(g) ~ cut(x, 3)", "x ~ a"], data)
+    found, by_third = fit.emmeans("cut(x,3)", scale="response")["estimate"], pd.cut(data["x"], 3)
+    logs, roots = (values.groupby(by_third).mean() for values in (np.log(data["y"]), np.sqrt(data["g"])))
+    assert_allclose(found, [*np.exp(logs), *roots**2], rtol=1e-6)
 
 
 def test_means_within_levels_are_those_of_the_cells():
