@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jglmm import cache as cache
 from jglmm import core, datasets
 from jglmm.cache import enable_cache
 from jglmm.core.families.distribution import Family

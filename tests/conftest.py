@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 
 import pytest
@@ -16,6 +18,15 @@ settings.load_profile("jglmm")
 _CACHE = pytest.StashKey[str]()
 
 
+def xla_accepts(flag):
+    """An unknown flag in XLA_FLAGS aborts the process, so another one tries it."""
+    code = "from jaxlib import xla_client; xla_client.CompileOptions().executable_build_options.debug_options"
+    tried = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"XLA_FLAGS": flag}, capture_output=True
+    )
+    return tried.returncode == 0
+
+
 def pytest_configure(config):
     """Nearly all of the suite's time is compilation. Workers and subprocesses therefore share what one
     run has compiled, and LLVM does not optimise it. Set XLA_FLAGS= to test fully optimised code."""
@@ -24,7 +35,8 @@ def pytest_configure(config):
         "cpu_use_fusion_emitters=false",
         "cpu_parallel_codegen_split_count=1",
     ]
-    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = " ".join(filter(xla_accepts, (f"--xla_{flag}" for flag in flags)))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
     # BLAS threads that wait for each other while the other worker holds a core are very slow.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

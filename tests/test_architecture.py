@@ -29,6 +29,7 @@ RANKS = {
     "storage": 6,
     "models": 7,
     "datasets": 7,
+    "cache": 7,
 }
 TOP = max(RANKS.values()) + 1
 OF_NAMED_TUPLES = {"_asdict", "_field_defaults", "_fields", "_make", "_replace"}

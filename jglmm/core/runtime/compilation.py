@@ -21,33 +21,47 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], small: bool, donated: tuple[int, ...] = ()) -> None:
         self._small, self._donated = small, donated
-        self._function, self._wanted = function, _OPTIONS | _SMALL_OPTIONS if small else _OPTIONS
+        self.function, self.options = function, _OPTIONS | _SMALL_OPTIONS if small else _OPTIONS
         self._current = self._jit()
 
     def _jit(self) -> tuple[dict[str, Any], Any]:
         # What the user has set for XLA stands.
         flags = os.environ.get("XLA_FLAGS", "")
-        options = {k: v for k, v in self._wanted.items() if k not in _unknown_options and k not in flags}
-        return options, jax.jit(
-            self._function, compiler_options=options or None, donate_argnums=self._donated
-        )
+        options = {k: v for k, v in self.options.items() if k not in _unknown_options and k not in flags}
+        return options, jax.jit(self.function, compiler_options=options or None, donate_argnums=self._donated)
 
     def alike(self, function: Callable[..., Any], donated: tuple[int, ...]) -> "Compiled":
         """Another function with the same options, which may overwrite the arguments that are `donated`."""
         return Compiled(function, self._small, donated)
 
-    def trace(self, *arguments: Any) -> Any:
-        """The traced function, which a later call does not trace again."""
-        return self._current[1].trace(*arguments)
-
-    def __call__(self, *arguments: Any) -> Any:
+    def _attempt(self, use: Callable[[Any], Any]) -> Any:
         options, jitted = self._current
         try:
-            return jitted(*arguments)
+            return use(jitted)
         except jax.errors.JaxRuntimeError as error:
             # The options only tune, so a release of XLA that lacks one does without it.
             if not (lacking := [name for name in options if name in str(error)]):
                 raise
         _unknown_options.update(lacking)
         self._current = self._jit()
-        return self(*arguments)
+        return self._attempt(use)
+
+    def named(self, name: str) -> "Compiled":
+        """The same function under another name, which is a new one to JAX's caches."""
+
+        def function(*arguments: Any) -> Any:
+            return self.function(*arguments)
+
+        function.__name__ = name
+        return self.alike(function, self._donated)
+
+    def trace(self, *arguments: Any) -> Any:
+        """The traced function, which a later call does not trace again."""
+        return self._current[1].trace(*arguments)
+
+    def executable(self, *arguments: Any) -> jax.stages.Compiled:
+        """The function compiled for arguments of just these kinds, on just these devices."""
+        return self._attempt(lambda jitted: jitted.lower(*arguments).compile())
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._attempt(lambda jitted: jitted(*arguments))

@@ -10,12 +10,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jglmm.core.runtime import memory, targets
+from jglmm.core.runtime import forks, memory, targets
 from jglmm.core.runtime.compilation import SMALL, Compiled
 from jglmm.core.runtime.steps import Stepped
-from jglmm.core.runtime.tiers import Program
+from jglmm.core.runtime.tiers import Fetch, Program
 
 _KEPT = 48
+_fetch: Fetch | None = None
+
+
+def keep_in(store: Fetch | None) -> None:
+    """Take executables from this store from now on."""
+    global _fetch
+    _fetch = store
+    _program.cache_clear()
 
 
 def _without_mesh() -> Any:
@@ -35,6 +43,7 @@ def engine_settings() -> Iterator[None]:
 
     The caller's default device stands.
     """
+    forks.check()
     with (
         jax.core.eval_context(),
         _without_mesh(),
@@ -63,7 +72,7 @@ def _program(
 ) -> Program:
     """JAX keeps a program while its function lives, so each signature gets a function of its own."""
     whole = Compiled(functools.partial(function, *fixed), small and target.is_cpu)
-    return Program(Stepped(whole, wait), small)
+    return Program(Stepped(whole, wait), small, _fetch)
 
 
 def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:

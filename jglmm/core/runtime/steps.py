@@ -35,6 +35,11 @@ def watching(watcher: Watcher) -> Iterator[None]:
         _watcher.reset(token)
 
 
+def is_long(traced: Any) -> bool:
+    """Whether a traced function is one that runs in steps."""
+    return resumable.most_work(traced.jaxpr) > _LONG
+
+
 class _Steps:
     """One compiled program that is called until it has ended. It remembers how many turns make a step, so a
     later run that is short is a single call."""
@@ -68,7 +73,7 @@ class Stepped:
     """A compiled function that runs in steps if it may take long. `wait` brings results to the host."""
 
     def __init__(self, whole: Compiled, wait: Callable[[Any], Any]) -> None:
-        self._whole, self._wait, self.trace = whole, wait, whole.trace
+        self.whole, self._wait, self.trace = whole, wait, whole.trace
         self._chosen: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -76,9 +81,8 @@ class Stepped:
         if any(
             isinstance(own, jax.Array) and own.sharding.num_devices > 1 for own in jax.tree.leaves(arguments)
         ):
-            return self._whole(*arguments)
+            return self.whole(*arguments)
         if self._chosen is None:
             traced = self.trace(*arguments)
-            long = resumable.most_work(traced.jaxpr) > _LONG
-            self._chosen = _Steps(traced, self._whole, self._wait) if long else self._whole
+            self._chosen = _Steps(traced, self.whole, self._wait) if is_long(traced) else self.whole
         return self._chosen(*arguments)

@@ -8,6 +8,7 @@ import collections
 import contextlib
 import os
 import zlib
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -23,22 +24,41 @@ _START, _STEP = 0.1, 2e-3
 # run this many steps, which for all but the shortest is at the first repeat.
 _REPEATED_STEPS = 300
 
+# A store of executables: it gives the one for a function, its arguments and their placement, or None.
+Fetch = Callable[[Stepped, tuple[Any, ...], Hashable], Callable[..., Any] | None]
+
 
 def _on_host(leaf: Any) -> bool:
     """Whether an argument is free to be read by NumPy, and was not placed on a device on purpose."""
     return not isinstance(leaf, jax.Array) or not (isinstance(leaf, jax.core.Tracer) or leaf.committed)
 
 
-class Program:
-    """A function for arguments of one shape, in whichever tier gives the result sooner."""
+def _placement(leaves: list[Any]) -> Hashable:
+    """What, besides shapes and types, an executable is made for."""
+    arrays = [(at, leaf) for at, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+    placed = tuple((at, leaf.sharding) for at, leaf in arrays if leaf.committed)
+    return jax.default_device.value, placed, tuple(at for at, leaf in arrays if leaf.weak_type)
 
-    def __init__(self, compiled: Stepped, small: bool) -> None:
-        self._compiled, self._may_interpret = compiled, small
+
+class Program:
+    """A function for arguments of one shape, in whichever tier gives the result sooner.
+
+    One that a store can keep is always compiled, since later processes then need not even trace it.
+    """
+
+    def __init__(self, compiled: Stepped, small: bool, fetch: Fetch | None) -> None:
+        self._compiled, self._may_interpret, self._fetch = compiled, small, fetch
+        self._fetched: dict[Hashable, Callable[..., Any] | None] = {}
         self._translated: tuple[Interpreted, Any] | None = None
         self._spent, self._latest = 0.0, 0.0
         self._calls: collections.Counter[int] = collections.Counter()
 
     def __call__(self, arguments: tuple[Any, ...], leaves: list[Any]) -> Any:
+        if self._fetch:
+            if (placement := _placement(leaves)) not in self._fetched:
+                self._fetched[placement] = self._fetch(self._compiled, arguments, placement)
+            if executable := self._fetched[placement]:
+                return executable(*arguments)
         if self._may_interpret and os.environ.get(SWITCH) != "0" and all(map(_on_host, leaves)):
             traced: Any = None if (translated := self._translated) else self._compiled.trace(*arguments)
             # Whatever the interpreter lacks, and a run that overruns, is left to the compiler.

@@ -1,4 +1,4 @@
-"""Compiled programs are shared between data sets, bounded in number, and can be kept on disk."""
+"""Compiled programs are shared between data sets and bounded in number, and leave a process responsive."""
 
 import gc
 import os
@@ -72,29 +72,6 @@ def test_threads_drop_an_unknown_option_together(monkeypatch):
         assert list(pool.map(total, [1, 2, 3, 4] * 2)) == [2, 4, 6, 8] * 2
 
 
-CACHED = """
-import sys, jax, jglmm
-hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
-jglmm.enable_cache(sys.argv[1])
-print(jglmm.fit("Reaction ~ Days", jglmm.datasets.load("sleepstudy")).coef["Days"], sum(hits))
-"""
-
-
-def test_a_second_process_reads_the_cache(tmp_path):
-    command = [sys.executable, "-c", CACHED, tmp_path / "programs"]
-    first, second = (subprocess.check_output(command, text=True, timeout=120).split() for _ in range(2))
-    assert first[0] == second[0]
-    assert (int(first[1]), int(second[1])) == (0, 1)
-
-
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
-def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
-    tmp_path.chmod(0o777)
-    with pytest.raises(jglmm.InputError, match="Other users can write"):
-        jglmm.enable_cache(tmp_path)
-
-
 ENDLESS = """
 import os, signal, threading
 import jax, numpy as np
@@ -114,3 +91,31 @@ def test_an_interrupt_ends_a_process_whose_program_never_would():
     ended = subprocess.run([sys.executable, "-c", ENDLESS], capture_output=True, text=True, timeout=120)
     assert ended.returncode == -signal.SIGINT
     assert ended.stderr.rstrip().endswith("KeyboardInterrupt")
+
+
+FORKED = """
+import multiprocessing, jax, jglmm
+
+data = jglmm.datasets.load("sleepstudy")
+
+def slope(_):
+    try:
+        return round(jglmm.fit("Reaction ~ Days + (1 | Subject)", data).coef["Days"], 3)
+    except RuntimeError as error:
+        return "'spawn'" in str(error)
+
+def in_child():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(slope, [0]).get(100)
+
+count = jax.config.jax_num_cpu_devices
+print(in_child(), jax.config.jax_num_cpu_devices == count)
+jax.numpy.ones(1)
+print(in_child(), slope(0))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_child_fits_only_if_it_was_forked_before_jax_started():
+    printed = subprocess.check_output([sys.executable, "-c", FORKED], text=True, timeout=250)
+    assert printed.split() == ["10.467", "True", "True", "10.467"]
