@@ -48,9 +48,11 @@ def design() -> pd.DataFrame:
     return pd.DataFrame({"g": group, "arm": np.array(list(ARMS))[group], "x": x})
 
 
-def fit_each(formula: str, responses: np.ndarray, reml: bool) -> Iterator[jglmm.Fit | None]:
+def fit_each(
+    formula: str, responses: np.ndarray, reml: bool, data: pd.DataFrame | None = None
+) -> Iterator[jglmm.Fit | None]:
     """Fit all responses as one batch, and give each replicate as a `Fit`; None if it failed."""
-    fits = jglmm.fit_many(formula, design(), responses, reml=reml)
+    fits = jglmm.fit_many(formula, design() if data is None else data, responses, reml=reml)
     model = fits._record.model
     for index, y in enumerate(responses):
         own = jax.tree.map(operator.itemgetter(index), fits._record.outcome)._asdict()

@@ -204,6 +204,18 @@ class Fitted(Described):
         """For each factor, the conditional modes: a row a level."""
         return self.by_level(self.estimates.modes)
 
+    @property
+    def group_coef(self) -> dict[str, pd.DataFrame]:
+        """For each factor, the fixed effects plus each level's modes: R's `coef(m)`. A column that has only
+        one of the two takes the other as zero."""
+        coef, tables = self.coef, {}
+        for factor, modes in self.ranef.items():
+            names = coef.index.union(modes.columns, sort=False)
+            tables[factor] = modes.reindex(columns=names, fill_value=0.0) + coef.reindex(
+                names, fill_value=0.0
+            )
+        return tables
+
     @cached_property
     def row_dispersion(self) -> Any:
         """A number, or an array with one for each row."""

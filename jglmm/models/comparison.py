@@ -15,6 +15,7 @@ from jglmm.models.refitting.ratio_tests import bootstrap_options, fit_by_ml, rat
 from jglmm.models.refitting.settling import settle
 from jglmm.models.result import Fit
 from jglmm.models.wrapper import record_of
+from jglmm.report.labelled import ModelTable
 
 
 def _linearised_table(given: Sequence[Fitted], bootstrap: int) -> list[dict[str, Any]]:
@@ -85,7 +86,7 @@ def compare(
         "likelihood",
     ]
     if given[0].uncertainty is Uncertainty.WORKING:
-        return pd.DataFrame(_linearised_table(given, bootstrap), pd.Index(names, name="model"), columns)
+        return ModelTable(_linearised_table(given, bootstrap), pd.Index(names, name="model"), columns)
     restricted = share_restricted_likelihood(records)
     used = [fit_by_ml(fit.model, fit) if fit.reml and not restricted else fit for fit in given]
     used, errors = settle(used, criteria=True)
@@ -95,4 +96,4 @@ def compare(
         criteria |= {"criteria_error": 2 * fit.estimates.error} if fit.converged else {}
         test = ratio_test(used[k - 1], fit, errors[k - 1, k], *options) if k else {"reference": ""}
         rows.append({"n_params": fit.n_params, "likelihood": _likelihood(fit, original), **criteria, **test})
-    return pd.DataFrame(rows, pd.Index(names, name="model"), columns)
+    return ModelTable(rows, pd.Index(names, name="model"), columns)

@@ -13,7 +13,8 @@ from jglmm.formula import Frame
 from jglmm.inference.diagnosis.residuals import scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing.hypotheses import coef_table
-from jglmm.inference.testing.reference import two_sided
+from jglmm.inference.testing.reference import advice_on_df, two_sided
+from jglmm.inference.uncertainty.information import dispersion_se, has_information
 from jglmm.inference.uncertainty.linear import is_quick
 from jglmm.report.page import Summary, Table
 
@@ -138,6 +139,23 @@ def _random_effects(fit: Fitted) -> Table | list[str]:
     return Table("Random effects", header, rows, 2)
 
 
+def _z_tests(statistic: np.ndarray) -> dict[str, list[str]]:
+    p_values = two_sided(statistic, np.array(np.inf))
+    return {"z value": [f"{z:.3f}" for z in statistic], "Pr(>|z|)": [p_value_text(p) for p in p_values]}
+
+
+def _dispersion_table(fit: Fitted, title: str) -> Table:
+    coef, whole = fit.dispersion_coef, fit if fit.whole is None else fit.whole[0]
+    columns = {"": list(coef.index), "Estimate": aligned_numbers(coef)}
+    if whole.converged and has_information(whole):
+        if is_quick(whole):
+            se = dispersion_se(fit)
+            columns |= {"Std. Error": aligned_numbers(se), **_z_tests((coef / se).to_numpy())}
+        else:
+            title += "; dispersion_se computes the errors"
+    return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
+
+
 def _dispersion(fit: Fitted, prefix: str) -> Table | list[str]:
     """Of one response. A Gaussian's single variance stands among the random effects, if there are any."""
     family = fit.model.distribution
@@ -145,9 +163,8 @@ def _dispersion(fit: Fitted, prefix: str) -> Table | list[str]:
     if np.ndim(fit.row_dispersion) and not fit.model.dispersions:
         return [f"{prefix}Dispersion{meaning}: known for each row"]
     if np.ndim(fit.row_dispersion):
-        coef, what = fit.dispersion_coef, "residual variance" if family.has_sigma else "dispersion"
-        rows = list(zip(coef.index, aligned_numbers(coef), strict=True))
-        return Table(f"{prefix}Log {what}{meaning}", ["", "Estimate"], rows)
+        what = "residual variance" if family.has_sigma else "dispersion"
+        return _dispersion_table(fit, f"{prefix}Log {what}{meaning}")
     if not family.has_dispersion:
         return []
     if not fit.model.dispersions:
@@ -190,8 +207,7 @@ def _fixed_effects(fit: Fitted) -> Table | list[str]:
     elif fit.uncertainty is Uncertainty.EXACT:
         columns["t value"] = ratios
     else:
-        columns["z value"] = ratios
-        columns["Pr(>|z|)"] = [p_value_text(value) for value in two_sided(statistic, np.array(np.inf))]
+        columns |= _z_tests(statistic)
     return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
 
 
@@ -206,6 +222,7 @@ def _notes(fit: Fitted) -> list[str]:
         notes.append("The df and p-values take a while for a model this large; coef_table() computes them.")
     if fit.singular:
         notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")
+        notes += advice_on_df(fit)
     if fit.converged:
         notes += fit.model.distribution.notes(fit.fitted.to_numpy(), fit.row_dispersion)
     if aliased := fit.diagnostics["aliased"]:

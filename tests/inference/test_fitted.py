@@ -44,3 +44,13 @@ def test_a_large_fit_keeps_no_second_copy_of_its_data(monkeypatch):
 )
 def test_the_method_decides_where_the_errors_come_from(method, expected):
     assert altered(sleep_fit(), method=Method(method, False, 1))._record.uncertainty is expected
+
+
+def test_group_coefficients_take_a_missing_part_as_zero():
+    sleep = jglmm.datasets.load("sleepstudy")
+    lines = jglmm.fit("Reaction ~ Days + (1 | Subject)", sleep).group_coef["Subject"]
+    assert lines.iloc[0].to_dict() == pytest.approx({"Intercept": 292.1888, "Days": 10.46729}, rel=1e-5)
+    for terms in ("1 + (Days | Subject)", "Days + (0 + Days | Subject)"):
+        fit = jglmm.fit(f"Reaction ~ {terms}", sleep)
+        own = fit.group_coef["Subject"].loc[sleep["Subject"]].to_numpy()
+        assert own[:, 0] + own[:, 1] * sleep["Days"].to_numpy() == pytest.approx(fit.fitted.to_numpy())

@@ -163,6 +163,21 @@ def test_only_the_generalised_poisson_finds_underdispersion():
     assert "no overdispersion" in str(summary)
 
 
+def test_long_labels_are_shown_whole():
+    formulas = [
+        f"Reaction ~ Days + I(Days^2) + I(Days^3) + log(Days + 1) + ({z} | Subject)" for z in ["1", "Days"]
+    ]
+    table = jglmm.compare(*(jglmm.fit(formula, load("sleepstudy")) for formula in formulas))
+    assert list(table.index) == formulas
+    for text in (str(table), repr(table[["aic", "p_value"]].round(2)), table._repr_html_()):
+        assert all(formula in text for formula in formulas)
+
+
+def test_labels_name_an_offset():
+    fits = [jglmm.fit("Reaction ~ 1", load("sleepstudy"), offset=offset) for offset in (None, "Days")]
+    assert list(jglmm.compare(*fits).index) == ["Reaction ~ 1", "Reaction ~ 1, offset Days"]
+
+
 @pytest.mark.exhaustive
 def test_labels_name_the_options_that_differ(sleep):
     options = [{"dispersion": "~ Days"}, {"correlation": "ar1(Days | Subject)"}]

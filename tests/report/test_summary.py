@@ -56,6 +56,45 @@ def test_the_dispersion_is_named_with_its_variance():
     assert "Dispersion (phi, with variance phi mu^2): 0.00933" in summary
 
 
+def test_dispersion_coefficients_have_the_tests_of_glmmtmb():
+    fit = jglmm.fit("Reaction ~ Days + (1 | Subject)", load("sleepstudy"), dispersion="~ Days", reml=False)
+    assert fit.dispersion_se.tolist() == pytest.approx([0.2536934, 0.05095308], rel=1e-4)
+    name, *figures = table(fit.summary(), "Log residual variance")[2]
+    assert name == "Days"
+    assert numbers(figures) == pytest.approx([0.16638, 0.050953, 3.26537, 0.0011], rel=1e-3)
+
+
+def test_each_response_has_the_errors_of_its_own_dispersion():
+    """A log variance on k df has the variance 2 / k."""
+    data = load("sleepstudy").assign(Other=np.random.default_rng(0).normal(size=180))
+    data["late"] = data["Days"] > 6
+    fit = jglmm.fit(["Reaction ~ 1", "Other ~ late"], data, dispersion=[None, "~ 0 + factor(late)"])
+    expected = np.sqrt(2 / np.array([179, 125, 53]))
+    assert fit.dispersion_se.to_numpy() == pytest.approx(expected, rel=1e-4)
+    shown = [row[2] for row in table(fit.summary(), "Other: Log residual variance")[1:]]
+    assert numbers(shown) == pytest.approx(expected[1:], rel=1e-3)
+    assert jglmm.fit("Reaction ~ 1", data).dispersion_se.item() == pytest.approx(expected[0])
+    assert jglmm.fit("Days ~ 1", data, "poisson").dispersion_se.empty
+
+
+@pytest.mark.parametrize(
+    ("term", "groups", "reml", "advice"),
+    [
+        ("(x | g)", 12, True, "Use Kenward-Roger's"),
+        ("(x || g)", 12, False, "Refit with reml=True and use Kenward-Roger's"),
+        ("(1 | g)", 12, True, None),
+        ("(x | g)", 60, True, None),
+    ],
+)
+def test_a_singular_fit_with_slopes_on_few_groups_gets_advice(term, groups, reml, advice):
+    same = {"y": [1.0, 3, 2, 5], "x": [0, 1, 2, 3]}
+    data = {name: np.tile(values, groups) for name, values in same.items()}
+    fit = jglmm.fit(f"y ~ x + {term}", {**data, "g": np.repeat(range(groups), 4)}, reml=reml)
+    text = " ".join(str(fit.summary()).split())
+    assert fit.singular
+    assert advice in text if advice else "Kenward" not in text
+
+
 def test_the_successful_label_is_named():
     assert "success is y = y" in jglmm.fit("y ~ week + (1 | ID)", load("bacteria"), "binomial").summary()
 

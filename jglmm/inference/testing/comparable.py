@@ -94,6 +94,12 @@ def _dispersion_text(model: Model) -> str:
     return given.coding.formula if isinstance(given, Frame) else "" if given is None else f"= {given:g}"
 
 
+def _offset_text(model: Model) -> str:
+    """Of an offset that is not in the formula."""
+    given = model.frame.coding.offset_argument
+    return "" if given is False else "an offset" if given is True else f"offset {given}"
+
+
 def _options(fit: Fitted) -> tuple[str, ...]:
     """What defines a model besides its formula; empty text for an option that is left out."""
     model = fit.model
@@ -101,6 +107,7 @@ def _options(fit: Fitted) -> tuple[str, ...]:
     return (
         fit.family,
         fit.link,
+        "; ".join(filter(None, map(_offset_text, model.parts))),
         f"dispersion {'; '.join(text or '~ 1' for text in dispersions)}" if any(dispersions) else "",
         "" if model.series is None else model.series.text,
         f"covariance of {', '.join(model.known)}" if model.known else "",

@@ -15,6 +15,8 @@ from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.uncertainty.linear import kenward_roger, sensitivity
 
 DDF = ("satterthwaite", "kenward_roger", "normal")
+# With more levels than this, `benchmarks.singular` finds nothing to choose between the first two.
+_FEW_LEVELS = 40
 
 
 class Joint(NamedTuple):
@@ -123,6 +125,28 @@ def check_estimates(fit: Fitted) -> None:
     if not fit.converged:
         message = "This result comes from a fit that did not converge. Do not rely on it."
         warn(message, ConvergenceWarning)
+
+
+def advice_on_df(fit: Fitted) -> list[str]:
+    """A note for a fit after which Satterthwaite's tests are known to reject too often."""
+    if not (fit.uncertainty is Uncertainty.EXACT and fit.converged and fit.singular and len(fit.coef)):
+        return []
+    few = {
+        factor: count
+        for part in fit.model.parts
+        for factor, names in part.effect_names.items()
+        if {*names} != {"Intercept"} and (count := len(part.frame.groups[factor].levels)) <= _FEW_LEVELS
+    }
+    if not few:
+        return []
+    cure = f"{'Use' if fit.reml else 'Refit with reml=True and use'} Kenward-Roger's: ddf='kenward_roger'"
+    cure += " in coef_table, anova and emmeans"
+    if fit.model.structured or fit.estimates.solver == "iterative":
+        # Here Kenward and Roger's method holds the boundary too.
+        cure = "Check a term with jglmm.compare(..., bootstrap=1000)"
+    levels = " and ".join(f"{count} levels of {factor}" for factor, count in few.items())
+    cause = f"After a singular fit with random slopes on only {levels}"
+    return [f"{cause}, Satterthwaite's p-values can be much too small. {cure}."]
 
 
 def _of_response(fit: Fitted, whole: Reference) -> Reference:

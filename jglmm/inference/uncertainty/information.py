@@ -90,6 +90,11 @@ def parameter_slopes(fit: Fitted, of_covariance: np.ndarray, of_delta: np.ndarra
     return slopes
 
 
+def has_information(fit: Fitted) -> bool:
+    """Whether the method gives the variance parameters standard errors."""
+    return fit.method.maximises or "variance_vcov" in fit.estimates.details
+
+
 def _coordinates(fit: Fitted) -> tuple[np.ndarray, np.ndarray, Inverted]:
     """For coordinates that end with those of δ: the derivatives of the effects' covariance in all of them and
     of δ in the last, and their inverse information."""
@@ -99,7 +104,7 @@ def _coordinates(fit: Fitted) -> tuple[np.ndarray, np.ndarray, Inverted]:
     if fit.uncertainty is Uncertainty.OBSERVED:
         return observed_information(fit).changes, model.delta_basis, observed_information(fit).inverted
     # The method's own covariance of each term's lower triangle, row by row, and then of δ.
-    if (given := fit.estimates.details.get("variance_vcov")) is None:
+    if not has_information(fit):
         raise InputError(
             f"A fit by {fit.method.name} has no standard errors for its variances. Use "
             "confint(method='bootstrap')."
@@ -107,6 +112,7 @@ def _coordinates(fit: Fitted) -> tuple[np.ndarray, np.ndarray, Inverted]:
     changes = np.pad(
         covariance.symmetric_generators(model.term_widths), ((0, model.delta_size), (0, 0), (0, 0))
     )
+    given = fit.estimates.details["variance_vcov"]
     return changes, np.eye(model.delta_size), Inverted(given, np.zeros((len(given), 0)))
 
 
@@ -128,6 +134,19 @@ def parameter_covariance(fit: Fitted) -> np.ndarray:
     result = jacobian @ inverted.covariance @ jacobian.T
     unknown = ((jacobian @ inverted.flat) ** 2).sum(axis=1) >= 1e-6 * np.diag(result)
     return np.where(unknown | unknown[:, None], np.nan, result)
+
+
+def dispersion_se(fit: Fitted) -> pd.Series:
+    """The standard errors of `dispersion_coef`; NaN on a boundary, or if the data or the method give none."""
+    whole, index = fit.whole or (fit, 0)
+    errors = pd.Series(np.nan, fit.model.dispersion_names, float, "dispersion_se")
+    if len(errors) and has_information(whole):
+        first = sum(part.dispersions for part in whole.model.parts[:index])
+        table = zip(variance_parameters(whole.model), varcorr_se(whole).to_numpy(), strict=True)
+        for (_, kind, row, _), (value, se) in table:
+            if kind in ("log", "dispersion", "sigma") and 0 <= row - first < len(errors):
+                errors.iloc[row - first] = se if kind == "log" else se / value * (2 if kind == "sigma" else 1)
+    return errors
 
 
 def varcorr_se(fit: Fitted) -> pd.DataFrame:

@@ -38,6 +38,21 @@ def test_a_log_link_has_the_lognormal_variance_and_counts_an_effect_a_row_as_res
     assert_allclose(fit.r2(), fixed / (fixed + residual))
 
 
+@pytest.mark.parametrize(("bar", "expected"), [("|", [0.278651, 0.799220]), ("||", [0.282981, 0.796522])])
+def test_slopes_agree_with_performance(bar, expected):
+    """performance 0.10.2, from lmer for | and from glmmTMB for ||."""
+    fit = jglmm.fit(f"Reaction ~ Days + (Days {bar} Subject)", jglmm.datasets.load("sleepstudy"))
+    assert_allclose(fit.r2(), expected, rtol=1e-4)
+
+
+def test_counts_differ_from_performance_only_in_the_mean():
+    """Its variances of the fixed and random effects, with the mean count for its exp(0.4746)."""
+    data, fixed, random = jglmm.datasets.load("cbpp"), 0.509695, 0.250189
+    total = fixed + random + np.log1p(1 / data["incidence"].mean())
+    found = jglmm.fit("incidence ~ factor(period) + (1 | herd)", data, "poisson").r2()
+    assert_allclose(found, [fixed / total, (fixed + random) / total], rtol=1e-3)
+
+
 def test_an_icc_needs_a_grouping_factor():
     with pytest.raises(jglmm.InputError, match="without random terms"):
         jglmm.fit("y ~ x", table()).icc()
