@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jglmm.core.design import Params
 from jglmm.core.estimators.interface import whole_number
 from jglmm.core.runtime import batching, memory
-from jglmm.core.runtime.devices import device_mesh, place, run_chunk
+from jglmm.core.runtime.devices import check_agreement, device_mesh, place, run_chunk
 from jglmm.dialects import entry_point
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.inference.fitted import Fitted
@@ -79,6 +79,7 @@ def simulated_responses(model: Model, truth: Params, n: int, seed: int, mesh: Me
     count, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
     if seed >= 2**64 or count > 2**32:
         raise InputError("seed must be below 2**64, and n at most 2**32.")
+    check_agreement(mesh, count)
     shared = place(mesh, (np.array(divmod(seed, 2**32), np.uint32), truth, model.design))
     size, shares = _chunks(model, count, mesh).size, model.shares
 

@@ -39,7 +39,13 @@ def numbers(fit):
 if __name__ == "__main__":
     if len(sys.argv) > 2:
         address = f"127.0.0.1:{sys.argv[2]}"
-        jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
+        jax.distributed.initialize(
+            address,
+            2,
+            int(sys.argv[3]),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
     formula, family = CASES[sys.argv[1]]
     model, mesh = build_model(formula, table(), family), device_mesh(None)
     problem = sharding.distribute(mesh, model.problem(model.lay_out(shards=mesh.size)))

@@ -1,5 +1,6 @@
 """Running one function on many replicates, which are shared out among devices."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jglmm.core.runtime import memory, targets
+from jglmm.core.runtime import agreement, memory, targets
 from jglmm.core.runtime.programs import engine_settings, run
 from jglmm.errors import InputError
 
@@ -31,14 +32,16 @@ def device_mesh(devices: Any) -> Mesh:
     return Mesh(np.array(chosen), (_AXIS,))
 
 
-def _put(mesh: Mesh, tree: Any, axis: int | None) -> Any:
-    def put(leaf: Any) -> jax.Array:
+def put(mesh: Mesh, tree: Any, axis: int | None = None) -> Any:
+    """`place`, for arrays on which the processes are known to agree."""
+
+    def one(leaf: Any) -> jax.Array:
         array = np.asarray(leaf)
         spec = _WHOLE if axis is None else PartitionSpec(*[None] * (axis % array.ndim), _AXIS)
         return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
 
     with engine_settings(), memory.explained():
-        return jax.tree.map(put, tree)
+        return jax.tree.map(one, tree)
 
 
 def _unchanged(_: None, values: jax.Array) -> jax.Array:
@@ -47,7 +50,7 @@ def _unchanged(_: None, values: jax.Array) -> jax.Array:
 
 def _exchange(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     """Each process's `values`, a row for each device."""
-    return run(spread, None, _put(mesh, np.tile(values, (mesh.size, 1)), 0), fixed=(_unchanged, mesh))
+    return run(spread, None, put(mesh, np.tile(values, (mesh.size, 1)), 0), fixed=(_unchanged, mesh))
 
 
 def target_of(mesh: Mesh) -> targets.Target:
@@ -58,24 +61,16 @@ def target_of(mesh: Mesh) -> targets.Target:
     return least
 
 
-def _check_agreement(mesh: Mesh, tree: Any) -> None:
-    """Processes that hold different arrays would get a mixture of each other's results."""
-    leaves = [np.abs(np.nan_to_num(np.ravel(leaf).astype(float))) for leaf in jax.tree.leaves(tree)]
-    digest = np.array([np.log1p(leaf) @ np.linspace(1, 2, len(leaf)) for leaf in leaves])
-    digests = _exchange(mesh, digest)
-    # Hosts of different kinds may round differently.
-    if not np.allclose(digests, digests[0], rtol=1e-9, atol=1e-7):
-        raise InputError(
-            "The processes were given different data, parameters or seeds. Make the same call in each, or "
-            "pass devices=jax.local_devices() to let each work alone."
-        )
+def check_agreement(mesh: Mesh, tree: Any) -> None:
+    """Refuse host values that differ among the processes."""
+    if mesh.is_multi_process:
+        agreement.check(tree, functools.partial(_exchange, mesh))
 
 
 def place(mesh: Mesh, tree: Any, axis: int | None = None) -> Any:
-    """Put host arrays on the devices, whole or split along an axis. Every process has them all."""
-    if mesh.is_multi_process and jax.tree.leaves(tree):
-        _check_agreement(mesh, tree)
-    return _put(mesh, tree, axis)
+    """Put host arrays on the devices, whole or split along an axis. Every process must have the same."""
+    check_agreement(mesh, tree)
+    return put(mesh, tree, axis)
 
 
 def _gather(results: Any) -> Any:

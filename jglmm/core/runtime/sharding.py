@@ -14,21 +14,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jglmm.core.estimators import solve
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Problem
-from jglmm.core.runtime.devices import place
+from jglmm.core.runtime.devices import check_agreement, put
 
 
 def distribute(mesh: Mesh, problem: Problem) -> Problem:
     """A problem that was laid out in `mesh.size` shards, on the devices."""
+    check_agreement(mesh, problem)
 
     def split(part: Any, *names: str) -> Any:
         return part and dataclasses.replace(
-            part, **{name: place(mesh, getattr(part, name), axis=-1) for name in names}
+            part, **{name: put(mesh, getattr(part, name), axis=-1) for name in names}
         )
 
     complement = split(problem.layout.complement, "column", "entry", "place")
     layout = dataclasses.replace(split(problem.layout, "level"), complement=complement)
     problem = dataclasses.replace(split(problem, "y", "X", "Z", "weights", "offset", "trials"), layout=layout)
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else place(mesh, leaf), problem)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else put(mesh, leaf), problem)
 
 
 def maximise_on(mesh: Mesh, problem: Problem, settings: Settings) -> Solution:

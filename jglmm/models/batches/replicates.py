@@ -59,6 +59,7 @@ class _Batch:
         self.problem = model.problem(self.structure)
         point = read_start(model, self.structure, self.problem, start)
         self.settings = dataclasses.replace(settings, start=point)
+        devices.check_agreement(mesh, len(responses.labels))
         self.placed = devices.place(mesh, (self.problem, self.settings))
 
         count, columns, effects = len(responses.labels), len(model.frame.columns), sum(model.widths)

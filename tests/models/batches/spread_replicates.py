@@ -37,6 +37,12 @@ def disagreement():
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         address = f"127.0.0.1:{sys.argv[1]}"
-        jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+        jax.distributed.initialize(
+            address,
+            2,
+            int(sys.argv[2]),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
     result = {"devices": jax.device_count(), "numbers": numbers(), "disagreement": disagreement()}
     sys.stdout.write(json.dumps(result) + "\n")
