@@ -163,8 +163,8 @@ def over_signs(
     _, follows, lag = _neighbours(correlation, weights > 0)
     gapped, mild = (lag > 1).sum(), correlation.first_kappa()
     twice = gapped > jnp.where(correlation.longest > _SHORT, _GAPPED * follows.sum(), 0)
-    # As a jitted function the search is traced once, for its shapes and for its one call.
-    search = jax.jit(search)
+    # Jitted, the search is traced once, for its shapes and for its one call. Inlined, it may pause.
+    search = jax.jit(search, inline=True)
 
     def attempt(state: tuple[Array, Array, Result]) -> tuple[Array, Array, Result]:
         count, start, best = state

@@ -60,7 +60,7 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
     )
 
     def fill(index: Array, matrix: Array) -> Array:
-        may_pause(size, directions=index)
+        may_pause(size, repeats_setup=True, directions=index)
         index = jnp.where(index < columns, index, index - columns + len(X))
         change = skew * moved[index]
         if of_weights is not None:

@@ -45,28 +45,29 @@ class _Steps:
     later run that is short is a single call."""
 
     def __init__(self, traced: Any, whole: Compiled, wait: Callable[[Any], Any]) -> None:
-        self._program, self._tree = resumable.Resumable(traced.jaxpr), jax.tree.structure(traced.out_info)
-        self._step, self._wait = whole.alike(self._program.step, donated=(0,)), wait
+        program, self._tree = resumable.Resumable(traced.jaxpr), jax.tree.structure(traced.out_info)
+        self._outline, self._step, self._wait = program.outline, whole.alike(program.step, donated=(0,)), wait
         self._turns = np.int64(1)
 
     def __call__(self, *arguments: Any) -> Any:
-        program, leaves = self._program, jax.tree.leaves(arguments)
+        (kinds, shown, end), leaves = self._outline, jax.tree.leaves(arguments)
         # Arrays that move from call to call must lie as they did, or the program is compiled again.
         home = next(
             (leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed), None
         )
         if isinstance(home, jax.sharding.NamedSharding):
             home = jax.sharding.NamedSharding(home.mesh, jax.sharding.PartitionSpec())
-        leaves, saved, place = jax.device_put(leaves, home), program.blank(), 0
+        leaves, saved, place = jax.device_put(leaves, home), [np.zeros(*kind) for kind in kinds], 0
         while True:
             turns, began = self._turns, time.perf_counter()
             saved, *ended = self._step(jax.device_put(saved, home), leaves, np.int64(place), turns)
             place, left = self._wait(ended)
             self._turns = np.int64(max(_SECONDS * (turns - left) / (time.perf_counter() - began), 1))
-            if place == program.end:
-                return jax.tree.unflatten(self._tree, program.results(saved, leaves))
+            if place == end:
+                return jax.tree.unflatten(self._tree, saved[len(saved) - self._tree.num_leaves :])
             if watcher := _watcher.get():
-                watcher(program.shown(saved, int(place)))
+                begun = [numbers for first, numbers in shown if place >= first]
+                watcher([{label: np.array(saved[at]) for label, at in own.items()} for own in begun])
 
 
 class Stepped:

@@ -14,7 +14,7 @@ from jax import lax
 
 import jglmm
 from jglmm.core.runtime import batching, devices, programs, steps
-from jglmm.core.runtime.resumable import may_pause
+from jglmm.core.runtime.resumable import Resumable, may_pause
 from jglmm.datasets import load
 from jglmm.models import progress
 
@@ -96,6 +96,37 @@ def test_members_of_a_batch_end_at_their_own_turn():
     assert len(pauses) == 111 + 9 - 1
 
 
+def around(starts):
+    """The paths of all numbers up to `starts`, in a loop that has no mark of its own."""
+    return lax.fori_loop(1, starts + 1, lambda start, total: total + collatz(start)["total"], 0)
+
+
+@pytest.mark.usefixtures("every_turn")
+def test_a_loop_pauses_inside_another():
+    totals = np.cumsum([0, *(by_hand(start)["total"] for start in range(1, 8))])
+    turns = sum((count := by_hand(start)["count"]) + count % 10 for start in range(1, 8))
+    found, pauses = with_pauses(programs.run, around, np.int64(7))
+    assert (found, len(pauses)) == (totals[7], turns - 1)
+    assert pauses[-1][0]["count"] == by_hand(7)["count"]
+    assert programs.run(jax.vmap(around), np.array([3, 0, 7])).tolist() == totals[[3, 0, 7]].tolist()
+
+
+@pytest.mark.usefixtures("every_turn")
+def test_a_setup_is_repeated_instead_of_saved():
+    def sums(count):
+        def add(index, total):
+            may_pause(1000, repeats_setup=True, index=index)
+            return total + squares[index]
+
+        squares = (jnp.arange(1000) + count) ** 2
+        return lax.fori_loop(0, count, add, 0)
+
+    found, pauses = with_pauses(programs.run, sums, np.int64(10))
+    assert found == sum(number**2 for number in range(10, 20))
+    assert [loops[0]["index"] for loops in pauses] == [4, 8]
+    assert all(shape == () for shape, _ in Resumable(jax.make_jaxpr(sums)(10)).outline.saved)
+
+
 def test_a_run_that_proved_short_is_one_call(every_turn, monkeypatch):
     monkeypatch.setattr(steps, "_SECONDS", 1e9)
     assert [len(with_pauses(programs.run, collatz, np.int64(27))[1]) for _ in range(2)] == [1, 0]
@@ -130,8 +161,8 @@ def remarks_of(monkeypatch):
 def test_a_fit_is_the_same_wherever_it_pauses(monkeypatch, compilations, capsys):
     remarks, data = remarks_of(monkeypatch), load("cbpp")
     cut = jglmm.fit(COUNTS, data, "binomial", progress=True)
-    # The start, each iteration, and the Hessian's five directions.
-    assert len(remarks) == 1 + cut.diagnostics["iterations"] + 5 - 1
+    # After the start, each iteration, and four of the Hessian's five directions.
+    assert len(remarks) == 1 + cut.diagnostics["iterations"] + 1
     assert remarks[0].startswith("iteration 0, log-likelihood -")
     last = f"iteration {cut.diagnostics['iterations']}, log-likelihood {cut.loglik:.3f}"
     assert remarks[-1] == f"{last}, standard errors"
