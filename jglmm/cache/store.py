@@ -5,7 +5,7 @@ import functools
 import pickle
 import uuid
 import zlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -25,19 +25,18 @@ def _link_lapack(platform: str) -> None:
     jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=(platform,))
 
 
-def _load(content: bytes, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
-    executable, results, platform, number = pickle.loads(zlib.decompress(content))
+def _load(content: bytes, arguments: tuple[Any, ...]) -> tuple[steps.Plan | None, jax.stages.Compiled]:
+    plan, executable, results, platform, number = pickle.loads(zlib.decompress(content))
     devices = [device for device in jax.local_devices(backend=platform) if device.id == number]
     _link_lapack(platform)
-    return serialize_executable.deserialize_and_load(
-        executable, jax.tree.structure((arguments, {})), results, platform, devices
-    )
+    given = jax.tree.structure((plan.first(arguments) if plan else arguments, {}))
+    return plan, serialize_executable.deserialize_and_load(executable, given, results, platform, devices)
 
 
-def _dump(compiled: Any) -> bytes:
+def _dump(plan: steps.Plan | None, compiled: Any) -> bytes:
     executable, _, results = serialize_executable.serialize(compiled)
     (device,) = compiled.runtime_executable().local_devices()
-    return zlib.compress(pickle.dumps((executable, results, device.platform, device.id)), 1)
+    return zlib.compress(pickle.dumps((plan, executable, results, device.platform, device.id)), 1)
 
 
 class Store:
@@ -48,7 +47,7 @@ class Store:
 
     def fetch(
         self, program: steps.Stepped, arguments: tuple[Any, ...], placement: Hashable
-    ) -> jax.stages.Compiled | None:
+    ) -> Callable[..., Any] | None:
         """The executable, loaded or else compiled and stored; None if it cannot be kept here."""
         if jax.process_count() > 1:
             return None
@@ -58,23 +57,26 @@ class Store:
             path = self._folder / f"{name}.jglmm"
             if content := files.read(path):
                 with contextlib.suppress(Exception):
-                    return _load(content, arguments)
+                    return program.join(*_load(content, arguments))
             traced = program.trace(*arguments)
             # The structure of the results is stored too, so it may hold no closure.
             keys.describe(jax.tree.structure(traced.out_info))
         except keys.UnnamableError:
             return None
-        # A program that runs in steps needs its trace, and one with effects calls back into this process.
-        if steps.is_long(traced) or traced.jaxpr.effects or not files.is_writable(self._folder):
+        # A program with effects calls back into this process.
+        if traced.jaxpr.effects or not files.is_writable(self._folder):
             return None
-        return self._build(whole, arguments, path)
+        plan, compiled = program.divide(traced)
+        return program.join(plan, self._build(plan, compiled, arguments, path))
 
-    def _build(self, whole: Compiled, arguments: tuple[Any, ...], path: Path) -> jax.stages.Compiled:
+    def _build(
+        self, plan: steps.Plan | None, compiled: Compiled, arguments: tuple[Any, ...], path: Path
+    ) -> jax.stages.Compiled:
         # An executable that JAX has loaded is serialised without its kernels, and then fails when it is run.
         # Under a new name the function is never found in JAX's cache.
         name = f"jglmm_{uuid.uuid4().hex}"
-        executable = whole.named(name).executable(*arguments)
+        executable = compiled.named(name).executable(*(plan.first(arguments) if plan else arguments))
         jax_cache.discard(self._folder, name)
         with contextlib.suppress(Exception):
-            files.write(path, _dump(executable))
+            files.write(path, _dump(plan, executable))
         return executable

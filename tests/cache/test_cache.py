@@ -20,6 +20,7 @@ import jglmm
 from jglmm.cache import jax_cache
 from jglmm.core.families.registry import resolve
 from jglmm.core.runtime import compilation, programs, steps
+from jglmm.models import progress
 
 pytestmark = pytest.mark.filterwarnings("error:Error .* persistent compilation cache")
 Y, ETA = np.array([0.0, 1.0, 2.0]), np.array([0.5, 1.0, 1.5])
@@ -138,10 +139,22 @@ def test_a_users_function_is_never_taken_for_another(folder, monkeypatch):
     assert len(list(folder.glob("*-cache"))) == 2
 
 
-def test_a_program_that_runs_in_steps_is_left_to_do_so(folder, monkeypatch):
-    monkeypatch.setattr(steps, "is_long", lambda _: True)
-    assert_allclose(kernel(), POISSON)
-    assert not list(folder.glob("*.jglmm"))
+@pytest.mark.parametrize("device", [None, pytest.param(0, marks=pytest.mark.exhaustive)])
+def test_a_program_that_runs_in_steps_is_kept_too(folder, monkeypatch, device):
+    monkeypatch.setattr(steps, "_LONG", 0)
+    monkeypatch.setattr(steps, "_SECONDS", 0.0)
+    data, pauses = jglmm.datasets.load("Dyestuff"), []
+    monkeypatch.setattr(progress, "_at_pause", lambda loops: pauses.append(loops) or "")
+    # The design is unbalanced, so that its search takes some steps.
+    arguments = {"data": data[3:], "devices": None if device is None else jax.devices()[device]}
+    first, count = jglmm.fit("Yield ~ (1 | Batch)", **arguments), len(pauses)
+
+    jglmm.enable_cache(folder)
+    monkeypatch.delattr(steps.Stepped, "divide")
+    second = jglmm.fit("Yield ~ (1 | Batch)", **arguments)
+    assert second.converged
+    assert second.loglik == first.loglik
+    assert len(pauses) == 2 * count == 2 * first.diagnostics["iterations"] > 0
 
 
 def test_threads_fill_the_cache_together(folder):
