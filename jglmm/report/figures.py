@@ -10,7 +10,8 @@ from jglmm.errors import InputError, check_choice
 from jglmm.inference.intervals.requests import check_level
 
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
-MOST_LABELS, _MOST_COLUMNS = 60, 3
+MOST_LABELS, _MOST_ACROSS, _MOST_COLUMNS = 60, 12, 3
+_LEAST_WIDTH = 2.4
 
 
 def given_options(kind: Any, applies: Mapping[str, Collection[str]], **options: Any) -> dict[str, Any]:
@@ -51,6 +52,40 @@ def panels_for(ax: Any, count: int, height: float = 3.8) -> list[Any]:
     rows = math.ceil(count / columns)
     figure = pyplot.figure(figsize=(max(5.6, 3.6 * columns), height * rows), layout="constrained")
     return [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+
+
+def finished(panels: list[Any], ax: Any) -> Any:
+    """One panel, or an array of several. A figure that is not the user's grows to hold its labels."""
+    if ax is None:
+        figure, (rows, columns) = panels[0].figure, panels[0].get_gridspec().get_geometry()
+        needs = np.zeros((rows * columns, 2))
+        needs[: len(panels)] = [_room(axes) for axes in panels]
+        widths, heights = needs.T.reshape(2, rows, columns)
+        needed = widths.max(axis=0).sum(), heights.max(axis=1).sum()
+        figure.set_size_inches(np.maximum(figure.get_size_inches(), needed))
+    return panels[0] if len(panels) == 1 else np.array(panels)
+
+
+def _room(axes: Any) -> tuple[float, float]:
+    """The inches that a panel needs. The layout makes margins for ticks, but lets a long title overhang."""
+    from matplotlib.text import Text
+    from matplotlib.ticker import FixedLocator
+
+    def size(*artists: Any) -> np.ndarray:
+        boxes = [artist.get_window_extent().size for artist in artists]
+        return np.max([(0, 0), *boxes], axis=0) / axes.figure.dpi
+
+    titles = [child for child in axes.get_children() if isinstance(child, Text)]
+    inside, beside = max(_LEAST_WIDTH, size(axes.xaxis.label, *titles)[0]), size(*axes.get_yticklabels())[0]
+    if isinstance(axes.xaxis.get_major_locator(), FixedLocator):
+        names = axes.get_xticklabels()[:_MOST_ACROSS]
+        inside = max(inside, len(names) * (size(*names)[0] + 0.1))
+    if (legend := axes.get_legend()) is not None:
+        if legend.get_window_extent().x0 >= axes.get_window_extent().x1:
+            beside += size(legend)[0] + 0.1
+        else:
+            inside = max(inside, size(legend)[0] + 0.5)
+    return inside + beside + 0.5, size(axes.yaxis.label)[1] + 0.8
 
 
 def scatter(axes: Any, x: np.ndarray, y: np.ndarray) -> None:

@@ -10,7 +10,7 @@ from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
 from jglmm.inference.mixtures.fitted import FittedMixture, criteria
 from jglmm.inference.mixtures.prediction import predict
-from jglmm.report.figures import GUIDE, given_options, height_for, panels_for, plain_text, scatter
+from jglmm.report.figures import GUIDE, finished, given_options, height_for, panels_for, plain_text, scatter
 
 _BINS = 30
 
@@ -149,4 +149,4 @@ def plot(
     _PLOTS[kind](mixture, axes, **options)
     if not mixture.estimates.converged:
         axes.annotate("NOT CONVERGED", (0.98, 0.03), xycoords="axes fraction", color="C3", ha="right")
-    return axes
+    return finished([axes], ax)

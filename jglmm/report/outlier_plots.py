@@ -7,7 +7,7 @@ import pandas as pd
 
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import all_parameters, choose_parameters
-from jglmm.report.figures import GUIDE, panels_for, plain_text
+from jglmm.report.figures import GUIDE, finished, panels_for, plain_text
 
 _LABELLED = 3
 
@@ -26,7 +26,7 @@ def path(fit: Fitted, estimates: pd.DataFrame, row: Any, parameters: Any, ax: An
             axes.axhline(centre, **GUIDE)
             axes.axhspan(centre - 2 * se, centre + 2 * se, color="0.92", zorder=0)
         axes.set(xlabel=f"Factor K on row {plain_text(row)}", ylabel=plain_text(parameter.label))
-    return panels[0] if len(panels) == 1 else np.array(panels)
+    return finished(panels, ax)
 
 
 def spikes(values: pd.Series, name: str, ax: Any) -> Any:
@@ -42,4 +42,4 @@ def spikes(values: pd.Series, name: str, ax: Any) -> Any:
             )
     axes.set(xlabel="Position", ylabel=plain_text(name))
     axes.locator_params(axis="x", integer=True)
-    return axes
+    return finished([axes], ax)

@@ -24,6 +24,7 @@ from jglmm.inference.uncertainty.information import (
 from jglmm.report.figures import (
     GUIDE,
     MOST_LABELS,
+    finished,
     given_options,
     height_for,
     import_pyplot,
@@ -216,4 +217,4 @@ def draw(fit: Fitted, kind: str, ax: Any, options: dict[str, Any], retrace: Retr
         panels = panels_of(fit, ax, **options)
     if not fit.converged:
         panels[0].annotate("NOT CONVERGED", (0.98, 0.03), xycoords="axes fraction", color="C3", ha="right")
-    return panels[0] if len(panels) == 1 else np.array(panels)
+    return finished(panels, ax)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jglmm.inference.selected import Selected
-from jglmm.report.figures import GUIDE, panels_for, plain_text
+from jglmm.report.figures import GUIDE, finished, panels_for, plain_text
 
 MOST_LABELS = 10
 _NAMES = {"aic": "AIC", "bic": "BIC", "ebic": "Extended BIC", "cv": "Cross-validated deviance"}
@@ -33,4 +33,4 @@ def plot_selection(selection: Selected, ax: Any) -> np.ndarray:
         axes.set(xscale="log", xlabel="λ")
         if math.isfinite(selection.lambda_):
             axes.axvline(selection.lambda_, linestyle="--", **GUIDE)
-    return np.array([left, right])
+    return finished([left, right], ax)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jglmm.report.figures import panels_for, plain_text
+from jglmm.report.figures import finished, panels_for, plain_text
 
 # The ticks are at whole powers of ten, near these shares of the tree's height.
 _TICKS = np.array([0.2, 0.35, 0.5, 0.7, 1.0])
@@ -26,4 +26,4 @@ def plot_tree(linkage: np.ndarray, names: Sequence[str], ax: Any) -> Any:
     digits = np.unique(np.floor(1 / (_TICKS * linkage[-1, 2]) - 1))
     axes.set_xticks(tree_height(digits), [f"$10^{{-{power:.0f}}}$" if power else "1" for power in digits])
     axes.set(xlim=(0, 1.03 * tree_height(digits)[0]), xlabel="Largest p-value within the group (unadjusted)")
-    return axes
+    return finished([axes], ax)
