@@ -52,7 +52,8 @@ def require_x64() -> None:
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise InputError(
             'jglmm.core needs 64-bit numbers. Call jax.config.update("jax_enable_x64", True) first, or '
-            "work inside `with jax.enable_x64(True):`."
+            "put `with jax.enable_x64(True):` around the outermost call of jit or grad. Inside a function "
+            "that they transform it is not enough; docs/core.md has a wrapper for that."
         )
 
 
