@@ -2,7 +2,8 @@
 
 The `python` blocks of a page run in order, as one script. A `text` block directly below one is its output.
 A block that needs more than one ordinary machine says so in its first line, as in
-`# Not run by the tests: it needs several hosts.`, and is only compiled.
+`# Not run by the tests: it needs several hosts.`, and is only compiled. One that gives a
+`DataWarning` says so in a comment that begins with that word.
 
 `python tests/test_docs.py` remakes docs/images from the pages' code.
 """
@@ -18,6 +19,8 @@ from urllib.parse import unquote
 import jax
 import matplotlib.pyplot as plt
 import pytest
+
+import jglmm
 
 ROOT = Path(__file__).resolve().parents[1]
 README, IMAGES = ROOT / "README.md", ROOT / "docs" / "images"
@@ -105,7 +108,8 @@ def run(page, folder):
             program = compile("\n" * (line - 1) + code, str(page), "exec")
             if LEFT_OUT.match(code):
                 continue
-            with contextlib.redirect_stdout(io.StringIO()) as stream:
+            warned = pytest.warns(jglmm.DataWarning) if "# DataWarning" in code else contextlib.nullcontext()
+            with warned, contextlib.redirect_stdout(io.StringIO()) as stream:
                 exec(program, variables)
             printed = stream.getvalue()
             assert output is None or printed.split() == output.split(), f"{page}:{line} prints\n{printed}"

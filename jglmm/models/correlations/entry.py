@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jglmm.dialects import entry_point, result_type
-from jglmm.errors import ConvergenceWarning, InputError, warn
+from jglmm.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jglmm.inference.testing.multiplicity import holm
 from jglmm.inference.testing.ratios import simulated_p_value
 from jglmm.models.correlations.independence import Ratio, read_responses
+from jglmm.models.correlations.residuals import residual_warning
 from jglmm.models.multivariate import make_fit
 from jglmm.models.result import Fit
 from jglmm.report.tree_plot import plot_tree, tree_height
@@ -125,10 +126,12 @@ class CorrelationTests:
         return plot_tree(self.linkage, self.responses, ax)
 
 
-def _warn(ratios: Iterable[Ratio]) -> None:
+def _warn(ratios: Sequence[Ratio]) -> None:
     """A response's own fit is in many pairs, and warns once."""
     for message in dict.fromkeys(message for ratio in ratios for message in ratio.messages):
         warn(message, ConvergenceWarning)
+    if caution := residual_warning({name: fit for ratio in ratios for name, fit in ratio.separate.items()}):
+        warn(caution, DataWarning)
 
 
 @entry_point
@@ -147,7 +150,8 @@ def correlation_test(
         dispersion, covariance, solver, missing, max_iter, tol, seed, optimizer, progress and env; and the
         `devices` to share the replicates among.
 
-    If a fit fails there is a `ConvergenceWarning`, and the statistic is NaN.
+    If a fit fails there is a `ConvergenceWarning`, and the statistic is NaN. The test assumes that the
+    residuals of different responses are independent, and there is a `DataWarning` if they correlate.
     """
     study = read_responses(formulas, data, family, bartlett, options)
     ratio = study.ratio(study.joint(range(len(formulas))))

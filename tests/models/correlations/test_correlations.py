@@ -52,7 +52,8 @@ def school_loglik(bdf, coef, gamma, sigma):
 @pytest.fixture(scope="module")
 def schools():
     bdf = jglmm.datasets.load("bdf")
-    return bdf, correlation_test(SCHOOLS, bdf, reml=False)
+    with pytest.warns(jglmm.DataWarning, match="residuals correlate"):
+        return bdf, correlation_test(SCHOOLS, bdf, reml=False)
 
 
 def test_table_2_6_lies_on_the_boundary_and_below_our_maximum(schools):
