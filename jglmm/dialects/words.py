@@ -119,7 +119,12 @@ VALUES = {
         (r"kr", "", "Write ddf='kenward_roger'."),
         (r"asymptotic|lme4|z", "", "Write ddf='normal'."),
     ),
-    "type": ((r"I{2,3}|[23]|marginal", "", "Give it as a number; nlme's 'marginal' is type=3."),),
+    "type": (
+        (r"I{1,3}|[123]|sequential|marginal", "", "Give it as a number: sequential is 1, and marginal 3."),
+    ),
+    "factors": (
+        (r".*[~|*].*", "pairwise", "Give the names as a list, and pairwise=True for the differences."),
+    ),
     "adjust": ((r"BH|fdr_bh", "family", "Write adjust='fdr'."),),
     "scale": ((r"lp|linear", "", "Write scale='link'."), (r"mean", "", "Write scale='response'.")),
 }

@@ -76,6 +76,8 @@ def test_the_advice_suits_the_function(function, options, advice):
         ("emmeans", {"specs": "Days"}, "Write factors=."),
         ("confint", {"method": "boot"}, "method='bootstrap'"),
         ("anova", {"ddf": "Kenward-Roger"}, "Write ddf='kenward_roger'."),
+        ("anova", {"type": "sequential"}, "sequential is 1"),
+        ("emmeans", {"factors": "pairwise ~ Days"}, "pairwise=True"),
         ("r2", {"tolerance": 1}, "It takes no arguments."),
     ],
 )
