@@ -86,11 +86,6 @@ def _factors(predictors: Mapping[str, Predictor], terms: list[set[str]]) -> set[
     return {n for n, p in predictors.items() if isinstance(p.value, Grouping) or is_switch(n, p.value)}
 
 
-def _coded(frame: Frame, terms: Iterable[Term], predictors: Mapping[str, Predictor]) -> np.ndarray:
-    """The coordinates of the terms' columns."""
-    return _coordinates(frame, build_matrix(terms, predictors, len(frame.index), "The recoded matrix").values)
-
-
 def _over_all_levels(columns: np.ndarray, coefficients: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The coefficients of some independent columns, as functions of an effect for each of the `levels`."""
     weights, sizes = coefficients @ levels, np.linalg.norm(columns, axis=0)[:, None]
@@ -150,7 +145,15 @@ def term_functions(frame: Frame, kind: int, metric: np.ndarray | None = None) ->
     predictors = {name: _standard(p) for name, p in coding.fixed_predictors(frame.variables)[0].items()}
     members = [set(term) for term in terms.values()]
     factors = _factors(predictors, members)
-    plain = _coded(frame, terms.values(), predictors)
+    whitened = frame.whitened_columns()
+    products = whitened @ whitened.T
+
+    def coordinates(own: Iterable[Term], coded: Mapping[str, Predictor]) -> np.ndarray:
+        return np.linalg.solve(
+            products, whitened @ build_matrix(own, coded, len(frame.index), "The recoded matrix").values
+        )
+
+    plain = coordinates(terms.values(), predictors)
     owner = np.repeat(np.arange(len(members)), [len(own) for own in coding.term_columns.values()])
     tolerance = 1e-7 if frame.aliased.any() else 0.0
     # For each term, the role of each column: 0 is adjusted for, 1 is tested and 2 comes after.
@@ -165,6 +168,6 @@ def term_functions(frame: Frame, kind: int, metric: np.ndarray | None = None) ->
     levels = plain[:, :0]
     if any(2 in role for role in roles.values()):
         full = {name: _in_full(p, name in factors) for name, p in predictors.items()}
-        levels = np.hstack([_coded(frame, [term], full) for term in terms.values()])
+        levels = np.hstack([coordinates([term], full) for term in terms.values()])
     main = np.array([len(own) < 2 for own in members], bool)[owner]
     return _type_3(plain, levels, roles, tolerance, bool(frame.aliased[main].any()))
