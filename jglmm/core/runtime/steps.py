@@ -89,6 +89,9 @@ class Stepped:
         if resumable.most_work(traced.jaxpr) <= _LONG:
             return None, self.whole
         program = resumable.Resumable(traced.jaxpr)
+        # NumPy cannot make a blank for one of JAX's own types, such as a random key.
+        if not all(isinstance(dtype, np.dtype) for _, dtype in program.outline.saved):
+            return None, self.whole
         plan = Plan(program.outline, jax.tree.structure(traced.out_info))
         return plan, self.whole.alike(program.step, donated=(0,))
 

@@ -127,6 +127,17 @@ def test_a_setup_is_repeated_instead_of_saved():
     assert all(shape == () for shape, _ in Resumable(jax.make_jaxpr(sums)(10)).outline.saved)
 
 
+@pytest.mark.usefixtures("every_turn")
+def test_a_program_that_would_save_a_key_runs_whole():
+    def draw(start):
+        key = jax.random.key(start)
+        return jax.random.bits(jax.random.fold_in(key, collatz(start)["count"]), dtype=np.uint32)
+
+    with programs.engine_settings():
+        expected = jax.random.bits(jax.random.fold_in(jax.random.key(6), 8), dtype=np.uint32)
+    assert with_pauses(programs.run, draw, np.int64(6)) == (expected, [])
+
+
 def test_a_run_that_proved_short_is_one_call(every_turn, monkeypatch):
     monkeypatch.setattr(steps, "_SECONDS", 1e9)
     assert [len(with_pauses(programs.run, collatz, np.int64(27))[1]) for _ in range(2)] == [1, 0]
