@@ -56,7 +56,7 @@ def test_a_looser_tolerance_takes_fewer_steps():
         ({"family": "gausian"}, "Unknown family"),
         ({"link": "logarithm"}, "Unknown link"),
         ({"method": "newton"}, "'newton'"),
-        ({"solver": "sparse"}, "Unknown solver"),
+        ({"solver": "cholmod"}, "Unknown solver"),
         ({"solver": "iterative"}, "two or more grouping factors"),
         ({"nodes": 5}, "quadrature only"),
         ({"method": "agq", "nodes": 5}, "needs no nodes"),

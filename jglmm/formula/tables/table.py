@@ -173,7 +173,7 @@ def suggestion(name: str, known: list[str]) -> str:
     folded = {visible(other).strip().casefold(): other for other in known}
     nearest = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
     # The nearest name to "1/vi" is "vi", which is not what was meant.
-    parts = {part.strip().casefold() for part in _OPERATOR.split(name[:100])} - {name.strip().casefold()}
+    parts = {part.strip().casefold() for part in _OPERATOR.split(name[:100])} - {name.strip("() ").casefold()}
     if parts & folded.keys() and parts.issuperset(nearest):
         return _NOT_A_NAME
     if nearest:
