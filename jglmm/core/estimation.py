@@ -56,6 +56,7 @@ def estimate(
     chains: int | None = None,
     draws: int | None = None,
     proposal: str | None = None,
+    m_step: str | None = None,
 ) -> Estimate:
     """Maximise `loglik`, or the restricted likelihood. Check `converged`: nothing is raised on values.
 
@@ -64,6 +65,6 @@ def estimate(
     its derivative is zero. The options are those of `jglmm.fit`; `seed` may be traced.
     """
     require_x64()
-    sampling = {"chains": chains, "draws": draws, "proposal": proposal}
+    sampling = {"chains": chains, "draws": draws, "proposal": proposal, "m_step": m_step}
     chosen = methods.resolve(methods.design_traits(design), method, nodes, reml, **sampling)
     return _estimate(design, methods.settings(chosen, tol, max_iter, optimizer, seed, _TOLERANCE), start)

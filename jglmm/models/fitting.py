@@ -39,6 +39,7 @@ def fit(
     chains: int | None = None,
     draws: int | None = None,
     proposal: str | None = None,
+    m_step: str | None = None,
     devices: Any = None,
     progress: bool | None = None,
     env: Mapping[str, Any] | None = None,
@@ -70,6 +71,7 @@ def fit(
     optimizer: an optax optimiser, which runs until it is near the maximum; Newton steps then finish.
     chains, draws, proposal: for "mcem" and "saem": the number of chains, the first sample's size, and
         "laplace" or "prior".
+    m_step: for "mcem": "accelerated", a Newton step on the likelihood; or "plain", EM's own.
     devices: one of JAX's devices, or a list of them over which the leading factor's levels are spread.
     progress: whether to show the time, the iterations and the log-likelihood; by default on a long fit in a
         terminal or notebook.

@@ -18,12 +18,12 @@ _ENTRIES = 40
 
 
 def _begin(problem: Problem, plan: iteration.Plan, seed: Any, start: Any) -> tuple[iteration.State, Any]:
-    state = iteration.begin(problem, plan, seed, start)
+    state = sampler.M_STEPS[plan.m_step].begin(problem, plan, seed, start)
     return state, result.user_parameters(problem, state.x)
 
 
 def _step(problem: Problem, plan: iteration.Plan, state: iteration.State, sweeps: Any) -> tuple[Any, Any]:
-    state = iteration.step(problem, plan, state, sweeps)
+    state = sampler.M_STEPS[plan.m_step].step(problem, plan, state, sweeps)
     return state, result.user_parameters(problem, state.x)
 
 
@@ -44,7 +44,8 @@ def sample(problem: Problem, settings: Settings, progress: bool | None) -> Solut
         while not state.done:
             sweeps = np.int64(max(_WORK / _sweep_work(problem, plan, int(state.leaps)), 1))
             state, parameters = launch(_step, problem, plan, state, sweeps)
-            before, draws = draws, int(state.batch.spent) * plan.chains * bool(problem.widths)
+            # A plain M-step may pass over its draws again.
+            before, draws = draws, max(draws, int(state.batch.spent) * plan.chains * bool(problem.widths))
             if int(state.iterations) == len(trace):
                 trace.append((*jax.device_get(parameters), draws))
             advance(draws - before, f"iteration {len(trace) - 1}, error {float(state.ascent.error):.3f} SE")

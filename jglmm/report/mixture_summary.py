@@ -52,8 +52,11 @@ def _criteria(mixture: FittedMixture) -> Table:
         ]
         for count, row in table.iterrows()
     ]
-    title = f"Fit (* chosen by {criterion.upper()})" if criterion else "Fit"
-    return Table(title, ["Components", "Parameters", "logLik", "AIC", "BIC", "ICL", "Status"], rows)
+    header = ["Components", "Parameters", "logLik", "AIC", "BIC", "ICL", "Status"]
+    if criterion == "survival":
+        rows = [[*row, f"{share:.0%}"] for row, share in zip(rows, table["survival"], strict=True)]
+        return Table("Fit (* the most that survived SEM)", [*header, "Survival"], rows)
+    return Table(f"Fit (* chosen by {criterion.upper()})" if criterion else "Fit", header, rows)
 
 
 def _components(mixture: FittedMixture) -> Table:

@@ -8,7 +8,8 @@ from jglmm.specification.options import is_linearised
 
 _OF_ROWS = ("formula", "data", "weights", "offset", "missing", "env")
 _OF_MODEL = (*_OF_ROWS, "family", "link", "dispersion", "correlation", "covariance", "solver")
-_OF_METHOD = ("method", "reml", "nodes", "max_iter", "tol", "optimizer", "chains", "draws", "proposal")
+_OF_SAMPLER = ("chains", "draws", "proposal", "m_step")
+_OF_METHOD = ("method", "reml", "nodes", "max_iter", "tol", "optimizer", *_OF_SAMPLER)
 
 
 def for_model(arguments: Mapping[str, Any], **replaced: Any) -> dict[str, Any]:

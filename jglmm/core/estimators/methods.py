@@ -63,7 +63,7 @@ def _likelihood(traits: Traits, method: str, nodes: int | None, reml: bool | Non
 
 
 def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, **sampling: Any) -> Method:
-    """The method for a user's options. `sampling` holds chains, draws and proposal, or None for them."""
+    """The method for a user's options. `sampling` holds the samplers' options, or None for them."""
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"The method {method!r} is not available. Choose one of: {', '.join(METHODS)}.")
     if nodes is not None and method != "agq":
@@ -72,7 +72,8 @@ def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, *
         raise InputError(f"reml must be True or False, not {reml!r}.")
     options = tuple((name, value) for name, value in sorted(sampling.items()) if value is not None)
     if options and method not in SAMPLED:
-        raise InputError(f"{options[0][0]} applies to the methods 'mcem' and 'saem'. Leave it out.")
+        served = "method='mcem'" if options[0][0] == "m_step" else "the methods 'mcem' and 'saem'"
+        raise InputError(f"{options[0][0]} applies to {served}. Leave it out.")
     if method == "schall" or (method == "auto" and traits.family.quasi):
         method = "pql"
     if method == "exact" and traits.widths and not traits.family.linear:

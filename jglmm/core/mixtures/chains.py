@@ -28,11 +28,12 @@ _SCALE = 0.58
 
 class Draws(NamedTuple):
     """z (draws of all chains, effects, levels). For each level: what the mean of h + log |R| lacks of the
-    estimated log-likelihood, and the share of proposals that were accepted."""
+    estimated log-likelihood, the share of proposals that were accepted, and that estimate."""
 
     z: Array
     entropy: Array
     acceptance: Array
+    loglik: Array
 
 
 def _propose(sampler: Sampler, centre: Centre, uniform: Array) -> tuple[Array, Array]:
@@ -71,7 +72,7 @@ def sample(problem: Problem, sampler: Sampler, key: Array, component: Component,
     paths = jax.vmap(lambda own: lax.scan(step, first, own)[1], out_axes=1)(uniforms)
     z, joint, ratio, accept = (values[burn_in:].reshape(-1, *values.shape[2:]) for values in paths)
     loglik = jax.nn.logsumexp(ratio, 0) - math.log(len(z))
-    return Draws(z, loglik - joint.mean(0) - centre.log_determinant, accept.mean(0, dtype=float))
+    return Draws(z, loglik - joint.mean(0) - centre.log_determinant, accept.mean(0, dtype=float), loglik)
 
 
 def average(problem: Problem, component: Component, centre: Centre, draws: Draws) -> Means:

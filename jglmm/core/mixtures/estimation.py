@@ -104,7 +104,9 @@ def _search(task: Task, plans: options.Plan, seed: Array, index: Array) -> searc
             state = search.advance(task, plan, jnp.asarray(_UNLIMITED), state)
             if plan.sampler is None:
                 return state
-            sample = functools.partial(search.sample, task, plan)
+            from jglmm.core.mixtures import sampling  # Here, so that other fits do not load it.
+
+            sample = functools.partial(sampling.sample, task, plan)
             return lax.while_loop(lambda s: s.stage == options.SAMPLE, sample, state)
 
         state = search.resume(plan, state)
@@ -178,6 +180,7 @@ def estimate_mixture(
     chains: int | None = None,
     draws: int | None = None,
     proposal: str | None = None,
+    m_step: str | None = None,
 ) -> MixtureEstimate:
     """Fit a mixture of `components` copies of the design's model. Nothing is raised on values.
 
@@ -199,7 +202,7 @@ def estimate_mixture(
     structure, components = design._structure, methods.whole_number(components, "components", 1)
     widths = [sum(factor.widths) for factor in structure.factors]
     plan = options.resolve(
-        design._distribution, widths, method, nodes, max_iter, tol, chains, draws, proposal
+        design._distribution, widths, method, nodes, max_iter, tol, chains, draws, proposal, m_step
     )
     codes, units = None, structure.factors[0].levels if widths else structure.rows
     if group is not None:

@@ -1,6 +1,7 @@
 """The mixture's log-likelihood and EM's Q function as one objective, and what can go wrong with them."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -64,6 +65,16 @@ def scales(task: Task, spread: Array) -> Array:
     return jnp.full(task.source.shape, spread).at[:, -logs:].set(2.0).ravel()
 
 
+def lower_bounds(task: Task) -> Array:
+    least = task.problem.distribution.least_dispersion
+    return jnp.full(task.source.shape, -jnp.inf).at[:, -2].set(math.log(least) if least else -jnp.inf).ravel()
+
+
+def ties(task: Task) -> Array:
+    """Each column stands for an entry of x, and marks the entries of the table that read it."""
+    return (task.source.reshape(-1, 1) == np.arange(len(task.free))) * task.free * 1.0
+
+
 def _posterior(joint: Array) -> tuple[Array, Array]:
     """From log(π f) by component and unit: the posterior probabilities, and each unit's log-density."""
     top = joint.max(0)
@@ -109,7 +120,7 @@ def _doubt(task: Task, densities: Array, posterior: Array, precision: Array) -> 
     return jnp.where(chance.any(), COLLAPSED, doubt)
 
 
-def _block_diagonal(parts: Array) -> Array:
+def block_diagonal(parts: Array) -> Array:
     count, size = parts.shape[:2]
     return (parts[:, :, None] * np.eye(count)[:, None, :, None]).reshape(count * size, -1)
 
@@ -122,7 +133,7 @@ def _curvature(task: Task, own: Array, proportions: Array, scores: Array, poster
     known = jnp.pad(own, ((0, 0), (0, 1), (0, 1))) - (weighted * task.counts) @ scores.mT
     flat = weighted.reshape(count * size, -1)
     last = np.eye(size)[-1]
-    return _block_diagonal(known) + (flat * task.counts) @ flat.T + jnp.kron(logits, np.outer(last, last))
+    return block_diagonal(known) + (flat * task.counts) @ flat.T + jnp.kron(logits, np.outer(last, last))
 
 
 @jax.jit
@@ -177,13 +188,12 @@ def evaluate(
     size = spread + 1e-6 * jnp.abs(components.beta).sum(1)
     fault = _fault(task, size, weights.sum(1), rows, precision)
     doubt = _doubt(task, densities, posterior, precision)
-    # Each column stands for an entry of x, and marks the entries of the table that read it.
-    ties = (task.source.reshape(-1, 1) == np.arange(len(x))) * task.free * 1.0
+    tied = ties(task)
     noise = 1e-10 + 1e-14 * (jnp.abs(totals) @ task.counts + jnp.vdot(shares, jnp.abs(normaliser[0])))
     return Evaluation(
         value,
-        -gradient.ravel() @ ties,
-        ties.T @ curvature @ ties,
+        -gradient.ravel() @ tied,
+        tied.T @ curvature @ tied,
         scales(task, spread) * (task.free & (fault == CONVERGED)),
         noise,
         Seen(centre.location, posterior, totals @ task.counts, precision, fault, doubt),

@@ -12,7 +12,7 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.mixtures.integrals import Grid, make_grid
 from jglmm.core.mixtures.task import is_exact
 from jglmm.core.numerics.pytree import pytree, static
-from jglmm.errors import InputError
+from jglmm.errors import InputError, check_choice
 
 METHODS = ("em", "sem", "saem", "gumbel", "mcem")
 # What a start does next.
@@ -23,17 +23,20 @@ PROPOSALS = {"laplace": 50, "prior": 500}
 _EM_STEPS = 5
 _TOLERANCE, _SAMPLING_TOLERANCE = 1e-12, 2e-3
 _ROUGH = np.float64(1e-7)
-_MOST_STEPS, _SAMPLING_STEPS = 200, 30
+_MOST_STEPS = 200
+# The most steps of MCEM, by its M-step.
+_SAMPLING_STEPS = {"accelerated": 30, "plain": 500}
 _MOST_POINTS = 100_000
 _FINER_NODES = {1: 41, 2: 19, 3: 13, 4: 9, 5: 7, 6: 5}
 
 
 class Sampler(NamedTuple):
-    """How `mcem` draws the effects."""
+    """How `mcem` draws the effects, and what it does with them."""
 
     chains: int
     draws: int
     proposal: str
+    m_step: str
 
 
 @pytree
@@ -46,7 +49,9 @@ class Plan:
     cooling: whether the drawn labels give way to the posterior probabilities, as in SAEM.
     sampling: whether the steps are MCEM's; only those read `sampler`.
     tolerance: the climb's goal for the squared Newton decrement, per row.
-    least_gain: MCEM ends once a step gains less log-likelihood than this, per parameter.
+    least_gain: MCEM ends once a step gains less log-likelihood than this, per parameter; with the plain
+        M-step, once less is left to gain.
+    least_share: if positive, a start ends when it draws a class with less than this share of the units.
     nodes: those of `grid` in each dimension.
     finer: a GLMM's grid for the information, which as a difference of moments needs more nodes.
     """
@@ -59,6 +64,7 @@ class Plan:
     sampling: Any
     tolerance: Any
     least_gain: Any
+    least_share: Any
     nodes: Any
     grid: Grid
     finer: Grid | None
@@ -85,13 +91,17 @@ def _size(nodes: int, width: int) -> int:
     return max(nodes**width, 512) if width else 1
 
 
+def _trace_length(steps: int) -> int:
+    return max(256, 1 << steps.bit_length())
+
+
 def padded_grid(nodes: int, width: int) -> Grid:
     return make_grid(nodes, width, _size(nodes, width))
 
 
-def _sampler(method: str, width: int, chains: Any, draws: Any, proposal: Any) -> Sampler | None:
+def _sampler(method: str, width: int, chains: Any, draws: Any, proposal: Any, m_step: Any) -> Sampler | None:
     if method != "mcem":
-        for name, value in {"chains": chains, "draws": draws, "proposal": proposal}.items():
+        for name, value in {"chains": chains, "draws": draws, "proposal": proposal, "m_step": m_step}.items():
             if value is not None:
                 raise InputError(f"{name} applies to method='mcem', not to {method!r}. Leave it out.")
         return None
@@ -100,10 +110,12 @@ def _sampler(method: str, width: int, chains: Any, draws: Any, proposal: Any) ->
     proposal = "laplace" if proposal is None else proposal
     if not isinstance(proposal, str) or proposal not in PROPOSALS:
         raise InputError(f"proposal must be 'laplace' or 'prior', not {proposal!r}.")
+    check_choice(m_step := "accelerated" if m_step is None else m_step, "m_step", _SAMPLING_STEPS)
     return Sampler(
         8 if chains is None else methods.whole_number(chains, "chains", 1),
         PROPOSALS[proposal] if draws is None else methods.whole_number(draws, "draws", 1),
         proposal,
+        m_step,
     )
 
 
@@ -117,6 +129,8 @@ def resolve(
     chains: int | None = None,
     draws: int | None = None,
     proposal: str | None = None,
+    m_step: str | None = None,
+    least_share: float = 0.0,
 ) -> Plan:
     """`widths` holds the number of effects a level for each factor."""
     if not isinstance(method, str) or method not in METHODS:
@@ -136,9 +150,9 @@ def resolve(
     draws_labels, width = method in ("sem", "saem"), sum(widths)
     if draws_labels and tol is not None:
         raise InputError(f"method={method!r} always takes max_iter steps, so it has no tol. Leave it out.")
-    sampler = _sampler(method, width, chains, draws, proposal)
+    sampler = _sampler(method, width, chains, draws, proposal, m_step)
     tol = methods.limits(tol, None, None, _SAMPLING_TOLERANCE if sampler else _TOLERANCE)[0]
-    most = _SAMPLING_STEPS if sampler else _MOST_STEPS
+    most = _SAMPLING_STEPS[sampler.m_step] if sampler else _MOST_STEPS
     most = most if max_iter is None else methods.whole_number(max_iter, "max_iter", 1)
     stochastic = draws_labels or sampler is not None
     steps = most if stochastic else min(most, _EM_STEPS)
@@ -155,12 +169,18 @@ def resolve(
         sampling=np.bool_(sampler is not None),
         tolerance=np.float64(_TOLERANCE if stochastic else tol),
         least_gain=np.float64(tol),
+        least_share=np.float64(least_share),
         nodes=np.int64(count),
         grid=make_grid(count, width, size),
         finer=None if exact else make_grid(more, width, size),
         sampler=sampler,
-        trace_length=max(256, 1 << most.bit_length()),
+        trace_length=_trace_length(most),
     )
+
+
+def with_steps(plan: Plan, steps: int) -> Plan:
+    """A stochastic plan with another number of steps."""
+    return dataclasses.replace(plan, steps=np.int64(steps), trace_length=_trace_length(steps))
 
 
 def count_starts(starts: int | None, method: str, components: int) -> int:

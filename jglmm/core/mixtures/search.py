@@ -7,7 +7,6 @@ method keeps its own estimate, which the climb only judges.
 The labels are the missing data. An M-step raises Q with the random effects integrated out.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,12 +16,11 @@ from jax import Array, lax
 
 from jglmm.core.likelihoods.first_guess import first_vector
 from jglmm.core.likelihoods.modes import first_mode
-from jglmm.core.mixtures import chains, likelihood, starts
-from jglmm.core.mixtures.centres import find_centre, first_modes
-from jglmm.core.mixtures.likelihood import CONVERGED, DUPLICATE, FAILED, UNFINISHED, Seen
+from jglmm.core.mixtures import likelihood, starts
+from jglmm.core.mixtures.centres import first_modes
+from jglmm.core.mixtures.likelihood import CONVERGED, DUPLICATE, EMPTY, FAILED, UNFINISHED, Seen
 from jglmm.core.mixtures.options import AVERAGE, CLIMB, DONE, MEASURE, PARTITION, RETURN, SAMPLE, STEP, Plan
 from jglmm.core.mixtures.task import Task, library
-from jglmm.core.mixtures.tiling import by_level
 from jglmm.core.numerics.pytree import select
 from jglmm.core.optimise import optimiser
 
@@ -97,11 +95,11 @@ def begin(task: Task, plan: Plan, seed: Array, index: Array) -> State:
     )
 
 
-def _key(state: State) -> Array:
+def step_key(state: State) -> Array:
     return jax.random.fold_in(jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.steps + 1)
 
 
-def _minimise(
+def minimise(
     task: Task, plan: Plan, state: State, x: Array, goal: Array, most: Array, record: Array, *objective: Any
 ) -> optimiser.Result:
     """Its extra is what was seen, the trace, and the place there for the next value, if they are recorded."""
@@ -112,13 +110,12 @@ def _minimise(
         trace = jnp.where(record & (jnp.arange(len(trace)) == place), at.extra.loglik, trace)
         return at._replace(extra=(at.extra, trace, place + 1))
 
-    least = task.problem.distribution.least_dispersion
-    lower = jnp.full(task.source.shape, -jnp.inf).at[:, -2].set(math.log(least) if least else -jnp.inf)
+    lower = likelihood.lower_bounds(task)
     place = jnp.maximum(jnp.isfinite(state.trace).sum() - (state.stage == CLIMB), 0)
-    return optimiser.minimise(evaluate, x, (state.seen, state.trace, place), lower.ravel(), goal, most)
+    return optimiser.minimise(evaluate, x, (state.seen, state.trace, place), lower, goal, most)
 
 
-def _fault(result: optimiser.Result) -> Array:
+def fault_of(result: optimiser.Result) -> Array:
     valid = jnp.isfinite(result.evaluation.value + result.decrement)
     return jnp.where(valid, result.evaluation.extra[0].fault, FAILED)
 
@@ -129,7 +126,7 @@ def _labels(plan: Plan, state: State) -> Array:
     SAEM draws for the first quarter of its steps, is EM for the last, and cools evenly between them.
     """
     posterior = state.seen.posterior
-    chance = jax.random.uniform(_key(state), posterior.shape[1:])
+    chance = jax.random.uniform(step_key(state), posterior.shape[1:])
     reached = jnp.cumsum(posterior, axis=0)
     drawn = (chance * reached[-1] >= reached).sum(0) == jnp.arange(len(posterior))[:, None]
     heat = jnp.where(plan.cooling, jnp.clip(1.5 - 2 * (state.steps + 1) / plan.steps, 0, 1), plan.stochastic)
@@ -152,12 +149,14 @@ def _move(task: Task, plan: Plan, burst: Array, state: State) -> State:
     allowed = jnp.minimum(plan.climbs - state.climbs, burst)
     most = jnp.where(climb, allowed, jnp.array(_NEWTON_STEPS)[state.stage] * (1 + plan.stochastic))
     goal = jnp.where(climb, plan.tolerance * task.problem.rows, jnp.array(_GOALS)[state.stage])
-    record = climb & ~plan.stochastic
-    result = _minimise(task, plan, state, x, goal, most, record, _labels(plan, state), partition | step)
-    (seen, trace, _), fault = result.evaluation.extra, _fault(result)
+    record, labels = climb & ~plan.stochastic, _labels(plan, state)
+    result = minimise(task, plan, state, x, goal, most, record, labels, partition | step)
+    (seen, trace, _), fault = result.evaluation.extra, fault_of(result)
+    small = task.active & (labels @ task.counts / task.counts.sum() < plan.least_share)
+    fault = jnp.where(step & small.any(), jnp.maximum(fault, EMPTY), fault)
 
-    # Drawn labels that spoil a component are rejected, and so is a mean of iterates that does.
-    rejected = (fault != CONVERGED) & plan.stochastic & (step | average)
+    # Drawn labels that spoil a component are rejected, unless components may die. So is such a mean.
+    rejected = (fault != CONVERGED) & plan.stochastic & ((step & (plan.least_share == 0)) | average)
     x, seen = select(rejected, (state.x, state.seen), (result.x + climb * result.move, seen))
     steps, climbs = state.steps + step, state.climbs + climb * result.iterations
     trace = jnp.where((partition | step) & (jnp.arange(len(trace)) == steps), seen.loglik, trace)
@@ -215,38 +214,6 @@ def resume(plan: Plan, state: State) -> State:
     again = (state.stage == DONE) & (state.status <= DUPLICATE)
     trace = library(state.trace).where((again & (plan.entry == CLIMB))[..., None], math.nan, state.trace)
     return state._replace(stage=state.stage + again * (plan.entry - DONE), trace=trace)
-
-
-def sample(task: Task, plan: Plan, state: State) -> State:
-    """One step of MCEM, if the start is at that stage: draw the effects, and maximise the bound that
-    they give over all parameters. The labels are summed out exactly."""
-    assert plan.sampler is not None
-    problem, sampling = task.problem, state.stage == SAMPLE
-    components = likelihood.components_at(task, state.x)
-    centres = jax.vmap(functools.partial(find_centre, problem))(components, state.seen.modes)
-    keys = jax.random.split(_key(state), len(task.active))
-    draws = jax.vmap(functools.partial(chains.sample, problem, plan.sampler))(keys, components, centres)
-    least, never = plan.least_gain * task.free.sum(), jnp.array(False)
-    result = _minimise(
-        task, plan, state, state.x, 0.1 * least, 12 * sampling, never, state.labels, never, draws
-    )
-    seen, fault, steps = result.evaluation.extra[0], _fault(result), state.steps + 1
-
-    # Half the squared length of the step, in standard errors, is what it gained.
-    move = result.x - state.x
-    settled = result.converged & (0.5 * move @ result.evaluation.curvature @ move < least)
-    shares = task.to_levels(seen.posterior * task.counts) * (by_level(problem, problem.weights) > 0)
-    moved = state._replace(
-        stage=jnp.select([fault != CONVERGED, settled | (steps >= plan.steps)], [DONE, CLIMB], SAMPLE),
-        status=jnp.select([fault != CONVERGED, settled], [fault, CONVERGED], UNFINISHED),
-        x=result.x,
-        seen=seen,
-        steps=steps,
-        trace=state.trace.at[steps].set(seen.loglik),
-        best=Visit(result.x, seen.loglik),
-        acceptance=jnp.vdot(shares, draws.acceptance) / shares.sum(),
-    )
-    return select(sampling, moved, state)
 
 
 def merit(status: Any, loglik: Any) -> Any:

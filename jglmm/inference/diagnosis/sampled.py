@@ -11,12 +11,18 @@ from jglmm.specification.model import Model
 _LOW_ACCEPTANCE, _RARELY_IMPOSSIBLE = 0.05, 0.05
 
 
-def _failure(model: Model, estimates: Estimates, max_iter: int) -> str:
+def _failure(model: Model, method: Method, estimates: Estimates, max_iter: int) -> str:
     error = float(estimates.details["monte_carlo_error"])
     if runs_away(model, estimates.root, MOST_SD**2):
         return (
             f"the SD of the effects passed {MOST_SD:g} on the link scale and kept growing, as it does when "
             "the responses within nearly every level are alike. Simplify the random terms"
+        )
+    if dict(method.options).get("m_step") == "plain" and math.isfinite(estimates.decrement):
+        limit = f"max_iter={max_iter}" if estimates.iterations >= max_iter else f"step {estimates.iterations}"
+        return (
+            f"it stopped at {limit}. Plain EM is slow, and never reaches or leaves a variance of zero. Leave "
+            "m_step out, or raise tol"
         )
     if estimates.iterations >= max_iter:
         return f"it reached max_iter={max_iter}. Raise max_iter or tol, or simplify the random terms"
@@ -41,9 +47,8 @@ def messages(model: Model, method: Method, estimates: Estimates, max_iter: int) 
     rate, r_hat = (float(estimates.details[name]) for name in ("acceptance_rate", "r_hat"))
     found = []
     if not estimates.converged:
-        found.append(
-            f"The fit did not converge: {_failure(model, estimates, max_iter)}. Do not rely on its estimates."
-        )
+        failure = _failure(model, method, estimates, max_iter)
+        found.append(f"The fit did not converge: {failure}. Do not rely on its estimates.")
     if not math.isfinite(estimates.decrement) or runs_away(model, estimates.root, MOST_SD**2):
         return found
     if estimates.converged and math.isnan(estimates.loglik):

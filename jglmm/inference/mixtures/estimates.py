@@ -64,6 +64,11 @@ class Estimates:
         return self.status == likelihood.CONVERGED
 
     @property
+    def survival(self) -> float:
+        """The share of the starts that ended with all their components, distinct and sound."""
+        return float(np.mean(self.start_status <= likelihood.UNFINISHED))
+
+    @property
     def errors(self) -> np.ndarray:
         return np.sqrt(np.einsum("kjkj->kj", self.vcov))
 

@@ -92,4 +92,7 @@ def criteria(mixture: FittedMixture) -> pd.DataFrame:
             (each.loglik, size, 2 * size - 2 * each.loglik, each.bic(setting), each.icl(setting), status)
         ]
     columns = ["loglik", "n_params", "aic", "bic", "icl", "status"]
-    return pd.DataFrame(rows, pd.Index(list(mixture.candidates), name="components"), columns)
+    table = pd.DataFrame(rows, pd.Index(list(mixture.candidates), name="components"), columns)
+    if mixture.criterion == "survival":
+        table["survival"] = [each.survival for each in mixture.candidates.values()]
+    return table

@@ -77,6 +77,7 @@ def fit_many(
     chains: int | None = None,
     draws: int | None = None,
     proposal: str | None = None,
+    m_step: str | None = None,
     env: Mapping[str, Any] | None = None,
     devices: Any = None,
     progress: bool | None = None,

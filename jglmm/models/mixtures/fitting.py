@@ -15,6 +15,7 @@ from jglmm.formula.tables.labels import warn_of_labels
 from jglmm.formula.tables.table import Table, suggestion
 from jglmm.inference.mixtures.fitted import FittedMixture
 from jglmm.inference.mixtures.setting import Setting, read_sharing
+from jglmm.models.mixtures import survival
 from jglmm.models.mixtures.result import Mixture
 from jglmm.models.mixtures.searching import fit_each
 from jglmm.models.progress import counter
@@ -26,8 +27,10 @@ def _numbers(components: Any, criterion: Any) -> list[int]:
     numbers = sorted({methods.whole_number(count, "components", 1) for count in given})
     if not numbers:
         raise InputError("components is empty. Give a number, or a range such as range(1, 5).")
-    if criterion is not None and (not isinstance(criterion, str) or criterion not in ("bic", "icl")):
-        raise InputError(f"criterion must be 'bic' or 'icl', not {criterion!r}.")
+    if criterion is not None and (
+        not isinstance(criterion, str) or criterion not in ("bic", "icl", "survival")
+    ):
+        raise InputError(f"criterion must be 'bic' or 'icl', or under SEM 'survival', not {criterion!r}.")
     if criterion is not None and given is not components:
         raise InputError("criterion chooses among numbers of components. Give a range, or leave it out.")
     return numbers
@@ -63,6 +66,7 @@ def mixture(
     seed: int = 0,
     shared: str | Iterable[str] | None = None,
     criterion: str | None = None,
+    min_share: float | None = None,
     link: str | None = None,
     weights: Any = None,
     offset: Any = None,
@@ -71,6 +75,7 @@ def mixture(
     chains: int | None = None,
     draws: int | None = None,
     proposal: str | None = None,
+    m_step: str | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
     progress: bool | None = None,
@@ -78,8 +83,9 @@ def mixture(
 ) -> Mixture:
     """Fit a finite mixture whose components are GLMs, or mixed models with random terms on one factor.
 
-    components: their number, or a range of numbers among which `criterion` chooses: "bic" (the default)
-        or "icl".
+    components: their number, or a range of numbers among which `criterion` chooses: "bic" (the default),
+        "icl", or for "sem" also "survival": the largest number at which a third of the starts never draw
+        a class with less than `min_share` (0.05) of the groups.
     group: the column whose groups each belong to one component. By default it is the random terms' factor;
         without random terms each row is its own group. The random terms' levels must lie within groups.
     method: "em", finished by Newton's method; "sem" or "saem", which draw the labels; "mcem", which draws
@@ -90,9 +96,11 @@ def mixture(
     nodes: quadrature nodes a dimension for a GLMM; at least 3.
     chains, draws, proposal: for "mcem", the chains for each level and component (8), the draws of each, and
         whether they are proposed from the "laplace" approximation (50 draws) or the "prior" (500).
-    max_iter: the most steps: 200, or 30 for "mcem". "sem" and "saem" take them all.
+    m_step: for "mcem": "accelerated", or "plain" EM's, which takes many more steps.
+    max_iter: the most steps: 200; for "mcem" 30, or 500 if "plain". "sem" and "saem" take them all.
+        For "survival" the default is twice the number of groups, from 200 to 4,000.
     tol: the goal for the squared Newton decrement per row (1e-12); for "mcem", for the gain of a step in
-        log-likelihood per parameter (0.002).
+        log-likelihood per parameter (0.002), or if "plain" for the gain that is left.
 
     The other arguments are those of `fit`. If no start ends at a maximum with distinct components, none
     empty or collapsed, there is a `ConvergenceWarning` and the result is not `converged`.
@@ -121,19 +129,27 @@ def mixture(
         raise InputError(
             f"group must be a column or a factor, and there is no {group!r}.{suggestion(group, known)}"
         )
+    share = survival.least_share(criterion, method, min_share)
     plan = options.resolve(
-        model.distribution, model.widths, method, nodes, max_iter, tol, chains, draws, proposal
+        model.distribution, model.widths, method, nodes, max_iter, tol, chains, draws, proposal, m_step, share
     )
     check_estimable(model)
     group = next(iter(model.frame.groups), None) if group is None else group
     setting = Setting(model, group, read_sharing(model, shared), method, int(plan.nodes))
     _check_units(setting, numbers[-1])
+    units = len(setting.units.levels)
+    if share and max_iter is None:
+        plan = options.with_steps(plan, survival.default_steps(units))
 
     tries = [options.count_starts(starts, method, count) for count in numbers]
     with counter(progress, "Fitting", "starts") as advance:
         found = fit_each(setting, plan, numbers, tries, seed, advance)
-    scores = np.array([each.icl(setting) if criterion == "icl" else each.bic(setting) for each in found])
-    best = np.lexsort(merit(np.array([each.status for each in found]), -scores))[0]
+    if share:
+        best, chosen = survival.choose(found, int(plan.steps), units)
+        found[best] = chosen
+    else:
+        scores = np.array([each.icl(setting) if criterion == "icl" else each.bic(setting) for each in found])
+        best = np.lexsort(merit(np.array([each.status for each in found]), -scores))[0]
     for message in found[best].messages:
         warn(message, ConvergenceWarning)
     candidates = dict(zip(numbers, found, strict=True))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jglmm.core.mixtures import options, results, search
+from jglmm.core.mixtures import options, results, sampling, search
 from jglmm.core.mixtures.likelihood import COLLAPSED, FAILED
 from jglmm.core.mixtures.options import DONE, MEASURE, SAMPLE, Plan, Sampler
 from jglmm.core.mixtures.search import State
@@ -37,7 +37,7 @@ def _advance(task: Task, plan: Plan, burst: jax.Array, states: State) -> State:
 
 
 def _sample(task: Task, plan: Plan, states: State) -> State:
-    return jax.vmap(functools.partial(search.sample, task, plan))(states)
+    return jax.vmap(functools.partial(sampling.sample, task, plan))(states)
 
 
 def _bytes(task: Task, sampler: Sampler | None = None) -> int:

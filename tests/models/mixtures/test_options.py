@@ -22,6 +22,8 @@ TIMES = {"formula": "time ~ (1 | g)", "family": "exponential"}
         ({"formula": "y ~ x", "method": "mcem"}, "has none"),
         ({"draws": 10}, "draws applies to method='mcem'"),
         ({"method": "mcem", "proposal": "normal"}, "'laplace' or 'prior'"),
+        ({"m_step": "plain"}, "m_step applies to method='mcem'"),
+        ({"method": "mcem", "m_step": "newton"}, "accelerated, plain"),
         ({"method": "sem", "tol": 1e-6}, "has no tol"),
         ({"nodes": 5}, "needs no nodes"),
         (TIMES | {"nodes": 1}, "at least 3"),

@@ -1,11 +1,6 @@
-"""The state and the step that MCEM and SAEM share.
+"""The state and the sampling that MCEM and SAEM share, whatever their M-step."""
 
-Draws come in batches, and the evidence of a batch is pooled with that of the earlier ones. If the pool
-shows with confidence that the M-step ascends (the rule of Caffo, Jank and Jones, 2005), the step is
-taken and the pool is emptied. If not, MCEM stays and doubles its sample, while SAEM takes the step and
-keeps the pool, in which the k-th batch thus has the weight 1/k.
-"""
-
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +10,11 @@ from jax import Array, lax
 from jglmm.core.estimators.linearised.working_model import row_variances
 from jglmm.core.estimators.monte_carlo import approximation, chains, louis, tallies
 from jglmm.core.estimators.monte_carlo.approximation import Approximation
-from jglmm.core.estimators.monte_carlo.ascent import Ascent, ascend
+from jglmm.core.estimators.monte_carlo.ascent import Ascent
 from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.likelihoods.generalised import Laplace
 from jglmm.core.likelihoods.modes import Mode
-from jglmm.core.numerics.pytree import pytree, select, static, zeros_like
+from jglmm.core.numerics.pytree import pytree, select, static
 from jglmm.core.problem import Point, Problem
 
 MOST_R_HAT, LEAST_ACCEPTANCE = 1.1, 0.01
@@ -27,7 +22,7 @@ MOST_R_HAT, LEAST_ACCEPTANCE = 1.1, 0.01
 MOST_SD = 50.0
 # Fewer draws would not tell their own error, nor give standard errors to a few percent.
 _LEAST_DRAWS = 512
-_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.5, 1e-8, 2.0
+_FIRST_RADIUS = 0.5
 _MOST_LEAPS = 48
 
 
@@ -42,6 +37,7 @@ class Plan:
     averaging: Any
     chains: int = static()
     proposal: str = static()
+    m_step: str = static()
 
     @property
     def burn_in(self) -> int:
@@ -50,7 +46,8 @@ class Plan:
 
 
 class Batch(NamedTuple):
-    """The chains, and their sums. `sweep` runs from minus the burn-in to `size`; `spent` counts all."""
+    """The chains, and their sums. `sweep` runs from minus the burn-in to `size`; `spent` counts all.
+    own: the sums that another M-step needs."""
 
     z: Array
     sweep: Array
@@ -58,6 +55,7 @@ class Batch(NamedTuple):
     spent: Array
     sums: louis.Sums
     tallies: tallies.Tallies
+    own: Any = ()
 
 
 class Origin(NamedTuple):
@@ -71,7 +69,7 @@ class Origin(NamedTuple):
 
 class State(NamedTuple):
     """x: β, θ and δ. pool: the evidence of `pooled` sweeps, seen from x; `ascent` is its last verdict.
-    level: the bridge's. leaps: of a trajectory."""
+    level: the bridge's. leaps: of a trajectory. own: the state of another M-step."""
 
     key: Array
     units: Units
@@ -88,6 +86,11 @@ class State(NamedTuple):
     iterations: Array
     converged: Array
     done: Array
+    own: Any = ()
+
+
+# From z and its shift of η, what one draw of each chain adds to `Batch.own`.
+Measure = Callable[[Approximation, State, Array, Array], Any]
 
 
 def _key(problem: Problem, seed: Array) -> Array:
@@ -126,7 +129,9 @@ def begin(problem: Problem, plan: Plan, seed: Array, start: Point | None) -> Sta
     )
 
 
-def _sample(at: Approximation, drifts: louis.Drift, plan: Plan, state: State, sweeps: Array) -> Batch:
+def _sample(
+    at: Approximation, drifts: louis.Drift, plan: Plan, state: State, sweeps: Array, measure: Measure
+) -> Batch:
     """Go on with the batch, for at most so many sweeps."""
     blocks, rows, size = chains.independent_blocks(at.problem), len(at.weights), at.problem.layout.size
     key, stop = jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.batch.sweep + sweeps
@@ -151,10 +156,11 @@ def _sample(at: Approximation, drifts: louis.Drift, plan: Plan, state: State, sw
         new = (
             louis.measure(at, drifts, batch.z, pulled),
             tallies.tally(batch.z, rate, mirrored, own, state.level),
+            measure(at, state, batch.z, pulled.shift),
         )
         totals = jax.tree.map(
             lambda total, part: total + jnp.where(batch.sweep < 0, 0.0, part),
-            (batch.sums, batch.tallies),
+            (batch.sums, batch.tallies, batch.own),
             new,
         )
         # A step of the parameters may have left a chain outside the family's support.
@@ -164,94 +170,47 @@ def _sample(at: Approximation, drifts: louis.Drift, plan: Plan, state: State, sw
     return lax.while_loop(lambda batch: batch.sweep < jnp.minimum(stop, batch.size), sweep, state.batch)
 
 
-def _overshot(state: State, score: Array, loglik: Array, error: Array) -> Array:
-    """Whether the last full step went downhill: by the log-likelihoods, or failing them by the scores."""
-    origin, way = state.origin, state.x - state.origin.x
-    margin = 4 * jnp.hypot(error, origin.error) + 1e-10 * (1 + jnp.abs(loglik))
-    fell = jnp.where(jnp.isfinite(margin), loglik < origin.loglik - margin, (origin.score + score) @ way < -1)
-    return fell & (score @ way < 0) & (state.pooled == 0)
-
-
 def _steep_variance(problem: Problem, x: Array) -> Array:
     """The mean variance that the effects give the predictors, of which those on other scales count as 0."""
     variances = row_variances(problem, problem.unpack(x)[1].covariance)
     return (problem.weights > 0) @ (variances * problem.family.steep) / problem.rows
 
 
-def _tuned(plan: Plan, leaps: Array, rate: Array) -> Array:
+def runs_off(problem: Problem, x: Array, ahead: Array) -> Array:
+    here = _steep_variance(problem, x)
+    return (here > MOST_SD**2) & (_steep_variance(problem, ahead) > here)
+
+
+def is_enough(problem: Problem, draws: Array) -> Array:
+    return draws >= (_LEAST_DRAWS if problem.widths else 0)
+
+
+def is_stuck(rate: Array, draws: Array) -> Array:
+    return (rate < LEAST_ACCEPTANCE) & (draws >= 4 * _LEAST_DRAWS)
+
+
+def tuned(plan: Plan, leaps: Array, rate: Array) -> Array:
     if plan.proposal == "prior":
         return leaps
     more = jnp.where(rate < 0.3, leaps, jnp.where(rate < 0.7, (leaps + 1) // 2, 0))
     return jnp.minimum(leaps + more - ((rate > 0.95) & (leaps > 2)), _MOST_LEAPS)
 
 
-def _decide(problem: Problem, plan: Plan, state: State, fresh: louis.Evidence) -> State:
-    """After a batch: stop, step, step back, or sample further."""
-    batch, origin, pooled = state.batch, state.origin, state.pooled + state.batch.size
-    pool = jax.tree.map(lambda old, new: old + (new - old) * batch.size / pooled, state.pool, fresh)
-    pool, draws = select(state.pooled > 0, pool, fresh), pooled * plan.chains
-    ascent, score = ascend(problem, state.units, state.x, pool, draws, state.radius), pool.scores.mean(0)
-    levels, error = tallies.bridge(batch.tallies, state.level)
-    loglik, rate = pool.value + levels.sum(), batch.tallies.accepted / pooled
-    leaps = _tuned(plan, state.leaps, rate)
-
-    broken = ~jnp.isfinite(pool.value + score.sum() + pool.information.sum())
-    back = broken | _overshot(state, score, loglik, error)
-    enough = draws >= (_LEAST_DRAWS if problem.widths else 0)
-    definite, precise = jnp.isfinite(ascent.error), ascent.error <= plan.tol
-    goal = jnp.minimum(4 * plan.tol**2, 1e-9 + 100 * ascent.noise) + 4 * ascent.noise
-    near = (ascent.decrement <= goal) & ascent.settled
-    converged = ~back & near & precise & enough & (tallies.r_hat(batch.tallies) <= MOST_R_HAT)
-    # Negative curvature that promises little may be noise, so it is followed only on a fair sample.
-    believed = (ascent.least_gain > 0) & (definite | enough | (ascent.gain > 0.5))
-    full = ~back & ~near & (believed | (precise & (ascent.decrement > goal)) | (definite & ~ascent.settled))
-    short = ~back & ~full & (converged | (plan.averaging & definite & (ascent.size < state.radius)))
-
-    stuck = (rate < LEAST_ACCEPTANCE) & (draws >= 4 * _LEAST_DRAWS)
-    here, ahead = (_steep_variance(problem, x) for x in (state.x, state.x + ascent.move))
-    runaway = full & (here > MOST_SD**2) & (ahead > here)
-    hopeless = stuck | runaway | (broken & (state.iterations == 0)) | (state.radius < _LEAST_RADIUS)
-    spent = state.iterations >= plan.max_iter
-    done = converged | hopeless | (batch.spent >= plan.most_sweeps) | (spent & (back | full | short))
-    back, full, short = back & ~done, full & ~done, short & ~spent & (converged | ~done)
-    move = jnp.where(back, (origin.x - state.x) * 2 / 3, jnp.where(full | short, ascent.move, 0.0))
-    # A sample is also dropped if its chains hardly moved, or if it was the first: its bridge had no level.
-    untuned = ((rate < 0.3) & (leaps > state.leaps)) | (batch.spent == plan.burn_in + plan.sweeps)
-    anew = back | full | (untuned & ~done)
-
-    # The last enlargement aims a little past the goal, where doubling would waste most of it.
-    wanted = jnp.where(near & enough & ~precise & ~anew, 1.2 * (ascent.error / plan.tol) ** 2 - 1, 1.0)
-    size = jnp.where(plan.averaging, plan.sweeps, jnp.ceil(pooled * jnp.fmin(wanted, 1.0)).astype(int))
-    size = jnp.maximum(size, plan.sweeps)
-    burn_in = jnp.where(anew, plan.burn_in, short.astype(int))
-    kept = select(anew, zeros_like(batch.tallies), batch.tallies)
-    longer = jnp.clip(2 * ascent.size, state.radius, _MOST_RADIUS)
-    # A log-likelihood that was high by chance must not turn back every step.
-    origin = select(back, origin._replace(error=2 * origin.error), origin)
-    return state._replace(
-        x=state.x + move,
-        batch=Batch(batch.z, -burn_in, size, batch.spent, zeros_like(batch.sums), kept),
-        pool=pool.moved(move),
-        pooled=jnp.where(anew, 0, pooled),
-        ascent=ascent,
-        origin=select(full, Origin(state.x, loglik, error, score), origin),
-        radius=jnp.where(back, state.radius / 2, jnp.where(full, longer, state.radius)),
-        level=jnp.where(anew & ~broken & jnp.isfinite(levels), levels, state.level),
-        leaps=jnp.where(broken, state.leaps, leaps),
-        iterations=state.iterations + (back | full | short),
-        converged=converged,
-        done=done,
-    )
-
-
-def step(problem: Problem, plan: Plan, state: State, sweeps: Array) -> State:
+def step(
+    problem: Problem,
+    plan: Plan,
+    state: State,
+    sweeps: Array,
+    measure: Measure,
+    decide: Callable[[Problem, Plan, State, louis.Evidence], State],
+) -> State:
     """At most `sweeps` draws of each chain, and a decision if they complete the batch."""
     at = approximation.approximate(problem, state.x, state.mode)
     drifts = louis.drift(at)
-    batch = _sample(at, drifts, plan, state, sweeps)
+    batch = _sample(at, drifts, plan, state, sweeps, measure)
     state = state._replace(batch=batch, mode=select(jnp.isfinite(at.penalised), at.mode, state.mode))
     return lax.cond(
         batch.sweep < batch.size,
         lambda: state,
-        lambda: _decide(problem, plan, state, louis.evidence(at, drifts, batch.sums, batch.size)),
+        lambda: decide(problem, plan, state, louis.evidence(at, drifts, batch.sums, batch.size)),
     )

@@ -8,15 +8,18 @@ import numpy as np
 from jax import lax
 
 from jglmm.core.estimators.interface import Estimator, Method, Traits, check_likelihood, whole_number
-from jglmm.core.estimators.monte_carlo.iteration import Plan, begin, step
+from jglmm.core.estimators.monte_carlo import accelerated, plain
+from jglmm.core.estimators.monte_carlo.iteration import Plan
 from jglmm.core.estimators.monte_carlo.result import finish
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Problem
-from jglmm.errors import InputError
+from jglmm.errors import InputError, check_choice
 
 # The goal for the Monte Carlo error of the estimates, in their standard errors.
 TOLERANCE = 0.02
 
+# Each has a `begin` and a `step`.
+M_STEPS: dict[str, Any] = {"accelerated": accelerated, "plain": plain}
 _PROPOSALS = ("laplace", "prior")
 _CHAINS, _MOST_CHAINS, _MOST_FIRST_DRAWS = 8, 1024, 10**7
 _SWEEPS = 16
@@ -45,6 +48,13 @@ def check(method: Method, traits: Traits) -> None:
         raise InputError(
             "proposal='prior' moves each level on its own, and covariance= relates them. Leave proposal out."
         )
+    check_choice(m_step := options.get("m_step", "accelerated"), "m_step", M_STEPS)
+    if "m_step" in options and method.name != "mcem":
+        raise InputError(f"m_step applies to method='mcem', not to {method.name!r}. Leave it out.")
+    if m_step == "plain" and traits.related:
+        raise InputError(
+            "m_step='plain' averages over independent levels, and covariance= relates them. Leave m_step out."
+        )
 
 
 def _chains(settings: Settings) -> int:
@@ -61,18 +71,17 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
     """The settings, such that both methods and all sample sizes share one compiled step."""
     chains, sweeps = _chains(settings), _first_sweeps(problem, settings)
     most = _MOST_DRAWS / _CHAINS * (1 + (TOLERANCE / settings.tol) ** 2) / 2 + _MOST_SAMPLES * sweeps
-    averaging, proposal = (
-        np.bool_(settings.estimator == "saem"),
-        dict(settings.options).get("proposal", "laplace"),
-    )
-    return Plan(settings.tol, settings.max_iter, np.int64(sweeps), most, averaging, chains, proposal)
+    averaging, options = np.bool_(settings.estimator == "saem"), dict(settings.options)
+    kinds = options.get("proposal", "laplace"), options.get("m_step", "accelerated")
+    return Plan(settings.tol, settings.max_iter, np.int64(sweeps), most, averaging, chains, *kinds)
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
     """The whole method. Its steps are short, so that in a batch no replicate waits for another's sample."""
     plan = make_plan(problem, settings)
     sweeps = jnp.asarray(_first_sweeps(problem, settings) + plan.burn_in)
-    state = begin(problem, plan, settings.seed, settings.start)
+    state = M_STEPS[plan.m_step].begin(problem, plan, settings.seed, settings.start)
+    step = M_STEPS[plan.m_step].step
     state = lax.while_loop(lambda state: ~state.done, lambda state: step(problem, plan, state, sweeps), state)
     return finish(problem, plan, state)
 
