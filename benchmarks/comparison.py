@@ -42,7 +42,7 @@ def report(results: dict[str, Row], timeout: float) -> str:
     header = [
         "workload",
         "jglmm, first",
-        "of it compiling",
+        "jglmm, second",
         "jglmm, later",
         "peak MB",
         *peers,
@@ -70,7 +70,7 @@ def _summary_row(name: str, row: Row, peers: list[str], timeout: float) -> list[
     return [
         name,
         figure(ours.first) if ours.seconds else "",
-        figure(ours.compiling) if ours.seconds else "",
+        figure(ours.seconds[1]) if ours.seconds[1:] else "",
         _cell(ours, timeout),
         memory(ours),
         *(_cell(row[peer], timeout) + "†" * (peer in differing) for peer in peers),

@@ -34,7 +34,6 @@ class Measurement:
     loglik: float | None = None
     converged: bool = False
     peak_bytes: int | None = None  # of the whole process: interpreter, imports and data included
-    compiling: float = 0.0  # the part of the first call that JAX spent tracing and compiling
     message: str = ""
 
     @property
@@ -43,8 +42,8 @@ class Measurement:
 
     @property
     def later(self) -> float:
-        """The median of the calls after the first, or the first if it was the only one."""
-        return statistics.median(self.seconds[1:] or self.seconds)
+        """The median of the calls after the second, which may compile; or else the last call."""
+        return statistics.median(self.seconds[2:] or self.seconds[-1:])
 
 
 def measure(job: Job, device: str, timeout: float) -> Measurement:
@@ -89,7 +88,7 @@ def _follow(process: subprocess.Popen[str], timeout: float) -> Measurement:
             if call := json.loads(line.removeprefix(MARKER)):
                 result.seconds.append(call["seconds"])
                 result.loglik, result.converged = call["loglik"], call["converged"]
-                result.peak_bytes, result.compiling = call["peak_bytes"], call.get("compiling", 0.0)
+                result.peak_bytes = call["peak_bytes"]
         elif line.strip():
             output.append(line.rstrip())
     code = process.wait()

@@ -33,9 +33,9 @@ def peak_bytes() -> int:
 
 
 def wants_another(package: str, seconds: list[float]) -> bool:
-    first, *later = seconds
-    if not later:
-        return package == "jglmm" or first <= ONCE_ABOVE
+    # jglmm may put off compiling until its second call.
+    if not (later := seconds[2 if package == "jglmm" else 1 :]):
+        return package == "jglmm" or seconds[0] <= ONCE_ABOVE
     return len(later) < LATER_CALLS and sum(later) + later[-1] <= LATER_BUDGET
 
 
@@ -43,25 +43,8 @@ def report(**fields: object) -> None:
     print(f"\n{MARKER}{json.dumps(fields)}", flush=True)
 
 
-def watch_compilation() -> dict[str, float]:
-    """The seconds that JAX reports for tracing, lowering and compiling, filled in as they happen."""
-    import jax
-
-    spent: dict[str, float] = {}
-
-    def listen(event: str, duration_secs: float, **_: object) -> None:
-        if event.startswith("/jax/core/compile/"):
-            # Tracing is also reported for each inner function, within the time of the outer one.
-            before = spent.get(event, 0.0)
-            spent[event] = max(before, duration_secs) if "trace" in event else before + duration_secs
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    return spent
-
-
 def time_in_python(job: Job, data: pd.DataFrame) -> None:
     fitter = FITTERS[job.package](job.workload)
-    compiling = watch_compilation() if job.package == "jglmm" else {}
     report()
     seconds: list[float] = []
     while not seconds or wants_another(job.package, seconds):
@@ -70,13 +53,7 @@ def time_in_python(job: Job, data: pd.DataFrame) -> None:
         outcome = fitter(data)
         seconds.append(time.perf_counter() - start)
         loglik = float(outcome.loglik) if math.isfinite(outcome.loglik) else None
-        report(
-            seconds=seconds[-1],
-            loglik=loglik,
-            converged=bool(outcome.converged),
-            peak_bytes=peak_bytes(),
-            compiling=sum(compiling.values()),
-        )
+        report(seconds=seconds[-1], loglik=loglik, converged=bool(outcome.converged), peak_bytes=peak_bytes())
 
 
 def time_in_r(job: Job, data: pd.DataFrame, scratch: Path) -> None:
