@@ -7,7 +7,7 @@ from jglmm.core import estimators
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators import methods
-from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime import memory, targets
 from jglmm.core.runtime.devices import device_mesh, place, target_of
@@ -18,6 +18,7 @@ from jglmm.inference.diagnosis import failures, variances
 from jglmm.inference.estimates import from_solution
 from jglmm.inference.fitted import Fitted
 from jglmm.models.progress import fit_status
+from jglmm.models.restarts import best_maximum
 from jglmm.models.wrapper import record_of
 from jglmm.specification.model import Model
 from jglmm.specification.parameters import starting_point
@@ -61,8 +62,12 @@ def fit_model(
     start: Any = None,
     devices: Any = None,
     progress: bool | None = False,
+    restart: bool = True,
 ) -> Fitted:
-    """Fit a coded model, without warning of anything; the fit's `messages` say what went wrong."""
+    """Fit a coded model, without warning of anything; the fit's `messages` say what went wrong.
+
+    restart: whether a fit without a `start` may look for a higher maximum.
+    """
     mesh = None if devices is None else device_mesh(devices)
     shards = 1 if mesh is None else mesh.size
     if shards > 1 and not model.effect_names:
@@ -81,22 +86,33 @@ def fit_model(
     profiled = method.estimator == "likelihood" and model.distribution.linear and not model.structured
     given = structure.in_place(model.frame.X, model.frame.basis) if profiled else None
     problem = on_host = model.problem(structure, padded=True, X=given)
-    settings = dataclasses.replace(settings, start=read_start(model, structure, problem, start))
+    settings = settings.for_one_fit(problem, read_start(model, structure, problem, start))
     if mesh is not None:
         problem = distribute(mesh, problem) if shards > 1 else place(mesh, problem)
-        settings = place(mesh, settings)
+    program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())
+
+    def placed(restart: Any) -> Settings:
+        own = dataclasses.replace(settings, restart=restart)
+        return own if mesh is None else place(mesh, own)
+
+    def search(restart: Any) -> Solution:
+        return run(program, problem, placed(restart), fixed=fixed)
+
+    doubts: list[str] = []
     if method.name in estimators.SAMPLED:
         from jglmm.models.sampling import sample
 
-        solution = sample(problem, settings, progress)
+        solution = sample(problem, placed(None), progress)
     else:
         with targets.using(target), fit_status(progress) as show:
-            program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())
-            solution = run(program, problem, settings, fixed=fixed)
+            solution = search(settings.restart)
+            unstarted = start is None or (isinstance(start, dict) and not start)
+            if restart and unstarted and settings.restart is not None:
+                solution, doubts = best_maximum(model, method, problem.widths, settings, solution, search)
             show(solution)
     estimates = from_solution(model, structure, solution)
     peak = method.estimator == "likelihood" and variances.is_peak(solution)
-    messages = failures.messages(model, method, estimates, settings.max_iter, peak)
+    messages = failures.messages(model, method, estimates, settings.max_iter, peak) + doubts
     fit = Fitted(model, method, estimates, tuple(messages))
     if shards == 1:
         fit.keep(structure=structure, **({"problem": on_host} if given is None else {}))

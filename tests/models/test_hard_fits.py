@@ -55,7 +55,9 @@ def test_the_fit_converges_to_a_maximum(seed):
 
 def answer_to(task):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The effects of|Separation in", jglmm.ConvergenceWarning)
+        warnings.filterwarnings(
+            "ignore", "The effects of|Separation in|The data do not", jglmm.ConvergenceWarning
+        )
         return fit_jglmm(task.data, task.formula, *task.kind[:2], task.reml)
 
 

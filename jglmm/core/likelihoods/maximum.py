@@ -1,5 +1,6 @@
 """From a problem to its maximum likelihood: the one compiled program behind a fit."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -37,6 +38,12 @@ class Settings:
     estimator: str = static(default="likelihood")
     options: tuple[tuple[str, Any], ...] = static(default=())
     restart: Any = None
+
+    def for_one_fit(self, problem: Problem, start: Point | None) -> "Settings":
+        """With this start, and in the form of the one program that serves further starts too."""
+        searches = self.estimator == "likelihood" and problem.widths
+        usual = np.full(covariance.count(problem.widths), np.nan) if searches else None
+        return dataclasses.replace(self, start=start, restart=usual)
 
 
 class Solution(NamedTuple):

@@ -148,7 +148,7 @@ class Likelihood:
         else:
             beta: Leaf = np.pad(start.beta, (0, width - len(X)))
             start = start._replace(beta=beta)
-        solution = run(estimators.solve, problem, dataclasses.replace(self.settings, start=start))
+        solution = run(estimators.solve, problem, self.settings.for_one_fit(problem, start))
         return solution._replace(beta=solution.beta[: len(X)], vcov=solution.vcov[: len(X), : len(X)])
 
     def slopes(self, solution: Solution, predictor: np.ndarray, X: np.ndarray, width: int) -> Slopes:

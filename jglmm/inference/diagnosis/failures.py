@@ -1,13 +1,14 @@
 """What is wrong with a fit, if anything."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
 from jglmm.core.families.distribution import Distribution
 from jglmm.inference.diagnosis import identification, linearised, sampled, variances
 from jglmm.inference.diagnosis.derivatives import is_binary
 from jglmm.inference.estimates import Estimates, of_response
-from jglmm.inference.prediction.spread import factor_variances
+from jglmm.inference.prediction.spread import factor_variances, roots_by_response
 from jglmm.specification.model import Model
 from jglmm.specification.stacked import StackedModel
 
@@ -15,6 +16,8 @@ from jglmm.specification.stacked import StackedModel
 UNBOUNDED = 50.0
 # Beyond this SD of the effects on such a scale, most groups of binary responses are all alike.
 _SATURATED = 10.0
+# A residual variance below this share of the response's is lost in rounding.
+_EXACT = 1e-11
 
 
 def separable(family: Distribution) -> bool:
@@ -36,12 +39,47 @@ def separated_terms(model: Model, vcov: np.ndarray) -> list[str]:
     return [name for name in terms if name != "Intercept"] or terms
 
 
-def _interpolates(model: Model, estimates: Estimates) -> bool:
-    """Whether a linear model has effects enough to leave no residuals, and is on its way there."""
+def _saturated_factors(model: Model, method: Method, root: np.ndarray) -> list[str]:
+    binary = model.distribution.support == "binomial" and method.name == "laplace"
+    sizes = factor_variances(model, root) if binary else {}
+    return [factor for factor, variance in sizes.items() if variance > _SATURATED**2]
+
+
+def saturates(model: Model, method: Method, root: ArrayLike) -> bool:
+    """Whether some response's effects are so large that a maximum may be Laplace's approximation's own."""
+    pairs = zip(model.parts, roots_by_response(model, np.asarray(root)), strict=True)
+    return any(_saturated_factors(part, method, own) for part, own in pairs)
+
+
+def saturated_elsewhere(gain: float) -> str:
+    """The warning that such a maximum was found, and not taken."""
+    return (
+        f"Laplace's approximation has another maximum, higher by {gain:.2g}, at which the effects have an SD "
+        f"above {_SATURATED:g} on the link scale. It was passed over, since the likelihood itself may not "
+        "have it. Check the fit with method='agq', or simplify the random terms."
+    )
+
+
+def stalled_elsewhere(gain: float) -> str:
+    """The warning that a search got higher than the fit, and failed."""
+    return (
+        f"The likelihood has another maximum, higher by {gain:.3g} or more, toward which a search from "
+        "another start could not converge. Centre the variables of random slopes, simplify the random terms, "
+        "or give `start` a large varcorr."
+    )
+
+
+def _residuals_below(share: float, model: Model, estimates: Estimates) -> bool:
+    """Whether a linear model's residual variance is less than this share of the response's."""
     if not (model.distribution.linear and model.dispersions) or model.frame.y is None:
         return False
+    return bool(estimates.dispersion < share * np.var(model.frame.y))
+
+
+def _interpolates(model: Model, estimates: Estimates) -> bool:
+    """Whether a linear model has effects enough to leave no residuals, and is on its way there."""
     effects = sum(factor.levels * width for factor, width in zip(model.factors, model.widths, strict=True))
-    return effects >= model.rows and bool(estimates.dispersion < 1e-6 * np.var(model.frame.y))
+    return effects >= model.rows and _residuals_below(1e-6, model, estimates)
 
 
 def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
@@ -53,6 +91,11 @@ def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int
         cause = (
             "the random effects are at least as many as the rows and can reproduce the response, so the "
             "residual variance runs to zero. Simplify the random terms"
+        )
+    elif _residuals_below(_EXACT, model, estimates):
+        cause = (
+            "the model reproduces the response exactly, or too nearly for the residual variance to be told "
+            "from rounding. Simplify the model"
         )
     elif estimates.iterations >= max_iter:
         cause = f"it reached max_iter={max_iter}. Raise max_iter, or simplify the random terms"
@@ -112,9 +155,7 @@ def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
             "only zeros, or only successes), so its coefficients have no finite estimate and their standard "
             "errors mean nothing. Merge or drop those levels, or remove the term."
         )
-    binary = model.distribution.support == "binomial" and method.name == "laplace"
-    sizes = factor_variances(model, estimates.root) if binary else {}
-    if factors := [factor for factor, variance in sizes.items() if variance > _SATURATED**2]:
+    if factors := _saturated_factors(model, method, estimates.root):
         found.append(
             f"The effects of {', '.join(factors)} have an SD above {_SATURATED:g} on the link scale. There "
             "Laplace's approximation can make a maximum that the likelihood does not have. Check the fit "

@@ -34,6 +34,8 @@ _MOST_STEPS, _TRACE_POINTS = 200, 8
 _BETTER = 1e-3
 # So does a root of the deviance that is this much lower.
 _LOWER = 1e-3
+# The SDs of a second start: a share of the least meaningful ones, or a multiple of the present ones.
+_SMALL, _LARGE = 0.1, 3.0
 
 
 class Profiler:
@@ -65,6 +67,10 @@ class Profiler:
         beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
         place, free = Place(beta, structure.inverse_basis @ estimates.root, log_dispersion), Path(self._space)
         self._best = self._minimise(free, 0.0, free.encode(place), self._prepared.extra)
+        for other in self._elsewhere(place) if fit.method.reml else ():
+            found = self._minimise(free, 0.0, free.encode(other), self._prepared.extra)
+            if found.converged and found.value < self._best.value - _BETTER - found.noise:
+                self._best = found
         self._place = free.decode(self._best.x)
         self._floors: dict[int, float] = {}
 
@@ -83,7 +89,12 @@ class Profiler:
         return Sample(t, math.sqrt(max(2 * rise, 0)), float(found.gradient @ path.tangent(found.x)), found)
 
     def _elsewhere(self, place: Place) -> list[Place]:
-        return []
+        """Starts on the other side of a valley: with small effects, and with large ones if some are small."""
+        units = self._space.units
+        sizes = np.linalg.svd(place.root / units[:, None], compute_uv=False)
+        roots = [_SMALL * units] * bool((sizes > _SMALL).any())
+        roots += [_LARGE * np.maximum(np.linalg.norm(place.root, axis=1), units)] * bool((sizes < 1).any())
+        return [place._replace(root=np.diag(root)) for root in roots]
 
     def _without(self, effect: int) -> float:
         """The height of the profile where an effect's SD is zero."""

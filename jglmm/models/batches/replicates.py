@@ -109,7 +109,7 @@ class _Batch:
         weights = problem.weights * structure.arrange(present.astype(float))
         problem = dataclasses.replace(problem, y=structure.arrange(y), weights=weights)
         start = read_start(model, structure, problem, self.start)
-        solution = run(estimators.solve, problem, dataclasses.replace(self.settings, start=start))
+        solution = run(estimators.solve, problem, self.settings.for_one_fit(problem, start))
         found = jax.tree.map(lambda leaf: leaf[None], batching.outcome(solution))
         self._store(model, np.array([position]), found)
         vcov = self.outcome.vcov[position]

@@ -24,7 +24,7 @@ def optimiser_path(fit: Fitted) -> pd.Series:
     model, method, path = fit.model, fit.method, {}
     last = _STEPS[-1] if fit.converged else fit.estimates.iterations
     for limit in [*(step for step in _STEPS if step < last), last]:
-        partial = fit_model(model, *settings_like(model, method, max_iter=limit)).estimates
+        partial = fit_model(model, *settings_like(model, method, max_iter=limit), restart=False).estimates
         path[partial.iterations] = partial.loglik
         if partial.converged or partial.iterations < limit:
             break

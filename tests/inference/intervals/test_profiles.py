@@ -202,3 +202,26 @@ def test_a_profile_that_fails_gives_nan_and_a_warning(monkeypatch):
         table = fit.confint("profile", parameters="sigma")
     assert table.isna().all(axis=None)
     assert caught[0].filename == __file__
+
+
+def test_a_limit_is_not_taken_from_a_lesser_maximum():
+    """Followed outward from the estimate alone, the root of this deviance is 0.57 too high at a limit."""
+    rng = np.random.default_rng([7, 65])
+    levels = rng.choice([5, 6, 8])
+    shares = rng.dirichlet(np.ones(levels) * rng.choice([1, 20]))
+    g = np.append(np.arange(levels), rng.choice(levels, 48 - levels, p=shares))
+    x = rng.normal(size=48) + rng.choice([0, 2])
+    effects = rng.normal(size=(levels, 2)) * rng.choice([0, 0.3, 1, 2], 2)
+    y = effects[g, 0] + (0.5 + effects[g, 1]) * x + rng.normal(size=48)
+    fit, X = jglmm.fit("y ~ x + (x | g)", {"y": y, "x": x, "g": g}, reml=False), np.c_[np.ones(48), x]
+
+    def deviance(vector):
+        Z = X @ [[vector[0], 0], vector[1:3]]
+        V = np.equal.outer(g, g) * (Z @ Z.T) + np.exp(vector[3]) * np.eye(48)
+        weighted = np.linalg.solve(V, X).T
+        return -2 * stats.multivariate_normal.logpdf(y, X @ np.linalg.solve(weighted @ X, weighted @ y), V)
+
+    starts = [np.array([0, slope, 0.3, 0]) for slope in (-1, 1)]
+    for limit in fit.confint("profile").loc["sd(Intercept | g)"]:
+        rise = least(deviance, starts, (0, limit)) + 2 * fit.loglik
+        assert rise == pytest.approx(RISE, abs=1e-3) if limit else rise < RISE

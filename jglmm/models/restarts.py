@@ -1,0 +1,114 @@
+"""Further searches for a fit that may have ended at a lesser maximum.
+
+They differ from the first in one input, `Settings.restart`, and so run the same program.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import linalg
+
+from jglmm.core.covariances import covariance
+from jglmm.core.estimators.interface import Method
+from jglmm.core.likelihoods.maximum import Settings, Solution
+from jglmm.inference.diagnosis import failures, variances
+from jglmm.specification.model import Model
+
+# The SDs of a start, as multiples of the usual ones, and of an effect that a start all but leaves out.
+_LARGE, _RAISED, _SMALL, _LEFT_OUT = 10.0, 3.0, 0.2, 0.05
+# A search is cheap within so many rows and effects.
+_MOST_ROWS, _MOST_EFFECTS = 5000, 1000
+# Data are scarce with fewer levels of a factor than this, or fewer rows for each effect.
+_FEW_LEVELS, _FEW_ROWS = 5, 2
+_DIRECTIONS, _MOST_LEFT_OUT = 2, 6
+# Log-likelihoods within this belong to the same maximum.
+_SAME = 1e-4
+# A search with a decrement below this is all but at a maximum, which is worth a warning if so much higher.
+_NEAR = 1e-2
+# Terms overlap from this `_overlap` on, which is judged on so many rows. A finer difference is rounding.
+_OVERLAP, _SAMPLE, _REPEATED = 5.0, 1000, 1e-7
+
+
+def _effects(model: Model) -> int:
+    return sum(factor.levels * width for factor, width in zip(model.factors, model.widths, strict=True))
+
+
+def _overlap(model: Model) -> float:
+    """How many times larger the effects of a factor's independent terms must be, to show what tells their
+    columns apart. With (year || g) one maximum may have one of the effects, and another both, and huge."""
+    most = 1.0
+    for factor in model.factors:
+        if len(factor.terms) > 1:
+            rows = np.random.default_rng(0).integers(model.rows, size=_SAMPLE)
+            rows = rows if model.rows > _SAMPLE else np.arange(model.rows)
+            bases = np.hstack([linalg.orth(term[rows]) for term in factor.terms])
+            sizes = np.linalg.svd(bases, compute_uv=False)
+            most = max(most, 1 / sizes[sizes > _REPEATED].min(initial=1))
+    return most
+
+
+def _wider_starts(widths: covariance.Widths) -> Iterator[np.ndarray]:
+    """Roots of Σ with moderate effects, with terms of nearly rank one, and without one effect each."""
+    size, generator = sum(widths), np.random.default_rng(0)
+    yield _RAISED * np.eye(size)
+    for _ in range(_DIRECTIONS if max(widths) > 1 else 0):
+        direction = generator.normal(size=size)
+        direction /= np.sqrt(covariance.same_term(widths) @ direction**2)
+        yield _RAISED * np.outer(direction, direction) + _LEFT_OUT * np.eye(size)
+    for effect in range(min(size, _MOST_LEFT_OUT) if size > 1 else 0):
+        yield np.diag(np.where(np.arange(size) == effect, _LEFT_OUT, _RAISED))
+
+
+def _starts(
+    model: Model, widths: covariance.Widths, first: Solution, others: list[Solution]
+) -> Iterator[np.ndarray]:
+    """The roots of Σ that are worth a search. `others` gains the end of each before the next is drawn."""
+    levels, effects, eye = [factor.levels for factor in model.factors], _effects(model), np.eye(sum(widths))
+    if (overlap := _overlap(model)) > _OVERLAP:
+        yield overlap * eye
+    cheap = model.rows <= _MOST_ROWS and effects <= _MOST_EFFECTS
+    if not cheap or (min(levels) >= _FEW_LEVELS and variances.is_peak(first)):
+        return
+    yield _LARGE * eye
+    if first.root.any():
+        yield _SMALL * eye
+    agreed = all(other.converged and abs(other.loglik - first.loglik) < _SAME for other in others)
+    if not agreed or (first.singular and model.rows < _FEW_ROWS * effects):
+        yield from _wider_starts(widths)
+
+
+def best_maximum(
+    model: Model,
+    method: Method,
+    widths: covariance.Widths,
+    settings: Settings,
+    first: Solution,
+    search: Callable[[np.ndarray], Solution],
+) -> tuple[Solution, list[str]]:
+    """The first solution, or a better one that `search` finds from another θ; and any warning about that.
+
+    widths: of the terms, in working order.
+    """
+    if settings.optimizer is not None or first.error or first.iterations >= settings.max_iter:
+        return first, []
+    others: list[Solution] = []
+    for root in _starts(model, widths, first, others):
+        others.append(search(root[covariance.triangle(widths)]))
+
+    def is_spurious(other: Solution) -> bool:
+        return failures.saturates(model, method, other.root) > failures.saturates(model, method, first.root)
+
+    best = first
+    for other in others:
+        # A maximum replaces a search that failed, unless that had got higher.
+        higher = other.loglik > best.loglik + (_SAME if best.converged else -_SAME)
+        if other.converged and higher and not is_spurious(other):
+            best = other
+    # With rows to spare a linear model's likelihood is bounded, so any higher value shows a higher maximum.
+    bounded = model.distribution.linear and not model.structured and _effects(model) < model.rows
+    missed = [o for o in others if o.loglik > best.loglik + _NEAR and (bounded or 0 <= o.decrement < _NEAR)]
+    if not (missed and best.converged):
+        return best, []
+    top = max(missed, key=lambda other: float(other.loglik))
+    warning = failures.saturated_elsewhere if is_spurious(top) else failures.stalled_elsewhere
+    return best, [warning(float(top.loglik - best.loglik))]
