@@ -109,6 +109,11 @@ def covariances(model: Model, root: np.ndarray) -> dict[str, np.ndarray]:
     return {name: part @ part.mT for name, part in zip(model.effect_names, parts, strict=False)}
 
 
+def count_effects(model: Model) -> int:
+    """The random effects of all levels."""
+    return sum(factor.levels * width for factor, width in zip(model.factors, model.widths, strict=True))
+
+
 def count_parameters(model: Model) -> int:
     """The coefficients that are not aliased, and the variance parameters of all kinds."""
     return len(model.frame.basis) + covariance.count(model.term_widths) + model.delta_size

@@ -12,6 +12,7 @@ from jglmm.core.covariances import covariance
 from jglmm.core.estimators.interface import Method
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.inference.diagnosis import failures, variances
+from jglmm.inference.estimates import count_effects
 from jglmm.specification.model import Model
 
 # The SDs of a start, as multiples of the usual ones, and of an effect that a start all but leaves out.
@@ -27,10 +28,6 @@ _SAME = 1e-4
 _NEAR = 1e-2
 # Terms overlap from this `_overlap` on, which is judged on so many rows. A finer difference is rounding.
 _OVERLAP, _SAMPLE, _REPEATED = 5.0, 1000, 1e-7
-
-
-def _effects(model: Model) -> int:
-    return sum(factor.levels * width for factor, width in zip(model.factors, model.widths, strict=True))
 
 
 def _overlap(model: Model) -> float:
@@ -63,11 +60,11 @@ def _starts(
     model: Model, widths: covariance.Widths, first: Solution, others: list[Solution]
 ) -> Iterator[np.ndarray]:
     """The roots of Σ that are worth a search. `others` gains the end of each before the next is drawn."""
-    levels, effects, eye = [factor.levels for factor in model.factors], _effects(model), np.eye(sum(widths))
+    effects, eye = count_effects(model), np.eye(sum(widths))
     if (overlap := _overlap(model)) > _OVERLAP:
         yield overlap * eye
     cheap = model.rows <= _MOST_ROWS and effects <= _MOST_EFFECTS
-    if not cheap or (min(levels) >= _FEW_LEVELS and variances.is_peak(first)):
+    if not cheap or (min(f.levels for f in model.factors) >= _FEW_LEVELS and variances.is_peak(first)):
         return
     yield _LARGE * eye
     if first.root.any():
@@ -105,7 +102,7 @@ def best_maximum(
         if other.converged and higher and not is_spurious(other):
             best = other
     # With rows to spare a linear model's likelihood is bounded, so any higher value shows a higher maximum.
-    bounded = model.distribution.linear and not model.structured and _effects(model) < model.rows
+    bounded = model.distribution.linear and not model.structured and count_effects(model) < model.rows
     missed = [o for o in others if o.loglik > best.loglik + _NEAR and (bounded or 0 <= o.decrement < _NEAR)]
     if not (missed and best.converged):
         return best, []

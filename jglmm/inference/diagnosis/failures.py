@@ -7,7 +7,7 @@ from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
 from jglmm.core.families.distribution import Distribution
 from jglmm.inference.diagnosis import identification, linearised, sampled, variances
 from jglmm.inference.diagnosis.derivatives import is_binary
-from jglmm.inference.estimates import Estimates, of_response
+from jglmm.inference.estimates import Estimates, count_effects, of_response
 from jglmm.inference.prediction.spread import factor_variances, roots_by_response
 from jglmm.specification.model import Model
 from jglmm.specification.stacked import StackedModel
@@ -78,8 +78,13 @@ def _residuals_below(share: float, model: Model, estimates: Estimates) -> bool:
 
 def _interpolates(model: Model, estimates: Estimates) -> bool:
     """Whether a linear model has effects enough to leave no residuals, and is on its way there."""
-    effects = sum(factor.levels * width for factor, width in zip(model.factors, model.widths, strict=True))
-    return effects >= model.rows and _residuals_below(1e-6, model, estimates)
+    return count_effects(model) >= model.rows and _residuals_below(1e-6, model, estimates)
+
+
+def _may_hide_ridge(model: Model) -> bool:
+    """Whether there are effects enough to mimic a variance of single binary rows. The likelihood then has a
+    ridge, on which Laplace's approximation can still make a peak."""
+    return count_effects(model) + len(model.frame.basis) >= model.rows and is_binary(model)
 
 
 def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int) -> list[str]:
@@ -127,8 +132,7 @@ def messages(
     model: Model, method: Method, estimates: Estimates, max_iter: int, peak: bool = False
 ) -> list[str]:
     """The warnings that a fit deserves. At a `peak` of the likelihood some need not be looked for."""
-    # Laplace's approximation can make a peak where the likelihood of binary responses has a ridge.
-    flat = [] if peak and not any(map(is_binary, model.parts)) else identification.messages(model)
+    flat = [] if peak and not any(map(_may_hide_ridge, model.parts)) else identification.messages(model)
     found = flat + _OF_METHOD.get(method.name, _of_search)(model, method, estimates, max_iter)
 
     def doubts(part: Model, own: Estimates) -> list[str]:
