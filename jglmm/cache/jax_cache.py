@@ -5,7 +5,9 @@ JAX does not write an entry in one step, never replaces one, and does not make i
 
 import contextlib
 import functools
+import hashlib
 import importlib
+import json
 import math
 import re
 from pathlib import Path
@@ -18,7 +20,7 @@ from jglmm.cache import files
 
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
-# The entries that were found whole, each with its size and time, so that each is read only once.
+# A record of the entries that were found whole, so that each is read only once.
 _CHECKED = "jglmm-checked"
 _folder: Path | None = None
 
@@ -36,19 +38,29 @@ def _is_whole(content: bytes) -> bool:
     return True
 
 
+def _verified(path: Path, known: dict[str, Any] | None) -> dict[str, Any] | None:
+    """What to record of an entry that is whole. Not every codec has a checksum, so the record has one."""
+    status = path.stat()
+    stamp = [status.st_size, status.st_mtime_ns]
+    if known and known["stamp"] == stamp:
+        return known
+    content = path.read_bytes()
+    checksum = hashlib.sha256(content).hexdigest()
+    whole = known["checksum"] == checksum if known else _is_whole(content)
+    return {"stamp": stamp, "checksum": checksum} if whole else None
+
+
 def _remove_damaged(folder: Path) -> None:
-    before, whole = set((files.read(folder / _CHECKED) or b"").splitlines()), set()
+    before, records = json.loads(files.read(folder / _CHECKED) or "{}"), {}
     for path in folder.glob("*-cache"):
-        with contextlib.suppress(OSError):
-            if _ENTRY.fullmatch(path.name):
-                status = path.stat()
-                mark = ascii((path.name, status.st_size, status.st_mtime_ns)).encode()
-                if mark in before or _is_whole(path.read_bytes()):
-                    whole.add(mark)
+        if _ENTRY.fullmatch(path.name):
+            with contextlib.suppress(OSError):
+                if record := _verified(path, before.get(path.name)):
+                    records[path.name] = record
                 else:
                     path.unlink()
-    if whole != before:
-        files.write(folder / _CHECKED, b"\n".join(whole))
+    if records != before:
+        files.write(folder / _CHECKED, json.dumps(records).encode())
 
 
 def _before_writing(event: str, **_: Any) -> None:

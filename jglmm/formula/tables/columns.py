@@ -78,6 +78,9 @@ def _from_arrow(values: Any) -> pd.Series:
         raise TypeError(f"it is a {type(values).__name__}")
     if pa.types.is_run_end_encoded(values.type):
         values = pc.run_end_decode(values)
+    if pa.types.is_dictionary(kind := values.type) and pa.types.is_unsigned_integer(kind.index_type):
+        # Polars' codes are unsigned, which older releases of pyarrow cannot give to pandas.
+        values = values.cast(pa.dictionary(pa.int64(), kind.value_type, kind.ordered))
     try:
         return values.to_pandas(integer_object_nulls=True)
     except (ValueError, NotImplementedError):

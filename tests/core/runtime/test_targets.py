@@ -26,7 +26,7 @@ def add_up(values):
     [
         (lambda v: chunks.by_columns(add_up, v, chunks.LONG), SUMS, {CPU: [7], SMALL_CARD: [2]}),
         (lambda v: chunks.sum_over(add_up, (5,), v), SUMS.sum(0), {CPU: [7]}),
-        (lambda v: weighted_gram(v, v[0]), VALUES * VALUES[0] @ VALUES.T, {CPU: [8]}),
+        (lambda v: weighted_gram(v, v[0]), VALUES * VALUES[0] @ VALUES.T, {CPU: [7, 8]}),
     ],
 )
 def test_one_function_is_traced_anew_for_each_target(function, expected, steps):
