@@ -12,7 +12,7 @@ from jglmm.core.covariances.correlation import Correlation
 from jglmm.core.covariances.covariance import Widths
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
-from jglmm.core.numerics.chunks import LONG, accumulate
+from jglmm.core.numerics.chunks import LONG, accumulate, for_cache
 from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers import Layout
 
@@ -170,7 +170,7 @@ class Problem:
 
 def weighted_gram(X: Array, weights: Array) -> Array:
     """X W X', for X as (columns, rows)."""
-    by_columns = 0 < len(X) <= _NARROW and len(weights) >= LONG
+    by_columns = 0 < len(X) <= _NARROW and for_cache(len(weights), LONG)
 
     def add(total: Array, X: Array, weights: Array) -> Array:
         return total + (
