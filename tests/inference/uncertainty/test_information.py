@@ -63,7 +63,8 @@ def test_a_zero_variance_is_held():
 
 def test_a_correlation_that_no_group_shows_has_no_error():
     data = table().assign(half=lambda d: np.where(d["a"] % 2, "odd", "even"))
-    fit = jglmm.fit("y ~ f + x + (0 + half | a)", data, weights="w")
+    with pytest.warns(jglmm.ConvergenceWarning, match=r"do not determine 'cor\(half"):
+        fit = jglmm.fit("y ~ f + x + (0 + half | a)", data, weights="w")
     assert fit.varcorr_se()["se"].isna().tolist() == [False, False, True, False]
     assert np.isfinite(fit.coef_table()["df"]).all()
 
