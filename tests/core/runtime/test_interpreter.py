@@ -66,6 +66,11 @@ def test_special_functions():
     agree(lambda x: [special.log_ndtr(-x), special.ndtri(x / 1e5)], POSITIVE)
 
 
+def test_functions_that_newer_releases_of_jax_make_primitives():
+    agree(lambda x: [jnp.log2(x), jax.vmap(jax.grad(jnp.tanh))(x / 1e4)], POSITIVE)
+    agree(lambda x: jnp.polyval(np.array([2.0, -3.0, 0.5]), x), POSITIVE)
+
+
 def test_rearrangements():
     def all_of(x):
         pads = [[(1, 2, 0), (0, 0, 2), (-1, 3, 1)], [(-1, -1, 0), (2, -3, 1), (0, 0, 0)]]

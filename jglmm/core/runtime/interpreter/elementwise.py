@@ -21,12 +21,15 @@ _CHEAP: dict[str, Function] = {
     "max": np.maximum,
     "min": np.minimum,
     "is_finite": np.isfinite,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
 }
 _CIRCULAR = ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _DEAR: dict[str, Function] = {
-    **{name: getattr(np, name) for name in ["exp", "exp2", "expm1", "log", "log1p", *_CIRCULAR]},
+    **{name: getattr(np, name) for name in ["exp", "exp2", "expm1", "log", "log2", "log1p", *_CIRCULAR]},
     **{f"a{name}": getattr(np, f"arc{name}") for name in [*_CIRCULAR, "tan2"]},
+    "polynomial": lambda x, *factors: functools.reduce(lambda total, a: total * x + a, reversed(factors)),
     "rem": np.fmod,
     "pow": np.power,
     "rsqrt": lambda x: 1 / np.sqrt(x),
