@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jglmm
+from benchmarks.extended_bic import FIRST_SEED, choices
 from benchmarks.output import table
 
 ROWS, SUBJECTS, NOISE = 300, 90, 50
@@ -47,15 +48,15 @@ def measures(coef: pd.Series) -> list[float]:
 
 
 def by_criterion(data: pd.DataFrame, penalty: str) -> dict[str, list[float]]:
-    """The adaptive ridge is also judged by the extended BIC, which the same path holds."""
+    """The adaptive ridge is also judged by the extended BICs, on the same path."""
     selection = jglmm.select(FORMULA, data, penalty=penalty, criterion="bic", progress=False)
     found = {"bic": measures(selection.fit.coef)}
     if penalty == "lasso":
         return found
-    coef = selection.coef_path.loc[selection.path["ebic"].idxmin()].drop("Intercept")
-    formula = f"y ~ {' + '.join(coef.index[coef != 0])} + (1 | subject)"
-    strict = jglmm.fit(formula, data, reml=False, progress=False)
-    return found | {"ebic": measures(strict.coef)}
+    for rule, terms in choices(selection, ["sex"], SUBJECTS).items():
+        strict = jglmm.fit(f"y ~ {' + '.join(terms)} + (1 | subject)", data, reml=False, progress=False)
+        found[f"ebic, {rule}"] = measures(strict.coef)
+    return found
 
 
 def _cells(values: np.ndarray) -> list[str]:
@@ -67,7 +68,7 @@ def _cells(values: np.ndarray) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    seeds, rows = range(parser.parse_args().replicates), []
+    seeds, rows = range(FIRST_SEED, FIRST_SEED + parser.parse_args().replicates), []
     for penalty, printed in PRINTED.items():
         results = [by_criterion(simulate(seed), penalty) for seed in seeds]
         rows.append([f"{penalty}, bic: printed", *printed, ""])

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.special import betaln
 
+from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators.interface import whole_number
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, JglmmWarning, warn
-from jglmm.formula import Frame
 from jglmm.formula.tables.table import listing
-from jglmm.models.selection.search import Search, Step
+from jglmm.models.selection.search import Refit, Search, Step, Subset
+from jglmm.models.selection.strata import Prices, multiplicity
 from jglmm.specification.model import Model
 
 CRITERIA = ("auto", "bic", "aic", "ebic", "cv")
@@ -23,47 +22,31 @@ _FOLDS = 5
 _NEAR_CAP = 0.8
 
 
-def _fewest_units(frame: Frame) -> np.ndarray:
-    """For each term, the rows; or the levels of a factor if a random effect could mimic all its columns,
-    as a random intercept does a covariate of the groups. Its information then grows with the levels."""
-    rows, columns = len(frame.index), frame.coding.term_columns.values()
-    units, largest = np.full(len(columns), rows), np.maximum(frame.X.max(axis=0), -frame.X.min(axis=0))
-    for term in frame.terms:
-        levels, codes = np.unique(frame.groups[term.factor].codes, return_inverse=True)
-        for z in term.Z.T:
-            squares = np.bincount(codes, z * z)[codes]
-            slopes = (
-                sparse.csr_array((z / np.where(z != 0, squares, 1.0), (codes, np.arange(rows)))) @ frame.X
-            )
-            mimicked = np.abs(frame.X - z[:, None] * slopes[codes]).max(axis=0) <= 1e-11 * largest
-            whole = np.array([mimicked[list(own)].all() for own in columns], bool)
-            units[whole] = np.minimum(units[whole], len(levels))
-    return units
-
-
-def information(search: Search, steps: Sequence[Step], model: Model) -> pd.DataFrame:
+def information(search: Search, steps: Sequence[Step], model: Model, structure: Structure) -> pd.DataFrame:
     """A row a λ.
 
-    The extended BIC adds twice the log of the number of models with as many of the candidate terms. In
-    it, a penalised column that the groups alone inform costs the log of their number, not of the rows'.
+    The extended BIC adds twice the log of the number of models with as many of the candidate terms, and
+    has `Prices` of its own for the penalised columns.
     """
-    candidates, rows = search.candidates, model.rows
+    candidates, rows, prices = search.candidates, model.rows, Prices(model, structure, search.candidates)
     others = covariance.count(model.term_widths) + model.delta_size
-    units = np.concatenate([_fewest_units(part.frame) for part in model.parts])
-    relief = candidates.sizes * np.log(rows / units)
     loglik = np.array([step.refit.loglik for step in steps])
     parameters = others + np.array([step.refit.rank for step in steps])
-    chosen = np.array([candidates.eligible[list(step.subset)].sum() for step in steps])
-    offered = candidates.eligible.sum()
-    models = -math.log(offered + 1) - betaln(offered - chosen + 1, chosen + 1)
     bic = math.log(rows) * parameters - 2 * loglik
+
+    def surcharge(subset: Subset, refit: Refit) -> float:
+        models = multiplicity(candidates.eligible.sum(), candidates.eligible[list(subset)].sum())
+        return models + prices.of(subset, refit.solution) - candidates.counts(subset).sum() * math.log(rows)
+
+    refits = {step.subset: step.refit for step in steps if math.isfinite(step.refit.loglik)}
+    extra = {subset: surcharge(subset, refit) for subset, refit in refits.items()}
     table = {
         "terms": [len(step.subset) for step in steps],
         "columns": [candidates.counts(step.subset).sum() for step in steps],
         "loglik": loglik,
         "aic": 2 * parameters - 2 * loglik,
         "bic": bic,
-        "ebic": bic + 2 * models - np.array([relief[list(step.subset)].sum() for step in steps]),
+        "ebic": bic + [extra.get(step.subset, math.nan) for step in steps],
         "status": [step.refit.status for step in steps],
     }
     return pd.DataFrame(table, pd.Index([step.amount for step in steps], name="lambda"))

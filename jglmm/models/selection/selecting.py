@@ -153,7 +153,7 @@ def select(
         X = structure.arrange(frame.X.T)
         search = Search(likelihood, X, structure.arrange(member).astype(int), terms, cap)
         steps = search.path(penalty, given, whole=given is not None)
-        table = scores.information(search, steps, full)
+        table = scores.information(search, steps, full, structure)
         if parts is not None:
             held_out = scores.cross_validate(search, X, steps, penalty, structure.arrange(parts))
             table.insert(table.shape[1] - 1, "cv", held_out)

@@ -137,15 +137,6 @@ def test_the_path_holds_the_criteria_of_ordinary_fits(penalty):
         assert_allclose(row[["loglik", "aic", "bic", "ebic"]].to_numpy(float), expected, rtol=1e-9)
 
 
-def test_the_extended_bic_counts_groups_for_their_covariates():
-    data = table()
-    data["z"] = np.random.default_rng(5).normal(size=20)[data["g"]] + 1e3
-    data["y"] += 3 * data["z"]
-    row = jglmm.select("y ~ x0 + z + (1 | g)", data, lambdas=0.1).path.iloc[0]
-    assert row["terms"] == 2
-    assert_allclose(row["ebic"], row["bic"] - np.log(160) + np.log(20), rtol=1e-12)
-
-
 def test_cross_validation_scores_whole_groups():
     data = table(rows=100).query("g < 6")
     found = jglmm.select(MIXED, data, criterion="cv", folds=6, lambdas=[0.7, 50.0], unpenalised="x0")
