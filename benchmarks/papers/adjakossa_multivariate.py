@@ -1,4 +1,4 @@
-"""Chapters 2 and 3 of Adjakossa (2017): tables 2.2 and 3.3, and the correlation test's size and power.
+"""Chapters 2 and 3 of Adjakossa (2017): tables 2.2, 3.3 and 3.4, and the correlation test's size and power.
 
 python -m benchmarks.papers.adjakossa_multivariate [accuracy starts null power] [--replicates N]
 """
@@ -33,6 +33,9 @@ BY_START = {
     ("advised", "auto"): ([50.80, -5.02, 14.02, 2.70, 13.65, -2.81, 27.00, 1.68, 5.78, 7.61], "48, 64, 89"),
     ("advised", "em"): ([50.78, -4.98, 14.02, 2.70, 13.68, -2.85, 27.00, 1.68, 5.79, 7.63], "14, 169, 645"),
 }
+# Table 3.4: the mean relative errors of the same runs. Only EM from the naive start has others.
+RELATIVE = [0.01, 0.21, 0.02, 0.00, 0.07, 0.43, 0.00, 0.01, 0.01, 0.01]
+RELATIVE_NAIVE_EM = [0.73, 0.21, 1.14, 0.00, 7.39, 0.43, 0.96, 0.01, 0.01, 0.01]
 # Rows and subjects, then what the text says of figure 2.5 for each correlation.
 AUC = {
     (600, 50): {0.7: "perfect"},
@@ -80,8 +83,15 @@ def accuracy(replicates: int = 1000) -> str:
     return table(["parameter", "true", "printed mean", "ours", "gap", "printed SD", "ours"], rows)
 
 
+def _relative_errors(values: np.ndarray) -> str:
+    errors = np.abs(values / TRUTH[:10] - 1)
+    columns = zip(NAMES[:10], RELATIVE_NAIVE_EM, RELATIVE, errors.T, strict=True)
+    rows = [[name, f"{em:.2f}", f"{rest:.2f}", _mean(own, 4)] for name, em, rest, own in columns]
+    return table(["parameter", "naive, EM", "the other three", "ours"], rows)
+
+
 def starts(replicates: int = 100) -> str:
-    """Table 3.3: EM and the profiled fit on 3,000 rows of 300 subjects, from two starts."""
+    """Tables 3.3 and 3.4: EM and the profiled fit on 3,000 rows of 300 subjects, from two starts."""
     data = covariates(3000, 300)
     responses = draw(data, replicates)
     own = _separate(data, responses)
@@ -127,7 +137,8 @@ def starts(replicates: int = 100) -> str:
         "log-likelihood below the best",
         "difference, SDs",
     ]
-    return f"{table(['parameter', 'true', *labels, 'ours', 'gap'], rows)}\n\n{table(header, searches)}"
+    means = table(["parameter", "true", *labels, "ours", "gap"], rows)
+    return "\n\n".join([means, table(header, searches), _relative_errors(values[2])])
 
 
 def null(replicates: int = 1000) -> str:
