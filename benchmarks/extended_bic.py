@@ -1,10 +1,11 @@
 """How often the extended BIC admits a false covariate of the groups, and finds a true one.
 
-python -m benchmarks.extended_bic [--replicates 200]
+python -m benchmarks.extended_bic [--replicates N]
 """
 
 import argparse
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,17 +16,16 @@ import jglmm
 from benchmarks.output import table
 
 # The rule was chosen with smaller seeds in view, so these must not serve to change it.
-FIRST_SEED = 10_000
+FIRST_SEED = 500_000
 ROWS = 120
 BETWEEN, WITHIN = [f"b{j}" for j in range(6)], [f"w{j}" for j in range(10)]
 TRUTH = {"b0": 1.0, "w0": 0.5, "w1": 0.5}
-# The family, the number of groups and the SD of their effects.
+# The family, the number of groups, the SD of their effects, and the replicates.
 DESIGNS = [
-    ("gaussian", 8, 1.0),
-    ("gaussian", 12, 1.0),
-    ("gaussian", 12, 0.3),
-    ("gaussian", 30, 1.0),
-    ("poisson", 12, 0.5),
+    ("gaussian", 8, 1.0, 200),
+    ("gaussian", 12, 1.0, 200),
+    ("gaussian", 12, 0.3, 100),
+    ("poisson", 12, 0.5, 100),
 ]
 
 
@@ -52,26 +52,37 @@ def choices(selection: jglmm.Selection, between: Sequence[str], groups: int) -> 
 
 def outcomes(terms: Sequence[str]) -> list[bool]:
     chosen, false = set(terms), set(terms) - set(TRUTH)
-    return [bool(false & set(BETWEEN)), bool(false & set(WITHIN)), "b0" in chosen, chosen == set(TRUTH)]
+    admitted = [bool(false & set(BETWEEN)), bool(false & set(WITHIN))]
+    return [*admitted, "b0" in chosen, chosen >= {"w0", "w1"}, chosen == set(TRUTH)]
+
+
+def study(family: str, groups: int, spread: float, replicates: int) -> list[list[str]]:
+    """A row a rule: the percentage of each outcome, and its Monte Carlo error."""
+    found = defaultdict(list)
+    for seed in range(FIRST_SEED, FIRST_SEED + replicates):
+        data = simulate(seed, family, groups, spread)
+        selection = jglmm.select("y ~ . + (1 | g)", data, family, criterion="ebic", progress=False)
+        for rule, terms in choices(selection, BETWEEN, groups).items():
+            found[rule].append(outcomes(terms))
+    rows = []
+    for rule, own in found.items():
+        cells = [
+            f"{100 * p:.1f} ({100 * np.sqrt(p * (1 - p) / replicates):.1f})" for p in np.mean(own, axis=0)
+        ]
+        rows.append([f"{family}, {groups}, {spread:g}", rule, *cells])
+    return rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
-    seeds, rows = range(FIRST_SEED, FIRST_SEED + parser.parse_args().replicates), []
+    parser.add_argument("--replicates", type=int)
+    replicates = parser.parse_args().replicates
     warnings.simplefilter("ignore", jglmm.JglmmWarning)
-    for family, groups, spread in DESIGNS:
-        found = []
-        for seed in seeds:
-            data = simulate(seed, family, groups, spread)
-            selection = jglmm.select("y ~ . + (1 | g)", data, family, criterion="ebic", progress=False)
-            found.append([outcomes(terms) for terms in choices(selection, BETWEEN, groups).values()])
-        cells = [" / ".join(f"{share:.1f}" for share in each) for each in 100 * np.mean(found, axis=0).T]
-        rows.append([f"{family}, {groups}, {spread:g}", *cells])
-    print("Percentages, as ours / log(rows) / log(groups)\n")
-    print(
-        table(["family, groups, SD", "false, of groups", "false, of rows", "true, of groups", "exact"], rows)
-    )
+    header = ["family, groups, SD", "rule", "false, of groups", "false, of rows"]
+    print(table([*header, "true, of groups", "true, of rows", "exact"], []))
+    for family, groups, spread, default in DESIGNS:
+        for row in study(family, groups, spread, replicates or default):
+            print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Table 4.1 of Adjakossa (2017): how often selection finds the 3 true covariates among 53.
 
-python -m benchmarks.papers.adjakossa_selection [--replicates 200]
+python -m benchmarks.papers.adjakossa_selection [--only thesis|extended] [--replicates 200]
 """
 
 import argparse
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -47,37 +49,52 @@ def measures(coef: pd.Series) -> list[float]:
     return [*shares, len(chosen), errors.sum(), errors.drop("Intercept").sum()]
 
 
-def by_criterion(data: pd.DataFrame, penalty: str) -> dict[str, list[float]]:
-    """The adaptive ridge is also judged by the extended BICs, on the same path."""
-    selection = jglmm.select(FORMULA, data, penalty=penalty, criterion="bic", progress=False)
-    found = {"bic": measures(selection.fit.coef)}
-    if penalty == "lasso":
-        return found
-    for rule, terms in choices(selection, ["sex"], SUBJECTS).items():
-        strict = jglmm.fit(f"y ~ {' + '.join(terms)} + (1 | subject)", data, reml=False, progress=False)
-        found[f"ebic, {rule}"] = measures(strict.coef)
-    return found
-
-
-def _cells(values: np.ndarray) -> list[str]:
-    errors = values.std(axis=0, ddof=1) / math.sqrt(len(values))
-    cells = zip(values.mean(axis=0), errors, (1, 1, 2, 2, 3, 3), strict=True)
+def _cells(values: Sequence[list[float]]) -> list[str]:
+    errors = np.std(values, axis=0, ddof=1) / math.sqrt(len(values))
+    cells = zip(np.mean(values, axis=0), errors, (1, 1, 2, 2, 3, 3), strict=True)
     return [f"{mean:.{digits}f} ({error:.{digits}f})" for mean, error, digits in cells]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
-    seeds, rows = range(FIRST_SEED, FIRST_SEED + parser.parse_args().replicates), []
+def _select(data: pd.DataFrame, penalty: str) -> jglmm.Selection:
+    return jglmm.select(FORMULA, data, penalty=penalty, criterion="bic", progress=False)
+
+
+def _refit(data: pd.DataFrame, terms: Sequence[str]) -> list[float]:
+    formula = f"y ~ {' + '.join(terms) or 1} + (1 | subject)"
+    return measures(jglmm.fit(formula, data, reml=False, progress=False).coef)
+
+
+def thesis(replicates: int) -> list[list[str]]:
+    """Each penalty with BIC, as in table 4.1."""
+    sets, rows = [simulate(seed) for seed in range(replicates)], []
     for penalty, printed in PRINTED.items():
-        results = [by_criterion(simulate(seed), penalty) for seed in seeds]
         rows.append([f"{penalty}, bic: printed", *printed, ""])
-        rows += [[f"{penalty}, {name}", *_cells(np.array([r[name] for r in results]))] for name in results[0]]
-    known = "y ~ sex + nscore + age + (1 | subject)"
-    oracle = [measures(jglmm.fit(known, simulate(seed), reml=False).coef) for seed in seeds]
-    rows.append(["the true model", *_cells(np.array(oracle))])
+        rows.append(
+            [f"{penalty}, bic", *_cells([measures(_select(data, penalty).fit.coef) for data in sets])]
+        )
+    return [*rows, ["the true model", *_cells([_refit(data, ["sex", "nscore", "age"]) for data in sets])]]
+
+
+def extended(replicates: int) -> list[list[str]]:
+    """BIC and each rule for the extended BIC, on one path of the adaptive ridge."""
+    found = defaultdict(list)
+    for data in map(simulate, range(FIRST_SEED, FIRST_SEED + replicates)):
+        selection = _select(data, "adaptive_ridge")
+        found["bic"].append(measures(selection.fit.coef))
+        for rule, terms in choices(selection, ["sex"], SUBJECTS).items():
+            found[f"ebic, {rule}"].append(_refit(data, terms))
+    return [[name, *_cells(values)] for name, values in found.items()]
+
+
+def main() -> None:
+    studies = {"thesis": thesis, "extended": extended}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=studies)
+    parser.add_argument("--replicates", type=int, default=200)
+    arguments = parser.parse_args()
     header = ["method", "exact, %", "includes truth, %", "zeros found, %", "size", "MSE", "MSE of slopes"]
-    print(table(header, rows))
+    for name in [arguments.only] if arguments.only else studies:
+        print(table(header, studies[name](arguments.replicates)), end="\n\n")
 
 
 if __name__ == "__main__":

@@ -82,7 +82,8 @@ def test_the_factor_gives_the_exact_statistic_the_tail_of_a_chi_square(left):
 
 
 def test_as_many_covariates_as_groups_have_a_finite_price():
-    extra, _ = charged("y ~ x + u + v + k + (1 | g)", table(5))
+    with pytest.warns(jglmm.ConvergenceWarning, match="do not determine"):
+        extra, _ = charged("y ~ x + u + v + k + (1 | g)", table(5))
     assert 10 * np.log(5) < extra < np.inf
 
 
