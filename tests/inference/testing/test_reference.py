@@ -109,10 +109,16 @@ def test_the_summary_of_one_factor_has_df_and_runs_no_program(monkeypatch):
     assert ["Days", "10.47", "1.546", "17.0", "6.771", "3.26e-06"] in map(str.split, text.splitlines())
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("rows", "quick"), [(5000, True), (40_000, False)])
+def test_the_df_are_left_out_by_the_cost_of_the_complement(rows, quick):
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(2500, size=(2, rows))
+    data = {"a": a, "b": b, "y": rng.normal(size=2500)[a] + rng.normal(size=2500)[b] + rng.normal(size=rows)}
+    assert linear.is_quick(jglmm.fit("y ~ (1 | a) + (1 | b)", data)._record) == quick
+
+
 def test_the_summary_of_a_large_model_says_where_the_df_are():
-    fit = fitted("crossed")
-    for changes in ({"solver": "iterative"}, {"modes": dict.fromkeys("ab", np.zeros((5000, 1)))}):
-        assert not linear.is_quick(altered(fit, **changes)._record)
-    text = altered(fit, solver="iterative").summary()
+    text = altered(fitted("crossed"), solver="iterative").summary()
     assert "coef_table()" in text
     assert "Pr(>|t|)" not in text
