@@ -8,6 +8,7 @@ from jglmm.dialects import entry_point
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.models.estimation import fit_model
 from jglmm.models.multivariate import make_fit
+from jglmm.models.off_grid import missed_correlation
 from jglmm.models.result import Fit
 from jglmm.specification.arguments import for_method, for_model
 from jglmm.specification.options import read_settings
@@ -82,7 +83,7 @@ def fit(
     arguments = locals()
     model = build_models(**for_model(arguments))
     result = fit_model(model, *read_settings(model, **for_method(arguments)), start, devices, progress)
-    for message in result.messages:
+    for message in [*result.messages, *missed_correlation(result, devices)]:
         warn(message, ConvergenceWarning)
     return make_fit(result)
 

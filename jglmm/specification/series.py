@@ -106,6 +106,11 @@ class Series:
         """With one lag for all these estimates."""
         return replace(self, lag=self._lag_for(kappas[np.isfinite(kappas)]))
 
+    def numbered(self) -> "Series":
+        """The same AR(1) series, with each row one step after the last."""
+        visits = np.argsort(np.lexsort((self.time, self.codes))).astype(float)
+        return Series(self.text, self.codes, visits, self.link, "ar1", 1.0)
+
     @property
     def reported_lag(self) -> float:
         return math.nan if self.kind == "cs" else self.lag_of(1)

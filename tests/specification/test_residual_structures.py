@@ -223,7 +223,8 @@ def test_times_that_are_not_whole_numbers():
 
     # Such a correlation cannot be negative, so it stops at zero, and the fit is that of independent rows.
     data = DATA.assign(t=DATA.t + DATA.w / 100, y=np.where(DATA.t % 2, 3, -3) + DATA.y)
-    fit = fit_ar1(data)
+    with pytest.warns(jglmm.ConvergenceWarning, match="held at 0"):
+        fit = fit_ar1(data)
     assert fit.converged
     assert fit.correlation < 1e-8
     assert_allclose(fit.loglik, fit_ar1(data, correlation=None).loglik, atol=1e-7)

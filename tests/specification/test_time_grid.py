@@ -98,9 +98,23 @@ def test_noise_in_the_times_makes_neither_a_step_nor_a_lag():
         fit(np.array([0, 0.1, 0.2, 0.3, 0.1 + 0.2, 0.5]), draws(REGULAR, 0.5)[0])
 
 
+def test_a_negative_correlation_that_leap_years_hide_is_named():
+    days, y = np.floor(365.25 * REGULAR), draws(REGULAR, -0.6)[0]
+    loglik, rho = dense_maximum(REGULAR, y)
+    with pytest.warns(jglmm.ConvergenceWarning, match=f"correlate at {rho:.2f}") as caught:
+        held = jglmm.fit(FORMULA, table(days, y).sample(frac=1, random_state=0), correlation=AR1, reml=False)
+    assert f"by {loglik - held.loglik:.1f}." in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("error::jglmm.ConvergenceWarning")
+def test_independent_rows_off_a_grid_do_not_warn():
+    assert min(fit(np.floor(365.25 * REGULAR), y).correlation for y in draws(REGULAR, 0.0, 8)) < 1e-3
+
+
 def test_the_summary_says_when_the_lack_of_a_grid_holds_the_correlation_at_zero():
     times = REGULAR + np.sqrt(REGULAR) / 10
-    assert "cannot be negative" in str(fit(times, draws(REGULAR, -0.6)[0]).summary())
+    with pytest.warns(jglmm.ConvergenceWarning, match="held at 0"):
+        assert "cannot be negative" in str(fit(times, draws(REGULAR, -0.6)[0]).summary())
     assert "cannot be negative" not in str(fit(times, draws(REGULAR, 0.7)[0]).summary())
 
 

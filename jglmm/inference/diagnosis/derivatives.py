@@ -36,11 +36,12 @@ def is_binary(model: Model) -> bool:
 
 
 def _contrasts(model: Model, rows: Any, normal: np.ndarray) -> np.ndarray:
-    """What the fixed effects leave of these vectors. Fewer rows than all may lose more directions."""
+    """What the fixed effects leave of these vectors."""
     frame = model.frame
     X = frame.X[rows][:, ~frame.aliased]
     if len(X) < model.rows:
-        Q = np.linalg.qr(X @ frame.basis)[0]
+        Q, sizes, _ = np.linalg.svd(X @ frame.basis, full_matrices=False)
+        Q = Q[:, sizes > 1e-12 * sizes.max(initial=0)]
         return normal - normal @ Q @ Q.T
     for _ in range(2):
         normal = normal - normal @ X @ frame.basis @ frame.basis.T @ X.T / len(X)

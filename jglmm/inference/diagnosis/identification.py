@@ -19,14 +19,16 @@ _FIRST_ROWS, _RUNS, _GROWTH = 512, 16, 6
 _MOST_NAMED = 8
 
 
-def _samples(model: Model) -> Iterator[Any]:
+def _samples(model: Model, present: np.ndarray | None) -> Iterator[Any]:
     """More and more rows, and at last all. What some rows determine, all of them do."""
     size = max(_FIRST_ROWS, 8 * len(model.frame.basis))
-    while 2 * size < model.rows and not model.known:
-        starts = np.linspace(0, model.rows - size // _RUNS, _RUNS).astype(int)
-        yield (starts[:, None] + np.arange(size // _RUNS)).ravel()
+    count = model.rows if present is None else len(present)
+    while 2 * size < count and not model.known:
+        starts = np.linspace(0, count - size // _RUNS, _RUNS).astype(int)
+        places = (starts[:, None] + np.arange(size // _RUNS)).ravel()
+        yield places if present is None else present[places]
         size *= _GROWTH
-    yield slice(None)
+    yield slice(None) if present is None else present
 
 
 def _flat(model: Model, rows: Any, fixed: bool = True) -> tuple[int, np.ndarray]:
@@ -52,9 +54,9 @@ def _parameters(model: Model, moved: np.ndarray) -> list[Parameter]:
     return sorted(found, key=lambda p: p.kind == "cor")
 
 
-def _causes(model: Model, count: int) -> Iterator[str]:
+def _causes(model: Model, rows: Any, count: int) -> Iterator[str]:
     """Why `count` directions are flat, and the cures."""
-    own, moved = _flat(model, slice(None), fixed=False)
+    own, moved = _flat(model, rows, fixed=False)
     if own < count:
         yield (
             "The fixed effects take up the variation that would show them. Keep a grouping as a fixed or as "
@@ -90,19 +92,23 @@ def _causes(model: Model, count: int) -> Iterator[str]:
         )
 
 
-def messages(model: Model) -> list[str]:
-    """A warning if some variance parameters are not identified. It does not depend on the response."""
+def messages(model: Model, present: np.ndarray | None = None) -> list[str]:
+    """A warning if some variance parameters are not identified. It does not depend on the response.
+
+    present: the positions of the rows that have a response, if not all do.
+    """
     if not model.widths and not (model.structured and model.delta_size):
         return []
-    for rows in _samples(model):
+    for rows in _samples(model, present):
         count, moved = _flat(model, rows)
         if not count:
             return []
     names = [parameter.label for parameter in _parameters(model, moved)]
     if not names:
         return []
+    causes = " ".join(_causes(model, rows, count))
     message = (
         f"The data do not determine {listing(names, _MOST_NAMED)}: other values fit as well, so these "
-        f"estimates are arbitrary, and so may be predictions and tests. {' '.join(_causes(model, count))}"
+        f"estimates are arbitrary, and so may be predictions and tests. {causes}"
     )
     return [message]

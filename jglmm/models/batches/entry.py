@@ -104,7 +104,7 @@ def fit_many(
     given = given_responses(model, values, labels, missing)
     check_labels(responses, model, data)
     fits = fit_responses(model, *options, given, device_mesh(devices), start=start, progress=progress)
-    warn_of_failures(fits)
+    warn_of_failures(fits, responses=given)
     return Fits(fits)
 
 

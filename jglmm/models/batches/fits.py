@@ -13,6 +13,8 @@ from jglmm.inference.diagnosis.linearised import outside_range
 from jglmm.inference.estimates import covariances
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.inference.testing import criteria
+from jglmm.models.batches.gaps import undetermined_by_gaps
+from jglmm.models.batches.many_responses import Responses
 from jglmm.models.wrapper import Result, as_method
 from jglmm.specification.stacked import StackedModel
 
@@ -135,9 +137,13 @@ class Fits(Result[Replicates]):
     criterion = as_method(criteria.criterion_of_replicates)
 
 
-def warn_of_failures(fits: Replicates, consequence: str = "`status` says which") -> None:
-    """One warning for the whole batch."""
+def warn_of_failures(
+    fits: Replicates, consequence: str = "`status` says which", responses: Responses | None = None
+) -> None:
+    """One warning for the whole batch. `responses` are the user's, which may have gaps."""
     messages, outcome, count = identification.messages(fits.model), fits.outcome, len(fits.labels)
+    if responses is not None and not messages:
+        messages = undetermined_by_gaps(fits, responses)
     if failed := np.count_nonzero(fits.status):
         causes = [
             f"{len(labels):,} with {cause} ({listing(labels, 3)})"

@@ -146,6 +146,24 @@ def test_a_fit_warns_wherever_it_ends_on_the_ridge(formula, options):
         assert "do not determine" in fit.diagnostics["messages"][0]
 
 
+def test_a_batch_names_the_replicates_whose_gaps_leave_variances_open():
+    data, formula = load("sleepstudy"), "Reaction ~ Days + (Days | Subject)"
+    kept = {"all": range(10), "ends": [0, 9], "three": [0, 4, 9]}
+    responses = {name: data.Reaction.where(data.Days.isin(days)) for name, days in kept.items()}
+    with pytest.warns(jglmm.ConvergenceWarning, match=r"replicates 'ends'\. The data do not determine"):
+        jglmm.fit_many(formula, data, responses)
+
+
+@pytest.mark.parametrize("groups", [3, 700])
+@pytest.mark.parametrize("visits", [2, 3])
+def test_some_rows_are_judged_as_a_table_of_them_is(groups, visits):
+    data, formula = panel(groups, 8), "y ~ factor(t) + (t | g)"
+    present = np.flatnonzero(data.t >= 8 - visits)
+    found = identification.messages(build_models(formula, data, "gaussian"), present)
+    assert " ".join(found).replace("'", "") == said(formula, data.iloc[present])
+    assert bool(found) == (visits == 2)
+
+
 def test_a_batch_warns_once():
     data = load("sleepstudy").query("Days in (0, 9)")
     with pytest.warns(jglmm.ConvergenceWarning, match="do not determine") as caught:

@@ -1,0 +1,28 @@
+"""Replicates whose missing values leave variances undetermined, though the whole design determines them."""
+
+import numpy as np
+
+from jglmm.formula.tables.table import listing
+from jglmm.inference.diagnosis import identification
+from jglmm.inference.replicates import Replicates, Status
+from jglmm.models.batches.many_responses import Responses
+
+# A check costs about as much as a replicate's fit, so only so many of the sparsest replicates have one.
+_MOST_CHECKED = 8
+
+
+def undetermined_by_gaps(fits: Replicates, responses: Responses) -> list[str]:
+    """A warning that names such replicates, and says what the first of them leaves open."""
+    model = fits.model
+    gapped = np.flatnonzero((fits.status == Status.CONVERGED) & (fits.nobs < model.rows))
+    sparsest = gapped[np.argsort(fits.nobs[gapped], kind="stable")[:_MOST_CHECKED]]
+    found = {
+        position: message
+        for position, values in zip(sparsest, responses.read(sparsest), strict=True)
+        for message in identification.messages(model, np.flatnonzero(~np.isnan(values)))
+    }
+    if not found:
+        return []
+    names = listing(fits.labels[list(found)], _MOST_CHECKED)
+    others = ", and perhaps in others" * (len(gapped) > len(sparsest))
+    return [f"Missing values leave too little in the replicates {names}{others}. {found[next(iter(found))]}"]
