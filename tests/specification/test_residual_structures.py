@@ -218,7 +218,7 @@ def test_ar1_with_a_factor_that_changes_within_a_series():
 def test_times_that_are_not_whole_numbers():
     data = DATA.assign(t=3600 * (DATA.t + np.random.default_rng(0).uniform(0, 0.9, len(DATA))))
     fit = fit_ar1(data)
-    values = values_of(fit) ** [1, 1, 1, 3600]
+    values = values_of(fit) ** [1, 1, 1, 3600 / fit.correlation_lag]
     dense_ar1(data.assign(t=data.t / 3600)).check_maximum(fit, values)
 
     # Such a correlation cannot be negative, so it stops at zero, and the fit is that of independent rows.
