@@ -6,6 +6,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -85,11 +86,14 @@ def test_numpys_warnings_and_errors_do_not_leak():
 SLOPES = "Reaction ~ Days + (Days | Subject)"
 HERDS = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
 CROSSED = "count ~ mined + (1 | site) + (1 | spp)"
+KINSHIP = pd.DataFrame(0.7 * np.eye(6) + 0.3 * np.eye(6)[::-1], [*"ABCDEF"], [*"ABCDEF"])
 MODELS = {
     "slopes": (SLOPES, "sleepstudy", {}),
     "nested": ("strength ~ 1 + (1 | batch / cask)", "Pastes", {}),
     "singular": ("Yield ~ 1 + (1 | Batch)", "Dyestuff2", {}),
     "sparse": ("TICKS ~ 1 + (1 | BROOD) + (1 | HEIGHT) + (1 | YEAR)", "grouseticks", {"solver": "sparse"}),
+    "iterative": ("diameter ~ 1 + (1 | plate) + (1 | sample)", "Penicillin", {"solver": "iterative"}),
+    "known": ("Yield ~ 1 + (1 | Batch)", "Dyestuff", {"covariance": {"Batch": KINSHIP}}),
     "structured": (SLOPES, "sleepstudy", {"correlation": "ar1(Days | Subject)", "dispersion": "~ Days"}),
     "dense laplace": (CROSSED, "Salamanders", {"family": "negbin"}),
     "quadrature": (HERDS, "cbpp", {"family": "binomial", "link": "probit", "method": "agq", "nodes": 5}),
