@@ -19,6 +19,8 @@ from jglmm.specification.series import Series
 # A combination of a term's columns counts as zero if the contrasts see less than this share of its length.
 _UNSEEN = 1e-9
 _IMAGINARY_STEP = 1e-20j
+# Under these links a family's variance on the link's scale is the same at every mean.
+_STABILISED = {("gamma", "log"), ("exponential", "log"), ("poisson", "sqrt"), ("quasipoisson", "sqrt")}
 
 
 class Block(NamedTuple):
@@ -90,7 +92,9 @@ def _correlated(series: Series, rows: Any, values: np.ndarray) -> tuple[np.ndarr
     return values + 0.4 * others, others
 
 
-def _of_residuals(model: Model, rows: Any, U: np.ndarray, generator: np.random.Generator) -> Iterator[Block]:
+def _of_residuals(
+    model: Model, rows: Any, U: np.ndarray, generator: np.random.Generator, linearised: bool
+) -> Iterator[Block]:
     """In δ, and then in the variance of each binary response's latent residual. A binary row does not show
     that variance, so the effects must be told from it as from one that is estimated."""
     own = model.log_dispersion or constant_dispersion(model.distribution, model.rows)
@@ -98,8 +102,10 @@ def _of_residuals(model: Model, rows: Any, U: np.ndarray, generator: np.random.G
     D = (own.X[rows] @ own.basis).T
     logs = np.broadcast_to(own.known, model.rows)[rows] + generator.normal(0, 0.3 / (len(D) or 1), len(D)) @ D
     # In any other family than the Gaussian a row's variance follows its mean, which is arbitrary here.
-    linear = np.array([part.distribution.linear for part in model.parts])[member]
-    variances = np.exp(logs) * np.where(linear, 1.0, generator.uniform(1, 3, len(member)))
+    # Where it does not, a likelihood still sees the family's shape, but a linearised method cannot.
+    families = [part.distribution for part in model.parts]
+    steady = np.array([f.linear or (linearised and (f.name, f.link) in _STABILISED) for f in families])
+    variances = np.exp(logs) * np.where(steady[member], 1.0, generator.uniform(1, 3, len(member)))
     variances /= 1.0 if model.frame.weights is None else model.frame.weights[rows]
     scaled = U * np.sqrt(variances)
     times, slope = (scaled, None) if model.series is None else _correlated(model.series, rows, scaled)
@@ -115,7 +121,7 @@ def _of_residuals(model: Model, rows: Any, U: np.ndarray, generator: np.random.G
         yield Block((latent @ latent.T)[None] / max(latent.size, 1), np.ones((1, 1)))
 
 
-def seen_by_contrasts(model: Model, rows: Any, fixed: bool = True) -> list[Block]:
+def seen_by_contrasts(model: Model, rows: Any, fixed: bool = True, linearised: bool = False) -> list[Block]:
     """For these rows, as positions or a slice: a block for each term, then those of the residuals.
     Without `fixed` the model is taken to have no fixed effects."""
     generator = np.random.default_rng(0)
@@ -127,4 +133,4 @@ def seen_by_contrasts(model: Model, rows: Any, fixed: bool = True) -> list[Block
         if len(codes) < factor.levels and not factor.known:
             codes = np.unique(codes, return_inverse=True)[1]
         blocks += [_of_term(factor, codes, Z[rows], U) for Z in factor.terms]
-    return [*blocks, *_of_residuals(model, rows, U, generator)]
+    return [*blocks, *_of_residuals(model, rows, U, generator, linearised)]

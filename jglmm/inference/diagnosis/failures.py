@@ -132,7 +132,8 @@ def messages(
     model: Model, method: Method, estimates: Estimates, max_iter: int, peak: bool = False
 ) -> list[str]:
     """The warnings that a fit deserves. At a `peak` of the likelihood some need not be looked for."""
-    flat = [] if peak and not any(map(_may_hide_ridge, model.parts)) else identification.messages(model)
+    cleared = peak and not any(map(_may_hide_ridge, model.parts))
+    flat = [] if cleared else identification.messages(model, linearised=method.name in LINEARISED)
     found = flat + _OF_METHOD.get(method.name, _of_search)(model, method, estimates, max_iter)
 
     def doubts(part: Model, own: Estimates) -> list[str]:

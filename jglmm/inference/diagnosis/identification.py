@@ -31,9 +31,9 @@ def _samples(model: Model, present: np.ndarray | None) -> Iterator[Any]:
     yield slice(None) if present is None else present
 
 
-def _flat(model: Model, rows: Any, fixed: bool = True) -> tuple[int, np.ndarray]:
+def _flat(model: Model, rows: Any, linearised: bool, fixed: bool = True) -> tuple[int, np.ndarray]:
     """The number of directions in which V does not change, and which parameters move along them."""
-    blocks = seen_by_contrasts(model, rows, fixed)
+    blocks = seen_by_contrasts(model, rows, fixed, linearised)
     derivatives = np.concatenate([block.derivatives for block in blocks])
     directions, sizes, _ = np.linalg.svd(derivatives.reshape(len(derivatives), -1), full_matrices=False)
     flat, moved = directions[:, sizes < _FLAT], []
@@ -54,9 +54,9 @@ def _parameters(model: Model, moved: np.ndarray) -> list[Parameter]:
     return sorted(found, key=lambda p: p.kind == "cor")
 
 
-def _causes(model: Model, rows: Any, count: int) -> Iterator[str]:
+def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[str]:
     """Why `count` directions are flat, and the cures."""
-    own, moved = _flat(model, rows, fixed=False)
+    own, moved = _flat(model, rows, linearised, fixed=False)
     if own < count:
         yield (
             "The fixed effects take up the variation that would show them. Keep a grouping as a fixed or as "
@@ -92,21 +92,22 @@ def _causes(model: Model, rows: Any, count: int) -> Iterator[str]:
         )
 
 
-def messages(model: Model, present: np.ndarray | None = None) -> list[str]:
+def messages(model: Model, present: np.ndarray | None = None, linearised: bool = False) -> list[str]:
     """A warning if some variance parameters are not identified. It does not depend on the response.
 
     present: the positions of the rows that have a response, if not all do.
+    linearised: whether the method fits a working linear model, and no likelihood.
     """
     if not model.widths and not (model.structured and model.delta_size):
         return []
     for rows in _samples(model, present):
-        count, moved = _flat(model, rows)
+        count, moved = _flat(model, rows, linearised)
         if not count:
             return []
     names = [parameter.label for parameter in _parameters(model, moved)]
     if not names:
         return []
-    causes = " ".join(_causes(model, rows, count))
+    causes = " ".join(_causes(model, rows, linearised, count))
     message = (
         f"The data do not determine {listing(names, _MOST_NAMED)}: other values fit as well, so these "
         f"estimates are arbitrary, and so may be predictions and tests. {causes}"

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.core.estimators.interface import LINEARISED
 from jglmm.dialects import result_type
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.formula.tables.table import listing
@@ -141,7 +142,8 @@ def warn_of_failures(
     fits: Replicates, consequence: str = "`status` says which", responses: Responses | None = None
 ) -> None:
     """One warning for the whole batch. `responses` are the user's, which may have gaps."""
-    messages, outcome, count = identification.messages(fits.model), fits.outcome, len(fits.labels)
+    messages = identification.messages(fits.model, linearised=fits.method.name in LINEARISED)
+    outcome, count = fits.outcome, len(fits.labels)
     if responses is not None and not messages:
         messages = undetermined_by_gaps(fits, responses)
     if failed := np.count_nonzero(fits.status):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jglmm.core.estimators.interface import LINEARISED
 from jglmm.formula.tables.table import listing
 from jglmm.inference.diagnosis import identification
 from jglmm.inference.replicates import Replicates, Status
@@ -13,13 +14,13 @@ _MOST_CHECKED = 8
 
 def undetermined_by_gaps(fits: Replicates, responses: Responses) -> list[str]:
     """A warning that names such replicates, and says what the first of them leaves open."""
-    model = fits.model
+    model, linearised = fits.model, fits.method.name in LINEARISED
     gapped = np.flatnonzero((fits.status == Status.CONVERGED) & (fits.nobs < model.rows))
     sparsest = gapped[np.argsort(fits.nobs[gapped], kind="stable")[:_MOST_CHECKED]]
     found = {
         position: message
         for position, values in zip(sparsest, responses.read(sparsest), strict=True)
-        for message in identification.messages(model, np.flatnonzero(~np.isnan(values)))
+        for message in identification.messages(model, np.flatnonzero(~np.isnan(values)), linearised)
     }
     if not found:
         return []

@@ -164,6 +164,15 @@ def test_some_rows_are_judged_as_a_table_of_them_is(groups, visits):
     assert bool(found) == (visits == 2)
 
 
+def test_constant_working_weights_cannot_tell_row_effects_from_the_dispersion():
+    data, formula = load("sleepstudy"), "Reaction ~ Days + (1 | Subject/Days)"
+    with pytest.warns(jglmm.ConvergenceWarning, match=r"determine 'sd\(Intercept . Subject:Days\)', 'disp"):
+        jglmm.fit(formula, data, "gamma", link="log", method="pql")
+    assert not said(formula, data, "gamma", link="log")
+    identified = build_models("Reaction ~ Days + (Days | Subject)", data, "gamma", link="log")
+    assert not identification.messages(identified, linearised=True)
+
+
 def test_a_batch_warns_once():
     data = load("sleepstudy").query("Days in (0, 9)")
     with pytest.warns(jglmm.ConvergenceWarning, match="do not determine") as caught:
