@@ -15,7 +15,9 @@ _MOST_CHECKED = 8
 def undetermined_by_gaps(fits: Replicates, responses: Responses) -> list[str]:
     """A warning that names such replicates, and says what the first of them leaves open."""
     model, linearised = fits.model, fits.method.name in LINEARISED
-    gapped = np.flatnonzero((fits.status == Status.CONVERGED) & (fits.nobs < model.rows))
+    # A replicate that lacks a level of the dispersion formula already shows that, by NaN.
+    sound = (fits.status == Status.CONVERGED) & ~np.isnan(fits.outcome.delta).any(axis=1)
+    gapped = np.flatnonzero(sound & (fits.nobs < model.rows))
     sparsest = gapped[np.argsort(fits.nobs[gapped], kind="stable")[:_MOST_CHECKED]]
     found = {
         position: message
