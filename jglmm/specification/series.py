@@ -19,7 +19,7 @@ from jglmm.specification import time_grid
 
 _FORMS = "Write 'ar1(time | group)' or 'cs(group)', with names of columns; a group may be an interaction a:b."
 # A correlation is weak if it is below this, and also within so many standard errors of zero.
-_WEAK, _ERRORS = 0.3, 3.0
+_WEAK, _ERRORS = 0.3, 2.58
 # Below this correlation at the shortest lag the likelihood is flat, and a search would end at once.
 _FLAT = 3e-4
 # Times that differ by this share of the median lag differ by rounding alone.

@@ -234,7 +234,7 @@ def test_times_that_are_not_whole_numbers():
 def test_a_start_where_the_likelihood_is_flat_is_not_taken_for_the_maximum():
     data = DATA.assign(t=100 * DATA.t)
     started = fit_ar1(data, start={"correlation": 0.5})
-    assert_allclose(started.correlation ** (100 / started.correlation_lag), fit_ar1().correlation, rtol=1e-4)
+    assert_allclose(started.correlation**100, fit_ar1().correlation, rtol=1e-4)
 
 
 @pytest.mark.exhaustive
