@@ -49,10 +49,18 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True, scope="session")
 def repeats_are_interpreted():
     """Tests repeat a call to compare its results, and not as the start of many. test_tiers.py compiles each
-    solver and likelihood; set JGLMM_INTERPRET=0 to compile everything."""
+    solver and likelihood; set JGLMM_INTERPRET=0 to compile everything.
+
+    Each test has a budget of its own, so the tests before it do not decide where it changes tiers."""
     from jglmm.core.runtime import tiers
 
+    def allowance(program, *arguments, shared=tiers.Program._allowance):
+        if vars(program).get("test") != (test := os.environ.get("PYTEST_CURRENT_TEST")):
+            program.test, program._spent, program._latest = test, 0.0, 0.0
+        return shared(program, *arguments)
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tiers.Program, "_allowance", allowance)
         patch.setattr(tiers, "_REPEATED_STEPS", float("inf"))
         yield
 

@@ -28,8 +28,9 @@ def table(seed=0):
     return pd.DataFrame(columns | {"worker": worker, "firm": firm, "x": x})
 
 
-def both(formula, *arguments, **options):
-    fits = [jglmm.fit(formula, table(), *arguments, solver=name, **options) for name in ("sparse", "direct")]
+def both(formula, *arguments, data=None, **options):
+    data = table() if data is None else data
+    fits = [jglmm.fit(formula, data, *arguments, solver=name, **options) for name in ("sparse", "direct")]
     assert [fit.diagnostics["solver"] for fit in fits] == ["sparse", "crossed"]
     return fits
 
@@ -62,11 +63,18 @@ def test_a_generalised_fit():
         lambda fit: fit.influence(refit=False).deleted,
         lambda fit: fit.bootstrap(6).coef,
         lambda fit: fit.confint(method="profile", parameters="x"),
-        lambda fit: fit.robust_vcov("worker"),
     ],
 )
 def test_what_follows_a_fit(member):
     agree(both(FORMULA), member, 1e-4)
+
+
+@pytest.mark.exhaustive
+def test_the_sandwich_over_regions_that_share_no_level():
+    parts = [table(seed).assign(region=seed) for seed in range(4)]
+    data = pd.concat(parts, ignore_index=True)
+    data = data.assign(worker=data.worker + 100 * data.region, firm=data.firm + 33 * data.region)
+    agree(both(FORMULA, data=data), lambda fit: fit.robust_vcov(data["region"]), 1e-6)
 
 
 @pytest.mark.exhaustive
