@@ -68,11 +68,11 @@ def _program(
     fixed: tuple[Hashable, ...],
     signature: Hashable,
     target: targets.Target,
-    small: bool,
+    largest: int,
 ) -> Program:
     """JAX keeps a program while its function lives, so each signature gets a function of its own."""
-    whole = Compiled(functools.partial(function, *fixed), small and target.is_cpu)
-    return Program(Stepped(whole, wait), small, _fetch)
+    whole = Compiled(functools.partial(function, *fixed), largest <= SMALL and target.is_cpu)
+    return Program(Stepped(whole, wait), largest, target.is_cpu, _fetch)
 
 
 def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable, ...] = ()) -> Any:
@@ -80,8 +80,8 @@ def launch(function: Callable[..., Any], *arguments: Any, fixed: tuple[Hashable,
     leaves, tree = jax.tree.flatten(arguments)
     signature: Any = (tree, tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves))
     with engine_settings(), targets.using(targets.holding(leaves)), memory.explained():
-        small = all(np.size(leaf) <= SMALL for leaf in leaves)
-        return _program(function, fixed, signature, targets.current(), small)(arguments, leaves)
+        largest = max(map(np.size, leaves), default=0)
+        return _program(function, fixed, signature, targets.current(), largest)(arguments, leaves)
 
 
 def _outlive(arrays: list[Any]) -> None:

@@ -14,12 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jglmm.core.runtime.compilation import SMALL
 from jglmm.core.runtime.interpreter import Interpreted, Meter
 from jglmm.core.runtime.steps import Stepped
 
 SWITCH = "JGLMM_INTERPRET"
-# Rough seconds to compile any program, and each of its steps.
+# Rough seconds to compile any program, and each of its steps; twice that if an array is not SMALL.
 _START, _STEP = 0.1, 2e-3
+# On a CPU, a program with a larger array than this is not even translated.
+_LARGE = 10_000_000
 # A call that repeats an earlier one is a sign of many more. A program is compiled once its repeats have
 # run this many steps, which for all but the shortest is at the first repeat.
 _REPEATED_STEPS = 300
@@ -44,10 +47,12 @@ class Program:
     """A function for arguments of one shape, in whichever tier gives the result sooner.
 
     One that a store can keep is always compiled, since later processes then need not even trace it.
+    `largest` is the number of entries in the largest argument.
     """
 
-    def __init__(self, compiled: Stepped, small: bool, fetch: Fetch | None) -> None:
-        self._compiled, self._may_interpret, self._fetch = compiled, small, fetch
+    def __init__(self, compiled: Stepped, largest: int, on_cpu: bool, fetch: Fetch | None) -> None:
+        self._compiled, self._fetch, self._small = compiled, fetch, largest <= SMALL
+        self._may_interpret = largest <= _LARGE if on_cpu else self._small
         self._fetched: dict[Hashable, Callable[..., Any] | None] = {}
         self._translated: tuple[Interpreted, Any] | None = None
         self._spent, self._latest = 0.0, 0.0
@@ -76,6 +81,6 @@ class Program:
         """The work that this call may do in the interpreter; None if the time has come to compile."""
         digest = hash(tuple(zlib.crc32(np.asarray(leaf).tobytes()) for leaf in leaves))
         self._calls[digest] += 1
-        left = _START + _STEP * interpreted.size - self._spent
+        left = (_START + _STEP * interpreted.size) * (1 if self._small else 2) - self._spent
         repeated = (self._calls[digest] - 1) * interpreted.size >= _REPEATED_STEPS
         return None if repeated or 2 * (self._latest or interpreted.expected_work) > left else Meter(left)

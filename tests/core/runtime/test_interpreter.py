@@ -55,6 +55,7 @@ def test_functions_of_two_numbers():
     agree(lambda a, b: [f(a, b) for f in [*functions, lax.pow]], ODD[:, None], ODD[None])
     functions += [lax.rem, jnp.floor_divide, jnp.mod, lax.bitwise_and, lax.bitwise_or]
     agree(lambda a, b: [f(a, b) for f in functions] + [~a, lax.clamp(-1, b, 2)], WHOLE[:, None], WHOLE[None])
+    agree(lambda a, b: [jnp.searchsorted(a, b, side) for side in ("left", "right")], WHOLE, np.arange(-8, 9))
 
 
 def test_special_functions():

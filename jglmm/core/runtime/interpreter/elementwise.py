@@ -29,7 +29,6 @@ _CIRCULAR = ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _DEAR: dict[str, Function] = {
     **{name: getattr(np, name) for name in ["exp", "exp2", "expm1", "log", "log2", "log1p", *_CIRCULAR]},
     **{f"a{name}": getattr(np, f"arc{name}") for name in [*_CIRCULAR, "tan2"]},
-    "polynomial": lambda x, *factors: functools.reduce(lambda total, a: total * x + a, reversed(factors)),
     "rem": np.fmod,
     "pow": np.power,
     "rsqrt": lambda x: 1 / np.sqrt(x),
@@ -71,6 +70,15 @@ def _divide(site: Site) -> Step:
         return site.step(operator.truediv, 0.5)
     # Integers round toward zero.
     return site.step(lambda a, b: (a - np.fmod(a, b)) // b, 3, 10)
+
+
+def _in_total_order(function: Function, site: Site) -> Step:
+    if site.inputs[0].dtype.kind not in "biu":
+        raise NotImplementedError("NumPy orders neither NaNs nor signed zeros")
+    return _plain(function, 1, site)
+
+
+RULES.update({f"{name}_to": functools.partial(_in_total_order, _CHEAP[name]) for name in ["eq", "lt", "le"]})
 
 
 @rule("integer_pow")
