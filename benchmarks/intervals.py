@@ -49,7 +49,7 @@ def run_lme4(refits: int, repeats: int) -> list[list[float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.intervals", description=__doc__)
     parser.add_argument("--refits", type=int, default=1000, help="default: 1000")
-    parser.add_argument("--repeats", type=int, default=3, help="default: 3")
+    parser.add_argument("--repeats", type=int, default=5, help="default: 5")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write every measurement here")
     args = parser.parse_args()
     if min(args.refits, args.repeats) < 1:
