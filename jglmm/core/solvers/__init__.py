@@ -2,6 +2,7 @@
 
 from jglmm.core.solvers.known import DenseKnown, Known
 from jglmm.core.solvers.layout import Gram, Layout, Shape, join, split
+from jglmm.core.solvers.planning.capacity import Capacity
 from jglmm.core.solvers.planning.ordering import Grouping
 from jglmm.core.solvers.planning.plan import Plan, plan
 from jglmm.core.solvers.rows import (
@@ -27,6 +28,7 @@ from jglmm.core.solvers.solver import (
 )
 
 __all__ = [
+    "Capacity",
     "DenseKnown",
     "Factor",
     "Gram",

@@ -122,9 +122,15 @@ class Crossing:
 
     def stages(self, listed: bool, locate: Locate | None, pad: Pad) -> tuple[tuple[Stage, ...], Index | None]:
         """The stages, and each row's entries in the first border. Without `locate` no pairs are listed."""
+        return self.with_borders(self.border_costs(listed)[0], locate, pad)
+
+    def with_borders(
+        self, are_dense: Sequence[bool], locate: Locate | None, pad: Pad
+    ) -> tuple[tuple[Stage, ...], Index | None]:
+        """`stages`, with each one's kind of border given."""
         if not self.chain:
             return (), None
-        kinds = zip(self.cells, self.chain, self.border_costs(listed)[0], strict=True)
+        kinds = zip(self.cells, self.chain, are_dense, strict=True)
         built = [_border(cells, shape.levels, self.rest, dense, locate, pad) for cells, shape, dense in kinds]
         slots = [(f, j) for f, shape in enumerate(self.rest) for j in range(shape.width)]
         stages = []

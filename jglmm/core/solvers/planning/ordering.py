@@ -59,7 +59,7 @@ def distinct(keys: NDArray[np.int64], limit: int) -> tuple[NDArray[np.int64], In
     return np.flatnonzero(seen), (np.cumsum(seen, dtype=np.int32) - 1)[keys]
 
 
-def _parent(child: Grouping, other: Grouping) -> Index | None:
+def parent_of(child: Grouping, other: Grouping) -> Index | None:
     """The level of `other` that holds each level of `child`, if there is just one."""
     parent = np.zeros(child.levels, np.int32)
     for rows in (slice(2000), slice(None)):
@@ -82,7 +82,7 @@ def choose_chain(groupings: Sequence[Grouping], keep_crossed: bool = False) -> t
     def best_from(position: int) -> tuple[list[int], list[Index]]:
         options: list[tuple[list[int], list[Index]]] = [([order[position]], [])]
         for later in range(position + 1, len(order)):
-            parent = _parent(groupings[order[position]], groupings[order[later]])
+            parent = parent_of(groupings[order[position]], groupings[order[later]])
             if parent is not None:
                 chain, parents = best_from(later)
                 options.append(([order[position], *chain], [parent, *parents]))

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jglmm.core.solvers.dense import DenseComplement
+from jglmm.core.solvers.known import Known
 from jglmm.core.solvers.layout import Layout, Shape, Stage
+from jglmm.core.solvers.planning.capacity import Capacity
 from jglmm.core.solvers.planning.choice import choose
 from jglmm.core.solvers.planning.crossing import Crossing
 from jglmm.core.solvers.planning.ordering import Grouping, Index, bucket, choose_chain, extend, tile_rows
@@ -36,6 +39,32 @@ def _with_gaps(grouping: Grouping) -> Grouping:
     return grouping._replace(series=first)
 
 
+def _known(
+    groupings: Sequence[Grouping], factors: Sequence[int], shapes: Sequence[Shape]
+) -> tuple[Known | None, ...]:
+    matrices = [groupings[index].known for index in factors]
+    known = tuple(own and own.padded(shape.levels) for own, shape in zip(matrices, shapes, strict=True))
+    return known if any(known) else ()
+
+
+def _plan_within(capacity: Capacity, groupings: Sequence[Grouping], rows: int) -> Plan:
+    """The rows keep their order, and the complement and its borders are dense."""
+    chain, parents = capacity.chain_of(groupings, rows)
+    factors = (*chain, *(index for index in range(len(groupings)) if index not in chain))
+    shapes = [Shape(groupings[index].width, capacity.levels[index]) for index in factors]
+    codes = [extend(own := groupings[index].codes, capacity.rows, own[0]) for index in factors]
+    level = codes[0] if chain else np.zeros(capacity.rows, np.int32)
+    maps = [extend(parent, shape.levels) for parent, shape in zip(parents, shapes, strict=False)]
+    if len(chain) == len(factors):
+        stages, complement = tuple(Stage(parent, None, None) for parent in [*maps, None][: len(chain)]), None
+    else:
+        crossing = Crossing(level, maps, codes[len(chain) :], shapes)
+        stages, entries = crossing.with_borders([True] * len(chain), None, int)
+        complement = DenseComplement(crossing.row_columns(), entries, None)
+    layout = Layout(level, stages, complement, tuple(shapes), 1, 1, _known(groupings, factors, shapes))
+    return Plan(layout, factors, None, (np.arange(capacity.rows) < rows).astype(float))
+
+
 def plan(
     groupings: Sequence[Grouping],
     rows: int,
@@ -46,6 +75,7 @@ def plan(
     complete: bool = False,
     shards: int = 1,
     seed: int = 0,
+    capacity: Capacity | None = None,
 ) -> Plan:
     """Lay a design out.
 
@@ -53,7 +83,10 @@ def plan(
     padded: round every size up to a bucket, so that similar designs share a compiled program.
     complete: promise that no row of a series gets weight zero, which would make its neighbours adjacent.
     shards: cut the first factor's levels, with their rows, into this many equal parts, one a device.
+    capacity: fixed sizes, which give one shape whatever the codes. The other options then have no say.
     """
+    if capacity is not None:
+        return _plan_within(capacity, groupings, rows)
     pad = functools.partial(bucket, floor=256) if padded else int
     groupings = groupings if complete else [_with_gaps(grouping) for grouping in groupings]
     chain, parents = choose_chain(groupings, keep_crossed=solver == "iterative")
@@ -94,7 +127,7 @@ def plan(
     level = level.reshape(shards, tile, -1)[:, 0].ravel()
     if shards > 1:
         level %= shapes[0].levels // shards
-    matrices = [groupings[index].known for index in factors]
-    known = tuple(own and own.padded(shape.levels) for own, shape in zip(matrices, shapes, strict=True))
-    layout = Layout(level, stages, complement, tuple(shapes), tile, shards, known if any(known) else ())
+    layout = Layout(
+        level, stages, complement, tuple(shapes), tile, shards, _known(groupings, factors, shapes)
+    )
     return Plan(layout, factors, source, real)
