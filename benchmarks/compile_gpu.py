@@ -66,7 +66,8 @@ def of_fit(workload: Workload, folder: Path | None = None, **options: Any) -> Pr
 def of_batch(workload: Workload) -> Program:
     _, shared, solver = of_fit(workload)
     responses = np.tile(shared[0].y, (REPLICATES, 1))
-    return Program(jax.vmap(batching.fit_replicate, (None, 0)), (shared, (responses, None)), solver)
+    fit = jax.vmap(batching.OnProblem(batching.fit_problem), (None, 0))
+    return Program(fit, (shared, ({"y": responses}, None)), solver)
 
 
 def of_design(function: Callable[[core.Design, jax.Array], Any]) -> Program:

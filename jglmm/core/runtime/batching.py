@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -51,10 +51,19 @@ def outcome(solution: Solution) -> Outcome:
     return Outcome(*(getattr(solution, name) for name in Outcome._fields))._replace(details=details)
 
 
-def fit_replicate(shared: tuple[Problem, Settings], replicate: tuple[Array, Array | None]) -> Outcome:
-    """Fit a response in working order; it has weights of its own only if it lacks some rows."""
-    (problem, settings), (y, weights) = shared, replicate
-    problem = dataclasses.replace(problem, y=y, weights=problem.weights if weights is None else weights)
+@dataclasses.dataclass(frozen=True)
+class OnProblem:
+    """`function(shared, problem, own)` for a replicate that replaces some fields of a common problem."""
+
+    function: Callable[[Any, Problem, Any], Any]
+
+    def __call__(self, common: tuple[Problem, Any], replicate: tuple[dict[str, Any], Any]) -> Any:
+        (problem, shared), (fields, own) = common, replicate
+        return self.function(shared, dataclasses.replace(problem, **fields), own)
+
+
+def fit_problem(settings: Settings, problem: Problem, _: None) -> Outcome:
+    """Fit one replicate."""
     return outcome(estimators.solve(problem, settings))
 
 
@@ -147,3 +156,17 @@ def map_chunks(
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def collect(count: int, pieces: Iterable[tuple[Any, Any]]) -> Any:
+    """One pytree for `count` replicates, from pairs of some places and the results that belong there."""
+    whole = None
+    for places, found in pieces:
+        if whole is None:
+            lead = np.ndim(places)
+            whole = jax.tree.map(
+                lambda leaf, lead=lead: np.zeros((count, *leaf.shape[lead:]), leaf.dtype), found
+            )
+        for results, values in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
+            results[places] = values
+    return whole

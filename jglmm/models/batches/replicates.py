@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax.sharding import Mesh
 
 from jglmm.core import estimators
@@ -18,8 +20,9 @@ from jglmm.errors import InputError
 from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.replicates import Replicates, Status
-from jglmm.models.batches.many_responses import Responses, loses_rank, screen, with_rank_of
+from jglmm.inference.replicates import Replicates, Source, Status
+from jglmm.models.batches.many_responses import Responses
+from jglmm.models.batches.shared import Chunk, SharedDesign
 from jglmm.models.estimation import read_start
 from jglmm.models.progress import progress_bar
 from jglmm.specification.model import Model
@@ -46,24 +49,12 @@ def best_cap(steps: np.ndarray, cap: int) -> int:
     return int(caps[np.argmin(caps + beyond * (steps.max() + _OVERHEAD))])
 
 
-class _Batch:
-    """A model laid out on the devices, and the results so far. Chunks write to rows of their own."""
+class Results:
+    """What a batch has found so far. Chunks write to rows of their own."""
 
-    def __init__(
-        self, model: Model, settings: Settings, start: Any, responses: Responses, mesh: Mesh
-    ) -> None:
-        if len(model.parts) > 1:
-            model = model.suited_to(responses.read(np.zeros(1, int))[0])
-        self.model, self.responses, self.mesh, self.start = model, responses, mesh, start
-        self.structure = model.lay_out()
-        self.problem = model.problem(self.structure)
-        point = read_start(model, self.structure, self.problem, start)
-        self.settings = dataclasses.replace(settings, start=point)
-        devices.check_agreement(mesh, len(responses.labels))
-        self.placed = devices.place(mesh, (self.problem, self.settings))
-
-        count, columns, effects = len(responses.labels), len(model.frame.columns), sum(model.widths)
-        self.chunks = batching.plan_chunks(mesh, count, batching.fit_bytes(self.problem, settings))
+    def __init__(self, model: Model, labels: pd.Index) -> None:
+        self.model, self.labels = model, labels
+        count, columns, effects = len(labels), len(model.frame.columns), sum(model.widths)
         shapes = (columns,), (columns, columns), (effects, effects), (), ()
         if (size := 8 * count * (columns**2 + columns + effects**2 + 8)) > memory.host_limit():
             raise InputError(
@@ -77,7 +68,8 @@ class _Batch:
         self.status, self.nobs = np.zeros(count, np.int8), np.full(count, model.rows)
         self.undetermined = np.zeros((count, model.delta_size), bool)
 
-    def _store(self, model: Model, positions: np.ndarray, found: Outcome) -> None:
+    def store(self, model: Model, positions: np.ndarray, found: Outcome) -> None:
+        """Keep fits that have the columns which `model` does not alias."""
         good = found.converged
         self.outcome.iterations[positions] = found.iterations
         self.status[positions] = np.where(good, Status.CONVERGED, Status.NOT_CONVERGED)
@@ -98,48 +90,88 @@ class _Batch:
     def _reach(self) -> np.ndarray:
         return np.abs(self.model.frame.X).max(axis=0)
 
-    @functools.cached_property
-    def _padded_structure(self) -> Any:
-        return self.model.lay_out(padded=True)
+    def record(self, method: Method, source: Source) -> Replicates:
+        """The finished batch."""
+        self.outcome.delta[self.undetermined] = np.nan
+        model = self.model.reporting(self.outcome.delta)
+        return Replicates(model, method, self.labels, self.outcome, self.status, self.nobs, source)
 
-    def _fit_alone(self, position: int, y: np.ndarray, present: np.ndarray) -> None:
+
+class _Batch:
+    """Fits the chunks of a shared design."""
+
+    def __init__(self, source: SharedDesign, settings: Settings, start: Any) -> None:
+        self.source, self.start, count = source, start, len(source.responses.labels)
+        point = read_start(source.model, source.structure, source.problem, start)
+        self.settings = dataclasses.replace(settings, start=point)
+        devices.check_agreement(source.mesh, count)
+        self.placed = devices.place(source.mesh, self.settings)
+        self.chunks = batching.plan_chunks(source.mesh, count, batching.fit_bytes(source.problem, settings))
+        self.results = Results(source.model, source.responses.labels)
+
+    def _fit_alone(self, position: int, chunk: Chunk, at: int) -> None:
         """Fit a replicate whose rows alias more columns, with the program that single fits share."""
-        (model, identified), structure = with_rank_of(self.model, present), self._padded_structure
-        problem = model.problem(structure, padded=True)
-        weights = problem.weights * structure.arrange(present.astype(float))
-        problem = dataclasses.replace(problem, y=structure.arrange(y), weights=weights)
+        model, identified, structure, problem = self.source.apart(chunk, at)
         start = read_start(model, structure, problem, self.start)
         solution = run(estimators.solve, problem, self.settings.for_one_fit(problem, start))
         found = jax.tree.map(lambda leaf: leaf[None], batching.outcome(solution))
-        self._store(model, np.array([position]), found)
-        vcov = self.outcome.vcov[position]
-        self.outcome.beta[position, ~identified] = vcov[~identified] = vcov[:, ~identified] = np.nan
+        self.results.store(model, np.array([position]), found)
+        beta, vcov = self.results.outcome.beta[position], self.results.outcome.vcov[position]
+        beta[~identified] = vcov[~identified] = vcov[:, ~identified] = np.nan
 
     def fit(self, cap: int, positions: np.ndarray) -> np.ndarray:
         """Fit a chunk in at most `cap` steps. Returns the positions that were cut short."""
-        model, arrange = self.model, self.structure.arrange
-        y, present, status = screen(model, self.responses.read(positions), self.responses.gaps)
-        self.status[positions], sound, weights = status, status == Status.CONVERGED, None
-        if present is not None:
-            self.nobs[positions] = present.sum(axis=1)
+        model, results, chunk = self.source.model, self.results, self.source.read(positions)
+        results.status[positions] = chunk.status
+        if chunk.present is not None:
+            results.nobs[positions] = chunk.present.sum(axis=1)
             if (own := model.log_dispersion) is not None and own.names:
-                self.undetermined[positions, : model.dispersions] = [*map(own.undetermined, present)]
-            for at in np.flatnonzero(sound)[loses_rank(model, present[sound])]:
-                self._fit_alone(positions[at], y[at], present[at])
-                sound[at] = False
-            if not present[sound].all():
-                weights = self.problem.weights * arrange(present[sound].astype(float))
-        if not sound.all():
-            positions, y = positions[sound], y[sound]
-        if not len(positions):
+                results.undetermined[positions, : model.dispersions] = [*map(own.undetermined, chunk.present)]
+        for at in np.flatnonzero(chunk.alone):
+            self._fit_alone(positions[at], chunk, int(at))
+        if not len(positions := positions[chunk.together]):
             return positions
-        problem, settings = self.placed
-        shared = problem, dataclasses.replace(settings, max_iter=np.int64(cap))
-        found = devices.run_chunk(
-            batching.fit_replicate, self.mesh, self.chunks.size, shared, (arrange(y), weights)
-        )
-        self._store(model, positions, found)
+        settings = dataclasses.replace(self.placed, max_iter=np.int64(cap))
+        found = self.source.run(batching.fit_problem, self.chunks.size, chunk, settings)
+        results.store(model, positions, found)
         return positions[~found.converged & (found.iterations >= cap) & (cap < self.settings.max_iter)]
+
+
+def in_passes(
+    fit: Callable[[int, np.ndarray], np.ndarray],
+    pending: np.ndarray,
+    iterations: np.ndarray,
+    settings: Settings,
+    chunks: batching.Chunks,
+    mesh: Mesh,
+    advance: Callable[[int], Any],
+) -> None:
+    """Call `fit(cap, positions)` on chunks. It notes their `iterations`, and returns those it cut short.
+
+    The first pass caps the steps, and the replicates that it cuts short are fitted again together under
+    a higher cap. They retrace their steps, so the caps change the time taken and never the results.
+    """
+    size, most = chunks.size, int(settings.max_iter)
+
+    def sweep(positions: np.ndarray, cap: int) -> np.ndarray:
+        slow = [positions[:0]]
+        for part, cut in batching.map_chunks(functools.partial(fit, cap), positions, chunks):
+            advance(len(part) - len(cut))
+            slow.append(cut)
+        return np.concatenate(slow)
+
+    # Other methods than Newton's take too many steps for a cap to tell the slow replicates from the rest.
+    newton = settings.optimizer is None and settings.estimator == "likelihood"
+    cap = most if not newton or not mesh.size < size < len(pending) else _FIRST_CAP
+    if cap < most:
+        first = sweep(pending[:size], cap)
+        # Those that were cut short need at least one more step.
+        iterations[first] += 1
+        cap = min(best_cap(iterations[pending[:size]], cap), most)
+        pending = np.concatenate([first, sweep(pending[size:], cap)])
+    while len(pending):
+        cap = min(_GROWTH * cap, most) if len(pending) > size else most
+        pending = sweep(pending, cap)
 
 
 @memory.explained()
@@ -153,39 +185,14 @@ def fit_responses(
     start: Any = None,
     progress: bool | None = None,
 ) -> Replicates:
-    """Fit every response, without warning of anything.
-
-    The first pass caps the steps, and the replicates that it cuts short are fitted again together under
-    a higher cap. They retrace their steps, so the caps change the time taken and never the results.
-    """
-    target, most = devices.target_of(mesh), int(settings.max_iter)
-    with targets.using(target):
-        batch = _Batch(model, settings, start, responses, mesh)
-    size, pending = batch.chunks.size, np.arange(len(responses.labels))
-    with targets.using(target), progress_bar(progress, len(pending), "Fitting") as advance:
-
-        def sweep(positions: np.ndarray, cap: int) -> np.ndarray:
-            slow = [positions[:0]]
-            for part, cut in batching.map_chunks(functools.partial(batch.fit, cap), positions, batch.chunks):
-                advance(len(part) - len(cut))
-                slow.append(cut)
-            return np.concatenate(slow)
-
-        # Other methods than Newton's take too many steps for a cap to tell the slow replicates from the rest.
-        newton = settings.optimizer is None and settings.estimator == "likelihood"
-        cap = most if not newton or not mesh.size < size < len(pending) else _FIRST_CAP
-        if cap < most:
-            first = sweep(pending[:size], cap)
-            # Those that were cut short need at least one more step.
-            batch.outcome.iterations[first] += 1
-            cap = min(best_cap(batch.outcome.iterations[:size], cap), most)
-            pending = np.concatenate([first, sweep(pending[size:], cap)])
-        while len(pending):
-            cap = min(_GROWTH * cap, most) if len(pending) > size else most
-            pending = sweep(pending, cap)
-    batch.outcome.delta[batch.undetermined] = np.nan
-    model = model.reporting(batch.outcome.delta)
-    return Replicates(model, method, responses.labels, batch.outcome, batch.status, batch.nobs)
+    """Fit every response, without warning of anything."""
+    source, pending = SharedDesign(model, responses, mesh), np.arange(len(responses.labels))
+    with targets.using(source.target):
+        batch = _Batch(source, settings, start)
+        iterations = batch.results.outcome.iterations
+        with progress_bar(progress, len(pending), "Fitting") as advance:
+            in_passes(batch.fit, pending, iterations, settings, batch.chunks, mesh, advance)
+    return batch.results.record(method, source)
 
 
 def refit(

@@ -85,7 +85,11 @@ def test_the_batched_programs_lower_for_cuda_without_calling_the_host(name, form
     problem, rows = model.problem(model.lay_out()), np.ones((4, len(model.lay_out().real)))
     truth = jglmm.core.Params(np.ones(1), np.ones(len(model.widths)), np.zeros(int(family == "gaussian")))
     texts = [
-        lowered_for_cuda(batching.fit_replicate, (problem, read_settings(model)[1]), (rows, rows)),
+        lowered_for_cuda(
+            batching.OnProblem(batching.fit_problem),
+            (problem, read_settings(model)[1]),
+            ({"y": rows, "weights": rows}, None),
+        ),
         lowered_for_cuda(
             batching.draw_replicate,
             (np.zeros(2, np.uint32), truth, model.design),

@@ -169,7 +169,7 @@ def launches(monkeypatch):
     seen, run_chunk = [], devices.run_chunk
 
     def record(function, mesh, size, shared, batch):
-        seen.append((int(shared[1].max_iter), len(batch[0])))
+        seen.append((int(shared[1].max_iter), len(batch[0]["y"])))
         return run_chunk(function, mesh, size, shared, batch)
 
     monkeypatch.setattr(devices, "run_chunk", record)
