@@ -21,7 +21,7 @@ from jglmm.core.solvers.planning.ordering import bucket
 Floats = NDArray[np.float64]
 
 # A column with less than this share of its length outside the earlier ones adds nothing to its term.
-_DEPENDENT = 1e-11
+DEPENDENT = 1e-11
 # X may go unwhitened up to this sum of its uncentred variance inflation factors, in units this near to one.
 _MOST_INFLATION, _MOST_DECADES = 300, 20
 _CHUNK = 32_768
@@ -187,7 +187,7 @@ def _whiten(Z: Floats, real: Floats | None, rows: int) -> tuple[Floats, Floats]:
                 column[at : at + _CHUNK] -= triangle[i, j] * Z[i, at : at + _CHUNK]
             basis[:, j] -= triangle[i, j] * basis[:, i]
         length = math.sqrt(mean_product(column, column))
-        independent = length > _DEPENDENT * np.linalg.norm(triangle[:j, j])
+        independent = length > DEPENDENT * np.linalg.norm(triangle[:j, j])
         triangle[j, j] = length * independent
         if length != 1.0:
             column *= 1 / length if independent else 0.0

@@ -7,7 +7,8 @@ import jax
 from jax import Array
 
 from jglmm.core import estimators
-from jglmm.core.design import Design, Params, kept_columns, require_x64, to_params, to_point, to_problem
+from jglmm.core.conversion import for_search, kept_columns, to_params, to_point, to_problem
+from jglmm.core.design import Design, Params, require_x64
 from jglmm.core.estimators import methods
 from jglmm.core.likelihoods import maximum
 from jglmm.dialects import entry_point
@@ -28,12 +29,14 @@ class Estimate(NamedTuple):
 
 @jax.jit
 def _estimate(design: Design, settings: maximum.Settings, start: Params | None) -> Estimate:
+    design = for_search(design)
     problem = to_problem(design)
     if start is not None:
         point = to_point(start, design)
         # The columns of the whitened X are orthonormal, so projecting on them changes the basis.
         fixed = design._structure.arrange(design.X[:, kept_columns(design)] @ point.beta)
-        point = point._replace(beta=problem.X @ (fixed * design._structure.real) / design._structure.rows)
+        real = design._structure.real
+        point = point._replace(beta=problem.X @ (fixed * real) / real.sum())
         settings = dataclasses.replace(settings, start=point)
     found = estimators.named(settings.estimator).estimate(problem, settings)
     params = to_params(design, found.beta, found.root, found.delta)

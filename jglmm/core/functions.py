@@ -12,9 +12,18 @@ from jax.typing import ArrayLike
 
 from jglmm.alignment import by_name, check_rows, labels_of
 from jglmm.core import solvers
+from jglmm.core.conversion import (
+    check_params,
+    for_evaluation,
+    for_search,
+    kept_columns,
+    to_point,
+    to_problem,
+    working_root,
+)
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.correlation import make_filter
-from jglmm.core.design import Design, Params, kept_columns, require_x64, to_point, to_problem, working_root
+from jglmm.core.design import Design, Params, require_x64
 from jglmm.core.estimators import methods
 from jglmm.core.families.stack import Stack
 from jglmm.core.likelihoods import modes
@@ -36,6 +45,7 @@ class HendersonSolution(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 def _loglik(params: Params, design: Design, nodes: int) -> Array:
+    params, design = for_evaluation(params, design, nodes)
     return likelihood_of(to_problem(design, whiten=False), nodes=nodes).value(to_point(params, design))
 
 
@@ -57,6 +67,7 @@ def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int |
 
 @jax.jit
 def _conditional_modes(params: Params, design: Design) -> dict[str, Array]:
+    params, design = for_evaluation(params, design)
     likelihood = likelihood_of(to_problem(design, whiten=False))
     return design._structure.by_factor(likelihood.effects(to_point(params, design)))
 
@@ -69,6 +80,7 @@ def conditional_modes(params: Params, design: Design) -> dict[str, Array]:
 
 @jax.jit
 def _henderson(params: Params, design: Design) -> HendersonSolution:
+    params, design = for_evaluation(params, design)
     raw, problem, point = to_problem(design, whiten=False), to_problem(design), to_point(params, design)
     if raw.correlation is not None and raw.distribution.linear:
         raw, problem = (decorrelate(own, point.log_dispersion)[0] for own in (raw, problem))
@@ -98,6 +110,7 @@ def henderson(params: Params, design: Design) -> HendersonSolution:
 
 @jax.jit
 def _simulate(key: Array, params: Params, design: Design) -> Array:
+    params, design = for_evaluation(params, design)
     structure = design._structure
     layout, root = structure.layout, working_root(params, design)
     *keys, last = jax.random.split(key, len(structure.factors) + 1)
@@ -186,7 +199,7 @@ def make_params(
         matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
         for at, width in zip(spans(factor.widths), factor.widths, strict=True):
             theta.append(blocks.semidefinite_root(matrix[at, at])[np.tril_indices(width)])
-    problem = to_problem(design, whiten=False) if design._residuals.structured else None
+    problem = to_problem(for_search(design), whiten=False) if design._residuals.structured else None
     if dispersion is not None and not design._dispersions:
         raise InputError(
             f"The {design._distribution.name} family of this design has no dispersion to set. Leave it out."
@@ -212,5 +225,5 @@ def make_params(
         raise InputError("The residuals of this design are independent. Leave correlation out.")
     beta = by_name(beta, labels.columns, "beta")
     params = Params(jnp.asarray(beta, float), jnp.concatenate(theta), log_dispersion)
-    working_root(params, design)
+    check_params(params, design)
     return params

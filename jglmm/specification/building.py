@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jglmm.core.design import check_solver
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
+from jglmm.core.inputs import check_solver
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame, build_frame
 from jglmm.formula.language.dot import expand_dots

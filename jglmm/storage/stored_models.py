@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jglmm.core.design import check_solver
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
+from jglmm.core.inputs import check_solver
 from jglmm.core.solvers import Known
 from jglmm.core.solvers.descent import generations
 from jglmm.core.solvers.pedigree import from_parents

@@ -224,7 +224,7 @@ PARAMS = core.Params(np.ones(1), np.ones(1), np.zeros(1))
         (lambda design: design.from_arrays(Y, X, {"a": GROUPS}, {"b": X}), "not among the groups"),
         (lambda design: design.from_arrays(Y, X, GROUPS, X * np.inf), "finite"),
         (lambda design: design.from_arrays(Y, X, GROUPS, trials=Y), "binomial"),
-        (lambda design: jax.jit(lambda Z: design.from_arrays(Y, X, GROUPS, Z))(X), "cannot be traced"),
+        (lambda design: jax.jit(lambda groups: design.from_arrays(Y, X, groups))(GROUPS), "cannot be traced"),
     ],
 )
 def test_wrong_shapes_and_names_are_refused(call, message):

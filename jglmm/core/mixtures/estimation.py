@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jglmm.alignment import check_rows, labels_of
+from jglmm.core.conversion import for_search, kept_columns, to_problem
 from jglmm.core.covariances import covariance
-from jglmm.core.design import Design, Params, kept_columns, require_x64, to_problem
+from jglmm.core.design import Design, Params, require_x64
 from jglmm.core.estimators import methods
 from jglmm.core.mixtures import options, results, search, tiling
 from jglmm.core.mixtures.likelihood import CONVERGED, FAILED
@@ -131,6 +132,7 @@ def _estimate(
     tiles: tiling.Tiles | None,
     seed: Array,
 ) -> MixtureEstimate:
+    design = for_search(design)
     structure, columns = design._structure, kept_columns(design)[sharing.order]
     problem = to_problem(
         dataclasses.replace(design, X=design.X[:, columns], _aliased=(False,) * len(columns))

@@ -6,7 +6,7 @@ import oracles
 import pytest
 from scipy.linalg import block_diag
 
-from jglmm.core.design import to_problem
+from jglmm.core.conversion import to_problem
 from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.runtime.programs import run
 from tests.core.designs import generate, to_design

@@ -11,7 +11,7 @@ import pytest
 
 import jglmm
 from jglmm import core
-from jglmm.core.design import to_problem
+from jglmm.core.conversion import to_problem
 from jglmm.core.estimators import solve
 from jglmm.core.likelihoods.maximum import Settings
 from jglmm.core.runtime import targets
