@@ -101,11 +101,11 @@ def _added(
     in_turn: whether each is adjusted only for those of role 1 that come before it.
     """
     order = np.argsort(role, kind="stable")
-    kept, basis = orthonormalise(columns[:, order].T @ metric, tolerance)
-    own = role[order[kept]] == 1
-    tested = basis[own] @ metric.T
-    leading = tested @ columns[:, order[kept[own]]]
-    return np.linalg.solve(np.diag(np.diag(leading)) if in_turn else leading, tested)
+    kept = order[orthonormalise(columns[:, order].T, tolerance)[0]]
+    own = role[kept] == 1
+    tested = (metric @ np.linalg.qr(metric.mT @ columns[:, kept]).Q[..., own]).mT
+    leading = tested @ columns[:, kept[own]]
+    return tested / np.linalg.diagonal(leading)[..., None] if in_turn else np.linalg.solve(leading, tested)
 
 
 def _type_3(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
+from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.table import listing
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.testing.equations import read_equations
@@ -15,13 +16,42 @@ from jglmm.inference.testing.estimable import orthonormalise, term_functions, wh
 from jglmm.inference.testing.reference import Joint, Reference, reference, two_sided
 
 
-def _t_tests(
-    known: Reference, rows: np.ndarray, estimate: np.ndarray, target: Any, labels: pd.Index
-) -> pd.DataFrame:
+def t_tests(known: Reference, rows: np.ndarray, estimate: np.ndarray, target: Any) -> dict[str, np.ndarray]:
+    """The columns of a table that tests each row alone."""
     se, df = known.se(rows), known.df(rows)
     statistic = (estimate - target) / se
     columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
-    return pd.DataFrame({**columns, "p_value": two_sided(statistic, df)}, labels, copy=True)
+    return {**columns, "p_value": two_sided(statistic, df)}
+
+
+def check_type(type: Any) -> None:
+    if isinstance(type, bool) or not isinstance(type, int | np.integer) or type not in (1, 2, 3):
+        raise InputError(f"type must be 1, 2 or 3, not {type!r}.")
+
+
+def read_hypothesis(
+    frame: Frame, contrast: Any, rhs: Any, joint: Any
+) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    """Estimable rows over the coded columns, their targets, and the labels of the result. The rows of a joint
+    test are linearly independent."""
+    if not isinstance(joint, bool | np.bool_):
+        raise InputError(f"joint must be True or False, not {joint!r}.")
+    given, target, labels = read_equations(contrast, rhs, frame.columns)
+    rows = whiten_functions(frame, given)
+    if (lost := np.isnan(rows).any(axis=1) | ~rows.any(axis=1)).any():
+        aliased = [name for name, dropped in zip(frame.columns, frame.aliased, strict=True) if dropped]
+        raise InputError(
+            f"Row {listing(labels[lost].tolist())} of the contrast is not estimable: its value depends on "
+            f"the aliased {listing(aliased)}. Test another, or simplify the model."
+        )
+    if not joint:
+        return given, target, labels
+    kept = orthonormalise(rows, 1e-10)[0]
+    lengths = np.linalg.norm(rows, axis=1)
+    solution = np.linalg.lstsq(rows[kept] / lengths[kept, None], (target / lengths)[kept], rcond=0)[0]
+    if (abs(rows @ solution - target) > 1e-6 * lengths * np.linalg.norm(solution)).any():
+        raise InputError("The rows of the hypothesis contradict each other. Check their right sides.")
+    return given[kept], target[kept], pd.Index(["contrast"])
 
 
 def coef_table(fit: Fitted, ddf: str = "satterthwaite") -> pd.DataFrame:
@@ -33,7 +63,9 @@ def coef_table(fit: Fitted, ddf: str = "satterthwaite") -> pd.DataFrame:
     frame = fit.model.frame
     known, kept = reference(fit, ddf), ~frame.aliased
     labels = pd.Index(frame.columns)
-    return _t_tests(known, frame.basis, fit.estimates.beta[kept], 0.0, labels[kept]).reindex(labels)
+    return pd.DataFrame(t_tests(known, frame.basis, fit.estimates.beta[kept], 0.0), labels[kept]).reindex(
+        labels
+    )
 
 
 def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
@@ -46,8 +78,7 @@ def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFram
 
     A term that others span entirely has `df` 0 and no test.
     """
-    if isinstance(type, bool) or not isinstance(type, int | np.integer) or type not in (1, 2, 3):
-        raise InputError(f"type must be 1, 2 or 3, not {type!r}.")
+    check_type(type)
     known = reference(fit, ddf)
     # The rows of a generalised model count by their information.
     metric = None if fit.model.distribution.linear or type == 3 else np.linalg.inv(known.root).T
@@ -68,22 +99,8 @@ def test(
 
     Rows that follow from others are not counted. One that the data cannot estimate is an error.
     """
-    frame = fit.model.frame
-    if not isinstance(joint, bool | np.bool_):
-        raise InputError(f"joint must be True or False, not {joint!r}.")
-    given, target, labels = read_equations(contrast, rhs, frame.columns)
-    rows = whiten_functions(frame, given)
-    if (lost := np.isnan(rows).any(axis=1) | ~rows.any(axis=1)).any():
-        raise InputError(
-            f"Row {listing(labels[lost].tolist())} of the contrast is not estimable: its value depends on "
-            f"the aliased {listing(fit.diagnostics['aliased'])}. Test another, or simplify the model."
-        )
-    known = reference(fit, ddf)
-    if not joint:
-        return _t_tests(known, rows, rows @ known.beta, target, labels)
-    kept = orthonormalise(rows, 1e-10)[0]
-    lengths = np.linalg.norm(rows, axis=1)
-    solution = np.linalg.lstsq(rows[kept] / lengths[kept, None], (target / lengths)[kept], rcond=0)[0]
-    if (abs(rows @ solution - target) > 1e-6 * lengths * np.linalg.norm(solution)).any():
-        raise InputError("The rows of the hypothesis contradict each other. Check their right sides.")
-    return pd.DataFrame([known.joint(rows[kept], target[kept])], ["contrast"], Joint._fields)
+    given, target, labels = read_hypothesis(fit.model.frame, contrast, rhs, joint)
+    known, rows = reference(fit, ddf), whiten_functions(fit.model.frame, given)
+    if joint:
+        return pd.DataFrame([known.joint(rows, target)], labels, Joint._fields)
+    return pd.DataFrame(t_tests(known, rows, known.values(rows), target), labels)

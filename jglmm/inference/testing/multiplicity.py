@@ -1,17 +1,24 @@
-"""P-values and interval widths for all pairwise comparisons among some means."""
+"""Adjusted p-values for a family of tests, and interval widths for all pairs among some means."""
 
 import numpy as np
 
 from jglmm.inference.testing.reference import t_limit, two_sided
 
 ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+OF_P_VALUES = ("bonferroni", "holm", "fdr", "none")
 _NODES = 8
 
 
-def holm(p: np.ndarray) -> np.ndarray:
-    order, adjusted = np.argsort(p), np.empty_like(p)
-    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
-    return adjusted
+def adjusted_p(p: np.ndarray, method: str) -> np.ndarray:
+    """By one of the methods that need only the p-values; "fdr" is Benjamini and Hochberg's."""
+    count, order, result = len(p), np.argsort(p), np.empty_like(p)
+    if method == "holm":
+        result[order] = np.maximum.accumulate(p[order] * np.arange(count, 0, -1))
+    elif method == "fdr":
+        result[order[::-1]] = np.minimum.accumulate(p[order[::-1]] * count / np.arange(count, 0, -1))
+    else:
+        result = p * (count if method == "bonferroni" else 1)
+    return np.minimum(result, 1)
 
 
 def _range_limit(tail: float, means: int, df: np.ndarray) -> np.ndarray:
@@ -45,4 +52,4 @@ def adjusted(
         near, bound = p * count > 1e-9, p * count
         bound[near] = studentized_range.sf(np.sqrt(2) * abs(statistic[near]), means, df[near])
         return np.clip(bound, p, 1), _range_limit(tail, means, df)
-    return np.minimum(holm(p) if method == "holm" else p * count, 1), t_limit(tail / count, df)
+    return adjusted_p(p, method), t_limit(tail / count, df)

@@ -1,18 +1,20 @@
 """The reference distributions of Wald statistics: normal, Satterthwaite's, and Kenward and Roger's.
 
 A linear function of the coefficients is a row over the whitened columns of X, which keeps the algebra
-well conditioned in any units.
+well conditioned in any units. The formulas keep any leading axes, which are those of a batch of fits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jglmm.core.estimators.interface import Method
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import ConvergenceWarning, InputError, check_choice, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.uncertainty.linear import kenward_roger, sensitivity
+from jglmm.specification.model import Model
 
 DDF = ("satterthwaite", "kenward_roger", "normal")
 # With more levels than this, `benchmarks.singular` finds nothing to choose between the first two.
@@ -22,10 +24,10 @@ _FEW_LEVELS = 40
 class Joint(NamedTuple):
     """An F statistic; where `den_df` is infinite, a chi-square, which is `df` times as large."""
 
-    statistic: float
+    statistic: Any
     df: int
-    den_df: float
-    p_value: float
+    den_df: Any
+    p_value: Any
 
 
 def two_sided(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
@@ -38,25 +40,27 @@ def t_limit(tail: float, df: np.ndarray) -> np.ndarray:
     return -np.where(np.isinf(df), special.ndtri(tail / 2), special.stdtrit(df, tail / 2))
 
 
-def _pooled(df: np.ndarray) -> float:
+def _pooled(df: np.ndarray) -> np.ndarray:
     """The df of the F whose mean is that of the mean of squared t statistics (Fai and Cornelius 1996)."""
-    if np.allclose(df, df[0], rtol=1e-6) or np.isnan(df).any():
-        return float(df.mean())
-    return 2.0 if (df <= 2).any() else float(2 + len(df) / (1 / (df - 2)).sum())
+    alike = np.isclose(df, df[..., :1], rtol=1e-6).all(axis=-1) | np.isnan(df).any(axis=-1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        pooled = np.where((df <= 2).any(axis=-1), 2.0, 2 + df.shape[-1] / (1 / (df - 2)).sum(axis=-1))
+    return np.where(alike, df.mean(axis=-1), pooled)
 
 
-def _matched(count: int, traces: float, squares: float) -> tuple[float, float]:
+@np.errstate(invalid="ignore", divide="ignore")
+def _matched(count: int, traces: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The df and the scale that match two moments of F, from A₁ and A₂ of Kenward and Roger (1997)."""
-    if np.isclose(traces, count * squares, rtol=1e-6, atol=0):
-        # One stratum's F is exact. The general form agrees, but is 0/0 at 2 and at 4 df.
-        return 2 * count / squares, 1.0
     size = (traces + 6 * squares) / (2 * count)
     g = ((count + 1) * traces - (count + 4) * squares) / ((count + 2) * squares)
     first, second, third = size * np.array([g, count - g, count + 2 - g]) / (3 * count + 2 * (1 - g))
     inverse_mean = 1 - squares / count
     df = 4 + (count + 2) / ((1 + first) / (1 - third) * (inverse_mean / (1 - second)) ** 2 - 1)
     scale = inverse_mean * df / (df - 2)
-    return (df, scale) if df > 0 and scale > 0 else (np.nan, np.nan)
+    df, scale = np.where((df > 0) & (scale > 0), [df, scale], np.nan)
+    # One stratum's F is exact. The general form agrees, but is 0/0 at 2 and at 4 df.
+    exact = np.isclose(traces, count * squares, rtol=1e-6, atol=0)
+    return np.where(exact, 2 * count / squares, df), np.where(exact, 1.0, scale)
 
 
 class Reference(NamedTuple):
@@ -73,47 +77,67 @@ class Reference(NamedTuple):
     slopes: np.ndarray
     spread: np.ndarray
 
+    @classmethod
+    def normal(cls, beta: np.ndarray, basis: np.ndarray, vcov: np.ndarray) -> "Reference":
+        """With a covariance that is taken as known. It is that of the user's coefficients, `basis @ beta`."""
+        root = np.linalg.solve(basis, covariance_root(vcov))
+        slopes, spread = root[..., None, :, :][..., :0, :, :], root[..., :0, :0]
+        return cls("normal", beta, root, root @ root.mT, slopes, spread)
+
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        """The estimate of each row's function."""
+        return (rows @ self.beta[..., None])[..., 0]
+
     def se(self, rows: np.ndarray) -> np.ndarray:
         """The standard error of each row's function."""
-        return np.linalg.norm(rows @ self.root, axis=1)
+        return np.linalg.norm(rows @ self.root, axis=-1)
 
     def df(self, rows: np.ndarray) -> np.ndarray:
         """2v² / var(v), for the estimated variance v of each row's function."""
         if self.ddf == "normal":
-            return np.where(np.isnan(rows).any(axis=1), np.nan, np.inf)
+            return np.where(np.isnan(rows).any(axis=-1), np.nan, np.inf)
         with np.errstate(invalid="ignore", divide="ignore"):
-            rows = rows / np.sqrt((rows @ self.plain * rows).sum(axis=1, keepdims=True))
-            gradient = np.array([(rows @ slope * rows).sum(axis=1) for slope in self.slopes])
-            return 2 / (self.spread @ gradient * gradient).sum(axis=0)
+            rows = rows / np.sqrt((rows @ self.plain * rows).sum(axis=-1, keepdims=True))
+            slopes = np.moveaxis(self.slopes, -3, 0)
+            gradient = np.stack([(rows @ slope * rows).sum(axis=-1) for slope in slopes], axis=-2)
+            return 2 / (self.spread @ gradient * gradient).sum(axis=-2)
 
     def joint(self, rows: np.ndarray, target: np.ndarray | float = 0.0) -> Joint:
         """The test that linearly independent functions all equal their targets."""
-        count = len(rows)
+        count = rows.shape[-2]
         if count == 0:
             return Joint(np.nan, 0, np.nan, np.nan)
         se = self.se(rows)
-        scaled, distance = rows / se[:, None], (rows @ self.beta - target) / se
-        triangle = np.linalg.qr((scaled @ self.root).T).R
-        statistic = float((np.linalg.solve(triangle.T, distance) ** 2).sum())
+        scaled, distance = rows / se[..., None], (self.values(rows) - target) / se
+        if count > 1:
+            triangle = np.linalg.qr((scaled @ self.root).mT).R
+            distance = np.linalg.solve(triangle.mT, distance[..., None])[..., 0]
+        statistic = (distance**2).sum(axis=-1)
         if self.ddf == "normal":
             return Joint(statistic, count, np.inf, special.chdtrc(count, statistic))
-        root = np.linalg.cholesky(self.plain)
-        canonical = np.linalg.solve(root.T, np.linalg.svd(rows @ root, full_matrices=False)[2].T).T
         if self.ddf == "satterthwaite":
-            df, scale = _pooled(self.df(canonical)), 1.0
+            df = _pooled(self.df(_canonical(rows, self.root) if count > 1 else rows))
+            statistic = statistic / count
         else:
-            changes = canonical @ self.slopes @ canonical.T
-            traces, flat = np.trace(changes, 0, 1, 2), changes.reshape(len(changes), -1)
-            df, scale = _matched(count, traces @ self.spread @ traces, (self.spread * (flat @ flat.T)).sum())
-        statistic *= scale / count
-        return Joint(statistic, count, df, special.fdtrc(count, df, statistic))
+            canonical = _canonical(rows, covariance_root(self.plain))[..., None, :, :]
+            changes = canonical @ self.slopes @ canonical.mT
+            traces, flat = np.linalg.trace(changes)[..., None], changes.reshape(*changes.shape[:-2], -1)
+            moments = ((self.spread * (part @ part.mT)).sum((-2, -1)) for part in (traces, flat))
+            df, scale = _matched(count, *moments)
+            statistic = statistic * (scale / count)
+        return Joint(statistic, count, df[()], special.fdtrc(count, df, statistic))
 
 
-def _root(matrix: np.ndarray) -> np.ndarray:
+def _canonical(rows: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """The principal components of some functions, each with a variance of one."""
+    return np.linalg.solve(root.mT, np.linalg.svd(rows @ root, full_matrices=False)[2].mT).mT
+
+
+def covariance_root(matrix: np.ndarray) -> np.ndarray:
     """A root of a covariance whose variances may differ vastly, as they do under separation."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return scale[:, None] * vectors * np.sqrt(np.maximum(np.abs(values), 1e-16))
+    scale = np.sqrt(np.abs(np.linalg.diagonal(matrix)))[..., None]
+    values, vectors = np.linalg.eigh(matrix / (scale * scale.mT))
+    return scale * vectors * np.sqrt(np.maximum(np.abs(values), 1e-16))[..., None, :]
 
 
 def check_estimates(fit: Fitted) -> None:
@@ -155,28 +179,31 @@ def _of_response(fit: Fitted, whole: Reference) -> Reference:
     stacked, index = fit.whole[0].model, fit.whole[1]
     at = spans([len(part.frame.basis) for part in stacked.parts])[index]
     square = stacked.rows / fit.model.rows
-    beta, root = whole.beta[at] * square**0.5, _root(square * whole.root[at] @ whole.root[at].T)
+    beta, root = whole.beta[at] * square**0.5, covariance_root(square * whole.root[at] @ whole.root[at].T)
     plain, slopes = square * whole.plain[at, at], square * whole.slopes[:, at, at]
     return whole._replace(beta=beta, root=root, plain=plain, slopes=slopes)
 
 
-def reference(fit: Fitted, ddf: str) -> Reference:
+def reference_kind(model: Model, method: Method, ddf: str) -> str:
     """The user's choice of `ddf`, checked. A generalised fit has only the normal reference."""
     check_choice(ddf, "ddf", DDF)
-    if fit.whole is not None:
-        return _of_response(fit, reference(fit.whole[0], ddf))
-    frame, linear = fit.model.frame, fit.uncertainty is Uncertainty.EXACT
-    if ddf == "kenward_roger" and not (linear and fit.reml):
+    linear = method.maximises and model.distribution.linear
+    if ddf == "kenward_roger" and not (linear and method.reml):
         cure = "Refit with reml=True" if linear else "Leave ddf out for the normal reference"
         raise InputError(f"ddf='kenward_roger' is for linear models fitted by REML. {cure}.")
+    return ddf if linear and (model.delta_size or model.factors) else "normal"
+
+
+def reference(fit: Fitted, ddf: str) -> Reference:
+    """The reference of one fit, for the user's choice of `ddf`."""
+    if fit.whole is not None:
+        return _of_response(fit, reference(fit.whole[0], ddf))
+    frame, ddf = fit.model.frame, reference_kind(fit.model, fit.method, ddf)
     check_estimates(fit)
     kept = ~frame.aliased
     beta = frame.whitened_coefficients(fit.estimates.beta)
-    if ddf == "normal" or not linear or not (fit.model.delta_size or fit.model.factors):
-        root = np.linalg.solve(frame.basis, _root(fit.estimates.vcov[np.ix_(kept, kept)]))
-        return Reference("normal", beta, root, root @ root.T, np.zeros((0, *root.shape)), np.zeros((0, 0)))
+    if ddf == "normal":
+        return Reference.normal(beta, frame.basis, fit.estimates.vcov[np.ix_(kept, kept)])
     found = sensitivity(fit)
-    if ddf == "satterthwaite":
-        return Reference(ddf, beta, _root(found.vcov), found.vcov, found.slopes, found.observed.covariance)
-    adjusted, spread = kenward_roger(fit)
-    return Reference(ddf, beta, _root(adjusted), found.vcov, found.slopes, spread)
+    vcov, spread = (found.vcov, found.observed.covariance) if ddf == "satterthwaite" else kenward_roger(fit)
+    return Reference(ddf, beta, covariance_root(vcov), found.vcov, found.slopes, spread)

@@ -1,5 +1,9 @@
-"""Coordinates for the covariance of the effects around its estimate, and inverses of information."""
+"""Coordinates for the covariance of the effects around its estimate, and inverses of information.
 
+The functions keep any leading axes, which are those of a batch of fits.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,38 +37,43 @@ class Directions(NamedTuple):
     @property
     def maps(self) -> np.ndarray:
         """dS S⁺ for each direction: a change dS of the root acts on the effects as the map I + dS S⁺."""
-        return self.of_root @ (np.linalg.inv(self.root + self.null) - self.null)
+        return self.of_root @ (np.linalg.inv(self.root + self.null) - self.null)[..., None, :, :]
 
 
 def directions(structure: Structure, user_root: np.ndarray, total_weight: Any) -> Directions:
     """`user_root` has a column of exact zeros for each dimension that Σ lacks. `total_weight` is
     the information of all rows about an effect: a number, or one for each working effect."""
-    working = structure.inverse_basis @ user_root
-    size = len(working)
-    root, null, floor = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    levels = np.zeros(len(user_root))
     for factor in structure.factors:
-        floor[structure.layout.columns[factor.position]] = factor.levels
-    floor /= total_weight
-    changes, rates = [], []
-    for at in spans(structure.widths):
-        own, deviations = np.linalg.svd(working[at])[:2]
-        deviations[working[at].any(axis=0).sum() :] = 0
-        deviations[deviations < 1e-12 * deviations[0]] = 0
-        vectors = np.zeros((len(own), size))
-        vectors[:, at] = own.T
-        root += vectors.T * deviations @ vectors
-        null += vectors.T * (deviations == 0) @ vectors
-        scaled = vectors * np.sqrt(deviations**2 + floor[at])[:, None]
-        for i, j in zip(*np.tril_indices(len(own)), strict=True):
-            changes.append(np.outer(scaled[i], scaled[j]) + np.outer(scaled[j], scaled[i]))
-            rates.append(deviations[i] + deviations[j])
-    of_covariance, rate = np.reshape(changes, (len(changes), size, size)), np.array(rates)
-    of_root = of_covariance / np.where(rate > 0, rate, np.inf)[:, None, None]
+        levels[structure.layout.columns[factor.position]] = factor.levels
+    return working_directions(structure.widths, structure.inverse_basis @ user_root, levels / total_weight)
+
+
+def working_directions(widths: Sequence[int], working: np.ndarray, floor: np.ndarray) -> Directions:
+    """The same from a root of the covariance of the working effects, whose terms have these widths."""
+    *batch, size = floor.shape
+    count = sum(width * (width + 1) // 2 for width in widths)
+    root, null = np.zeros((2, *batch, size, size))
+    of_covariance, rate, index = np.zeros((*batch, count, size, size)), np.zeros((*batch, count)), 0
+    for at in spans(widths):
+        own, deviations = np.linalg.svd(working[..., at, :], full_matrices=False)[:2]
+        rank = working[..., at, :].any(axis=-2).sum(axis=-1, keepdims=True)
+        deviations[(np.arange(own.shape[-1]) >= rank) | (deviations < 1e-12 * deviations[..., :1])] = 0
+        root[..., at, at] = own * deviations[..., None, :] @ own.mT
+        null[..., at, at] = own * (deviations == 0)[..., None, :] @ own.mT
+        scaled = own * np.sqrt(deviations**2 + floor[..., at])[..., None, :]
+        for i, j in zip(*np.tril_indices(own.shape[-1]), strict=True):
+            product = scaled[..., :, None, i] * scaled[..., None, :, j]
+            of_covariance[..., index, at, at] = product + product.mT
+            rate[..., index] = deviations[..., i] + deviations[..., j]
+            index += 1
+    of_root = of_covariance / np.where(rate > 0, rate, np.inf)[..., None, None]
     return Directions(root, null, of_covariance, of_root, rate > 0, floor)
 
 
 class Inverted(NamedTuple):
-    """A generalised inverse of an information matrix, and as columns the directions without any."""
+    """A generalised inverse of an information matrix. The nonzero columns of `flat` are the directions
+    without any information."""
 
     covariance: np.ndarray
     flat: np.ndarray
@@ -72,16 +81,15 @@ class Inverted(NamedTuple):
 
 def invert(information: np.ndarray, free: np.ndarray) -> Inverted:
     """Invert with the directions that are not `free` held. Away from a maximum the result is NaN."""
-    failed = Inverted(np.full(information.shape, np.nan), np.zeros((len(free), 0)))
-    if not np.isfinite(information[np.ix_(free, free)]).all():
-        return failed
-    scale = np.sqrt(np.maximum(np.diag(information)[free], 1e-3))
-    scaled = information[np.ix_(free, free)] / np.outer(scale, scale)
-    values, own = np.linalg.eigh(0.5 * (scaled + scaled.T))
-    if (values < -1e-3).any():
-        return failed
-    vectors = np.zeros((len(free), len(values)))
-    vectors[free] = own / scale[:, None]
+    both, identity = free[..., None] & free[..., None, :], np.eye(free.shape[-1])
+    failed = (both & ~np.isfinite(information)).any(axis=(-2, -1), keepdims=True)
+    information = np.where(both & ~failed, information, identity)
+    scale = np.sqrt(np.maximum(np.linalg.diagonal(information), 1e-3))[..., None]
+    values, own = np.linalg.eigh(0.5 * (information + information.mT) / (scale * scale.mT))
+    values, vectors = values[..., None, :], free[..., None] * own / scale
+    least = values.min(axis=-1, keepdims=True, initial=0)
+    failed |= least < -1e-3
     # A small negative value shows how large the error of the others is.
-    kept = values > max(_FLAT, -2 * values.min(initial=0))
-    return Inverted(vectors[:, kept] / values[kept] @ vectors[:, kept].T, vectors[:, ~kept])
+    kept = values > np.maximum(_FLAT, -2 * least)
+    covariance = vectors / np.where(kept, values, np.inf) @ vectors.mT
+    return Inverted(np.where(failed, np.nan, covariance), np.where(kept | failed, 0.0, vectors))

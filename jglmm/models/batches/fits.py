@@ -1,5 +1,6 @@
 """`Fits`, the result of fitting one model to many responses."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from jglmm.inference.replicates import Replicates, Status
 from jglmm.inference.testing import criteria
 from jglmm.models.batches.gaps import undetermined_by_gaps
 from jglmm.models.batches.many_responses import Responses
+from jglmm.models.batches.testing import WaldTests
 from jglmm.models.wrapper import Result, as_method
 from jglmm.specification.stacked import StackedModel
 
@@ -136,6 +138,43 @@ class Fits(Result[Replicates]):
         return self._record.series(pd.Categorical.from_codes(self._record.status, names), "status")
 
     criterion = as_method(criteria.criterion_of_replicates)
+
+    @functools.cached_property
+    def _tests(self) -> WaldTests:
+        return WaldTests(self._record)
+
+    def coef_table(
+        self, ddf: str = "satterthwaite", *, adjust: str = "none", progress: bool | None = None
+    ) -> pd.DataFrame:
+        """`Fit.coef_table` for every replicate, indexed by the replicate and the coefficient.
+
+        adjust: "fdr" (Benjamini and Hochberg), "holm" or "bonferroni" adds a column `p_adjusted`. Each
+            coefficient's tests across the replicates are one family. One that is NaN does not count.
+        progress: as for `fit_many`. The degrees of freedom are computed at the first call, which reads the
+            replicates' data again.
+        """
+        return self._tests.coef_table(ddf, adjust, progress)
+
+    def anova(
+        self, type: int = 3, ddf: str = "satterthwaite", *, adjust: str = "none", progress: bool | None = None
+    ) -> pd.DataFrame:
+        """`Fit.anova` for every replicate, indexed by the replicate and the term. `adjust` and `progress` are
+        those of `coef_table`."""
+        return self._tests.anova(type, ddf, adjust, progress)
+
+    def test(
+        self,
+        contrast: Any,
+        *,
+        rhs: Any = None,
+        ddf: str = "satterthwaite",
+        joint: bool = True,
+        adjust: str = "none",
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """`Fit.test` for every replicate, indexed by the replicate and the contrast. It is NaN for a
+        replicate that cannot estimate it. `adjust` and `progress` are those of `coef_table`."""
+        return self._tests.test(contrast, rhs, joint, ddf, adjust, progress)
 
 
 def warn_of_failures(

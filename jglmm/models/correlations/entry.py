@@ -11,15 +11,13 @@ from scipy.special import chdtrc
 
 from jglmm.dialects import entry_point, result_type
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, warn
-from jglmm.inference.testing.multiplicity import holm
+from jglmm.inference.testing.multiplicity import OF_P_VALUES, adjusted_p
 from jglmm.inference.testing.ratios import simulated_p_value
 from jglmm.models.correlations.independence import Ratio, read_responses
 from jglmm.models.correlations.residuals import residual_warning
 from jglmm.models.multivariate import make_fit
 from jglmm.models.result import Fit
 from jglmm.report.tree_plot import plot_tree, tree_height
-
-_ADJUSTMENTS = ("bonferroni", "holm", "fdr", "none")
 
 
 class CorrelationTest:
@@ -58,15 +56,7 @@ class CorrelationTest:
 
 def _adjusted(p: np.ndarray, adjust: str) -> np.ndarray:
     """A test that failed still counts as one of the family, and stays NaN."""
-    from scipy.stats import false_discovery_control
-
-    methods = {
-        "bonferroni": lambda p: p * len(p),
-        "holm": holm,
-        "fdr": false_discovery_control,
-        "none": np.copy,
-    }
-    return np.where(np.isnan(p), np.nan, np.minimum(methods[adjust](np.nan_to_num(p, nan=1.0)), 1))
+    return np.where(np.isnan(p), np.nan, adjusted_p(np.nan_to_num(p, nan=1.0), adjust))
 
 
 def _digits(test: CorrelationTest) -> float:
@@ -173,8 +163,8 @@ def correlation_tests(
 
     adjust: "bonferroni", "holm", "fdr" (Benjamini and Hochberg) or "none".
     """
-    if not isinstance(adjust, str) or adjust not in _ADJUSTMENTS:
-        raise InputError(f"adjust must be one of {', '.join(_ADJUSTMENTS)}, not {adjust!r}.")
+    if not isinstance(adjust, str) or adjust not in OF_P_VALUES:
+        raise InputError(f"adjust must be one of {', '.join(OF_P_VALUES)}, not {adjust!r}.")
     study = read_responses(formulas, data, family, bartlett, options)
     joints = [study.joint(pair) for pair in itertools.combinations(range(len(formulas)), 2)]
     ratios = [study.ratio(joint) for joint in joints]

@@ -11,13 +11,15 @@ SLEEP, CBPP = jglmm.datasets.load("sleepstudy"), jglmm.datasets.load("cbpp")
 SPREAD = {"varcorr": {"Subject": [600, 64]}, "dispersion": 400}
 
 
-@pytest.mark.parametrize(("slope", "alpha"), [(0, 0.05), (4, 0.05), (6, 0.01)])
-def test_a_balanced_design_has_the_power_of_a_noncentral_t(slope, alpha):
+@pytest.mark.parametrize(
+    ("slope", "alpha", "ddf"), [(0, 0.05, "normal"), (4, 0.05, "kenward_roger"), (6, 0.01, "satterthwaite")]
+)
+def test_a_balanced_design_has_the_power_of_a_noncentral_t(slope, alpha, ddf):
     """Away from the boundary, Wald's z is the t statistic of the 18 subjects' own slopes."""
-    row = jglmm.power(SLOPES, SLEEP, coef=[250, slope], **SPREAD, n=4000, alpha=alpha, level=0.999).loc[
-        "Days"
-    ]
-    shift, limit = slope / np.sqrt((64 + 400 / 82.5) / 18), stats.norm.isf(alpha / 2)
+    options = {"n": 4000, "alpha": alpha, "level": 0.999, "ddf": ddf}
+    row = jglmm.power(SLOPES, SLEEP, coef=[250, slope], **SPREAD, **options).loc["Days"]
+    shift = slope / np.sqrt((64 + 400 / 82.5) / 18)
+    limit = stats.norm.isf(alpha / 2) if ddf == "normal" else stats.t.isf(alpha / 2, 17)
     assert row["lower"] < stats.nct.sf(limit, 17, shift) + stats.nct.sf(limit, 17, -shift) < row["upper"]
     interval = stats.binomtest(round(4000 * row["power"]), 4000).proportion_ci(0.999)
     assert (row["lower"], row["upper"]) == pytest.approx(interval)
@@ -29,18 +31,21 @@ def test_the_interval_reaches_one():
     assert (row["lower"], row["power"], row["upper"]) == pytest.approx((0.025 ** (1 / 20), 1, 1))
 
 
-def test_terms_are_tested_as_by_anova():
+@pytest.mark.parametrize(
+    "test", [{}, pytest.param({"type": 1, "ddf": "normal"}, marks=pytest.mark.exhaustive)], ids=str
+)
+def test_terms_are_tested_as_by_anova(test):
     data = SLEEP.assign(a=np.arange(180) % 3, b=np.arange(180) % 7 < 2, same=np.arange(180) % 7 < 2)
     formula = "Reaction ~ factor(a) * b + same + (1 | Subject)"
     truth = {"coef": [0, 2, 0, 3, 0, 0, 9], "varcorr": {"Subject": 100}, "dispersion": 200, "n": 40}
-    table = jglmm.power(formula, data, **truth)
+    table = jglmm.power(formula, data, **truth, **test)
     tests = [
-        jglmm.fit(formula, data.assign(Reaction=y)).anova(ddf="normal")
+        jglmm.fit(formula, data.assign(Reaction=y)).anova(**test)
         for y in jglmm.simulate(formula, data, **truth)
     ]
     assert list(table.index) == list(tests[0].index)
     assert list(table["df"]) == list(tests[0]["df"])
-    expected = (sum(test["p_value"] < 0.05 for test in tests) / 40).where(table["df"] > 0)
+    expected = (sum(own["p_value"] < 0.05 for own in tests) / 40).where(table["df"] > 0)
     np.testing.assert_array_equal(table["power"], expected)
     assert 0 < table.loc["factor(a):b", "power"] < 1
 
@@ -60,6 +65,8 @@ def test_separation_counts_as_a_failure_and_not_as_a_rejection():
     [
         ({"alpha": 5}, "alpha"),
         ({"level": 95}, "level"),
+        ({"type": 4}, "type must be"),
+        ({"ddf": "kenward_roger", "reml": False}, "reml=True"),
         ({"formula": "y ~ (1 | Subject)"}, "nothing to test"),
     ],
 )
