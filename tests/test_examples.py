@@ -36,7 +36,8 @@ def test_demo(capsys):
 def test_neural_network():
     found = run("neural_network")
     assert found["curve_error"] < 0.06
-    assert found["group_sd"] == pytest.approx(1.0, abs=0.2)
+    assert found["covariance_error"] < 0.15
+    assert len(found["traces"]) == 1
     assert found["residual_sd"] == pytest.approx(0.3, abs=0.03)
 
 

@@ -10,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jglmm.alignment import by_name
+from jglmm.alignment import by_name, check_rows, labels_of
+from jglmm.core import minibatches
 from jglmm.core.arrangement import Structure, build_structure
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.inputs import (
+    FOR_A_BATCH,
     check_solver,
     column_names,
     common_rows,
     effect_names,
     floats,
+    is_traced,
     new_columns,
+    on_host,
     random_factors,
 )
 from jglmm.core.numerics.pytree import pytree, static
@@ -82,6 +86,7 @@ class Design:
     _residuals: Residuals = dataclasses.field(default_factory=Residuals)
     # Empty, or for each factor None or the (rows, k) columns that take the place of the structure's.
     _Z: tuple[Any, ...] = ()
+    _padded: bool = static(default=False)
 
     @property
     def Z(self) -> dict[str, Any]:  # noqa: N802
@@ -122,15 +127,45 @@ class Design:
         rows, labels = self._structure.rows, self._labels
         given = {"y": y, "X": by_name(X, labels.columns, "X", 1), "weights": weights, "offset": offset}
         common_rows(given | {"Z": Z}, labels.rows)
+        cure = "Give values for its padding rows too: see design.pad." if self._padded else FOR_A_BATCH
         changes = {
-            name: floats(values, name, (rows, len(self._aliased)) if name == "X" else (rows,))
+            name: floats(values, name, (rows, len(self._aliased)) if name == "X" else (rows,), cure)
             for name, values in given.items()
             if values is not None
         }
-        if columns := new_columns(Z, self._structure, labels.effects):
+        columns, real = new_columns(Z, self._structure, labels.effects, cure), self._structure.real
+        if self._padded:
+            changes = {
+                key: minibatches.mend_padding(own, real, key == "weights") for key, own in changes.items()
+            }
+            columns = {key: minibatches.mend_padding(own, real) for key, own in columns.items()}
+        if columns:
             places = itertools.zip_longest(self._structure.factors, self._Z)
             changes["_Z"] = tuple(columns.get(factor.name, old) for factor, old in places)
         return labelled(dataclasses.replace(self, **changes), labels)
+
+    def pad(self, values: Any) -> Any:
+        """Add the design's padding rows to an array with a row for each observation, or a pytree of them.
+
+        They are copies of the first row, and the type of the entries is kept.
+        """
+        real = self._structure.real
+        if real.ndim > 1:
+            raise InputError("These designs are stacked. Pad the values of each one, and stack them too.")
+        rows = self._structure.rows
+        needed = rows if not self._padded else None if is_traced(real) else int(np.asarray(real).sum())
+
+        def padded(array: Any) -> Any:
+            shape = np.shape(array)
+            if not shape or not 0 < shape[0] <= rows or needed not in (None, shape[0]):
+                raise InputError(
+                    f"pad needs arrays with a row for each of the {needed or f'up to {rows}'} observations, "
+                    f"but one has shape {shape}."
+                )
+            check_rows(labels_of(array), self._labels.rows, "An argument of pad")
+            return minibatches.pad(array, rows)
+
+        return jax.tree.map(padded, values)
 
     @classmethod
     def from_arrays(
@@ -146,6 +181,9 @@ class Design:
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         solver: str = "auto",
+        max_rows: int | None = None,
+        max_levels: int | Mapping[str, int] | None = None,
+        nested: Sequence[str] | None = None,
     ) -> "Design":
         """A design without a formula. X must have full column rank.
 
@@ -153,6 +191,9 @@ class Design:
             Levels are taken in sorted order.
         Z: `{factor: (rows, k) matrix}`, or a single factor's matrix. A list of matrices gives terms that
             are independent of each other. A factor without one has a random intercept.
+        max_rows, max_levels: pad to so many rows, and so many levels of each factor, so that designs with
+            other rows and groups share one `jit` and can be stacked for `vmap`. Padding adds nothing.
+        nested: with those, factors of which each lies within the next. Others are solved as crossed.
 
         `groups` fix the structure, so they cannot be traced; all the rest can.
         """
@@ -162,18 +203,36 @@ class Design:
             raise InputError(f"trials belong to the binomial family, not to {distribution.name}.")
         given = {"y": y, "X": X, "groups": groups, "Z": Z, "weights": weights, "offset": offset}
         labels = Labels(common_rows(given | {"trials": trials}), column_names(X), effect_names(groups, Z))
+        if padded := any(option is not None for option in (max_rows, max_levels, nested)):
+            y, X, weights, offset, trials = map(on_host, (y, X, weights, offset, trials))
         y = floats(y, "y", (None,))
         rows = len(y)
         if rows == 0:
             raise InputError("y is empty. A design needs at least one row.")
         X = floats(X, "X", (rows, None))
-        factors, traced = random_factors(groups, Z, rows)
-        structure = build_structure(factors, rows, solver=solver, tiled=not distribution.linear)
-        trials = None if trials is None else floats(trials, "trials", (rows,))
-        design = cls(
-            y, X, np.ones(rows), np.zeros(rows), trials, structure, distribution, (False,) * X.shape[1]
+        trials, weights, offset = (
+            default if values is None else floats(values, name, (rows,))
+            for name, values, default in (
+                ("trials", trials, None),
+                ("weights", weights, np.ones(rows)),
+                ("offset", offset, np.zeros(rows)),
+            )
         )
-        return labelled(design, labels).replace(Z=traced, weights=weights, offset=offset)
+        factors, columns = random_factors(groups, Z, rows)
+        if not padded:
+            structure = build_structure(factors, rows, solver=solver, tiled=not distribution.linear)
+            columns = {name: terms for name, terms in columns.items() if is_traced(terms)}
+        elif solver in ("auto", "direct"):
+            structure = minibatches.structure_within(factors, rows, max_rows, max_levels, nested)
+            y, X, weights, offset, trials, columns = jax.tree.map(
+                lambda array: minibatches.pad(array, structure.rows), (y, X, weights, offset, trials, columns)
+            )
+        else:
+            raise InputError(f"The shapes of the {solver} solver depend on the groups. Leave solver out.")
+        design = cls(
+            y, X, weights, offset, trials, structure, distribution, (False,) * X.shape[1], _padded=padded
+        )
+        return labelled(design.replace(Z=columns, weights=weights), labels)
 
 
 def labelled(design: Design, labels: Labels) -> Design:

@@ -13,6 +13,7 @@ from jglmm.core.arrangement import RandomFactor, Structure
 from jglmm.errors import InputError
 
 SOLVERS = ("auto", "direct", "sparse", "iterative")
+FOR_A_BATCH = "For a batch use jax.vmap."
 
 
 def check_solver(solver: object) -> None:
@@ -30,7 +31,7 @@ def on_host(values: Any) -> Any:
     return np.asarray(values) if isinstance(values, Array) and not is_traced(values) else values
 
 
-def floats(values: Any, name: str, shape: tuple[int | None, ...]) -> Any:
+def floats(values: Any, name: str, shape: tuple[int | None, ...], cure: str = FOR_A_BATCH) -> Any:
     """Traced and device arrays stay as they are; anything else is copied into NumPy."""
     try:
         array = values.astype(float) if isinstance(values, Array) else np.array(values, dtype=float)
@@ -40,9 +41,7 @@ def floats(values: Any, name: str, shape: tuple[int | None, ...]) -> Any:
         want not in (None, got) for got, want in zip(array.shape, shape, strict=True)
     ):
         wanted = str(shape).replace("None", "any")
-        raise InputError(
-            f"{name} has shape {array.shape}, but this design needs {wanted}. For a batch use jax.vmap."
-        )
+        raise InputError(f"{name} has shape {array.shape}, but this design needs {wanted}. {cure}")
     return array
 
 
@@ -92,7 +91,7 @@ def _terms(given: Any) -> Sequence[Any]:
 
 
 def random_factors(groups: Any, Z: Any, rows: int) -> tuple[list[RandomFactor], dict[str, Any]]:
-    """The factors; and the terms of those whose columns are traced, for which they hold ones."""
+    """The factors, which hold ones in place of traced columns; and the terms that `Z` gives."""
     if not isinstance(groups, Mapping):
         groups = {} if groups is None else {"group": groups}
     Z = _by_factor(Z, groups)
@@ -101,7 +100,7 @@ def random_factors(groups: Any, Z: Any, rows: int) -> tuple[list[RandomFactor], 
             "groups cannot be traced. Build the design outside jit and pass it as an argument; max_rows and "
             "max_levels give designs with other groups one shape."
         )
-    factors, traced = [], {}
+    factors, columns = [], {}
     for name, labels in groups.items():
         labels = np.asarray(labels)
         if labels.shape != (rows,) or (labels != labels).any():
@@ -109,15 +108,19 @@ def random_factors(groups: Any, Z: Any, rows: int) -> tuple[list[RandomFactor], 
         levels, codes = np.unique(labels, return_inverse=True)
         given = _terms(Z.get(name, np.ones((rows, 1))))
         terms = [floats(on_host(matrix), f"Z of {name!r}", (rows, None)) for matrix in given]
+        if name in Z:
+            columns[name] = terms
         if is_traced(terms):
-            traced[name], terms = terms, [np.ones(term.shape) for term in terms]
+            terms = [np.ones(term.shape) for term in terms]
         if not all(term.size and np.isfinite(term).all() for term in terms):
             raise InputError(f"Z of {name!r} must have at least one column, and finite values only.")
         factors.append(RandomFactor(name, codes.astype(np.int32), len(levels), terms))
-    return factors, traced
+    return factors, columns
 
 
-def new_columns(Z: Any, structure: Structure, names: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
+def new_columns(
+    Z: Any, structure: Structure, names: Mapping[str, Sequence[Any]], cure: str
+) -> dict[str, Any]:
     """One (rows, k) matrix for each factor that `Z` names. `names` are those of the factors' effects."""
     widths, columns = {factor.name: sum(factor.widths) for factor in structure.factors}, {}
     for name, given in _by_factor(Z, widths).items():
@@ -125,7 +128,7 @@ def new_columns(Z: Any, structure: Structure, names: Mapping[str, Sequence[Any]]
         if len(terms) == 1:
             matrix = by_name(terms[0], names.get(name), what, 1)
         else:
-            terms = [floats(term, what, (structure.rows, None)) for term in terms]
+            terms = [floats(term, what, (structure.rows, None), cure) for term in terms]
             matrix = jnp.hstack(terms) if any(isinstance(term, Array) for term in terms) else np.hstack(terms)
-        columns[name] = floats(matrix, what, (structure.rows, widths[name]))
+        columns[name] = floats(matrix, what, (structure.rows, widths[name]), cure)
     return columns
