@@ -195,13 +195,18 @@ def _whiten(Z: Floats, real: Floats | None, rows: int) -> tuple[Floats, Floats]:
     return basis, triangle
 
 
+def groupings_of(factors: Sequence[RandomFactor]) -> list[solvers.Grouping]:
+    """The factors as the planner sees them."""
+    return [
+        solvers.Grouping(f.codes, f.levels, sum(term.shape[1] for term in f.terms), f.known, f.series)
+        for f in factors
+    ]
+
+
 def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options: Any) -> Structure:
     """Plan the elimination and whiten each term; the options are those of `solvers.plan`."""
     widths = [tuple(term.shape[1] for term in factor.terms) for factor in factors]
-    groupings = [
-        solvers.Grouping(f.codes, f.levels, sum(w), f.known, f.series)
-        for f, w in zip(factors, widths, strict=True)
-    ]
+    groupings = groupings_of(factors)
     plan = solvers.plan(groupings, rows, **layout_options)
     user = spans([grouping.width for grouping in groupings])
     size = sum(grouping.width for grouping in groupings)

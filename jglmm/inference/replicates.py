@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     CONSTANT = 3
     INVALID = 4
     TOO_FEW_ROWS = 5
+    REFUSED = 6
+    OTHER_COLUMNS = 7
 
 
 class Source(Protocol):

@@ -35,6 +35,11 @@ def find_rank(X: np.ndarray, given: np.ndarray, rounding: np.ndarray) -> tuple[n
         return aliased, basis / unit[~aliased, None]
 
 
+def clear_basis(X: np.ndarray) -> np.ndarray | None:
+    """The basis of `find_rank` for double precision, or None unless X is clearly of full rank."""
+    return _from_gram(X, np.full(X.shape[1], DOUBLE_ROUNDING)) if 0 < X.shape[1] <= X.shape[0] else None
+
+
 def _gram(X: np.ndarray) -> np.ndarray:
     """X'X. A narrow X goes in pieces too small for BLAS to share among threads.
 

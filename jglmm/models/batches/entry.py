@@ -19,6 +19,8 @@ from jglmm.models.batches.many_responses import (
     model_without_response,
 )
 from jglmm.models.batches.replicates import fit_responses, refit
+from jglmm.models.batches.tables.coding import as_tables
+from jglmm.models.batches.tables.fitting import fit_tables
 from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
 from jglmm.specification.arguments import for_method, for_model
 from jglmm.specification.model import Model
@@ -55,7 +57,7 @@ def _model_for(rows: int, formula: Any, data: Any, family: Any, **options: Any) 
 def fit_many(
     formula: str | Sequence[str],
     data: Any,
-    responses: Any,
+    responses: Any = None,
     family: Any = "gaussian",
     *,
     link: Any = None,
@@ -84,6 +86,7 @@ def fit_many(
 ) -> Fits:
     """Fit one model to each of many responses, far faster than a loop over `fit`.
 
+    data: one table; or a list or dict of tables, of any lengths and groups, each of which is a replicate.
     responses: an array (replicates, rows), or a table with one response a column. Each has a value for
         every row of `data`, or for every row that `fit` uses. A missing value drops that row for that
         response alone. Binomial responses are successes if the left side is `cbind`, which then gives
@@ -97,6 +100,10 @@ def fit_many(
     fails changes no other: `Fits.status` says why, and the batch gives one `ConvergenceWarning`.
     """
     arguments = locals()
+    if (tables := as_tables(data)) is not None:
+        fits, reason = fit_tables(*tables, arguments)
+        warn_of_failures(fits, remark=reason)
+        return Fits(fits)
     stacked = as_stacked(responses, response_names(formula)) if is_list(formula) else responses
     values, labels = as_matrix(stacked)
     model = _model_for(values.shape[1], **for_model(arguments))

@@ -27,6 +27,8 @@ _CAUSES = {
     Status.CONSTANT: "a constant response",
     Status.INVALID: "a value that is not finite or that the family does not admit",
     Status.TOO_FEW_ROWS: "too few rows or levels left without the missing values",
+    Status.REFUSED: "a table that jglmm.fit refuses",
+    Status.OTHER_COLUMNS: "levels or times whose estimates do not compare with the others'; use jglmm.fit",
 }
 
 
@@ -133,7 +135,8 @@ class Fits(Result[Replicates]):
 
     @property
     def status(self) -> pd.Series:
-        """One of: converged, separated, not converged, constant, invalid, too few rows."""
+        """One of: converged, separated, not converged, constant, invalid, too few rows; and for a
+        list of tables, refused or other columns."""
         names = pd.Index([status.name.lower().replace("_", " ") for status in Status])
         return self._record.series(pd.Categorical.from_codes(self._record.status, names), "status")
 
@@ -178,7 +181,10 @@ class Fits(Result[Replicates]):
 
 
 def warn_of_failures(
-    fits: Replicates, consequence: str = "`status` says which", responses: Responses | None = None
+    fits: Replicates,
+    consequence: str = "`status` says which",
+    responses: Responses | None = None,
+    remark: str = "",
 ) -> None:
     """One warning for the whole batch. `responses` are the user's, which may have gaps."""
     messages = identification.messages(fits.model, linearised=fits.method.name in LINEARISED)
@@ -192,6 +198,7 @@ def warn_of_failures(
             if len(labels := fits.labels[fits.status == status])
         ]
         messages.append(f"{failed:,} of {count:,} replicates failed; {consequence}. {'. '.join(causes)}.")
+    messages += [remark] * bool(remark)
     if fits.method.name == "gar" and (far := outside_range(fits.model, outcome.beta, outcome.root)).any():
         messages.append(
             f"In {far.sum():,} of {count:,} replicates ({listing(fits.labels[far], 3)}) the effects' "

@@ -42,6 +42,12 @@ def dense(columns: Any) -> Cost:
     return Cost((2 * FLOP * columns + 3 * DENSE_ENTRY) * columns**2.0, stored(columns**2.0, 64))
 
 
+def dense_border(effects: int, columns: int) -> Cost:
+    """To eliminate a factor's effects against all columns of the complement."""
+    grid = effects * columns
+    return Cost(grid * (4 * FLOP * columns + DENSE_ENTRY), stored(grid, 48))
+
+
 def most_dense(most: Cost) -> float:
     """The columns of the largest dense matrix within a cost."""
     return min((most.time / (2 * FLOP)) ** (1 / 3), min(most.memory / 64, MOST_ENTRIES) ** 0.5)

@@ -102,13 +102,8 @@ class Crossing:
         `listed`; and the cost of them all."""
         dense, total = [False], costs.Cost(0.0, 0.0)
         for shape, pairs in zip(self.chain, self.pairs, strict=True):
-            grid, by_pairs = (
-                shape.size * self.columns,
-                costs.Cost(costs.PAIR * pairs * shape.width, costs.stored(pairs, 40)),
-            )
-            by_grid = costs.Cost(
-                grid * (4 * costs.FLOP * self.columns + costs.DENSE_ENTRY), costs.stored(grid, 48)
-            )
+            by_pairs = costs.Cost(costs.PAIR * pairs * shape.width, costs.stored(pairs, 40))
+            by_grid = costs.dense_border(shape.size, self.columns)
             dense.append(not listed and (dense[-1] or by_grid.time < 2e-4 + by_pairs.time))
             total = total.plus(by_grid if dense[-1] else by_pairs)
         return dense[1:], total

@@ -1,0 +1,1 @@
+"""A table a replicate: `fit_many(formula, [table, ...])`."""

@@ -1,0 +1,186 @@
+"""From the user's tables to a model each. Where the formula allows, many are coded in one pass."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError, JglmmWarning
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.coding.rank import clear_basis
+from jglmm.formula.language.syntax import Node
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.language.vocabulary import CHOICES, ELEMENTWISE
+from jglmm.formula.tables.levels import Grouping
+from jglmm.formula.tables.table import Table
+from jglmm.specification.building import build_model, check_estimable
+from jglmm.specification.model import Model
+
+# So many rows are coded together. A table with more than a tenth of them gains nothing by it.
+_POOLED_ROWS = 100_000
+_BY_ROW = {"I", "cbind", "offset", *CHOICES, *ELEMENTWISE}
+
+
+def _is_table(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return any(map(pd.api.types.is_list_like, value.values()))
+    if isinstance(value, np.ndarray):
+        return bool(value.dtype.names)
+    # A Series with a label "columns" would answer for itself, and a lazy frame would work to.
+    return hasattr(type(value), "columns")
+
+
+def as_tables(data: Any) -> tuple[list[Any], pd.Index] | None:
+    """The tables and their labels, if `data` is a list or a dict of tables."""
+    if isinstance(data, Mapping) and any(map(_is_table, data.values())):
+        labels = pd.Index(list(data), tupleize_cols=False, name="replicate")
+        return list(data.values()), labels
+    if not isinstance(data, list | tuple | Iterator):
+        return None
+    if not (tables := list(data)):
+        raise InputError("data is an empty list. Give at least one table.")
+    return tables, pd.RangeIndex(len(tables), name="replicate")
+
+
+def _is_by_row(node: Node, functions: Mapping[str, Any]) -> bool:
+    """Whether a row's value is the same whatever other rows there are."""
+    if node.kind == "call":
+        plain_factor = node.value in ("C", "factor") and len(node.children) == 1
+        if node.value in functions or not (node.value in _BY_ROW or plain_factor):
+            return False
+    return all(_is_by_row(child, functions) for child in node.children)
+
+
+def _same_type(a: Any, b: Any) -> bool:
+    """pandas takes categories in any order for the same."""
+    if a is b or type(a) is not type(b):
+        return a is b
+    return a == b and (not isinstance(a, pd.CategoricalDtype) or a.categories.equals(b.categories))
+
+
+def _is_rounded(dtype: Any) -> bool:
+    """Rounding to 32 bits has a say in which columns are aliased."""
+    return bool(dtype.kind == "f" and getattr(dtype, "itemsize", 0) < 8)
+
+
+def _varies(frame: Frame) -> bool:
+    """Whether the response is clearly not constant."""
+    assert frame.y is not None
+    shares = frame.y if frame.trials is None else frame.y / frame.trials
+    return bool(shares.max() - shares.min() > 1e-15)
+
+
+def _part(whole: Model, at: slice) -> Model | None:
+    """The model of some of the rows, without their labels; None unless they clearly have all its columns."""
+    frame = whole.frame
+    if at.start == at.stop or (basis := clear_basis(X := np.asfortranarray(frame.X[at]))) is None:
+        return None
+    groups = {}
+    for name, grouping in frame.groups.items():
+        seen, codes = np.unique(grouping.codes[at], return_inverse=True)
+        if len(seen) < 2:
+            return None
+        groups[name] = Grouping(codes.astype(np.int32), pd.RangeIndex(len(seen)))
+    by_row = {name: getattr(frame, name) for name in ("y", "trials", "weights", "offset")}
+    sliced: dict[str, Any] = {name: None if values is None else values[at] for name, values in by_row.items()}
+    terms = tuple(replace(term, Z=term.Z[at]) for term in frame.terms)
+    labels: dict[str, Any] = {"index": pd.RangeIndex(len(X)), "rows": None, "source_columns": {}}
+    frame = replace(frame, X=X, basis=basis, terms=terms, groups=groups, **sliced, **labels)
+    return replace(whole, frame=frame) if _varies(frame) else None
+
+
+class Coder:
+    """Codes tables as `fit` does. `options` are the keywords of `build_model`, but for the data."""
+
+    def __init__(self, tables: Sequence[Any], options: Mapping[str, Any]) -> None:
+        self.tables, self.options = tables, options
+        self._names: list[str] | None = None
+
+    def model(self, table: Any) -> Model:
+        """One table's whole model."""
+        model = build_model(data=table, **self.options)
+        check_estimable(model)
+        return model
+
+    def _learn_from(self, model: Model) -> None:
+        """Settle which columns to pool: none, if anything in the coding depends on the whole table."""
+        frame, options = model.frame, self.options
+        formula = parse_formula(options["formula"])
+        nodes = [*formula.expressions(formula.random), *filter(None, [formula.response])]
+        slopes = {name for bar in formula.random for term in bar.terms for name in term}
+        # Whether binomial weights count trials depends on all of them being whole.
+        trials_unsure = frame.trials is not None and frame.weights is not None
+        poolable = (
+            not (formula.dots or model.series or model.known or isinstance(model.dispersion, Frame))
+            and all(_is_by_row(node, frame.coding.vocabulary.functions) for node in nodes)
+            and not (trials_unsure or slopes & frame.coding.levels.keys())
+            and not frame.coding.vocabulary.constants
+        )
+        self._names = list(frame.source_columns) if poolable else []
+
+    def _columns(self, position: int, names: Sequence[str]) -> list[pd.Series] | None:
+        data = self.tables[position]
+        try:
+            if isinstance(data, pd.DataFrame):
+                columns = [data[name] for name in names]
+            else:
+                columns = list(map(Table(data).column, names))
+        except (KeyError, InputError):
+            return None
+        plain = all(isinstance(column, pd.Series) and not _is_rounded(column.dtype) for column in columns)
+        return columns if plain and 0 < 10 * len(columns[0]) <= _POOLED_ROWS else None
+
+    def _pooled(self, names: Sequence[str], block: Mapping[int, list[pd.Series]]) -> dict[int, Model]:
+        """The models of those tables that one pass over them all is sure to code as `fit` would."""
+        joined = (pd.concat(parts, ignore_index=True) for parts in zip(*block.values(), strict=True))
+        try:
+            with warnings.catch_warnings(action="error", category=JglmmWarning):
+                whole = self.model(dict(zip(names, joined, strict=True)))
+        except (InputError, JglmmWarning):
+            return {}
+        frame, ends = whole.frame, np.cumsum([0, *(len(columns[0]) for columns in block.values())])
+        if frame.trials is not None and frame.weights is not None:
+            return {}
+        ends = (ends if frame.rows is None else np.searchsorted(frame.rows, ends)).tolist()
+        found = {}
+        for position, start, stop in zip(block, ends, ends[1:], strict=False):
+            if (model := _part(whole, slice(start, stop))) is not None:
+                found[position] = model
+        return found
+
+    def _blocks(self, positions: Sequence[int]) -> Iterator[tuple[list[int], dict[int, Model]]]:
+        """Runs of the positions, each with those of its models that could be coded together."""
+        run: list[int] = []
+        block: dict[int, list[pd.Series]] = {}
+        types: list[Any] = []
+        rows = 0
+        for position in positions:
+            if not (names := self._names):
+                yield [position], {}
+                continue
+            run.append(position)
+            if (columns := self._columns(position, names)) is not None:
+                types = types if block else [column.dtype for column in columns]
+                if all(_same_type(own.dtype, kind) for own, kind in zip(columns, types, strict=True)):
+                    block[position], rows = columns, rows + len(columns[0])
+            if rows >= _POOLED_ROWS or position == positions[-1]:
+                yield run, self._pooled(names, block) if len(block) > 1 else {}
+                run, block, rows = [], {}, 0
+
+    def models(self, positions: Sequence[int]) -> Iterator[Model | InputError]:
+        """For each table a model that is fit for the engine but may lack labels, or why it has none."""
+        for run, pooled in self._blocks(positions):
+            for position in run:
+                try:
+                    if (model := pooled.get(position)) is None:
+                        model = self.model(self.tables[position])
+                    check_estimable(model)
+                except InputError as error:
+                    yield error.with_traceback(None)
+                    continue
+                if self._names is None:
+                    self._learn_from(model)
+                yield model

@@ -1,0 +1,151 @@
+"""The columns under which a batch reports its tables, and which of a table's coefficients mean the same."""
+
+import contextlib
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula.coding.frame import Frame
+from jglmm.formula.language.terms import parse_formula
+from jglmm.formula.tables.labels import spelling
+from jglmm.models.batches.tables.coding import Coder
+from jglmm.specification.model import Model
+
+# A share of a column's length that is rounding.
+_ROUNDING = 1e-6
+
+
+class Places(NamedTuple):
+    """For each column that a table does not alias: its place among the batch's such columns, and whether its
+    coefficient has the meaning that it has there."""
+
+    place: np.ndarray
+    same: np.ndarray
+
+
+class Match(NamedTuple):
+    """The places of a table's fixed effects and of its dispersion's; None where they are just the batch's."""
+
+    fixed: Places | None = None
+    dispersion: Places | None = None
+
+
+def _levels(frame: Frame) -> dict[str, tuple[str, ...]]:
+    return {name: tuple(map(spelling, levels.tolist())) for name, levels in frame.coding.levels.items()}
+
+
+def _of_columns(frame: Frame) -> Hashable:
+    return frame.columns, frame.aliased.tobytes(), tuple(_levels(frame).items())
+
+
+def _of_the_rest(model: Model) -> Hashable:
+    """What must be as in the batch for the other estimates to be comparable."""
+    frame, series, levels = model.frame, model.series, _levels(model.frame)
+    terms = [term for bar in parse_formula(frame.coding.formula).random for term in bar.terms]
+    return (
+        frame.coding.formula,
+        frame.success is None or frame.success is True or spelling(frame.success),
+        tuple(term.columns for term in frame.terms),
+        tuple(levels.get(name) for term in terms for name in term),
+        series and (series.kind, series.kind == "ar1" and series.step),
+    )
+
+
+def coding_key(model: Model) -> Hashable:
+    """It is equal for tables whose estimates all have the same names and meanings."""
+    dispersion = _of_columns(model.dispersion) if isinstance(model.dispersion, Frame) else None
+    return _of_columns(model.frame), dispersion, _of_the_rest(model)
+
+
+def _kept(frame: Frame) -> list[str]:
+    return [name for name, aliased in zip(frame.columns, frame.aliased, strict=True) if not aliased]
+
+
+def _places(own: Frame, common: Frame) -> Places | None:
+    """None if the table has a column or a level that the batch has not.
+
+    The batch's columns on the table's rows are its own times a matrix A, so its own coefficients are A
+    times the batch's. One means the same if its row of A picks out the coefficient of the same name.
+    """
+    names = {name: place for place, name in enumerate(_kept(common))}
+    if not names.keys() >= set(_kept(own)) or own.coding.levels.keys() != common.coding.levels.keys():
+        return None
+    place = np.array([names[name] for name in _kept(own)], int)
+    try:
+        coding = replace(own.coding, levels=common.coding.levels, columns=common.columns)
+        theirs = coding.fixed_matrix(own.variables)[:, ~common.aliased]
+    except InputError:
+        return None
+    ours = own.X[:, ~own.aliased]
+    A = own.basis @ (own.whitened_columns() @ theirs) / len(ours)
+    slack = _ROUNDING * np.linalg.norm(theirs, axis=0)
+    if (np.linalg.norm(theirs - ours @ A, axis=0) > slack).any():
+        return None
+    gaps = np.abs(A - np.eye(len(names))[place]) * np.linalg.norm(ours, axis=0)[:, None]
+    return Places(place, (gaps <= slack).all(axis=1))
+
+
+def match(model: Model, common: Model) -> Match | None:
+    """How a table's whole model fits into the batch's; None if its estimates have no place there."""
+    if _of_the_rest(model) != _of_the_rest(common):
+        return None
+    found = []
+    for own, theirs in ((model.frame, common.frame), (model.dispersion, common.dispersion)):
+        places = None
+        if isinstance(own, Frame) and isinstance(theirs, Frame) and _of_columns(own) != _of_columns(theirs):
+            places = _places(own, theirs)
+            # Tests need all of the dispersion's coefficients, so none can be withheld.
+            if places is None or (own is model.dispersion and not places.same.all()):
+                return None
+        found.append(places)
+    return Match(*found)
+
+
+def learnt(model: Model) -> dict[str, np.ndarray]:
+    """The numbers, such as a mean or knots, that each transform took from the table."""
+    frames = [frame for frame in (model.frame, model.dispersion) if isinstance(frame, Frame)]
+    states = {name: jax.tree.leaves(own) for frame in frames for name, own in frame.coding.states.items()}
+    return {name: np.array([v for v in own if isinstance(v, float)]) for name, own in states.items()}
+
+
+def _names(model: Model) -> set[tuple[bool, str]]:
+    return {(True, name) for name in _kept(model.frame)} | {(False, name) for name in model.dispersion_names}
+
+
+def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One table after another, with the order of their categories kept."""
+    columns = {}
+    for name in tables[0]:
+        parts = [table[name] for table in tables]
+        columns[name] = pd.concat(parts, ignore_index=True)
+        if isinstance(parts[0].dtype, pd.CategoricalDtype):
+            order = [*parts[0].cat.categories, *columns[name].unique()]
+            columns[name] = (
+                columns[name].astype(object).astype(pd.CategoricalDtype(list(dict.fromkeys(order))))
+            )
+    return pd.DataFrame(columns)
+
+
+def common_model(coder: Coder, examples: Sequence[int]) -> Model:
+    """The model that names a batch's estimates. `examples` has a table of each coding, commonest first.
+
+    It is the first one's, with any further columns of the others that leave the meaning of its own alone.
+    So a stray level in one table cannot become the reference level of all.
+    """
+    common = first = coder.model(coder.tables[examples[0]])
+    for position in examples[1:]:
+        model = coder.model(coder.tables[position])
+        if _names(model) <= _names(common):
+            continue
+        with contextlib.suppress(InputError, KeyError):
+            if match(common, model) is None:
+                model = coder.model(_joined([common.frame.variables, model.frame.variables]))
+            inside = match(first, model)
+            if inside is not None and (inside.fixed is None or inside.fixed.same.all()):
+                common = model
+    return common

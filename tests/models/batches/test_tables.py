@@ -1,0 +1,221 @@
+"""A table a replicate, against single fits of the same tables."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jglmm
+from jglmm import ConvergenceWarning, DataWarning, InputError
+from jglmm.core.runtime import programs
+from jglmm.models.batches.tables import fitting
+
+FORMULA = "y ~ time + arm + (1 | id)"
+
+
+def trial(seed, subjects=24, arms="abc"):
+    """Subjects within sites, seen by any rater, until they drop out."""
+    rng = np.random.default_rng(seed)
+    subjects += rng.integers(6)
+    who, time = np.divmod(np.arange(5 * subjects), 5)
+    site, rater = rng.integers(7, size=subjects)[who], rng.integers(8, size=len(who))
+    eta = 0.2 * time + rng.normal(size=subjects)[who] + rng.normal(size=7)[site] + rng.normal(size=8)[rater]
+    table = pd.DataFrame(
+        {
+            "id": 1000 * seed + who,
+            "site": site,
+            "rater": rater,
+            "time": time,
+            "arm": np.array(list(arms))[who % len(arms)],
+            "x": rng.normal(size=len(who)),
+            "w": rng.uniform(0.5, 2, len(who)),
+            "y": eta + rng.normal(size=len(who)),
+            "count": rng.poisson(np.exp(eta / 2)),
+            "hits": rng.binomial(6, 1 / (1 + np.exp(-eta))),
+        }
+    )
+    return table.assign(day=time + table.w / 3)[time <= rng.geometric(0.15, subjects)[who]]
+
+
+TRIALS = [trial(seed) for seed in range(4)]
+
+
+def check(fits, label, fit, lost=()):
+    """A replicate equals a single fit, except in the coefficients that it must not report."""
+    at, names = fits.coef.index.get_loc(label), fits.coef.columns
+    for ours, theirs in ((fits.coef, fit.coef), (fits.se, fit.se)):
+        expected = theirs.drop(list(lost)).reindex(names)
+        np.testing.assert_allclose(ours.iloc[at], expected, rtol=1e-4, atol=1e-5)
+    assert (fits.loglik.iloc[at], fits.nobs.iloc[at]) == (pytest.approx(fit.loglik, abs=1e-6), fit.nobs)
+    for factor, matrix in fit.varcorr.items():
+        np.testing.assert_allclose(fits.varcorr[factor][at], matrix, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(fits.correlation.iloc[at], fit.correlation, atol=1e-4)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+KINSHIP = pd.DataFrame(0.7 * np.eye(9) + 0.3 * np.eye(9)[::-1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {"weights": "w", "offset": "x"}),
+        ("y ~ time + (1 | site / id) + (1 | rater)", {}),
+        slow("y ~ time * arm + (time | id)", {"start": {"coef": {"time": 0.2}}}),
+        slow("y ~ time + (1 | id) + (1 | rater)", {"solver": "sparse"}),
+        slow("y ~ time + (1 | id) + (1 | rater)", {"covariance": {"rater": KINSHIP}}),
+        slow("y ~ time + arm", {}),
+        slow("y ~ time + (1 | site)", {"correlation": "ar1(time | id)", "dispersion": "~ arm"}),
+        slow("y ~ time", {"correlation": "ar1(day | id)"}),
+        slow("y ~ time", {"correlation": "cs(site)"}),
+        slow("count ~ time + offset(log(w)) + (1 | id) + (1 | rater)", {"family": "poisson"}),
+        slow("cbind(hits, 6 - hits) ~ time + (1 | id)", {"family": "binomial", "method": "agq"}),
+        slow("count ~ time + (1 | id)", {"family": "poisson", "method": "pql"}),
+    ],
+)
+def test_each_replicate_is_the_fit_of_its_table(formula, options):
+    tables = [*TRIALS[:3], TRIALS[3].assign(time=TRIALS[3].time.mask(TRIALS[3].x > 1))]
+    fits = jglmm.fit_many(formula, tables, **options)
+    for at, table in enumerate(tables):
+        fit = jglmm.fit(formula, table, **options)
+        if options.get("method") == "pql":
+            np.testing.assert_allclose(fits.coef.iloc[at], fit.coef, rtol=1e-4)
+        else:
+            check(fits, at, fit)
+
+
+def test_a_transform_is_each_table_s_own_and_says_so():
+    formula = "y ~ poly(x, 2) + scale(time) + poly(w, 2, raw=True) + (1 | id)"
+    with pytest.warns(DataWarning, match=r"knots for 'poly\(x, 2\)', 'scale\(time\)', as in"):
+        fits = jglmm.fit_many(formula, TRIALS)
+    check(fits, 2, jglmm.fit(formula, TRIALS[2]))
+    assert jglmm.fit_many(formula, [TRIALS[0], TRIALS[0][::-1]]).converged.all()
+
+
+def test_tables_of_any_kind_under_labels():
+    polars = pytest.importorskip("polars")
+    plain = [table.to_dict("list") for table in TRIALS]
+    tables = {"p": TRIALS[0], "q": plain[1], "r": polars.DataFrame(plain[2]), ("s", 1): plain[3]}
+    fits = jglmm.fit_many(FORMULA, tables)
+    assert fits.coef.index.tolist() == list(tables)
+    for label, table in zip(tables, TRIALS, strict=True):
+        check(fits, label, jglmm.fit(FORMULA, table))
+
+
+def test_a_coefficient_never_changes_its_meaning():
+    tables = [*TRIALS, trial(4, arms="ab"), trial(5, arms="bc"), trial(6, arms="abd"), trial(7, arms="Abc")]
+    tables.append(TRIALS[0].assign(time=1.0 * (TRIALS[0].arm == "b")))
+    with pytest.warns(ConvergenceWarning, match=r"1 of 9 replicates failed.*do not compare.*\(7\)"):
+        fits = jglmm.fit_many(FORMULA, tables)
+    assert fits.coef.columns.tolist() == ["Intercept", "time", "arm[T.b]", "arm[T.c]", "arm[T.d]"]
+    assert fits.status[7] == "other columns"
+    assert fits.coef.loc[7].isna().all()
+    for at, lost in {0: [], 4: [], 5: ["Intercept", "arm[T.c]"], 6: [], 8: ["time"]}.items():
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            check(fits, at, jglmm.fit(FORMULA, tables[at]), lost)
+
+
+def test_contrasts_with_a_mean_of_fewer_levels_are_not_reported():
+    formula, short = "y ~ time + C(arm, Sum) + (1 | id)", trial(4, arms="ab")
+    fits, fit = jglmm.fit_many(formula, [*TRIALS, short]), jglmm.fit(formula, short)
+    check(fits, 4, fit, fit.coef.index.drop("time"))
+
+
+@pytest.mark.exhaustive
+def test_a_level_that_the_dispersion_or_a_random_slope_lacks():
+    tables = [*TRIALS[:2], trial(4, arms="ab"), trial(5, arms="bc")]
+    with pytest.warns(ConvergenceWarning, match="1 of 4"):
+        fits = jglmm.fit_many(FORMULA, tables, dispersion="~ arm")
+    check(fits, 2, fit := jglmm.fit(FORMULA, tables[2], dispersion="~ arm"))
+    np.testing.assert_allclose(fits.dispersion_coef.loc[2], [*fit.dispersion_coef, np.nan], atol=1e-4)
+    with pytest.warns(ConvergenceWarning, match="2 of 4"):
+        fits = jglmm.fit_many("y ~ time + (arm | rater)", tables)
+    assert fits.status.tolist() == ["converged"] * 2 + ["other columns"] * 2
+
+
+@pytest.mark.exhaustive
+def test_separation_is_judged_on_a_table_s_own_rows():
+    tables = [*TRIALS[:2], TRIALS[2].assign(count=TRIALS[2]["count"] * (TRIALS[2].arm != "c"))]
+    with pytest.warns(ConvergenceWarning, match="separation"):
+        fits = jglmm.fit_many("count ~ arm + (1 | id)", tables, family="poisson")
+    assert fits.status.tolist() == ["converged", "converged", "separated"]
+
+
+SPOILT = {
+    "no column": lambda table: table.drop(columns="time"),
+    "no rows": lambda table: table[:0],
+    "no values": lambda table: table.assign(y=np.nan),
+    "infinite": lambda table: table.assign(y=table.y.where(table.time > 0, np.inf)),
+    "constant": lambda table: table.assign(y=1.0),
+    "one group": lambda table: table.assign(id=1),
+    "a group a row": lambda table: table.assign(id=np.arange(len(table))),
+    "one arm": lambda table: table.assign(arm="a"),
+    "no table": lambda table: None,
+}
+
+
+@pytest.mark.parametrize("fault", SPOILT)
+def test_a_bad_table_spoils_no_other(fault):
+    bad = SPOILT[fault](TRIALS[0])
+    with pytest.raises(InputError) as refusal:
+        jglmm.fit_many(FORMULA, [bad, bad])
+    with pytest.warns(ConvergenceWarning, match="2 of 6") as caught:
+        fits = jglmm.fit_many(FORMULA, [bad, *TRIALS[:2], bad, *TRIALS[2:]])
+    assert str(refusal.value) in str(caught[0].message)
+    assert fits.status[[0, 3]].tolist() == ["refused"] * 2
+    assert fits.coef.loc[[0, 3]].isna().all(axis=None)
+    np.testing.assert_allclose(fits.coef.drop([0, 3]), jglmm.fit_many(FORMULA, TRIALS).coef, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        (("y ~ tim + (1 | id)", TRIALS), {}, "Did you mean 'time'"),
+        ((FORMULA, []), {}, "at least one table"),
+        ((FORMULA, TRIALS, "poisson"), {}, "family='poisson'"),
+        ((FORMULA, TRIALS, np.ones((4, 9))), {}, "Leave out responses"),
+        ((FORMULA, TRIALS), {"weights": np.ones(9)}, "name of a column"),
+        ((FORMULA, TRIALS), {"nodes": 5}, "nodes"),
+        ((FORMULA, TRIALS), {"start": {"coef": {"age": 1}}}, "age"),
+        (([FORMULA, "x ~ time"], TRIALS), {}, "one formula"),
+    ],
+)
+def test_a_mistake_common_to_all_is_an_error(arguments, options, message):
+    with pytest.raises(InputError, match=message):
+        jglmm.fit_many(*arguments, **options)
+
+
+def test_a_doubt_about_tables_is_given_once_and_names_them():
+    tables = [table.assign(id=table.id.astype(str)) for table in TRIALS]
+    for table in tables[2:]:
+        table.loc[table.index[:2], "id"] = "NULL"
+    with pytest.warns(DataWarning, match="tables 2, 3: id has levels that look like missing") as caught:
+        jglmm.fit_many(FORMULA, tables)
+    assert len(caught) == 1
+
+
+def test_tables_beyond_the_memory_for_models_are_coded_again(monkeypatch):
+    expected = jglmm.fit_many(FORMULA, TRIALS).coef
+    monkeypatch.setattr(fitting, "_KEPT_BYTES", 40_000)
+    np.testing.assert_allclose(jglmm.fit_many(FORMULA, TRIALS).coef, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("terms", "count"),
+    [("(1 | id)", 60), *(slow(t, 1000) for t in ("(1 | id)", "(1 | site / id)", "(1 | id) + (1 | rater)"))],
+)
+def test_redrawn_designs_share_a_few_programs(terms, count, monkeypatch):
+    signatures, program = set(), programs._program
+
+    def counted(*key):
+        signatures.add(key)
+        return program(*key)
+
+    monkeypatch.setattr(programs, "_program", counted)
+    tables = [trial(seed, 12 + 3 * (seed % 60) * (count > 60 or seed == 59)) for seed in range(count)]
+    assert jglmm.fit_many(f"y ~ time + {terms}", tables).converged.all()
+    assert 1 <= len(signatures) <= 2
