@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     TOO_FEW_ROWS = 5
     REFUSED = 6
     OTHER_COLUMNS = 7
+    ALIASED = 8
 
 
 class Source(Protocol):

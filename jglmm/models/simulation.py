@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
@@ -74,21 +75,33 @@ def _chunks(model: Model, count: int, mesh: Mesh) -> batching.Chunks:
     return batching.plan_chunks(mesh, count, 8 * model.rows * (8 + sum(model.widths)))
 
 
+class _Draws:
+    """Draws the replicates at some positions. Unpickled, it uses that process's devices."""
+
+    def __init__(self, model: Model, truth: Params, seed: int, count: int, mesh: Mesh | None = None) -> None:
+        self._given, self._mesh = (model, truth, seed, count), mesh or device_mesh(jax.local_devices())
+        self._shared = place(self._mesh, (np.array(divmod(seed, 2**32), np.uint32), truth, model.design))
+        self._size, self._shares = _chunks(model, count, self._mesh).size, model.shares
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Draws, self._given
+
+    def __call__(self, positions: np.ndarray) -> np.ndarray:
+        size, draw = self._size, batching.draw_replicate
+        parts = np.split(positions.astype(np.uint32), range(size, len(positions), size))
+        y = np.concatenate([run_chunk(draw, self._mesh, size, self._shared, part) for part in parts])
+        return y if self._shares is None else y / self._shares
+
+
 def simulated_responses(model: Model, truth: Params, n: int, seed: int, mesh: Mesh) -> Responses:
     """`n` replicates that are drawn whenever they are read, so none is stored."""
     count, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
     if seed >= 2**64 or count > 2**32:
         raise InputError("seed must be below 2**64, and n at most 2**32.")
     check_agreement(mesh, count)
-    shared = place(mesh, (np.array(divmod(seed, 2**32), np.uint32), truth, model.design))
-    size, shares = _chunks(model, count, mesh).size, model.shares
-
-    def read(positions: np.ndarray) -> np.ndarray:
-        parts = np.split(positions.astype(np.uint32), range(size, len(positions), size))
-        y = np.concatenate([run_chunk(batching.draw_replicate, mesh, size, shared, part) for part in parts])
-        return y if shares is None else y / shares
-
-    return Responses(read, pd.RangeIndex(count, name="replicate"), gaps=False)
+    return Responses(
+        _Draws(model, truth, seed, count, mesh), pd.RangeIndex(count, name="replicate"), gaps=False
+    )
 
 
 def _draw(

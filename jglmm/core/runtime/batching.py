@@ -53,18 +53,23 @@ def outcome(solution: Solution) -> Outcome:
 
 @dataclasses.dataclass(frozen=True)
 class OnProblem:
-    """`function(shared, problem, own)` for a replicate that replaces some fields of a common problem."""
+    """`function(shared, problem, own)` for a replicate that replaces some fields of a common problem.
+
+    Those of its residuals are a dict under that name.
+    """
 
     function: Callable[[Any, Problem, Any], Any]
 
     def __call__(self, common: tuple[Problem, Any], replicate: tuple[dict[str, Any], Any]) -> Any:
         (problem, shared), (fields, own) = common, replicate
+        if "residuals" in fields:
+            fields = fields | {"residuals": dataclasses.replace(problem.residuals, **fields["residuals"])}
         return self.function(shared, dataclasses.replace(problem, **fields), own)
 
 
-def fit_problem(settings: Settings, problem: Problem, _: None) -> Outcome:
-    """Fit one replicate."""
-    return outcome(estimators.solve(problem, settings))
+def fit_problem(settings: Settings, problem: Problem, own: dict[str, Any] | None) -> Outcome:
+    """Fit one replicate, which may have some settings of its own."""
+    return outcome(estimators.solve(problem, dataclasses.replace(settings, **(own or {}))))
 
 
 def draw_replicate(shared: tuple[Array, Params, Design], index: Array) -> Array:

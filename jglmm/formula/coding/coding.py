@@ -99,7 +99,7 @@ class Coding:
         values = [*(formula.nodes[name] for name in formula.predictors(chosen.values())), *formula.offsets]
         nodes = formula.expressions(chosen.values()) if grouped else values
         scope, complete = self._scope(table, nodes, given)
-        predictors = self._predictors(scope, formula.predictors(chosen.values()))
+        predictors = self.predictors(scope, formula.predictors(chosen.values()))
         terms, codes = [], {}
         for j, bar in chosen.items():
             Z = _matrix(bar.terms, predictors, self.random_columns[j], complete)
@@ -125,7 +125,7 @@ class Coding:
         formula = parse_formula(self.formula)
         names = [name for name in formula.predictors(()) if name not in without]
         scope, complete = self._scope(Table(data), [formula.nodes[name] for name in names], None)
-        return self._predictors(scope, names), complete
+        return self.predictors(scope, names), complete
 
     def fixed_matrix(self, data: Any, given: Mapping[str, Predictor] | None = None) -> np.ndarray:
         """X alone, needing no offset or group. The `given` predictors are not computed from the table."""
@@ -169,7 +169,8 @@ class Coding:
             columns, index = {name: series[complete] for name, series in columns.items()}, index[complete]
         return Scope(columns, index, self.vocabulary, self.states, fitting=False), complete
 
-    def _predictors(self, scope: Scope, names: Iterable[str]) -> dict[str, Predictor]:
+    def predictors(self, scope: Scope, names: Iterable[str]) -> dict[str, Predictor]:
+        """These predictors on the rows of a scope, with the fitted levels."""
         formula, predictors = parse_formula(self.formula), {}
         for name in names if len(scope.index) else ():
             node = formula.nodes[name]

@@ -90,6 +90,14 @@ class Table:
             return to_series(self._data[key] if isinstance(key, str) else self._data.iloc[:, place], borrow)
         return self.vector(self._data[self._keys[place]], f"Column {name!r}", borrow)
 
+    def with_columns(self, columns: Mapping[str, np.ndarray]) -> Any:
+        """A table that has these columns too, in place of any of their names. The others are not copied."""
+        kept = [name not in columns for name in map(str, self._keys)]
+        if isinstance(self._data, pd.DataFrame):
+            return (self._data if all(kept) else self._data.loc[:, kept]).assign(**columns)
+        own = {name: v if self.labels is None else pd.Series(v, self.index) for name, v in columns.items()}
+        return {key: self._data[key] for key, keep in zip(self._keys, kept, strict=True) if keep} | own
+
     def _advice(self, name: str) -> str:
         advice = suggestion(name, list(self.names))
         if advice == _NOT_A_NAME:

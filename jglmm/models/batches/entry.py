@@ -5,52 +5,16 @@ from typing import Any
 
 from jglmm.core.runtime.devices import device_mesh
 from jglmm.dialects import entry_point
-from jglmm.errors import InputError
-from jglmm.formula.language.terms import parse_formula
-from jglmm.formula.tables.table import Table
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates
 from jglmm.models.batches.fits import Fits, warn_of_failures
-from jglmm.models.batches.many_responses import (
-    as_matrix,
-    as_stacked,
-    check_labels,
-    given_responses,
-    model_without_response,
-)
 from jglmm.models.batches.replicates import fit_responses, refit
 from jglmm.models.batches.tables.coding import as_tables
 from jglmm.models.batches.tables.fitting import fit_tables
+from jglmm.models.batches.varying.inputs import read_inputs
 from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
 from jglmm.specification.arguments import for_method, for_model
-from jglmm.specification.model import Model
 from jglmm.specification.options import read_settings
-from jglmm.specification.responses import build_models, is_list, response_names
-
-
-def _model_for(rows: int, formula: Any, data: Any, family: Any, **options: Any) -> Model:
-    """The model for responses of `rows` values, which may be those of a fit that dropped some."""
-    for left in (parse_formula(text).response for text in (formula if is_list(formula) else [formula])):
-        if left is not None and left.kind != "name" and not left.calls("cbind"):
-            raise InputError(
-                f"The left side {left.text} would not be applied to the responses. Transform them yourself, "
-                "and write a plain name to the left of the '~'."
-            )
-    model = build_models(formula, data, family, model_without_response, **options)
-    if rows >= model.rows:
-        return model
-    table, observed = Table(data), 0
-    for part in model.parts:
-        frame = part.frame
-        if frame.trials is not None and not part.proportions:
-            # Reading the trials of a cbind has dropped its incomplete rows already.
-            observed += part.rows
-            continue
-        if frame.response_name not in table.names:
-            return model
-        known = table.column(str(frame.response_name)).notna().to_numpy()
-        observed += int((known if frame.rows is None else known[frame.rows]).sum())
-    return build_models(formula, data, family, **options) if observed == rows else model
 
 
 @entry_point
@@ -60,6 +24,7 @@ def fit_many(
     responses: Any = None,
     family: Any = "gaussian",
     *,
+    columns: Mapping[str, Any] | None = None,
     link: Any = None,
     method: str = "auto",
     reml: bool | None = None,
@@ -92,7 +57,11 @@ def fit_many(
         response alone. Binomial responses are successes if the left side is `cbind`, which then gives
         the trials; otherwise they are 0 and 1, or shares of the trials in `weights`. For a list of
         formulas a replicate holds one response after another; an array (replicates, responses, rows) or
-        a dict from each response to its array does too.
+        a dict from each response to its array does too. Without it, all replicates have the table's own.
+    columns: `{name: array (replicates, rows)}`, predictors that vary. They need not be in `data`, and are
+        read a chunk at a time.
+    weights, offset: as for `fit`, or each replicate's own, in the forms of `responses`. A missing value or
+        a zero weight drops that row for that replicate alone, as does a missing value in `columns`.
     devices: the JAX devices to share the replicates among; by default all.
     progress: whether to show a bar; by default on long work in a terminal or notebook.
 
@@ -104,12 +73,8 @@ def fit_many(
         fits, reason = fit_tables(*tables, arguments)
         warn_of_failures(fits, remark=reason)
         return Fits(fits)
-    stacked = as_stacked(responses, response_names(formula)) if is_list(formula) else responses
-    values, labels = as_matrix(stacked)
-    model = _model_for(values.shape[1], **for_model(arguments))
+    model, given = read_inputs(responses, columns, **for_model(arguments))
     options = read_settings(model, **for_method(arguments))
-    given = given_responses(model, values, labels, missing)
-    check_labels(responses, model, data)
     fits = fit_responses(model, *options, given, device_mesh(devices), start=start, progress=progress)
     warn_of_failures(fits, responses=given)
     return Fits(fits)

@@ -25,10 +25,11 @@ _CAUSES = {
     Status.SEPARATED: "separation, so some coefficients have no finite estimate",
     Status.NOT_CONVERGED: "no convergence; raise max_iter, or simplify the model",
     Status.CONSTANT: "a constant response",
-    Status.INVALID: "a value that is not finite or that the family does not admit",
+    Status.INVALID: "a value that is not finite, or that the family, a term or a weight does not admit",
     Status.TOO_FEW_ROWS: "too few rows or levels left without the missing values",
     Status.REFUSED: "a table that jglmm.fit refuses",
     Status.OTHER_COLUMNS: "levels or times whose estimates do not compare with the others'; use jglmm.fit",
+    Status.ALIASED: "a varying column that is constant, or that the other columns determine",
 }
 
 
@@ -135,7 +136,7 @@ class Fits(Result[Replicates]):
 
     @property
     def status(self) -> pd.Series:
-        """One of: converged, separated, not converged, constant, invalid, too few rows; and for a
+        """One of: converged, separated, not converged, constant, invalid, too few rows, aliased; and for a
         list of tables, refused or other columns."""
         names = pd.Index([status.name.lower().replace("_", " ") for status in Status])
         return self._record.series(pd.Categorical.from_codes(self._record.status, names), "status")
@@ -190,7 +191,7 @@ def warn_of_failures(
     messages = identification.messages(fits.model, linearised=fits.method.name in LINEARISED)
     outcome, count = fits.outcome, len(fits.labels)
     if responses is not None and not messages:
-        messages = undetermined_by_gaps(fits, responses)
+        messages = undetermined_by_gaps(fits)
     if failed := np.count_nonzero(fits.status):
         causes = [
             f"{len(labels):,} with {cause} ({listing(labels, 3)})"

@@ -6,13 +6,12 @@ from jglmm.core.estimators.interface import LINEARISED
 from jglmm.formula.tables.table import listing
 from jglmm.inference.diagnosis import identification
 from jglmm.inference.replicates import Replicates, Status
-from jglmm.models.batches.many_responses import Responses
 
 # A check costs about as much as a replicate's fit, so only so many of the sparsest replicates have one.
 _MOST_CHECKED = 8
 
 
-def undetermined_by_gaps(fits: Replicates, responses: Responses) -> list[str]:
+def undetermined_by_gaps(fits: Replicates) -> list[str]:
     """A warning that names such replicates, and says what the first of them leaves open."""
     model, linearised = fits.model, fits.method.name in LINEARISED
     # A replicate that lacks a level of the dispersion formula already shows that, by NaN.
@@ -21,8 +20,8 @@ def undetermined_by_gaps(fits: Replicates, responses: Responses) -> list[str]:
     sparsest = gapped[np.argsort(fits.nobs[gapped], kind="stable")[:_MOST_CHECKED]]
     found = {
         position: message
-        for position, values in zip(sparsest, responses.read(sparsest), strict=True)
-        for message in identification.messages(model, np.flatnonzero(~np.isnan(values)), linearised)
+        for position in sparsest
+        for message in identification.messages(fits.source.model_of(position), linearised=linearised)
     }
     if not found:
         return []

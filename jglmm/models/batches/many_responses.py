@@ -16,8 +16,10 @@ from jglmm.formula.coding.rank import DOUBLE_ROUNDING, find_rank
 from jglmm.formula.coding.response import response_expressions
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import resolve
-from jglmm.formula.tables.table import Table, first_row
+from jglmm.formula.tables.table import Table
 from jglmm.inference.replicates import Status
+from jglmm.models.batches.varying.arrays import Arrays, row_labels
+from jglmm.models.batches.varying.whitening import flattest
 from jglmm.specification.building import build_model
 from jglmm.specification.dispersion import family_with
 from jglmm.specification.model import Model
@@ -25,11 +27,13 @@ from jglmm.specification.model import Model
 
 class Responses(NamedTuple):
     """A source of replicates. `read` turns positions into a (replicates, rows used) array, in the units
-    of the formula's left side. With `gaps`, NaN is a missing value; otherwise it is a failed draw."""
+    of the formula's left side. With `gaps`, NaN is a missing value; otherwise it is a failed draw.
+    `varying` has what else varies, for each response."""
 
     read: Callable[[np.ndarray], np.ndarray]
     labels: pd.Index
     gaps: bool
+    varying: tuple[Arrays, ...] = ()
 
 
 def _fractional(table: Table, weights: Any) -> bool:
@@ -60,18 +64,6 @@ def model_without_response(
     return build_model(formula, data, distribution, env=env, **options)
 
 
-def _row_labels(replicates: Any, axis: int) -> list[pd.Index]:
-    """The indexes by which some replicates label the data's rows; those of a frame lie along `axis`."""
-    if isinstance(replicates, pd.DataFrame):
-        return [replicates.axes[axis]]
-    if isinstance(replicates, Mapping):
-        # `Table` holds the other columns to the first one's index.
-        own = [pd.Series(v) if isinstance(v, Mapping) else v for v in replicates.values()]
-        return [labels for labels in map(labels_of, own) if labels is not None][:1]
-    listed = isinstance(replicates, Sequence | pd.Series)
-    return [labels for labels in map(labels_of, replicates if listed else ()) if labels is not None]
-
-
 def check_labels(responses: Any, model: Model, data: Any) -> None:
     """Refuse labelled responses whose rows are not in the order of the data's."""
     if isinstance(responses, np.ndarray):
@@ -91,10 +83,10 @@ def check_labels(responses: Any, model: Model, data: Any) -> None:
     names = [part.frame.response_name for part in parts]
     if len(parts) > 1 and isinstance(responses, Mapping) and set(responses) == set(names):
         for name, part in zip(names, parts, strict=True):
-            for labels in _row_labels(responses[name], axis=1):
+            for labels in row_labels(responses[name], axis=1):
                 check(labels, [part], f"responses[{name!r}]")
     else:
-        for labels in _row_labels(responses, axis=0):
+        for labels in row_labels(responses, axis=0):
             check(labels, parts, "A response")
 
 
@@ -118,57 +110,6 @@ def as_stacked(responses: Any, names: list[str]) -> Any:
     return responses.reshape(shape[0], -1)
 
 
-def as_matrix(responses: Any) -> tuple[np.ndarray, pd.Index]:
-    """The user's responses as (replicates, rows) with their labels; an array of numbers is not copied."""
-    is_table = isinstance(responses, Mapping) or hasattr(responses, "columns")
-    if is_table and not isinstance(responses, pd.DataFrame):
-        table = Table(responses)
-        responses = pd.DataFrame({key: table.column(name).array for name, key in table.names.items()})
-    try:
-        if is_table:
-            values = responses.to_numpy(float, na_value=np.nan).T
-        elif isinstance(responses, np.ma.MaskedArray):
-            values = np.ma.filled(responses.astype(float), np.nan)
-        elif (values := np.asarray(responses)).dtype.kind == "O":
-            values = values.astype(float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"responses must hold numbers, as many for each replicate: {error}") from None
-    kinds = {dtype.kind for dtype in responses.dtypes} - {"O"} if is_table else {values.dtype.kind}
-    if not kinds <= set("biuf"):
-        raise InputError("responses must hold real numbers or booleans. Convert them first.")
-    if values.ndim != 2 or not len(values):
-        raise InputError(
-            f"responses must be an array (replicates, rows) or a frame with one response a column, with at "
-            f"least one replicate; its shape is {values.shape}. For a single response use jglmm.fit."
-        )
-    return values, responses.columns.copy() if is_table else pd.RangeIndex(len(values), name="replicate")
-
-
-def given_responses(model: Model, values: np.ndarray, labels: pd.Index, missing: str) -> Responses:
-    """Replicates that have a value for each row of the table, or for each row that the model uses."""
-    frame, total = model.frame, model.frame.table_rows
-    if values.shape[1] not in (total, model.rows):
-        used = f" ({model.rows:,} of them used)" if model.rows < total else ""
-        turned = " Transpose it." if len(values) in (total, model.rows) else ""
-        raise InputError(
-            f"Each response has {values.shape[1]:,} values, but the data has {total:,} rows{used}. An array "
-            f"has one response a row, and a frame has one a column.{turned}"
-        )
-    rows = slice(None) if frame.rows is None or values.shape[1] < total else frame.rows
-
-    def read(positions: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(values[positions][:, rows], float)
-
-    if missing == "raise":
-        for position in np.flatnonzero(np.isnan(values.min(axis=1))):
-            if (gaps := np.isnan(values[position, rows])).any():
-                raise InputError(
-                    f"The response {labels[position : position + 1].tolist()[0]!r} is missing in "
-                    f"{first_row(frame.index, gaps)}. Fill it in, or pass missing='drop'."
-                )
-    return Responses(read, labels, gaps=True)
-
-
 class Screened(NamedTuple):
     """y as the engine reads it; which rows each replicate has (None if all have all); each one's status,
     which is CONVERGED where nothing speaks against a fit."""
@@ -178,9 +119,9 @@ class Screened(NamedTuple):
     status: np.ndarray
 
 
-def read_admitted(model: Model, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def read_admitted(model: Model, values: np.ndarray, trials: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """The responses with counts rounded, and which of them the family admits; by the rules of `fit`."""
-    support, trials = model.distribution.support, model.frame.trials
+    support, trials = model.distribution.support, model.frame.trials if trials is None else trials
     if support == "real":
         return values, np.isfinite(values)
     if support in ("positive", "unit"):
@@ -194,9 +135,8 @@ def read_admitted(model: Model, values: np.ndarray) -> tuple[np.ndarray, np.ndar
     return whole, admitted if trials is None else admitted & (whole <= trials)
 
 
-def _constant(model: Model, y: np.ndarray) -> np.ndarray:
+def _constant(y: np.ndarray, trials: Any) -> np.ndarray:
     """Whether there is nothing to explain; NaN entries are passed over."""
-    trials = model.frame.trials
     shares = y if trials is None else y / trials
     low, high = np.fmin.reduce(shares, axis=1), np.fmax.reduce(shares, axis=1)
     if trials is None:
@@ -220,19 +160,12 @@ def _too_few_rows(model: Model, present: np.ndarray) -> np.ndarray:
     return few
 
 
-def screen(model: Model, values: np.ndarray, gaps: bool) -> Screened:
-    """Check a chunk of responses. A missing value is replaced by a harmless one, for its weight of zero."""
-    if len(model.parts) > 1:
-        found = [
-            screen(part, values[:, at], gaps) for part, at in zip(model.parts, model.row_spans, strict=True)
-        ]
-        masks = np.hstack(
-            [np.ones(own.y.shape, bool) if own.present is None else own.present for own in found]
-        )
-        worst = np.max([own.status for own in found], axis=0)
-        return Screened(np.hstack([own.y for own in found]), None if masks.all() else masks, worst)
-    y, admitted = read_admitted(model, values)
-    status = np.where(_constant(model, y), Status.CONSTANT, Status.CONVERGED).astype(np.int8)
+def screen(model: Model, values: np.ndarray, gaps: bool, trials: Any = None) -> Screened:
+    """Check a chunk of one response, whose `trials` may be each replicate's own. A missing value is replaced
+    by a harmless one, for its weight of zero."""
+    trials = model.frame.trials if trials is None else trials
+    y, admitted = read_admitted(model, values, trials)
+    status = np.where(_constant(y, trials), Status.CONSTANT, Status.CONVERGED).astype(np.int8)
     if admitted.all():
         return Screened(y, None, status)
     present = ~np.isnan(values) if gaps else np.ones(values.shape, bool)
@@ -246,14 +179,8 @@ def screen(model: Model, values: np.ndarray, gaps: bool) -> Screened:
 
 def loses_rank(model: Model, present: np.ndarray) -> np.ndarray:
     """For each replicate, whether its rows may leave a column of X (nearly) aliased."""
-    frame, suspect = model.frame, np.zeros(len(present), bool)
-    if len(frame.basis):
-        whitened = frame.whitened_columns().T / np.sqrt(model.rows)
-        # The whitened columns are orthonormal, so rows can take a direction only if their leverage sums to 1.
-        for replicate in np.flatnonzero(~present @ (whitened**2).sum(axis=1) > 0.99):
-            left = whitened[present[replicate]]
-            suspect[replicate] = np.linalg.eigvalsh(left.T @ left)[0] < 1e-8
-    return suspect
+    whitened = model.frame.whitened_columns()
+    return flattest(np.broadcast_to(whitened, (len(present), *whitened.shape)), present) < 1e-8
 
 
 def with_rank_of(model: Model, present: np.ndarray) -> tuple[Model, np.ndarray]:

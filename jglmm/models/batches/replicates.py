@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Source, Status
 from jglmm.models.batches.many_responses import Responses
 from jglmm.models.batches.shared import Chunk, SharedDesign
+from jglmm.models.batches.varying.fields import own_start
 from jglmm.models.estimation import read_start
 from jglmm.models.progress import progress_bar
 from jglmm.specification.model import Model
@@ -49,6 +50,13 @@ def best_cap(steps: np.ndarray, cap: int) -> int:
     return int(caps[np.argmin(caps + beyond * (steps.max() + _OVERHEAD))])
 
 
+class OwnColumns(NamedTuple):
+    """For fits whose X differ: a bound on the size of each column, and the model at a place among them."""
+
+    reach: np.ndarray
+    model: Callable[[int], Model]
+
+
 class Results:
     """What a batch has found so far. Chunks write to rows of their own."""
 
@@ -68,7 +76,9 @@ class Results:
         self.status, self.nobs = np.zeros(count, np.int8), np.full(count, model.rows)
         self.undetermined = np.zeros((count, model.delta_size), bool)
 
-    def store(self, model: Model, positions: np.ndarray, found: Outcome) -> None:
+    def store(
+        self, model: Model, positions: np.ndarray, found: Outcome, own: OwnColumns | None = None
+    ) -> None:
         """Keep fits that have the columns which `model` does not alias."""
         good = found.converged
         self.outcome.iterations[positions] = found.iterations
@@ -81,9 +91,10 @@ class Results:
         for results, values in zip(jax.tree.leaves(kept), jax.tree.leaves(found), strict=True):
             results[positions[good]] = values[good]
         if model.distribution.discrete:
-            bound = np.sqrt(np.abs(np.nan_to_num(np.diagonal(vcov, 0, 1, 2)))) @ self._reach
+            errors = np.sqrt(np.abs(np.nan_to_num(np.diagonal(vcov, 0, 1, 2))))
+            bound = np.vecdot(errors, self._reach if own is None else own.reach)
             for at in np.flatnonzero(good & (bound > _SUSPECT)):
-                if failures.separated_terms(model, vcov[at]):
+                if failures.separated_terms(model if own is None else own.model(int(at)), vcov[at]):
                     self.status[positions[at]] = Status.SEPARATED
 
     @functools.cached_property
@@ -115,9 +126,28 @@ class _Batch:
         start = read_start(model, structure, problem, self.start)
         solution = run(estimators.solve, problem, self.settings.for_one_fit(problem, start))
         found = jax.tree.map(lambda leaf: leaf[None], batching.outcome(solution))
-        self.results.store(model, np.array([position]), found)
+        own = OwnColumns(np.abs(model.frame.X).max(axis=0), lambda _: model)
+        self.results.store(model, np.array([position]), found, own)
         beta, vcov = self.results.outcome.beta[position], self.results.outcome.vcov[position]
         beta[~identified] = vcov[~identified] = vcov[:, ~identified] = np.nan
+
+    def _starts(self, chunk: Chunk) -> dict[str, Any] | None:
+        """The user's start in each replicate's own units, where these differ."""
+        if self.settings.start is None or self.source.columns is None:
+            return None
+        bases = {name: own[chunk.together] for name, own in chunk.fields.items() if name.endswith("basis")}
+        return {"start": own_start(self.settings.start, self.source.problem, bases, chunk.together.sum())}
+
+    def _own_columns(self, chunk: Chunk) -> OwnColumns | None:
+        model, places = self.source.model, np.flatnonzero(chunk.together).tolist()
+        if "X" not in chunk.fields or not model.distribution.discrete:
+            return None
+        reach = np.zeros((len(places), len(model.frame.columns)))
+        sizes = np.abs(chunk.fields["X"]).max(axis=2)[places, None]
+        reach[:, ~model.frame.aliased] = (sizes @ np.abs(np.linalg.inv(chunk.fields["x_basis"][places])))[
+            :, 0
+        ]
+        return OwnColumns(reach, lambda at: self.source.whole(chunk.values, places[at]))
 
     def fit(self, cap: int, positions: np.ndarray) -> np.ndarray:
         """Fit a chunk in at most `cap` steps. Returns the positions that were cut short."""
@@ -126,14 +156,17 @@ class _Batch:
         if chunk.present is not None:
             results.nobs[positions] = chunk.present.sum(axis=1)
             if (own := model.log_dispersion) is not None and own.names:
-                results.undetermined[positions, : model.dispersions] = [*map(own.undetermined, chunk.present)]
+                for at in np.flatnonzero(~chunk.present.all(axis=1)) if "D" not in chunk.fields else ():
+                    results.undetermined[positions[at], : model.dispersions] = own.undetermined(
+                        chunk.present[at]
+                    )
         for at in np.flatnonzero(chunk.alone):
             self._fit_alone(positions[at], chunk, int(at))
         if not len(positions := positions[chunk.together]):
             return positions
         settings = dataclasses.replace(self.placed, max_iter=np.int64(cap))
-        found = self.source.run(batching.fit_problem, self.chunks.size, chunk, settings)
-        results.store(model, positions, found)
+        found = self.source.run(batching.fit_problem, self.chunks.size, chunk, settings, self._starts(chunk))
+        results.store(model, positions, found, self._own_columns(chunk))
         return positions[~found.converged & (found.iterations >= cap) & (cap < self.settings.max_iter)]
 
 

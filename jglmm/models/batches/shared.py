@@ -14,23 +14,39 @@ from jglmm.core.problem import Problem
 from jglmm.core.runtime import batching, devices, targets
 from jglmm.core.runtime.programs import run
 from jglmm.inference.replicates import Status
-from jglmm.models.batches.many_responses import Responses, loses_rank, screen, with_rank_of
+from jglmm.models.batches.many_responses import Responses, loses_rank, with_rank_of
+from jglmm.models.batches.varying.arrays import Arrays
+from jglmm.models.batches.varying.fields import Columns
+from jglmm.models.batches.varying.reading import Reader, Values
+from jglmm.models.batches.varying.whitening import flattest
 from jglmm.specification.model import Model
+from jglmm.specification.stacked import stack
 from jglmm.specification.subsets import on_rows
+
+_BY_ROW = ("y", "weights", "trials", "offset", "X", "Z", "D", "known")
+_OF_RESIDUALS = ("D", "basis", "inverse_basis", "known")
 
 
 class Chunk(NamedTuple):
     """Some replicates as they were read.
 
+    values: for each response.
+    fields: those of `Problem` and of its residuals that vary, with the rows in the user's order. The
+        weights multiply the model's.
     present: which rows each has; None if all have all.
     together, alone: which can be fitted by the batch's program, and which alias more columns than it has.
     """
 
-    y: np.ndarray
+    values: list[Values]
+    fields: dict[str, np.ndarray]
     present: np.ndarray | None
     status: np.ndarray
     together: np.ndarray
     alone: np.ndarray
+
+
+def _restored(model: Model, responses: Responses) -> "SharedDesign":
+    return SharedDesign(model, responses, devices.device_mesh(jax.local_devices()))
 
 
 class SharedDesign:
@@ -44,6 +60,14 @@ class SharedDesign:
         with targets.using(self.target):
             self.structure = model.lay_out()
         self.problem = model.problem(self.structure)
+        varying = responses.varying or [Arrays()] * len(model.parts)
+        self.readers = [Reader(part, own) for part, own in zip(model.parts, varying, strict=True)]
+        self.columns = (
+            Columns(model, self.structure, self.readers) if any(v.columns for v in varying) else None
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.model, self.responses)
 
     @functools.cached_property
     def _placed(self) -> Problem:
@@ -53,31 +77,76 @@ class SharedDesign:
     def _padded_structure(self) -> Structure:
         return self.model.lay_out(padded=True)
 
+    def values(self, positions: np.ndarray) -> list[Values]:
+        """What the replicates have of their own, checked, for each response."""
+        left, pairs = self.responses.read(positions), zip(self.readers, self.model.row_spans, strict=True)
+        return [reader.read(left[:, at], self.responses.gaps, positions) for reader, at in pairs]
+
+    def _joined(self, values: list[Values], name: str, default: Any = None) -> Any:
+        """One array for all responses' rows, or None if none has its own. The others have their frames'."""
+        own = [getattr(part, name) for part in values]
+        if len(own) == 1 or all(array is None for array in own):
+            return own[0]
+        for k, part in enumerate(self.model.parts):
+            common = getattr(part.frame, name) if name in ("trials", "offset") else None
+            if own[k] is None:
+                own[k] = np.broadcast_to(default if common is None else common, values[k].y.shape)
+        return np.hstack(own)
+
     def read(self, positions: np.ndarray) -> Chunk:
         """Read and check a chunk."""
-        y, present, status = screen(self.model, self.responses.read(positions), self.responses.gaps)
-        sound, alone = status == Status.CONVERGED, np.zeros(len(y), bool)
-        if present is not None:
-            alone[sound] = loses_rank(self.model, present[sound])
-        return Chunk(y, present, status, sound & ~alone, alone)
+        values = self.values(positions)
+        present, status = (
+            self._joined(values, "present", True),
+            np.max([own.status for own in values], axis=0),
+        )
+        defaults = {"y": 0.0, "weights": 1.0, "trials": 1.0, "offset": 0.0}
+        fields = {
+            k: own for k, fill in defaults.items() if (own := self._joined(values, k, fill)) is not None
+        }
+        if self.columns is not None:
+            own, aliased = self.columns.fields(values, present)
+            status[aliased & (status == Status.CONVERGED)], fields = Status.ALIASED, fields | own
+        sound, alone = status == Status.CONVERGED, np.zeros(len(positions), bool)
+        if present is not None and not present[sound].all():
+            fields["weights"] = present * fields.get("weights", 1.0)
+            if self.columns is None or "X" not in fields:
+                alone[sound] = loses_rank(self.model, present[sound])
+            else:
+                alone[sound] = flattest(fields["X"][sound], present[sound]) < 1e-8
+                for at in np.flatnonzero(alone).tolist():
+                    identified = with_rank_of(self.whole(values, at), present[at])[1]
+                    if not identified[self.columns.fixed.places].all():
+                        status[at], sound[at], alone[at] = Status.ALIASED, False, False
+        return Chunk(values, fields, present, status, sound & ~alone, alone)
 
     def run(self, function: Callable[..., Any], size: int, chunk: Chunk, shared: Any, own: Any = None) -> Any:
         """The results for the replicates that go `together`, of which `own` has the arrays."""
-        at = slice(None) if chunk.together.all() else chunk.together
-        fields = {"y": self.structure.arrange(chunk.y[at])}
-        if chunk.present is not None and not chunk.present[at].all():
-            fields["weights"] = self.problem.weights * self.structure.arrange(chunk.present[at].astype(float))
+        at, arrange = slice(None) if chunk.together.all() else chunk.together, self.structure.arrange
+        fields = {k: arrange(array[at]) if k in _BY_ROW else array[at] for k, array in chunk.fields.items()}
+        if "weights" in fields:
+            fields["weights"] *= self.problem.weights
+        if residuals := {name: fields.pop(name) for name in _OF_RESIDUALS if name in fields}:
+            fields["residuals"] = residuals
         on_problem = batching.OnProblem(function)
         return devices.run_chunk(on_problem, self.mesh, size, (self._placed, shared), (fields, own))
+
+    def _parts(self, values: list[Values], at: int) -> list[Model]:
+        return [reader.model_at(own, at) for reader, own in zip(self.readers, values, strict=True)]
+
+    def whole(self, values: list[Values], at: int) -> Model:
+        """One replicate's model, still with the rows that it lacks."""
+        parts = self._parts(values, at)
+        return parts[0] if len(parts) == 1 else stack(parts)
 
     def apart(self, chunk: Chunk, at: int) -> tuple[Model, np.ndarray, Structure, Problem]:
         """A replicate that goes `alone`, laid out as a single fit is, and the columns that it identifies."""
         assert chunk.present is not None
-        (model, identified), structure = with_rank_of(self.model, chunk.present[at]), self._padded_structure
+        model, identified = with_rank_of(self.whole(chunk.values, at), chunk.present[at])
+        structure = model.lay_out(padded=True) if "Z" in chunk.fields else self._padded_structure
         problem = model.problem(structure, padded=True)
         weights = problem.weights * structure.arrange(chunk.present[at].astype(float))
-        problem = dataclasses.replace(problem, y=structure.arrange(chunk.y[at]), weights=weights)
-        return model, identified, structure, problem
+        return model, identified, structure, dataclasses.replace(problem, weights=weights)
 
     def _in_all_columns(self, chunk: Chunk, at: int) -> Problem:
         """The problem of a replicate that goes `alone`, with the columns that it lacks as padding."""
@@ -117,10 +186,15 @@ class SharedDesign:
 
     def model_of(self, position: int) -> Model:
         """See `Source`."""
-        chunk, spans = self.read(np.array([position])), self.model.row_spans
-        present = np.ones(self.model.rows, bool) if chunk.present is None else chunk.present[0]
-        parts = [
-            dataclasses.replace(part, frame=dataclasses.replace(part.frame, y=chunk.y[0, at]))
-            for part, at in zip(self.model.parts, spans, strict=True)
-        ]
-        return on_rows(parts, [present[at] for at in spans])
+        values = self.values(np.array([position]))
+        keep = [np.ones(own.y.shape[1], bool) if own.present is None else own.present[0] for own in values]
+        parts = self._parts(values, 0)
+        for k, (part, own) in enumerate(zip(parts, values, strict=True)):
+            if own.unweighted is not None and (zeros := int(own.unweighted[0])):
+                # `on_rows` counts them as missing.
+                counts: Any = {
+                    "n_missing": part.frame.n_missing - zeros,
+                    "n_zero_weight": part.frame.n_zero_weight + zeros,
+                }
+                parts[k] = dataclasses.replace(part, frame=dataclasses.replace(part.frame, **counts))
+        return on_rows(parts, keep)

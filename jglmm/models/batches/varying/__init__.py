@@ -1,0 +1,1 @@
+"""What varies between the replicates of one design, apart from the response."""
