@@ -30,7 +30,7 @@ Fitter = Callable[[pd.DataFrame], Outcome]
 
 def version(package: str) -> str | None:
     """The installed version, or None if the package is absent."""
-    if package not in R_PEERS:
+    if package not in (*R_PEERS, "lmerTest"):
         try:
             return metadata.version(package)
         except metadata.PackageNotFoundError:

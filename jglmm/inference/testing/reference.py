@@ -81,8 +81,7 @@ class Reference(NamedTuple):
     def normal(cls, beta: np.ndarray, basis: np.ndarray, vcov: np.ndarray) -> "Reference":
         """With a covariance that is taken as known. It is that of the user's coefficients, `basis @ beta`."""
         root = np.linalg.solve(basis, covariance_root(vcov))
-        slopes, spread = root[..., None, :, :][..., :0, :, :], root[..., :0, :0]
-        return cls("normal", beta, root, root @ root.mT, slopes, spread)
+        return cls("normal", beta, root, root @ root.mT, np.zeros((0, *basis.shape)), np.zeros((0, 0)))
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         """The estimate of each row's function."""

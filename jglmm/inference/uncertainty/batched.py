@@ -26,9 +26,11 @@ class SmallSample(NamedTuple):
 
 
 def _bytes(problem: Problem) -> int:
-    """A derivative along one direction doubles what a fit holds."""
+    """With structured residuals, a derivative doubles all that a fit holds."""
     results = programs.result_bytes(problem.widths, len(problem.X), problem.dispersions)
-    return 2 * batching.fit_bytes(problem, Settings(None, None, None)) + results
+    return (1 + problem.residuals.structured) * batching.fit_bytes(
+        problem, Settings(None, None, None)
+    ) + results
 
 
 def _map(fits: Replicates, function: Callable[..., Any], at: np.ndarray, own: Any, shared: Any = None) -> Any:

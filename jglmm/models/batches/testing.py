@@ -11,7 +11,7 @@ import pandas as pd
 from jglmm.core.postfit.replicates import Units, result_bytes
 from jglmm.core.runtime import memory
 from jglmm.core.solvers.layout import spans
-from jglmm.errors import check_choice
+from jglmm.errors import InputError, check_choice
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.inference.testing import hypotheses, multiplicity
 from jglmm.inference.testing.estimable import term_functions, whiten_functions
@@ -61,6 +61,16 @@ def terms_of(model: Model, type: int = 3, block: Block | None = None) -> dict[st
     return tests
 
 
+def _usable(beta: np.ndarray, *covariances: np.ndarray) -> list[np.ndarray]:
+    """A covariance that is not finite would stop the whole block's algebra, so β is NaN in its stead."""
+    known = np.isfinite(covariances).all(axis=(0, 2, 3))[:, None]
+    stand_in = np.eye(beta.shape[1])
+    return [
+        np.where(known, beta, np.nan),
+        *(np.where(known[..., None], own, stand_in) for own in covariances),
+    ]
+
+
 def _pairs(replicates: pd.Index, labels: pd.Index) -> pd.MultiIndex:
     """Levels are in order of appearance, so that the index counts as sorted."""
     found: Any = [own.to_flat_index().factorize() for own in (replicates, labels)]
@@ -68,6 +78,14 @@ def _pairs(replicates: pd.Index, labels: pd.Index) -> pd.MultiIndex:
     codes: Any = [outer.repeat(len(inner)), np.tile(inner, len(outer))]
     names = ["replicate" if replicates.name is None else replicates.name, labels.name]
     return pd.MultiIndex([first.to_flat_index(), second.to_flat_index()], codes, names=names)
+
+
+def _t_tests(known: Reference, rows: np.ndarray, estimate: np.ndarray, target: Any) -> dict[str, np.ndarray]:
+    unknown, columns = (
+        np.isnan(estimate + known.values(rows)),
+        hypotheses.t_tests(known, rows, estimate, target),
+    )
+    return {name: np.where(unknown, np.nan, values) for name, values in columns.items()}
 
 
 def _no_joint(df: Any) -> dict[str, Any]:
@@ -109,15 +127,25 @@ class WaldTests:
         if ddf == "normal":
             kept = np.flatnonzero(~frame.aliased)
             beta = np.linalg.solve(frame.basis, outcome.beta[np.ix_(at, kept)].T).T
-            known = Reference.normal(beta, frame.basis, outcome.vcov[np.ix_(at, kept, kept)])
-            return known, np.eye(len(kept))
+            beta, vcov = _usable(beta, outcome.vcov[np.ix_(at, kept, kept)])
+            return Reference.normal(beta, frame.basis, vcov), np.eye(len(kept))
         units = self._units(at)
-        beta, vcov, *rest = small_sample(self.fits, at, units, ddf == "kenward_roger")
-        # Without standard errors of the variance parameters there is no adjusted covariance, and no df.
-        lost = ~np.isfinite(vcov).all(axis=(1, 2), keepdims=True)
-        root = covariance_root(np.where(lost, rest[0], vcov))
-        known = Reference(ddf, np.where(lost[..., 0], np.nan, beta), root, *rest)
+        found = small_sample(self.fits, at, units, ddf == "kenward_roger")
+        beta, vcov, plain = _usable(found.beta, found.vcov, found.plain)
+        known = Reference(ddf, beta, covariance_root(vcov), plain, found.slopes, found.spread)
         return known, np.linalg.solve(frame.basis, units.x_basis)
+
+    def _alone(self, position: int, ddf: str) -> Iterator[Block]:
+        """Nothing, if this fit has no such tests."""
+        own = self.fits.source.model_of(position)
+        fit = fit_model(own, *settings_like(own, self.fits.method))
+        try:
+            known = reference(fit, ddf) if fit.converged else None
+        except InputError:
+            return
+        if known is not None:
+            same = np.eye(len(known.beta))
+            yield Block(np.array([position]), fit.model, known, same, same.copy)
 
     def _blocks(self, ddf: str, progress: bool | None) -> Iterator[Block]:
         fits, model, outcome = self.fits, self.fits.model, self.fits.outcome
@@ -133,11 +161,8 @@ class WaldTests:
                 known, change = self._remembered(kind, at, functools.partial(self._reference, at, kind))
                 yield Block(at, model, known, change, functools.partial(self._metric, at))
                 advance(len(at))
-            for at in np.flatnonzero(fitted & lacking)[:, None]:
-                own = fits.source.model_of(int(at[0]))
-                fit = fit_model(own, *settings_like(own, fits.method))
-                same = np.eye(len(fit.model.frame.basis))
-                yield Block(at, fit.model, reference(fit, ddf), same, same.copy)
+            for position in np.flatnonzero(fitted & lacking).tolist():
+                yield from self._alone(position, ddf)
                 advance(1)
 
     @memory.explained()
@@ -170,10 +195,7 @@ class WaldTests:
             frame = block.model.frame
             places = np.flatnonzero(~frame.aliased)
             estimate = self.fits.outcome.beta[np.ix_(block.positions, places)]
-            rows = frame.basis @ block.change
-            found = hypotheses.t_tests(block.known, rows, estimate, 0.0)
-            unknown = np.isnan(estimate + block.known.values(rows))
-            yield places, {name: np.where(unknown, np.nan, values) for name, values in found.items()}
+            yield places, _t_tests(block.known, frame.basis @ block.change, estimate, 0.0)
 
         labels = pd.Index(self.fits.model.frame.columns, name="coefficient")
         return self._table(answer, labels, _NO_T, (ddf, adjust, progress))
@@ -199,7 +221,7 @@ class WaldTests:
         def answer(block: Block) -> Iterator[tuple[Any, Mapping[str, Any]]]:
             rows, known = whiten_functions(block.model.frame, given) @ block.change, block.known
             if not joint:
-                yield np.arange(len(labels)), hypotheses.t_tests(known, rows, known.values(rows), target)
+                yield np.arange(len(labels)), _t_tests(known, rows, known.values(rows), target)
             elif np.isfinite(rows).all():
                 yield 0, known.joint(rows, target)._asdict()
 
