@@ -118,6 +118,66 @@ def test_several_responses(family):
     check(fits, singles, "satterthwaite", [{"y:x": 1, "z:x": -1}])
 
 
+@exhaustive
+def test_own_weights_and_gaps_agree_with_lmertest():
+    """lmerTest 3.1-3 and pbkrtest 0.5.2: the row of Days, then F and its denominator df for each term."""
+    sleep, i = jglmm.datasets.load("sleepstudy"), np.arange(180)
+    y = np.where([[False], [True], [True]] & (i % 11 == 0), np.nan, sleep["Reaction"].to_numpy())
+    weights = 1.0 + np.array([i % 5, 2 * i % 6, 0 * i])
+    fits = jglmm.fit_many(
+        "y ~ Days + factor(a) + (Days | Subject)", sleep.assign(a=i % 7 % 3), y, weights=weights
+    )
+    days = [
+        [10.96663, 1.669834, 17.00700, 6.567499, 4.779504e-6],
+        [10.57180, 1.642334, 15.78257, 6.437054, 8.772334e-6],
+    ]
+    assert_allclose(fits.coef_table().xs("Days", level=1)[:2], days, rtol=5e-4)
+    terms = [[43.32637, 16.99983], [0.5974732, 144.85898], [41.56074, 15.74743], [0.0621595, 138.58234]]
+    assert_allclose(fits.anova(1)[["statistic", "den_df"]][:4], terms, rtol=1e-4)
+    adjusted = fits.anova(ddf="kenward_roger").loc[2][["statistic", "den_df"]]
+    assert_allclose(adjusted, [[45.85761, 16.96902], [0.1063183, 129.61308]], rtol=1e-4)
+
+
+@exhaustive
+@pytest.mark.parametrize(
+    ("family", "options"), [("gaussian", {}), ("gaussian", {"dispersion": "~ d"}), ("poisson", {})], ids=str
+)
+def test_own_columns_weights_and_offsets(family, options):
+    """The column is confounded with `a` to a varying degree, and has other units in each replicate."""
+    rng, formula = np.random.default_rng(2), "y ~ a * s + c + x + (1 | g)"
+    y = responses(4) if family == "gaussian" else np.floor(np.exp(responses(4) / 3 + 1))
+    s = rng.normal(size=y.shape) + np.arange(4)[:, None] * (DATA["a"] == "a1").to_numpy()
+    s = s * [[1], [1e-6], [1e5], [1]] + [[0], [0], [0], [50]]
+    own = {"weights": rng.uniform(0.5, 2, y.shape), "offset": rng.normal(0, 0.2, y.shape)}
+    options = options | {"family": family, "tol": 1e-16}
+    fits = quietly(jglmm.fit_many, formula, DATA, y, columns={"s": s}, **own, **options)
+    singles = {
+        i: quietly(
+            jglmm.fit, formula, DATA.assign(y=y[i], s=s[i]), **{k: v[i] for k, v in own.items()}, **options
+        )
+        for i in range(4)
+    }
+    for ddf in ALL if family == "gaussian" else ALL[:1]:
+        check(fits, singles, ddf, [{"s": 1}, {"x": 1}])
+
+
+@exhaustive
+@pytest.mark.parametrize(
+    ("random", "options"),
+    [("(x | g) + (1 | h)", {}), ("(1 | g)", {"dispersion": "~ d", "correlation": "ar1(time | g)"})],
+    ids=["crossed", "structured"],
+)
+def test_a_table_a_replicate(random, options):
+    """The last has more levels of `h` than effects of `g`."""
+    tables = [DATA.assign(y=y).dropna() for y in responses()]
+    tables[4] = tables[4].assign(h=np.arange(len(DATA)) % 31, x=3 * DATA["x"] + 10)
+    formula, options = f"y ~ a * c + x + {random}", options | {"tol": 1e-16}
+    fits = quietly(jglmm.fit_many, formula, tables, **options)
+    singles = {i: quietly(jglmm.fit, formula, table, **options) for i, table in enumerate(tables)}
+    for ddf in ALL:
+        check(fits, singles, ddf, CONTRAST)
+
+
 def test_what_a_replicate_cannot_estimate_is_nan():
     fits = batch()
     each, joint = fits.test(CONTRAST, joint=False), fits.test(CONTRAST)
