@@ -63,7 +63,7 @@ def terms_of(model: Model, type: int = 3, block: Block | None = None) -> dict[st
 
 def _usable(beta: np.ndarray, *covariances: np.ndarray) -> list[np.ndarray]:
     """A covariance that is not finite would stop the whole block's algebra, so β is NaN in its stead."""
-    known = np.isfinite(covariances).all(axis=(0, 2, 3))[:, None]
+    known = np.isfinite(np.sum(covariances, axis=(0, 2, 3)))[:, None]
     stand_in = np.eye(beta.shape[1])
     return [
         np.where(known, beta, np.nan),
@@ -81,10 +81,8 @@ def _pairs(replicates: pd.Index, labels: pd.Index) -> pd.MultiIndex:
 
 
 def _t_tests(known: Reference, rows: np.ndarray, estimate: np.ndarray, target: Any) -> dict[str, np.ndarray]:
-    unknown, columns = (
-        np.isnan(estimate + known.values(rows)),
-        hypotheses.t_tests(known, rows, estimate, target),
-    )
+    columns = hypotheses.t_tests(known, rows, estimate, target)
+    unknown = np.isnan(estimate + known.values(rows))
     return {name: np.where(unknown, np.nan, values) for name, values in columns.items()}
 
 

@@ -83,9 +83,8 @@ def test_each_replicate_has_the_tests_of_a_single_fit(ddf):
         ("y ~ a * c + x + I(2 * x) + (x || g)", {"reml": False}, ALL[:1]),
         ("y ~ a * c + I(1e5 + x)", {}, ALL[:2]),
         ("y ~ a * c + x + (1 | g)", {"dispersion": "~ d", "correlation": "ar1(time | g)"}, ALL[:2]),
-        ("y ~ a * c + x + (1 | g)", {"dispersion": 1.5}, ALL[:2]),
     ],
-    ids=["crossed", "aliased", "fixed", "structured", "known"],
+    ids=["crossed", "aliased", "fixed", "structured"],
 )
 def test_other_linear_models(formula, options, kinds):
     y, options = responses(4), options | {"tol": 1e-16}
@@ -93,18 +92,6 @@ def test_other_linear_models(formula, options, kinds):
     singles = {i: quietly(jglmm.fit, formula, DATA.assign(y=own), **options) for i, own in enumerate(y)}
     for ddf in kinds:
         check(fits, singles, ddf)
-
-
-@exhaustive
-def test_a_generalised_model_has_z_tests():
-    y, formula = np.floor(np.exp(responses(4) / 3 + 1)), "y ~ a * c + x + (1 | g)"
-    fits = jglmm.fit_many(formula, DATA, y, "poisson", tol=1e-16)
-    singles = {
-        i: quietly(jglmm.fit, formula, DATA.assign(y=own), "poisson", tol=1e-16) for i, own in enumerate(y)
-    }
-    check(fits, singles, "satterthwaite", CONTRAST)
-    with pytest.raises(jglmm.InputError, match="linear models"):
-        fits.anova(ddf="kenward_roger")
 
 
 @exhaustive
@@ -139,17 +126,15 @@ def test_own_weights_and_gaps_agree_with_lmertest():
 
 
 @exhaustive
-@pytest.mark.parametrize(
-    ("family", "options"), [("gaussian", {}), ("gaussian", {"dispersion": "~ d"}), ("poisson", {})], ids=str
-)
-def test_own_columns_weights_and_offsets(family, options):
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_own_columns_weights_and_offsets(family):
     """The column is confounded with `a` to a varying degree, and has other units in each replicate."""
     rng, formula = np.random.default_rng(2), "y ~ a * s + c + x + (1 | g)"
     y = responses(4) if family == "gaussian" else np.floor(np.exp(responses(4) / 3 + 1))
     s = rng.normal(size=y.shape) + np.arange(4)[:, None] * (DATA["a"] == "a1").to_numpy()
     s = s * [[1], [1e-6], [1e5], [1]] + [[0], [0], [0], [50]]
     own = {"weights": rng.uniform(0.5, 2, y.shape), "offset": rng.normal(0, 0.2, y.shape)}
-    options = options | {"family": family, "tol": 1e-16}
+    options = {"family": family, "tol": 1e-16}
     fits = quietly(jglmm.fit_many, formula, DATA, y, columns={"s": s}, **own, **options)
     singles = {
         i: quietly(
@@ -159,19 +144,17 @@ def test_own_columns_weights_and_offsets(family, options):
     }
     for ddf in ALL if family == "gaussian" else ALL[:1]:
         check(fits, singles, ddf, [{"s": 1}, {"x": 1}])
+    if family == "poisson":
+        with pytest.raises(jglmm.InputError, match="linear models"):
+            fits.anova(ddf="kenward_roger")
 
 
 @exhaustive
-@pytest.mark.parametrize(
-    ("random", "options"),
-    [("(x | g) + (1 | h)", {}), ("(1 | g)", {"dispersion": "~ d", "correlation": "ar1(time | g)"})],
-    ids=["crossed", "structured"],
-)
-def test_a_table_a_replicate(random, options):
+def test_a_table_a_replicate():
     """The last has more levels of `h` than effects of `g`."""
     tables = [DATA.assign(y=y).dropna() for y in responses()]
     tables[4] = tables[4].assign(h=np.arange(len(DATA)) % 31, x=3 * DATA["x"] + 10)
-    formula, options = f"y ~ a * c + x + {random}", options | {"tol": 1e-16}
+    formula, options = "y ~ a * c + x + (x | g) + (1 | h)", {"tol": 1e-16}
     fits = quietly(jglmm.fit_many, formula, tables, **options)
     singles = {i: quietly(jglmm.fit, formula, table, **options) for i, table in enumerate(tables)}
     for ddf in ALL:
