@@ -79,6 +79,15 @@ def test_power_curve():
 
 
 @pytest.mark.exhaustive
+def test_marker_scan(tmp_path):
+    found = run("marker_scan")
+    assert found["found"]["mixed model"] == found["CAUSAL"]
+    assert found["inflation"]["mixed model"] == pytest.approx(1.0, abs=0.1)
+    found["save_qq_plot"](str(tmp_path / "qq.png"))
+    assert (tmp_path / "qq.png").stat().st_size
+
+
+@pytest.mark.exhaustive
 def test_counts():
     found = run("counts")
     triplets, fish = found["estimates"]["triplets"], found["estimates"]["fish"]

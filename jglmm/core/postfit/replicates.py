@@ -1,5 +1,6 @@
 """What the tests of a batch of linear fits compute for each replicate, in the form that a `Source` maps."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -52,7 +53,12 @@ def units(_: None, problem: Problem, own: tuple[Array, Array]) -> Units:
 
 def moments(_: None, problem: Problem, own: tuple[Array, ...]) -> curvature.Moments:
     """The moments of X and of the residual in units of σ, for whitened β, σ, Σ/σ² and its directions."""
-    beta, sigma, *point = own
+    return moments_of(problem, *own)
+
+
+@functools.singledispatch
+def moments_of(problem: Problem, beta: Array, sigma: Array, *point: Array) -> curvature.Moments:
+    """By the solver. A kind of problem may register a quicker way."""
     X = problem.X[: len(beta)]
     C = jnp.vstack([X, (problem.without_offset(problem.y) - beta @ X) / sigma])
     if not problem.widths:

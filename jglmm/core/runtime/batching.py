@@ -101,16 +101,16 @@ class Chunks(NamedTuple):
     workers: int
 
 
-def plan_chunks(mesh: Mesh, count: int, replicate_bytes: int) -> Chunks:
+def plan_chunks(mesh: Mesh, count: int, replicate_bytes: int, on_cpu: int = _CPU_BYTES) -> Chunks:
     """Chunks for `count` replicates.
 
-    On a CPU their size depends on the model alone, so one program serves batches of any length. The
+    On a CPU they take about `on_cpu` bytes, so one program serves batches of any length. The
     large chunks of an accelerator shrink by factors of four to suit a short batch.
     """
     target = devices.target_of(mesh)
     fitting = int(_CHUNK_SHARE * target.memory) // replicate_bytes
     if target.is_cpu:
-        most = min(fitting, _CPU_BYTES // replicate_bytes, _CPU_REPLICATES)
+        most = min(fitting, on_cpu // replicate_bytes, _CPU_REPLICATES)
     else:
         needed = 4 ** math.ceil(math.log(max(count / mesh.size, 64), 4))
         most = min(fitting, _ACCELERATOR_REPLICATES, needed)

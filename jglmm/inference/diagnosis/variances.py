@@ -10,7 +10,7 @@ from jglmm.specification.model import Model
 # The curvature of the log-likelihood, over a large change of the parameters, that rules out a ridge.
 _CURVED = 0.1
 # Residuals with fewer degrees of freedom than this have vanished.
-_NO_FREEDOM = 1e-3
+NO_FREEDOM = 1e-3
 
 
 def is_peak(solution: Solution) -> bool:
@@ -51,7 +51,7 @@ def vanished(model: Model, estimates: Estimates) -> list[str]:
     """A warning if one response's residual variance has run to zero, in all rows or in some."""
     family = model.distribution
     scaled = model.dispersions and family.dispersion.proportional and not family.discrete
-    if not (scaled and estimates.converged and _residual_freedom(model, estimates) < _NO_FREEDOM):
+    if not (scaled and estimates.converged and _residual_freedom(model, estimates) < NO_FREEDOM):
         return []
     where, cure = (
         ("", "") if model.log_dispersion is None else (" in some rows", " or the dispersion formula")

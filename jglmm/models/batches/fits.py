@@ -17,6 +17,7 @@ from jglmm.inference.replicates import Replicates, Status
 from jglmm.inference.testing import criteria
 from jglmm.models.batches.gaps import undetermined_by_gaps
 from jglmm.models.batches.many_responses import Responses
+from jglmm.models.batches.rotated import RotatedDesign
 from jglmm.models.batches.testing import WaldTests
 from jglmm.models.wrapper import Result, as_method
 from jglmm.specification.stacked import StackedModel
@@ -200,6 +201,11 @@ def warn_of_failures(
         ]
         messages.append(f"{failed:,} of {count:,} replicates failed; {consequence}. {'. '.join(causes)}.")
     messages += [remark] * bool(remark)
+    if isinstance(fits.source, RotatedDesign) and len(at := fits.source.vanished(fits)):
+        messages.append(
+            f"In {len(at):,} of {count:,} replicates ({listing(fits.labels[at], 3)}) the residual variance "
+            "runs to zero, so the heritability is 1, and standard errors and tests may be far off."
+        )
     if fits.method.name == "gar" and (far := outside_range(fits.model, outcome.beta, outcome.root)).any():
         messages.append(
             f"In {far.sum():,} of {count:,} replicates ({listing(fits.labels[far], 3)}) the effects' "

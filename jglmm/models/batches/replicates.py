@@ -22,6 +22,7 @@ from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Source, Status
 from jglmm.models.batches.many_responses import Responses
+from jglmm.models.batches.rotated import RotatedDesign, can_rotate
 from jglmm.models.batches.shared import Chunk, SharedDesign
 from jglmm.models.batches.varying.fields import own_start
 from jglmm.models.estimation import read_start
@@ -117,7 +118,7 @@ class _Batch:
         self.settings = dataclasses.replace(settings, start=point)
         devices.check_agreement(source.mesh, count)
         self.placed = devices.place(source.mesh, self.settings)
-        self.chunks = batching.plan_chunks(source.mesh, count, batching.fit_bytes(source.problem, settings))
+        self.chunks = source.chunks(count, lambda problem: batching.fit_bytes(problem, settings))
         self.results = Results(source.model, source.responses.labels)
 
     def _fit_alone(self, position: int, chunk: Chunk, at: int) -> None:
@@ -165,7 +166,7 @@ class _Batch:
         if not len(positions := positions[chunk.together]):
             return positions
         settings = dataclasses.replace(self.placed, max_iter=np.int64(cap))
-        found = self.source.run(batching.fit_problem, self.chunks.size, chunk, settings, self._starts(chunk))
+        found = self.source.fit(positions, self.chunks.size, chunk, settings, self._starts(chunk))
         results.store(model, positions, found, self._own_columns(chunk))
         return positions[~found.converged & (found.iterations >= cap) & (cap < self.settings.max_iter)]
 
@@ -207,6 +208,14 @@ def in_passes(
         pending = sweep(pending, cap)
 
 
+def _kind_of_source(
+    model: Model, settings: Settings, responses: Responses, mesh: Mesh, start: Any
+) -> type[SharedDesign]:
+    """The rotation has only the default search."""
+    usual = settings.estimator == "likelihood" and settings.optimizer is None and start is None
+    return RotatedDesign if usual and can_rotate(model, responses, mesh) else SharedDesign
+
+
 @memory.explained()
 def fit_responses(
     model: Model,
@@ -219,7 +228,8 @@ def fit_responses(
     progress: bool | None = None,
 ) -> Replicates:
     """Fit every response, without warning of anything."""
-    source, pending = SharedDesign(model, responses, mesh), np.arange(len(responses.labels))
+    kind = _kind_of_source(model, settings, responses, mesh, start)
+    source, pending = kind(model, responses, mesh), np.arange(len(responses.labels))
     with targets.using(source.target):
         batch = _Batch(source, settings, start)
         iterations = batch.results.outcome.iterations

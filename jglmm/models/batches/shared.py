@@ -45,8 +45,8 @@ class Chunk(NamedTuple):
     alone: np.ndarray
 
 
-def _restored(model: Model, responses: Responses) -> "SharedDesign":
-    return SharedDesign(model, responses, devices.device_mesh(jax.local_devices()))
+def _restored(kind: type["SharedDesign"], model: Model, responses: Responses) -> "SharedDesign":
+    return kind(model, responses, devices.device_mesh(jax.local_devices()))
 
 
 class SharedDesign:
@@ -67,7 +67,7 @@ class SharedDesign:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self.model, self.responses)
+        return _restored, (type(self), self.model, self.responses)
 
     @functools.cached_property
     def _placed(self) -> Problem:
@@ -76,6 +76,10 @@ class SharedDesign:
     @functools.cached_property
     def _padded_structure(self) -> Structure:
         return self.model.lay_out(padded=True)
+
+    def chunks(self, count: int, size: Callable[[Problem], int]) -> batching.Chunks:
+        """For `count` replicates, and a function that needs `size` bytes for a problem."""
+        return batching.plan_chunks(self.mesh, count, size(self.problem))
 
     def values(self, positions: np.ndarray) -> list[Values]:
         """What the replicates have of their own, checked, for each response."""
@@ -131,6 +135,12 @@ class SharedDesign:
         on_problem = batching.OnProblem(function)
         return devices.run_chunk(on_problem, self.mesh, size, (self._placed, shared), (fields, own))
 
+    def fit(
+        self, positions: np.ndarray, size: int, chunk: Chunk, settings: Any, own: Any
+    ) -> batching.Outcome:
+        """Fit the replicates that go `together`, which are those at `positions`."""
+        return self.run(batching.fit_problem, size, chunk, settings, own)
+
     def _parts(self, values: list[Values], at: int) -> list[Model]:
         return [reader.model_at(own, at) for reader, own in zip(self.readers, values, strict=True)]
 
@@ -165,7 +175,7 @@ class SharedDesign:
         size: Callable[[Problem], int],
     ) -> Any:
         """See `Source`."""
-        chunks = batching.plan_chunks(self.mesh, len(positions), size(self.problem))
+        chunks = self.chunks(len(positions), size)
         placed = devices.place(self.mesh, shared)
 
         def work(places: np.ndarray) -> list[tuple[np.ndarray, Any]]:
