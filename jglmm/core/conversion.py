@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,12 +23,20 @@ def kept_columns(design: Design) -> np.ndarray:
     return np.flatnonzero(~np.array(design._aliased, bool))
 
 
+def _widened(design: Design) -> Design:
+    """A design that was an argument of a 32-bit `jit` has been rounded, and is computed with in 64 bits."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(float) if jnp.result_type(leaf) == np.float32 else leaf, design
+    )
+
+
 def _replaced(design: Design) -> list[tuple[int, Array]]:
     return [(index, jnp.asarray(Z)) for index, Z in enumerate(design._Z) if Z is not None]
 
 
 def for_search(design: Design) -> Design:
     """With the columns from `replace(Z=)` whitened, and in the structure."""
+    design = _widened(design)
     structure = design._structure
     for index, Z in _replaced(design):
         columns = whitening.whitened(structure, index, Z, design.weights)
@@ -43,6 +52,7 @@ def for_evaluation(params: Params, design: Design, nodes: int = 1) -> tuple[Para
     quadrature keeps the whitened one, as in a search and in a design that was made with these columns.
     """
     check_params(params, design)
+    design = _widened(design)
     if not design._Z:
         return params, design
     structure, widths = design._structure, design._structure.user_widths

@@ -84,6 +84,23 @@ def test_a_32_bit_jit_lowers_the_wrapped_part_as_a_64_bit_one_does(recipe, terms
     assert single_precision(False) == single_precision(True)
 
 
+@pytest.mark.exhaustive
+def test_a_minibatch_can_be_an_argument_of_a_32_bit_jit(recipe):
+    Z, params = np.ones((180, 1), np.float32), core.Params(np.array([3.3]), np.array([0.2]), np.zeros(0))
+    arrays = SLEEP["Reaction"] // 10, Z, SLEEP["Subject"]
+    design = core.Design.from_arrays(*arrays, family="poisson", max_rows=200, max_levels=20)
+
+    def loglik(Z, design):
+        return core.loglik(params, design.replace(Z=Z))
+
+    def wrapped(Z, design):
+        return recipe["in_64_bits"](lambda Z: loglik(Z, design))(Z)
+
+    with jax.enable_x64(True):
+        expected = np.asarray(jax.jit(jax.grad(loglik))(design.pad(Z), design))
+    np.testing.assert_allclose(jax.jit(jax.grad(wrapped))(design.pad(Z), design), expected, atol=1e-6)
+
+
 def test_the_error_says_where_the_block_goes(recipe):
     with pytest.raises(jglmm.InputError, match="around the outermost call"):
         recipe["deviance"](np.zeros(180), recipe["params"])

@@ -199,6 +199,24 @@ def test_the_search_is_blind_to_scale_and_drops_dependent_columns():
     assert not run(core.estimate, design.replace(Z=Z * [1, np.nan])).converged
 
 
+def estimate_slope(design, Z):
+    def probed(Z):
+        found = core.estimate(design.replace(Z=Z))
+        return found.loglik + found.params.beta.sum() + (found.params.theta**2).sum()
+
+    return jax.grad(probed)(Z)
+
+
+@exhaustive
+def test_an_aliased_column_changes_no_derivative():
+    model, _ = generate("one factor")
+    column = model.X[:, :1] + 0.2 * model.X[:, 1:]
+    alone = run(estimate_slope, to_design(with_columns(model, {"a": column})), column)
+    for units in ([1, 0.3], [1, 0]):
+        found = run(estimate_slope, to_design(model), column * units)
+        assert found == pytest.approx(alone * [1, 0], abs=1e-6)
+
+
 def assert_derivative_of_refits(design, anew, Z, **options):
     """`anew` makes the design with other columns, on the host."""
     rng = np.random.default_rng(1)
