@@ -88,6 +88,12 @@ def test_marker_scan(tmp_path):
 
 
 @pytest.mark.exhaustive
+def test_dropout_power():
+    found = run("dropout_power")
+    assert found["with_dropout"] < found["exact"] - 0.1
+
+
+@pytest.mark.exhaustive
 def test_counts():
     found = run("counts")
     triplets, fish = found["estimates"]["triplets"], found["estimates"]["fish"]

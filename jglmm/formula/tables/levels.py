@@ -33,7 +33,7 @@ def find_levels(series: pd.Series, name: str) -> Grouping:
         declared = series.dtype.categories
         return Grouping(codes, declared if len(seen) == len(declared) else declared.take(seen))
     if series.dtype.kind in "iu":
-        codes, seen = _integer_levels(series.to_numpy(np.int64 if series.dtype.kind == "i" else np.uint64))
+        codes, seen = integer_levels(series.to_numpy(np.int64 if series.dtype.kind == "i" else np.uint64))
         return Grouping(codes, pd.Index(seen))
     try:
         places, values = _without_repeats(series)
@@ -103,7 +103,8 @@ def _compact(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return renumber.take(codes), seen
 
 
-def _integer_levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def integer_levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's place among the distinct ones, and those in order."""
     low = values.min()
     size = int(values.max()) - int(low) + 1
     if size <= 4 * len(values) + 1024:
@@ -120,7 +121,7 @@ def interact(parts: Sequence[Grouping], names: Sequence[str]) -> Grouping:
     codes, members = parts[0].codes, [np.arange(len(parts[0].levels))]
     for part in parts[1:]:
         size = len(part.levels)
-        codes, pairs = _integer_levels(codes.astype(np.int64) * size + part.codes)
+        codes, pairs = integer_levels(codes.astype(np.int64) * size + part.codes)
         members = [*(member[pairs // size] for member in members), pairs % size]
     return Grouping(codes, combinations([part.levels for part in parts], members, names))
 

@@ -17,6 +17,7 @@ from jglmm.inference.testing import hypotheses, multiplicity
 from jglmm.inference.testing.estimable import term_functions, whiten_functions
 from jglmm.inference.testing.reference import Joint, Reference, covariance_root, reference, reference_kind
 from jglmm.inference.uncertainty.batched import small_sample, units_of
+from jglmm.models.batches.tables.meaning import with_columns_of
 from jglmm.models.estimation import fit_model
 from jglmm.models.progress import progress_bar
 from jglmm.specification.model import Model
@@ -135,7 +136,7 @@ class WaldTests:
 
     def _alone(self, position: int, ddf: str) -> Iterator[Block]:
         """Nothing, if this fit has no such tests."""
-        own = self.fits.source.model_of(position)
+        own = with_columns_of(self.fits.source.model_of(position), self.fits.model)
         fit = fit_model(own, *settings_like(own, self.fits.method))
         try:
             known = reference(fit, ddf) if fit.converged else None

@@ -119,6 +119,48 @@ def test_a_coefficient_never_changes_its_meaning():
             check(fits, at, jglmm.fit(FORMULA, tables[at]), lost)
 
 
+def test_a_stray_level_leaves_no_gap_in_the_others():
+    with pytest.warns(ConvergenceWarning, match="1 of 61"):
+        fits = jglmm.fit_many(FORMULA, [trial(4, arms="abcz"), *TRIALS * 15])
+    assert fits.status[0] == "other columns"
+    assert fits.criterion("aic")[1:].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {}),
+        slow("y ~ time + arm + (1 | id) + (time | rater)", {}),
+        slow("y ~ time + arm", {"correlation": "cs(site)"}),
+        slow("y ~ time + arm", {"correlation": "ar1(day | id)", "dispersion": "~ arm"}),
+    ],
+)
+def test_tests_are_those_of_single_fits(formula, options):
+    tables = [*TRIALS[:3], trial(4, arms="ac")]
+    fits = jglmm.fit_many(formula, tables, **options)
+    found = fits.coef_table(), fits.anova(type=2)
+    for at, table in enumerate(tables):
+        fit = jglmm.fit(formula, table, **options)
+        for ours, expected in zip(found, (fit.coef_table(), fit.anova(type=2)), strict=True):
+            pd.testing.assert_frame_equal(ours.loc[at].dropna(), expected, rtol=2e-3, check_names=False)
+
+
+def test_no_test_is_given_of_a_coefficient_with_another_meaning():
+    tables = [*TRIALS[:3], trial(5, arms="bc")]
+    fits, fit = jglmm.fit_many(FORMULA, tables), jglmm.fit(FORMULA, tables[3])
+    assert fits.coef_table().loc[3]["p_value"].dropna().index.tolist() == ["time"]
+    found = fits.test({"arm[T.c]": 1, "arm[T.b]": -1}).loc[3, "p_value"].item()
+    assert found == pytest.approx(fit.coef_table().loc["arm[T.c]", "p_value"], rel=1e-3)
+
+
+def test_a_table_that_has_changed_since_is_not_tested():
+    tables = [table.copy() for table in TRIALS]
+    fits = jglmm.fit_many(FORMULA, tables)
+    tables[2]["y"] = tables[2]["y"].to_numpy()[::-1]
+    with pytest.raises(InputError, match="position 2 has changed"):
+        fits.coef_table()
+
+
 def test_contrasts_with_a_mean_of_fewer_levels_are_not_reported():
     formula, short = "y ~ time + C(arm, Sum) + (1 | id)", trial(4, arms="ab")
     fits, fit = jglmm.fit_many(formula, [*TRIALS, short]), jglmm.fit(formula, short)

@@ -72,8 +72,8 @@ def outline(groupings: Sequence[Grouping], rows: int) -> Outline:
 
 
 def _room(size: int, least: int) -> int:
-    """A size rounded up in four steps to each doubling."""
-    step = max(1 << max(size - 1, 1).bit_length() >> 3, least)
+    """A size rounded up in eight steps to each doubling."""
+    step = max(1 << max(size - 1, 1).bit_length() >> 4, least)
     return size + -size % step
 
 

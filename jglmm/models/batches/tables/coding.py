@@ -1,9 +1,10 @@
 """From the user's tables to a model each. Where the formula allows, many are coded in one pass."""
 
+import functools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,21 @@ from jglmm.formula.coding.rank import clear_basis
 from jglmm.formula.language.syntax import Node
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import CHOICES, ELEMENTWISE
-from jglmm.formula.tables.levels import Grouping
+from jglmm.formula.tables.levels import Grouping, integer_levels
 from jglmm.formula.tables.table import Table
 from jglmm.specification.building import build_model, check_estimable
 from jglmm.specification.model import Model
 
 # So many rows are coded together. A table with more than a tenth of them gains nothing by it.
 _POOLED_ROWS = 100_000
+# Copying so many columns that are not needed costs less than leaving them out.
+_SPARE_COLUMNS = 16
 _BY_ROW = {"I", "cbind", "offset", *CHOICES, *ELEMENTWISE}
+
+
+class _Header(NamedTuple):
+    names: list[Any]
+    types: list[Any]
 
 
 def _is_table(value: Any) -> bool:
@@ -61,16 +69,16 @@ def _same_type(a: Any, b: Any) -> bool:
     return a == b and (not isinstance(a, pd.CategoricalDtype) or a.categories.equals(b.categories))
 
 
-def _is_rounded(dtype: Any) -> bool:
-    """Rounding to 32 bits has a say in which columns are aliased."""
-    return bool(dtype.kind == "f" and getattr(dtype, "itemsize", 0) < 8)
-
-
 def _varies(frame: Frame) -> bool:
     """Whether the response is clearly not constant."""
     assert frame.y is not None
     shares = frame.y if frame.trials is None else frame.y / frame.trials
     return bool(shares.max() - shares.min() > 1e-15)
+
+
+@functools.lru_cache(maxsize=1024)
+def _numbered(count: int) -> pd.Index:
+    return pd.RangeIndex(count)
 
 
 def _part(whole: Model, at: slice) -> Model | None:
@@ -80,14 +88,14 @@ def _part(whole: Model, at: slice) -> Model | None:
         return None
     groups = {}
     for name, grouping in frame.groups.items():
-        seen, codes = np.unique(grouping.codes[at], return_inverse=True)
+        codes, seen = integer_levels(grouping.codes[at])
         if len(seen) < 2:
             return None
-        groups[name] = Grouping(codes.astype(np.int32), pd.RangeIndex(len(seen)))
+        groups[name] = Grouping(codes, _numbered(len(seen)))
     by_row = {name: getattr(frame, name) for name in ("y", "trials", "weights", "offset")}
     sliced: dict[str, Any] = {name: None if values is None else values[at] for name, values in by_row.items()}
     terms = tuple(replace(term, Z=term.Z[at]) for term in frame.terms)
-    labels: dict[str, Any] = {"index": pd.RangeIndex(len(X)), "rows": None, "source_columns": {}}
+    labels: dict[str, Any] = {"index": _numbered(len(X)), "rows": None, "source_columns": {}}
     frame = replace(frame, X=X, basis=basis, terms=terms, groups=groups, **sliced, **labels)
     return replace(whole, frame=frame) if _varies(frame) else None
 
@@ -121,28 +129,33 @@ class Coder:
         )
         self._names = list(frame.source_columns) if poolable else []
 
-    def _columns(self, position: int, names: Sequence[str]) -> list[pd.Series] | None:
+    def _piece(self, position: int, names: Sequence[str]) -> pd.DataFrame | None:
+        """A short table as a frame with these columns, and at most a few others."""
         data = self.tables[position]
         try:
-            if isinstance(data, pd.DataFrame):
-                columns = [data[name] for name in names]
-            else:
-                columns = list(map(Table(data).column, names))
+            if not isinstance(data, pd.DataFrame):
+                table = Table(data)
+                data = pd.DataFrame({name: table.column(name).array for name in names}, copy=False)
+            elif data.shape[1] > len(names) + _SPARE_COLUMNS:
+                data = data[list(names)]
         except (KeyError, InputError):
             return None
-        plain = all(isinstance(column, pd.Series) and not _is_rounded(column.dtype) for column in columns)
-        return columns if plain and 0 < 10 * len(columns[0]) <= _POOLED_ROWS else None
+        return data if 0 < 10 * len(data) <= _POOLED_ROWS else None
 
-    def _pooled(self, names: Sequence[str], block: Mapping[int, list[pd.Series]]) -> dict[int, Model]:
+    def _pooled(self, names: Sequence[str], block: Mapping[int, pd.DataFrame]) -> dict[int, Model]:
         """The models of those tables that one pass over them all is sure to code as `fit` would."""
-        joined = (pd.concat(parts, ignore_index=True) for parts in zip(*block.values(), strict=True))
+        joined = pd.concat(block.values(), ignore_index=True)
+        if not set(names) <= set(joined.columns):
+            return {}
         try:
             with warnings.catch_warnings(action="error", category=JglmmWarning):
-                whole = self.model(dict(zip(names, joined, strict=True)))
+                whole = self.model(joined)
         except (InputError, JglmmWarning):
             return {}
-        frame, ends = whole.frame, np.cumsum([0, *(len(columns[0]) for columns in block.values())])
-        if frame.trials is not None and frame.weights is not None:
+        frame, ends = whole.frame, np.cumsum([0, *map(len, block.values())])
+        # Rounding to 32 bits has a say in which columns are aliased.
+        rounded = any(column.dtype == np.float32 for column in frame.source_columns.values())
+        if rounded or (frame.trials is not None and frame.weights is not None):
             return {}
         ends = (ends if frame.rows is None else np.searchsorted(frame.rows, ends)).tolist()
         found = {}
@@ -154,18 +167,18 @@ class Coder:
     def _blocks(self, positions: Sequence[int]) -> Iterator[tuple[list[int], dict[int, Model]]]:
         """Runs of the positions, each with those of its models that could be coded together."""
         run: list[int] = []
-        block: dict[int, list[pd.Series]] = {}
-        types: list[Any] = []
-        rows = 0
+        block: dict[int, pd.DataFrame] = {}
+        header, rows = _Header([], []), 0
         for position in positions:
             if not (names := self._names):
                 yield [position], {}
                 continue
             run.append(position)
-            if (columns := self._columns(position, names)) is not None:
-                types = types if block else [column.dtype for column in columns]
-                if all(_same_type(own.dtype, kind) for own, kind in zip(columns, types, strict=True)):
-                    block[position], rows = columns, rows + len(columns[0])
+            if (piece := self._piece(position, names)) is not None:
+                own = _Header(piece.columns.tolist(), piece.dtypes.tolist())
+                header = header if block else own
+                if own.names == header.names and all(map(_same_type, own.types, header.types)):
+                    block[position], rows = piece, rows + len(piece)
             if rows >= _POOLED_ROWS or position == positions[-1]:
                 yield run, self._pooled(names, block) if len(block) > 1 else {}
                 run, block, rows = [], {}, 0

@@ -36,7 +36,7 @@ from jglmm.specification.options import read_settings
 from jglmm.specification.responses import is_list
 
 # The survey keeps models of up to so many bytes for the fit, which must code the others again.
-_KEPT_BYTES, _MODEL_BYTES = 2**26, 2**13
+_KEPT_BYTES, _MODEL_BYTES = 2**27, 2**13
 _MOST_WARNINGS = 3
 
 
@@ -96,11 +96,11 @@ class _Survey:
         if self._room > 0:
             self.kept[position] = model
 
-    def examples(self) -> list[int]:
-        """A table of each coding, commonest first. It has the shortest series, under whose bound on a
-        compound symmetric correlation those of the others lie too."""
+    def examples(self) -> dict[int, int]:
+        """A table of each coding with its count, commonest first. It has the shortest series, whose range
+        for a compound symmetric correlation holds those of the others."""
         ranked = sorted(self.codings.values(), key=len, reverse=True)
-        return [min(positions, key=self.longest.__getitem__) for positions in ranked]
+        return {min(positions, key=self.longest.__getitem__): len(positions) for positions in ranked}
 
 
 def _fit_one(settings: Settings, problem: Problem, start: Point | None) -> Outcome:
@@ -155,8 +155,11 @@ class _Batch:
         if model.series is not None and common.series is not None and model.series.kind == "cs":
             # Each table's longest series has a say in what its parameter means.
             rho = model.series.rho(outcome.delta[position, -1])
-            with np.errstate(invalid="ignore", divide="ignore"):
-                outcome.delta[position, -1] = np.log1p(common.series.longest * rho / (1 - rho))
+            try:
+                outcome.delta[position, -1] = common.series.kappa(float(rho))
+            except InputError:
+                # It is below the batch's range, and is reported as NaN.
+                results.undetermined[position, -1] = True
 
     def fit(self, pace: Pace, cap: int, positions: np.ndarray) -> np.ndarray:
         """Fit a chunk in at most `cap` steps. Returns the positions that were cut short."""

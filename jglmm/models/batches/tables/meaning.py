@@ -1,7 +1,8 @@
 """The columns under which a batch reports its tables, and which of a table's coefficients mean the same."""
 
+import collections
 import contextlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
+from jglmm.formula.coding.coding import Coding
 from jglmm.formula.coding.frame import Frame
+from jglmm.formula.coding.rank import DOUBLE_ROUNDING, find_rank
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.labels import spelling
 from jglmm.models.batches.tables.coding import Coder
@@ -18,6 +21,8 @@ from jglmm.specification.model import Model
 
 # A share of a column's length that is rounding.
 _ROUNDING = 1e-6
+# A column that a smaller share of the tables have is not one of the batch's.
+_RARE = 0.02
 
 
 class Places(NamedTuple):
@@ -66,6 +71,22 @@ def _kept(frame: Frame) -> list[str]:
     return [name for name, aliased in zip(frame.columns, frame.aliased, strict=True) if not aliased]
 
 
+def _coding_like(own: Coding, common: Coding) -> Coding:
+    return replace(own, levels=common.levels, columns=common.columns, term_columns=common.term_columns)
+
+
+def with_columns_of(model: Model, common: Model) -> Model:
+    """A replicate's model with the batch's columns, of which those that its rows lack are aliased."""
+    frame = model.frame
+    if frame.columns == common.frame.columns:
+        return model
+    coding = _coding_like(frame.coding, common.frame.coding)
+    X = coding.fixed_matrix(frame.variables)
+    aliased, basis = find_rank(X, np.zeros(X.shape[1], bool), np.full(X.shape[1], DOUBLE_ROUNDING))
+    frame = replace(frame, X=X, columns=coding.columns, aliased=aliased, basis=basis, coding=coding)
+    return replace(model, frame=frame)
+
+
 def _places(own: Frame, common: Frame) -> Places | None:
     """None if the table has a column or a level that the batch has not.
 
@@ -77,8 +98,7 @@ def _places(own: Frame, common: Frame) -> Places | None:
         return None
     place = np.array([names[name] for name in _kept(own)], int)
     try:
-        coding = replace(own.coding, levels=common.coding.levels, columns=common.columns)
-        theirs = coding.fixed_matrix(own.variables)[:, ~common.aliased]
+        theirs = _coding_like(own.coding, common.coding).fixed_matrix(own.variables)[:, ~common.aliased]
     except InputError:
         return None
     ours = own.X[:, ~own.aliased]
@@ -131,17 +151,23 @@ def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def common_model(coder: Coder, examples: Sequence[int]) -> Model:
-    """The model that names a batch's estimates. `examples` has a table of each coding, commonest first.
+def common_model(coder: Coder, examples: Mapping[int, int]) -> Model:
+    """The model that names a batch's estimates. `examples` has the position of a table of each coding, and
+    how many tables share that; the commonest comes first.
 
-    It is the first one's, with any further columns of the others that leave the meaning of its own alone.
-    So a stray level in one table cannot become the reference level of all.
+    It is the first one's, with any further columns that are not rare and leave the meaning of its own alone.
+    So a stray level in one table can neither become the reference of all, nor leave a gap in each.
     """
-    common = first = coder.model(coder.tables[examples[0]])
-    for position in examples[1:]:
-        model = coder.model(coder.tables[position])
-        if _names(model) <= _names(common):
+    names = {position: _names(coder.model(coder.tables[position])) for position in examples}
+    counts: collections.Counter[tuple[bool, str]] = collections.Counter()
+    for position, count in examples.items():
+        counts.update(dict.fromkeys(names[position], count))
+    wanted = {name for name, count in counts.items() if count >= _RARE * sum(examples.values())}
+    common = first = coder.model(coder.tables[next(iter(examples))])
+    for position in examples:
+        if names[position] & wanted <= _names(common):
             continue
+        model = coder.model(coder.tables[position])
         with contextlib.suppress(InputError, KeyError):
             if match(common, model) is None:
                 model = coder.model(_joined([common.frame.variables, model.frame.variables]))

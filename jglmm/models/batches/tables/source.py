@@ -106,7 +106,8 @@ class Tables:
     def model_of(self, position: int) -> Model:
         """The model that `fit` makes of the table."""
         with self.working():
-            return self._checked(position, self.coder.model(self.coder.tables[position]))
+            model = self.coder.model(self.coder.tables[position])
+        return self.on_common_steps(self._checked(position, model))
 
     def models(self, positions: Sequence[int]) -> list[Model]:
         """Their models as far as the engine needs them."""
