@@ -63,8 +63,8 @@ KINSHIP = pd.DataFrame(0.7 * np.eye(9) + 0.3 * np.eye(9)[::-1])
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        (FORMULA, {"weights": "w", "offset": "x"}),
-        ("y ~ time + (1 | site / id) + (1 | rater)", {}),
+        ("y ~ time + (1 | id) + (1 | rater)", {"weights": "w", "offset": "x"}),
+        slow("y ~ time + (1 | site / id) + (1 | rater)", {}),
         slow("y ~ time * arm + (time | id)", {"start": {"coef": {"time": 0.2}}}),
         slow("y ~ time + (1 | id) + (1 | rater)", {"solver": "sparse"}),
         slow("y ~ time + (1 | id) + (1 | rater)", {"covariance": {"rater": KINSHIP}}),
@@ -88,6 +88,7 @@ def test_each_replicate_is_the_fit_of_its_table(formula, options):
             check(fits, at, fit)
 
 
+@pytest.mark.exhaustive
 def test_a_transform_is_each_table_s_own_and_says_so():
     formula = "y ~ poly(x, 2) + scale(time) + poly(w, 2, raw=True) + (1 | id)"
     with pytest.warns(DataWarning, match=r"knots for 'poly\(x, 2\)', 'scale\(time\)', as in"):
@@ -119,6 +120,7 @@ def test_a_coefficient_never_changes_its_meaning():
             check(fits, at, jglmm.fit(FORMULA, tables[at]), lost)
 
 
+@pytest.mark.exhaustive
 def test_a_stray_level_leaves_no_gap_in_the_others():
     with pytest.warns(ConvergenceWarning, match="1 of 61"):
         fits = jglmm.fit_many(FORMULA, [trial(4, arms="abcz"), *TRIALS * 15])
@@ -129,7 +131,7 @@ def test_a_stray_level_leaves_no_gap_in_the_others():
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        (FORMULA, {}),
+        slow(FORMULA, {}),
         slow("y ~ time + arm + (1 | id) + (time | rater)", {}),
         slow("y ~ time + arm", {"correlation": "cs(site)"}),
         slow("y ~ time + arm", {"correlation": "ar1(day | id)", "dispersion": "~ arm"}),
@@ -145,6 +147,7 @@ def test_tests_are_those_of_single_fits(formula, options):
             pd.testing.assert_frame_equal(ours.loc[at].dropna(), expected, rtol=2e-3, check_names=False)
 
 
+@pytest.mark.exhaustive
 def test_no_test_is_given_of_a_coefficient_with_another_meaning():
     tables = [*TRIALS[:3], trial(5, arms="bc")]
     fits, fit = jglmm.fit_many(FORMULA, tables), jglmm.fit(FORMULA, tables[3])
@@ -153,6 +156,7 @@ def test_no_test_is_given_of_a_coefficient_with_another_meaning():
     assert found == pytest.approx(fit.coef_table().loc["arm[T.c]", "p_value"], rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_table_that_has_changed_since_is_not_tested():
     tables = [table.copy() for table in TRIALS]
     fits = jglmm.fit_many(FORMULA, tables)
@@ -161,6 +165,7 @@ def test_a_table_that_has_changed_since_is_not_tested():
         fits.coef_table()
 
 
+@pytest.mark.exhaustive
 def test_contrasts_with_a_mean_of_fewer_levels_are_not_reported():
     formula, short = "y ~ time + C(arm, Sum) + (1 | id)", trial(4, arms="ab")
     fits, fit = jglmm.fit_many(formula, [*TRIALS, short]), jglmm.fit(formula, short)
@@ -200,8 +205,13 @@ SPOILT = {
 }
 
 
-@pytest.mark.parametrize("fault", SPOILT)
-def test_a_bad_table_spoils_no_other(fault):
+@pytest.fixture(scope="module")
+def sound():
+    return jglmm.fit_many(FORMULA, TRIALS).coef
+
+
+@pytest.mark.parametrize("fault", [*list(SPOILT)[3:5], *map(slow, [*list(SPOILT)[:3], *list(SPOILT)[5:]])])
+def test_a_bad_table_spoils_no_other(fault, sound):
     bad = SPOILT[fault](TRIALS[0])
     with pytest.raises(InputError) as refusal:
         jglmm.fit_many(FORMULA, [bad, bad])
@@ -210,7 +220,7 @@ def test_a_bad_table_spoils_no_other(fault):
     assert str(refusal.value) in str(caught[0].message)
     assert fits.status[[0, 3]].tolist() == ["refused"] * 2
     assert fits.coef.loc[[0, 3]].isna().all(axis=None)
-    np.testing.assert_allclose(fits.coef.drop([0, 3]), jglmm.fit_many(FORMULA, TRIALS).coef, atol=1e-8)
+    np.testing.assert_allclose(fits.coef.drop([0, 3]), sound, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -240,10 +250,9 @@ def test_a_doubt_about_tables_is_given_once_and_names_them():
     assert len(caught) == 1
 
 
-def test_tables_beyond_the_memory_for_models_are_coded_again(monkeypatch):
-    expected = jglmm.fit_many(FORMULA, TRIALS).coef
+def test_tables_beyond_the_memory_for_models_are_coded_again(monkeypatch, sound):
     monkeypatch.setattr(fitting, "_KEPT_BYTES", 40_000)
-    np.testing.assert_allclose(jglmm.fit_many(FORMULA, TRIALS).coef, expected, atol=1e-8)
+    np.testing.assert_allclose(jglmm.fit_many(FORMULA, TRIALS).coef, sound, atol=1e-8)
 
 
 @pytest.mark.parametrize(
