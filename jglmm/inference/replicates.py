@@ -54,7 +54,10 @@ class Source(Protocol):
 
 
 class Replicates(NamedTuple):
-    """The arrays have the replicates along their first axis, and the user's units and columns."""
+    """The arrays have the replicates along their first axis, and the user's units and columns.
+
+    doubts: warnings about replicates that have estimates.
+    """
 
     model: Model
     method: Method
@@ -63,6 +66,7 @@ class Replicates(NamedTuple):
     status: np.ndarray
     nobs: np.ndarray
     source: Source
+    doubts: tuple[str, ...] = ()
 
     def series(self, values: Any, name: str) -> pd.Series:
         """A fresh, labelled copy of one value a replicate."""

@@ -16,21 +16,21 @@ from jglmm.inference.estimates import count_effects
 from jglmm.specification.model import Model
 
 # The SDs of a start, as multiples of the usual ones, and of an effect that a start all but leaves out.
-_LARGE, _RAISED, _SMALL, _LEFT_OUT = 10.0, 3.0, 0.2, 0.05
+LARGE, _RAISED, SMALL, _LEFT_OUT = 10.0, 3.0, 0.2, 0.05
 # A search is cheap within so many rows and effects.
 _MOST_ROWS, _MOST_EFFECTS = 5000, 1000
 # Data are scarce with fewer levels of a factor than this, or fewer rows for each effect.
 _FEW_LEVELS, _FEW_ROWS = 5, 2
 _DIRECTIONS, _MOST_LEFT_OUT = 2, 6
 # Log-likelihoods within this belong to the same maximum.
-_SAME = 1e-4
+SAME = 1e-4
 # A search with a decrement below this is all but at a maximum, which is worth a warning if so much higher.
-_NEAR = 1e-2
-# Terms overlap from this `_overlap` on, which is judged on so many rows. A finer difference is rounding.
-_OVERLAP, _SAMPLE, _REPEATED = 5.0, 1000, 1e-7
+NEAR = 1e-2
+# Terms overlap from this `overlap` on, which is judged on so many rows. A finer difference is rounding.
+OVERLAP, _SAMPLE, _REPEATED = 5.0, 1000, 1e-7
 
 
-def _overlap(model: Model) -> float:
+def overlap(model: Model) -> float:
     """How many times larger the effects of a factor's independent terms must be, to show what tells their
     columns apart. With (year || g) one maximum may have one of the effects, and another both, and huge."""
     most = 1.0
@@ -44,7 +44,24 @@ def _overlap(model: Model) -> float:
     return most
 
 
-def _wider_starts(widths: covariance.Widths) -> Iterator[np.ndarray]:
+def is_cheap(model: Model) -> bool:
+    return model.rows <= _MOST_ROWS and count_effects(model) <= _MOST_EFFECTS
+
+
+def has_few_levels(model: Model) -> bool:
+    return min(factor.levels for factor in model.factors) < _FEW_LEVELS
+
+
+def has_few_rows(model: Model) -> bool:
+    return model.rows < _FEW_ROWS * count_effects(model)
+
+
+def is_bounded(model: Model) -> bool:
+    """With rows to spare a linear model's likelihood is, so any higher value shows a higher maximum."""
+    return model.distribution.linear and not model.structured and count_effects(model) < model.rows
+
+
+def wider_starts(widths: covariance.Widths) -> Iterator[np.ndarray]:
     """Roots of Σ with moderate effects, with terms of nearly rank one, and without one effect each."""
     size, generator = sum(widths), np.random.default_rng(0)
     yield _RAISED * np.eye(size)
@@ -60,18 +77,17 @@ def _starts(
     model: Model, widths: covariance.Widths, first: Solution, others: list[Solution]
 ) -> Iterator[np.ndarray]:
     """The roots of Σ that are worth a search. `others` gains the end of each before the next is drawn."""
-    effects, eye = count_effects(model), np.eye(sum(widths))
-    if (overlap := _overlap(model)) > _OVERLAP:
-        yield overlap * eye
-    cheap = model.rows <= _MOST_ROWS and effects <= _MOST_EFFECTS
-    if not cheap or (min(f.levels for f in model.factors) >= _FEW_LEVELS and variances.is_peak(first)):
+    eye = np.eye(sum(widths))
+    if (size := overlap(model)) > OVERLAP:
+        yield size * eye
+    if not is_cheap(model) or (not has_few_levels(model) and variances.is_peak(first)):
         return
-    yield _LARGE * eye
+    yield LARGE * eye
     if first.root.any():
-        yield _SMALL * eye
-    agreed = all(other.converged and abs(other.loglik - first.loglik) < _SAME for other in others)
-    if not agreed or (first.singular and model.rows < _FEW_ROWS * effects):
-        yield from _wider_starts(widths)
+        yield SMALL * eye
+    agreed = all(other.converged and abs(other.loglik - first.loglik) < SAME for other in others)
+    if not agreed or (first.singular and has_few_rows(model)):
+        yield from wider_starts(widths)
 
 
 def best_maximum(
@@ -98,12 +114,11 @@ def best_maximum(
     best = first
     for other in others:
         # A maximum replaces a search that failed, unless that had got higher.
-        higher = other.loglik > best.loglik + (_SAME if best.converged else -_SAME)
+        higher = other.loglik > best.loglik + (SAME if best.converged else -SAME)
         if other.converged and higher and not is_spurious(other):
             best = other
-    # With rows to spare a linear model's likelihood is bounded, so any higher value shows a higher maximum.
-    bounded = model.distribution.linear and not model.structured and count_effects(model) < model.rows
-    missed = [o for o in others if o.loglik > best.loglik + _NEAR and (bounded or 0 <= o.decrement < _NEAR)]
+    bounded = is_bounded(model)
+    missed = [o for o in others if o.loglik > best.loglik + NEAR and (bounded or 0 <= o.decrement < NEAR)]
     if not (missed and best.converged):
         return best, []
     top = max(missed, key=lambda other: float(other.loglik))

@@ -1,6 +1,8 @@
 """`Fits`, the result of fitting one model to many responses."""
 
 import functools
+import importlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from jglmm.inference.testing import criteria
 from jglmm.models.batches.gaps import undetermined_by_gaps
 from jglmm.models.batches.many_responses import Responses
 from jglmm.models.batches.rotated import RotatedDesign
+from jglmm.models.batches.single import position_of, single_fit
 from jglmm.models.batches.testing import WaldTests
 from jglmm.models.wrapper import Result, as_method
 from jglmm.specification.stacked import StackedModel
@@ -41,6 +44,27 @@ class Fits(Result[Replicates]):
 
     def __len__(self) -> int:
         return len(self._record.labels)
+
+    def _fit(self, position: int) -> Any:
+        fit = single_fit(self._record, position)
+        for message in fit.messages:
+            warn(message, ConvergenceWarning)
+        # A `Fit` has a bootstrap, so its module imports this one, and is looked up late.
+        return importlib.import_module("jglmm.models.multivariate").make_fit(fit)
+
+    def __getitem__(self, key: Any) -> Any:
+        """One replicate as a whole `Fit`, with the batch's estimates; an error if it has none.
+
+        key: a label, or a position, which may be negative. If the labels are whole numbers other than 0, 1,
+            2 and so on, a number is a label.
+        """
+        return self._fit(position_of(self._record, key))
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._fit, range(len(self)))
+
+    def __reversed__(self) -> Iterator[Any]:
+        return map(self._fit, reversed(range(len(self))))
 
     def __repr__(self) -> str:
         counts = {**self.status.value_counts(sort=False), "singular": self._record.outcome.singular.sum()}
@@ -200,12 +224,12 @@ def warn_of_failures(
             if len(labels := fits.labels[fits.status == status])
         ]
         messages.append(f"{failed:,} of {count:,} replicates failed; {consequence}. {'. '.join(causes)}.")
-    messages += [remark] * bool(remark)
     if isinstance(fits.source, RotatedDesign) and len(at := fits.source.vanished(fits)):
         messages.append(
             f"In {len(at):,} of {count:,} replicates ({listing(fits.labels[at], 3)}) the residual variance "
             "runs to zero, so the heritability is 1, and standard errors and tests may be far off."
         )
+    messages += [*fits.doubts, *[remark] * bool(remark)]
     if fits.method.name == "gar" and (far := outside_range(fits.model, outcome.beta, outcome.root)).any():
         messages.append(
             f"In {far.sum():,} of {count:,} replicates ({listing(fits.labels[far], 3)}) the effects' "

@@ -11,22 +11,26 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jglmm.core import estimators
+from jglmm.core.covariances import covariance
 from jglmm.core.estimators.interface import Method
-from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.runtime import batching, devices, memory, targets
 from jglmm.core.runtime.batching import Outcome
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
+from jglmm.formula.tables.table import listing
 from jglmm.inference.diagnosis import failures
-from jglmm.inference.estimates import over_all_columns
+from jglmm.inference.estimates import over_all_columns, solver_name
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Source, Status
 from jglmm.models.batches.many_responses import Responses
+from jglmm.models.batches.restarts import Restarts
 from jglmm.models.batches.rotated import RotatedDesign, can_rotate
 from jglmm.models.batches.shared import Chunk, SharedDesign
 from jglmm.models.batches.varying.fields import own_start
 from jglmm.models.estimation import read_start
 from jglmm.models.progress import progress_bar
+from jglmm.models.restarts import best_maximum
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
 
@@ -112,20 +116,35 @@ class Results:
 class _Batch:
     """Fits the chunks of a shared design."""
 
-    def __init__(self, source: SharedDesign, settings: Settings, start: Any) -> None:
+    def __init__(self, source: SharedDesign, method: Method, settings: Settings, start: Any) -> None:
         self.source, self.start, count = source, start, len(source.responses.labels)
         point = read_start(source.model, source.structure, source.problem, start)
-        self.settings = dataclasses.replace(settings, start=point)
+        unstarted = (start is None or (isinstance(start, dict) and not start)) and settings.optimizer is None
+        # A rotated design has a start of its own, and keeps what its last search left.
+        suited = solver_name(source.structure) != "iterative" and not isinstance(source, RotatedDesign)
+        settings = settings.for_one_fit(source.problem, point)
+        self.may_restart = unstarted and suited and settings.restart is not None
+        self.settings = settings if self.may_restart else dataclasses.replace(settings, restart=None)
         devices.check_agreement(source.mesh, count)
         self.placed = devices.place(source.mesh, self.settings)
         self.chunks = source.chunks(count, lambda problem: batching.fit_bytes(problem, settings))
         self.results = Results(source.model, source.responses.labels)
+        self.restarts = Restarts(source.model, method, self.results.outcome)
 
     def _fit_alone(self, position: int, chunk: Chunk, at: int) -> None:
         """Fit a replicate whose rows alias more columns, with the program that single fits share."""
         model, identified, structure, problem = self.source.apart(chunk, at)
         start = read_start(model, structure, problem, self.start)
-        solution = run(estimators.solve, problem, self.settings.for_one_fit(problem, start))
+        settings = self.settings.for_one_fit(problem, start)
+
+        def search(restart: Any) -> Solution:
+            return run(estimators.solve, problem, dataclasses.replace(settings, restart=restart))
+
+        solution = search(settings.restart)
+        if self.may_restart:
+            solution = best_maximum(model, self.restarts.method, problem.widths, settings, solution, search)[
+                0
+            ]
         found = jax.tree.map(lambda leaf: leaf[None], batching.outcome(solution))
         own = OwnColumns(np.abs(model.frame.X).max(axis=0), lambda _: model)
         self.results.store(model, np.array([position]), found, own)
@@ -139,8 +158,8 @@ class _Batch:
         bases = {name: own[chunk.together] for name, own in chunk.fields.items() if name.endswith("basis")}
         return {"start": own_start(self.settings.start, self.source.problem, bases, chunk.together.sum())}
 
-    def _own_columns(self, chunk: Chunk) -> OwnColumns | None:
-        model, places = self.source.model, np.flatnonzero(chunk.together).tolist()
+    def _own_columns(self, chunk: Chunk, chosen: np.ndarray) -> OwnColumns | None:
+        model, places = self.source.model, np.flatnonzero(chosen).tolist()
         if "X" not in chunk.fields or not model.distribution.discrete:
             return None
         reach = np.zeros((len(places), len(model.frame.columns)))
@@ -167,8 +186,36 @@ class _Batch:
             return positions
         settings = dataclasses.replace(self.placed, max_iter=np.int64(cap))
         found = self.source.fit(positions, self.chunks.size, chunk, settings, self._starts(chunk))
-        results.store(model, positions, found, self._own_columns(chunk))
+        results.store(model, positions, found, self._own_columns(chunk, chunk.together))
+        self.restarts.note(positions, found, int(self.settings.max_iter))
         return positions[~found.converged & (found.iterations >= cap) & (cap < self.settings.max_iter)]
+
+    def _search_again(self, restart: np.ndarray, positions: np.ndarray) -> None:
+        source, settings = self.source, dataclasses.replace(self.placed, max_iter=self.settings.max_iter)
+        chunk, settings = source.read(positions), dataclasses.replace(settings, restart=restart)
+        found = source.fit(positions, self.chunks.size, chunk, settings, None)
+        better = self.restarts.better(positions, found, functools.partial(source.whole, chunk.values))
+        if better.any():
+            found = jax.tree.map(lambda leaf: leaf[better], found)
+            self.results.store(source.model, positions[better], found, self._own_columns(chunk, better))
+
+    def restart(self, progress: bool | None) -> tuple[str, ...]:
+        """Look for higher maxima where they are likely. Returns any warning."""
+        widths = self.source.problem.widths
+        for root, chosen in self.restarts.passes(widths) if self.may_restart else ():
+            if len(positions := np.flatnonzero(chosen)):
+                search = functools.partial(self._search_again, root[covariance.triangle(widths)])
+                with progress_bar(progress, len(positions), "Searching again") as advance:
+                    for part, _ in batching.map_chunks(search, positions, self.chunks):
+                        advance(len(part))
+        if not len(labels := self.results.labels[self.restarts.missed()]):
+            return ()
+        doubt = (
+            f"In {len(labels):,} replicates ({listing(labels, 3)}) the likelihood has a higher maximum, "
+            "toward which a search from another start could not converge. Centre the variables of random "
+            "slopes, or simplify the random terms."
+        )
+        return (doubt,)
 
 
 def in_passes(
@@ -231,11 +278,12 @@ def fit_responses(
     kind = _kind_of_source(model, settings, responses, mesh, start)
     source, pending = kind(model, responses, mesh), np.arange(len(responses.labels))
     with targets.using(source.target):
-        batch = _Batch(source, settings, start)
+        batch = _Batch(source, method, settings, start)
         iterations = batch.results.outcome.iterations
         with progress_bar(progress, len(pending), "Fitting") as advance:
             in_passes(batch.fit, pending, iterations, settings, batch.chunks, mesh, advance)
-    return batch.results.record(method, source)
+        doubts = batch.restart(progress)
+    return batch.results.record(method, source)._replace(doubts=doubts)
 
 
 def refit(

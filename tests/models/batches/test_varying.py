@@ -55,10 +55,18 @@ def assert_agree(fits, at, one, tolerance=2e-5):
     np.testing.assert_allclose(fits.varcorr["g"][at], one.varcorr["g"], atol=10 * tolerance, rtol=1e-3)
 
 
+def assert_same_fit(ours, one):
+    assert (ours.nobs, ours.converged, ours.n_params) == (one.nobs, True, one.n_params)
+    pd.testing.assert_frame_equal(ours.coef_table(), one.coef_table(), rtol=2e-3, atol=1e-4)
+    pd.testing.assert_frame_equal(ours.ranef["g"], one.ranef["g"], atol=2e-3)
+    np.testing.assert_allclose(ours.predict(), one.predict(), rtol=1e-3, atol=1e-3)
+
+
 def check(formula, responses=None, family="gaussian", places=(0, 3), **options):
     fits = jglmm.fit_many(formula, DATA, responses, family, **options)
     for at in places:
-        assert_agree(fits, at, single(formula, at, responses, family, **options))
+        assert_agree(fits, at, one := single(formula, at, responses, family, **options))
+    assert_same_fit(fits[at], one)
     return fits
 
 
@@ -163,7 +171,8 @@ def test_several_responses():
     options = {"columns": {"snp": snp}, "weights": {"z": weights}, "offset": OFFSET}
     fits = jglmm.fit_many(formulas, DATA, {"y": Y, "z": z}, **options)
     table = DATA.assign(y=Y[2], z=z[2], snp=snp[2])
-    assert_agree(fits, 2, jglmm.fit(formulas, table, weights={"z": weights[2]}, offset=OFFSET[2]))
+    assert_agree(fits, 2, one := jglmm.fit(formulas, table, weights={"z": weights[2]}, offset=OFFSET[2]))
+    assert_same_fit(fits[2], one)
 
 
 @exhaustive
