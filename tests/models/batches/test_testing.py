@@ -172,6 +172,7 @@ def test_what_a_replicate_cannot_estimate_is_nan():
     assert fits.anova().loc[5].drop(columns="df").isna().all(axis=None)
 
 
+@exhaustive
 def test_a_lost_reference_level_leaves_the_coefficients_that_keep_their_meaning():
     y = responses()[[0, 4]]
     y[1, DATA["a"] == "a0"] = np.nan
