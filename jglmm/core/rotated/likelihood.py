@@ -30,6 +30,11 @@ class _Reduced(NamedTuple):
     log_determinant: Array
 
 
+def _no_moments(problem: Problem) -> Any:
+    square, zero = jnp.zeros((len(problem.X) + 1,) * 2), jnp.zeros(())
+    return zero + jnp.nan, Moments(square, square, square, zero, zero)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Diagonal(Profiled):
     """x is θ alone, with λ = θ². It serves only the search for a maximum, and finds no modes: in their
@@ -46,9 +51,7 @@ class Diagonal(Profiled):
     def begin(self) -> Start:
         rotation = self.problem.rotation
         unit = jnp.sqrt(len(rotation.vectors) / rotation.values.sum())[None]
-        square, zero = jnp.zeros((len(self.problem.X) + 1,) * 2), jnp.zeros(())
-        sums: Any = zero, Moments(square, square, square, zero, zero)
-        blank = gaussian.blank_profile(self.problem)._replace(effects=sums)
+        blank = gaussian.blank_profile(self.problem)._replace(effects=_no_moments(self.problem))
         return Start(self.problem.first * unit, Units(jnp.ones(()), unit), blank)
 
     def evaluate(self, units: Units, x: Array, extra: Any, accuracy: Any) -> Evaluation:
@@ -108,11 +111,14 @@ class ForTests(NamedTuple):
     units: replicates.Units
 
 
-def fit_rotated(settings: maximum.Settings, problem: Rotated, _: None) -> tuple[batching.Outcome, ForTests]:
-    """Fit one replicate."""
-    found: Any = maximum.maximise(Diagonal(problem, settings.reml), settings)
+def fit_rotated(settings: maximum.Settings, problem: Problem, _: None) -> tuple[batching.Outcome, ForTests]:
+    """Fit one replicate. One that is not `Rotated` has the general likelihood, and leaves no moments."""
+    rotated = isinstance(problem, Rotated)
+    kind: Any = Diagonal if rotated else Profiled
+    found: Any = maximum.maximise(kind(problem, settings.reml), settings)
+    relative, moments = found.effects if rotated else _no_moments(problem)
     units = replicates.units(None, problem, (found.beta, found.delta))
-    return batching.outcome(found), ForTests(found.effects[0], found.effects[1], units)
+    return batching.outcome(found), ForTests(relative, moments, units)
 
 
 def residual_freedom(_: None, problem: Problem, own: tuple[Array, Array]) -> Array:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jglmm.core.likelihoods.maximum import Settings
 from jglmm.core.postfit import replicates
 from jglmm.core.problem import Problem
 from jglmm.core.rotated.likelihood import ForTests, best_on_grid, fit_rotated, residual_freedom
@@ -31,6 +32,8 @@ _CHUNK_BYTES = 2**25
 _SPARSE_FIT, _MOST_SPARSE = 5e4, 8000
 # Replicates that lack rows are padded to this many indicators, or a power of two times it.
 _LEAST_GAPS = 16
+# Indicators of so few operations are always used. The second number stands for doing without them.
+_CHEAP, _GENERAL = 1e7, -1
 # The bytes that a batch may keep for its tests.
 _MOST_KEPT = 2**28
 
@@ -97,6 +100,16 @@ class RotatedDesign(SharedDesign):
         """`size` is that of the general solver, which fits and tests do not use here."""
         return batching.plan_chunks(self.mesh, count, self._bytes(0), _CHUNK_BYTES)
 
+    def _with_gaps(self, gaps: int, size: int) -> tuple[Problem, int]:
+        """The common problem of the replicates with so many indicators, and how many of them run at once."""
+        if gaps == _GENERAL:
+            problem = Problem(**{name: getattr(self._placed, name) for name in vars(self.problem)})
+            needed = 2 * batching.fit_bytes(self.problem, Settings(None, None, None))
+        else:
+            problem, needed = dataclasses.replace(self._placed, gaps=gaps), self._bytes(gaps)
+        shorter = batching.plan_chunks(self.mesh, size, needed, _CHUNK_BYTES // 2).size
+        return problem, min(size, shorter) if gaps else size
+
     def _fields(self, fields: dict[str, np.ndarray], gaps: int) -> dict[str, np.ndarray]:
         """Those of a `Rotated`, from a chunk's. On a CPU, NumPy rotates about twice as fast as a program."""
         rotated, rotation = self._rotated, self._rotated.rotation
@@ -106,7 +119,8 @@ class RotatedDesign(SharedDesign):
             fields.pop("weights", None)
             if self._one_response and (fields["y"] == rotated.y).all():
                 del fields["y"]
-        if self.target.is_cpu and not rotation.has_rest and not self.mesh.is_multi_process:
+        on_host = self.target.is_cpu and not self.mesh.is_multi_process
+        if on_host and not rotation.has_rest and gaps != _GENERAL:
 
             def turned(columns: np.ndarray) -> np.ndarray:
                 flat = (columns * rotation.scale).reshape(-1, len(rotation.scale))
@@ -126,9 +140,12 @@ class RotatedDesign(SharedDesign):
         padded = _LEAST_GAPS * 2 ** np.ceil(np.log2(np.maximum(lacking / _LEAST_GAPS, 1)))
         slots, pieces = np.minimum(padded * (lacking > 0), rows).astype(int), []
         mapped = batching.OnProblem(function)
+        rotation = self._rotated.rotation
+        # The indicators of very many rows cost more than the general solver does.
+        slots[3.0 * slots**2 * len(rotation.values) > max(len(rotation.vectors) ** 3, _CHEAP)] = _GENERAL
         for gaps in np.unique(slots).tolist():
-            members, problem = np.flatnonzero(slots == gaps), dataclasses.replace(self._placed, gaps=gaps)
-            step = min(size, batching.plan_chunks(self.mesh, size, self._bytes(gaps)).size) if gaps else size
+            members = np.flatnonzero(slots == gaps)
+            problem, step = self._with_gaps(gaps, size)
             for part in np.split(members, range(step, len(members), step)):
                 at = slice(None) if len(part) == len(chunk.together) else places[part]
                 fields = self._fields({name: array[at] for name, array in chunk.fields.items()}, gaps)
@@ -161,7 +178,7 @@ class RotatedDesign(SharedDesign):
         # Tests take the residual off X again, so it may be that of any β.
         _, sigma, relative, directions = own
         found, asked = along(kept.moments, sigma, directions), relative[:, 0, 0]
-        if (far := np.abs(kept.relative - asked) > 1e-4 * (asked + 0.1 * kept.units.floor[:, 0])).any():
+        if (far := ~(np.abs(kept.relative - asked) <= 1e-4 * (asked + 0.1 * kept.units.floor[:, 0]))).any():
             again = super().map(function, positions[far], shared, tuple(part[far] for part in own), size)
             for whole, values in zip(found, again, strict=True):
                 whole[far] = values

@@ -84,8 +84,12 @@ def test_markers_equal_the_dense_maximum_and_single_fits():
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("reml", [True, False])
 def test_repeated_records_weights_offsets_and_individuals_without_records(reml, monkeypatch):
-    # As in a batch too long to keep its moments, the tests rotate the markers again.
-    monkeypatch.setattr("jglmm.models.batches.rotated._MOST_KEPT", 0)
+    if reml:
+        # As in a batch too long to keep its moments, the tests rotate the markers again.
+        monkeypatch.setattr("jglmm.models.batches.rotated._MOST_KEPT", 0)
+    else:
+        # As in a long table, the marker that lacks most rows goes to the general solver.
+        monkeypatch.setattr("jglmm.models.batches.rotated._CHEAP", 2e5)
     data, genotypes = study(np.random.default_rng(2).integers(COUNT - 5, size=110))
     genotypes[1, data.id < 2], genotypes[2, data.id > 30] = np.nan, np.nan
     options = {"covariance": {"id": kinship(singular=True)}, "weights": "w", "offset": "shift", "reml": reml}
