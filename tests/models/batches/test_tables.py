@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jglmm
+from benchmarks.hard_fits.problems import problem
 from jglmm import ConvergenceWarning, DataWarning, InputError
 from jglmm.core.runtime import programs
 from jglmm.models.batches.tables import fitting
@@ -97,12 +98,22 @@ def test_a_transform_is_each_table_s_own_and_says_so():
     assert jglmm.fit_many(formula, [TRIALS[0], TRIALS[0][::-1]]).converged.all()
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("number", "best"), [(1302, -130.524), (1812, -163.106)])
+def test_a_lesser_maximum_is_left_as_by_a_single_fit(number, best):
+    task = problem(number)
+    tables = [task.data, task.data[::-1]]
+    fits = jglmm.fit_many(task.formula, tables, family=task.kind[0], link=task.kind[1], reml=task.reml)
+    np.testing.assert_allclose(fits.loglik, best, atol=1e-3)
+
+
 def test_tables_of_any_kind_under_labels():
     polars = pytest.importorskip("polars")
     plain = [table.to_dict("list") for table in TRIALS]
     tables = {"p": TRIALS[0], "q": plain[1], "r": polars.DataFrame(plain[2]), ("s", 1): plain[3]}
     fits = jglmm.fit_many(FORMULA, tables)
     assert fits.coef.index.tolist() == list(tables)
+    assert fits["r"].ranef["id"].index.tolist() == sorted(set(plain[2]["id"]))
     for label, table in zip(tables, TRIALS, strict=True):
         check(fits, label, jglmm.fit(FORMULA, table))
 

@@ -15,15 +15,18 @@ from jax.sharding import Mesh
 
 from jglmm.core import estimators
 from jglmm.core.arrangement import Structure, groupings_of
-from jglmm.core.likelihoods.maximum import Settings
+from jglmm.core.estimators.interface import Method
+from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime import batching, devices, memory
 from jglmm.core.runtime.batching import Outcome
+from jglmm.core.runtime.programs import run
 from jglmm.core.solvers.planning.capacity import Outline, outline, shared_capacities
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.tables.table import listing
 from jglmm.inference.diagnosis import failures
 from jglmm.inference.replicates import Replicates, Status
+from jglmm.models import restarts
 from jglmm.models.batches.replicates import Results, in_passes
 from jglmm.models.batches.tables.coding import Coder
 from jglmm.models.batches.tables.meaning import Match, coding_key, common_model, learnt, match
@@ -107,14 +110,32 @@ def _fit_one(settings: Settings, problem: Problem, start: Point | None) -> Outco
     return batching.outcome(estimators.solve(problem, dataclasses.replace(settings, start=start)))
 
 
+def _is_doubtful(model: Model, converged: bool, singular: bool) -> bool:
+    """Whether a search may have ended at a lesser maximum, by the signs that any batch heeds."""
+    if restarts.overlap(model) > restarts.OVERLAP or not converged:
+        return True
+    return singular and (restarts.has_few_levels(model) or restarts.has_few_rows(model))
+
+
+def _with_entry(found: Outcome, at: Any, entry: Outcome) -> Outcome:
+    found = jax.tree.map(np.array, found)
+    for values, value in zip(jax.tree.leaves(found), jax.tree.leaves(entry), strict=True):
+        values[at] = value
+    return found
+
+
 class _Batch:
-    """Fits the chunks of a batch of tables. `kept` has some of their models."""
+    """Fits the chunks of a batch of tables."""
 
     def __init__(
-        self, source: Tables, labels: pd.Index, kept: Mapping[int, Model], settings: Settings, start: Any
+        self, source: Tables, survey: _Survey, method: Method, settings: Settings, start: Any
     ) -> None:
-        self.source, self.kept, self.settings, self.start = source, kept, settings, start
-        self.results = Results(source.model, labels)
+        self.source, self.kept, self.start = source, survey.kept, start
+        self.method, self.settings = method, settings
+        unstarted = start is None or (isinstance(start, dict) and not start)
+        newton = settings.estimator == "likelihood" and settings.optimizer is None
+        self._may_restart = unstarted and newton and bool(source.model.widths)
+        self.results = Results(source.model, survey.labels)
         structure = None if start is None else source.model.lay_out()
         self._common_start = structure and read_start(
             source.model, structure, source.model.problem(structure), start
@@ -161,6 +182,17 @@ class _Batch:
                 # It is below the batch's range, and is reported as NaN.
                 results.undetermined[position, -1] = True
 
+    def _searched(self, model: Model, problem: Problem) -> Outcome:
+        """The highest maximum that a single fit's starts lead to."""
+        settings = self.settings.for_one_fit(problem, None)
+
+        def search(restart: Any) -> Solution:
+            return run(estimators.solve, problem, dataclasses.replace(settings, restart=restart))
+
+        first = search(settings.restart)
+        best, _ = restarts.best_maximum(model, self.method, problem.widths, settings, first, search)
+        return batching.outcome(best)
+
     def fit(self, pace: Pace, cap: int, positions: np.ndarray) -> np.ndarray:
         """Fit a chunk in at most `cap` steps. Returns the positions that were cut short."""
         source, pairs = self.source, []
@@ -169,10 +201,15 @@ class _Batch:
             structure, problem = source.lay_out(position, model)
             pairs.append((problem, self._start(position, model, structure, problem)))
         found = source.run(_fit_one, pace, dataclasses.replace(self.settings, max_iter=np.int64(cap)), pairs)
+        ended = found.iterations < cap
+        cut = ~found.converged & ~ended & (cap < self.settings.max_iter)
+        for at in np.flatnonzero((ended | found.converged) & self._may_restart):
+            if _is_doubtful(models[at], found.converged[at], found.singular[at]):
+                found = _with_entry(found, at, self._searched(models[at], pairs[at][0]))
         self.results.store(source.model, positions, found)
         for at in np.flatnonzero(found.converged):
             self._settle(chosen[at], models[at], found.vcov[at])
-        return positions[~found.converged & (found.iterations >= cap) & (cap < self.settings.max_iter)]
+        return positions[cut]
 
 
 def _check_arguments(arguments: Mapping[str, Any]) -> None:
@@ -227,7 +264,7 @@ def fit_tables(
     pending = np.array(sorted(source.capacities))
     devices.check_agreement(mesh, (len(labels), pending))
     with source.working(), progress_bar(progress, len(labels), "Fitting") as advance:
-        batch = _Batch(source, labels, survey.kept, settings, arguments["start"])
+        batch = _Batch(source, survey, method, settings, arguments["start"])
         results, size = batch.results, functools.partial(batching.fit_bytes, settings=settings)
         results.status[:], results.nobs[:] = Status.REFUSED, 0
         for position, own in survey.outlines.items():
