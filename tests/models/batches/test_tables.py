@@ -11,6 +11,7 @@ from benchmarks.hard_fits.problems import problem
 from jglmm import ConvergenceWarning, DataWarning, InputError
 from jglmm.core.runtime import programs
 from jglmm.models.batches.tables import fitting
+from jglmm.models.batches.tables.coding import as_tables
 
 FORMULA = "y ~ time + arm + (1 | id)"
 
@@ -116,6 +117,10 @@ def test_tables_of_any_kind_under_labels():
     assert fits["r"].ranef["id"].index.tolist() == sorted(set(plain[2]["id"]))
     for label, table in zip(tables, TRIALS, strict=True):
         check(fits, label, jglmm.fit(FORMULA, table))
+
+
+def test_a_dict_of_frames_with_one_column_is_one_table():
+    assert as_tables({name: TRIALS[0][[name]] for name in TRIALS[0]}) is None
 
 
 def test_a_coefficient_never_changes_its_meaning():

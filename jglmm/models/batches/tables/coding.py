@@ -41,11 +41,18 @@ def _is_table(value: Any) -> bool:
     return hasattr(type(value), "columns")
 
 
+def _is_column(value: Any) -> bool:
+    """A frame with a single column may stand for one."""
+    if isinstance(value, pd.DataFrame):
+        return value.shape[1] == 1
+    return pd.api.types.is_list_like(value) and not (isinstance(value, Mapping) or _is_table(value))
+
+
 def as_tables(data: Any) -> tuple[list[Any], pd.Index] | None:
     """The tables and their labels, if `data` is a list or a dict of tables."""
-    if isinstance(data, Mapping) and any(map(_is_table, data.values())):
-        labels = pd.Index(list(data), tupleize_cols=False, name="replicate")
-        return list(data.values()), labels
+    values = list(data.values()) if isinstance(data, Mapping) else []
+    if any(map(_is_table, values)) and not any(map(_is_column, values)):
+        return values, pd.Index(list(data), tupleize_cols=False, name="replicate")
     if not isinstance(data, list | tuple | Iterator):
         return None
     if not (tables := list(data)):
