@@ -120,8 +120,9 @@ class _Batch:
         self.source, self.start, count = source, start, len(source.responses.labels)
         point = read_start(source.model, source.structure, source.problem, start)
         unstarted = (start is None or (isinstance(start, dict) and not start)) and settings.optimizer is None
-        # A rotated design has a start of its own, and keeps what its last search left.
-        suited = solver_name(source.structure) != "iterative" and not isinstance(source, RotatedDesign)
+        # A rotated scan of one response starts from the best point of a whole grid.
+        scanned = isinstance(source, RotatedDesign) and source.one_response
+        suited = solver_name(source.structure) != "iterative" and not scanned
         settings = settings.for_one_fit(source.problem, point)
         self.may_restart = unstarted and suited and settings.restart is not None
         self.settings = settings if self.may_restart else dataclasses.replace(settings, restart=None)

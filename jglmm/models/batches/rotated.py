@@ -69,7 +69,7 @@ class RotatedDesign(SharedDesign):
             X = np.delete(whitener(np.zeros_like(X[None, varying])).columns[0], varying, axis=0)
         rotation = rotation_of(factor.known, factor.codes, problem.Z[0], problem.weights)
         first, last = self.responses.read(np.array([0, len(self.responses.labels) - 1]))
-        self._one_response = np.array_equal(first, last) and np.isfinite(first).all()
+        self.one_response = np.array_equal(first, last) and np.isfinite(first).all()
         null = Rotated(**vars(problem), rotation=rotation)
         null = dataclasses.replace(null, y=np.nan_to_num(first), X=X, x_basis=np.eye(len(X)))
         shared, best = programs.run(best_on_grid, null)
@@ -78,7 +78,7 @@ class RotatedDesign(SharedDesign):
             X=problem.X,
             x_basis=problem.x_basis,
             shared=shared,
-            first=best if self._one_response else np.ones(()),
+            first=best if self.one_response else np.ones(()),
             varying=tuple(varying.tolist()),
         )
         count = len(responses.labels)
@@ -117,7 +117,7 @@ class RotatedDesign(SharedDesign):
             fields["weights"] = fields["weights"] * rotated.weights
         else:
             fields.pop("weights", None)
-            if self._one_response and (fields["y"] == rotated.y).all():
+            if self.one_response and (fields["y"] == rotated.y).all():
                 del fields["y"]
         on_host = self.target.is_cpu and not self.mesh.is_multi_process
         if on_host and not rotation.has_rest and gaps != _GENERAL:

@@ -79,6 +79,7 @@ def test_markers_equal_the_dense_maximum_and_single_fits():
             assert_dense(fits, at, data.assign(snp=genotypes[at], w=1.0), kinship(), reml)
         single = jglmm.fit(FORMULA, data.assign(snp=genotypes[1]), covariance={"id": kinship()}, reml=reml)
         assert_single(fits, 1, single)
+    assert_allclose(fits[1].ranef["id"], single.ranef["id"], atol=1e-4)
 
 
 @pytest.mark.exhaustive
