@@ -1,5 +1,6 @@
 """A table a replicate, against single fits of the same tables."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -12,6 +13,8 @@ from jglmm import ConvergenceWarning, DataWarning, InputError
 from jglmm.core.runtime import programs
 from jglmm.models.batches.tables import fitting
 from jglmm.models.batches.tables.coding import as_tables
+from jglmm.models.batches.tables.source import fingerprint
+from jglmm.specification.building import build_model
 
 FORMULA = "y ~ time + arm + (1 | id)"
 
@@ -286,3 +289,30 @@ def test_redrawn_designs_share_a_few_programs(terms, count, monkeypatch):
     tables = [trial(seed, 12 + 3 * (seed % 60) * (count > 60 or seed == 59)) for seed in range(count)]
     assert jglmm.fit_many(f"y ~ time + {terms}", tables).converged.all()
     assert 1 <= len(signatures) <= 2
+
+
+def test_a_batch_of_tables_can_be_pickled():
+    fits = jglmm.fit_many(FORMULA, TRIALS)
+    restored = pickle.loads(pickle.dumps(fits))
+    pd.testing.assert_frame_equal(restored.coef, fits.coef)
+    np.testing.assert_array_equal(restored._record.source.model_of(1).frame.y, TRIALS[1]["y"])
+
+
+def test_a_generator_that_reuses_its_table_is_refused():
+    def reusing(table):
+        for _ in range(3):
+            table["y"] += 1
+            yield table
+
+    with pytest.raises(InputError, match="Yield a copy"):
+        jglmm.fit_many(FORMULA, reusing(TRIALS[0].copy()))
+
+
+@pytest.mark.parametrize("change", ["y = -y", "w = w ** 2", "day = day ** 2", "day = 2 * day"])
+def test_the_fingerprint_covers_signs_dispersions_and_times(change):
+    table = TRIALS[0].assign(w=np.linspace(1, 2, len(TRIALS[0])), day=TRIALS[0]["time"])
+    options = {"dispersion": "~ w", "correlation": "ar1(day | id)"}
+    before, after = (
+        fingerprint(build_model(FORMULA, own, "gaussian", **options)) for own in (table, table.eval(change))
+    )
+    assert not np.allclose(before, after)

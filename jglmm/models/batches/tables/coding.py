@@ -57,6 +57,10 @@ def as_tables(data: Any) -> tuple[list[Any], pd.Index] | None:
         return None
     if not (tables := list(data)):
         raise InputError("data is an empty list. Give at least one table.")
+    if isinstance(data, Iterator) and len(set(map(id, tables))) < len(tables):
+        raise InputError(
+            "data yields one table again and again, so its changes are lost. Yield a copy each time."
+        )
     return tables, pd.RangeIndex(len(tables), name="replicate")
 
 

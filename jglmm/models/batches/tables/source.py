@@ -20,6 +20,7 @@ from jglmm.core.runtime import batching, devices, targets
 from jglmm.core.runtime.programs import run
 from jglmm.core.solvers import Capacity
 from jglmm.errors import DataWarning, InputError
+from jglmm.formula.coding.frame import Frame
 from jglmm.models.batches.tables.coding import Coder
 from jglmm.models.batches.tables.meaning import Match, Places
 from jglmm.specification.model import Model
@@ -30,12 +31,28 @@ _BRIEF = 2**29
 _PASSES, _LONGER = 4, 4
 
 
+def _totals(values: np.ndarray) -> np.ndarray:
+    """For each column, a sum that tells the order and the signs of its values, and in which none cancel."""
+    return np.ravel(np.sqrt(np.arange(1.0, len(values) + 1)) @ (2 * np.abs(values) + values))
+
+
 def fingerprint(model: Model) -> list[float]:
     """A few numbers that change if a table does."""
-    frame, ramp = model.frame, np.sqrt(np.arange(1.0, model.rows + 1))
+    frame = model.frame
     given = [frame.y, frame.trials, frame.weights, frame.offset, frame.X, *(term.Z for term in frame.terms)]
-    sums = [np.sum(ramp @ np.abs(values)) for values in given if values is not None]
-    return [*sums, *(ramp @ np.bincount(own.codes, ramp)[own.codes] for own in frame.groups.values())]
+    ramp = np.sqrt(np.arange(1.0, model.rows + 1))
+    given += [np.bincount(own.codes, ramp)[own.codes] for own in frame.groups.values()]
+    if isinstance(model.dispersion, Frame):
+        given += [model.dispersion.X, model.dispersion.offset]
+    if model.series is not None:
+        given += [model.series.codes, model.series.time, np.array([model.series.step])]
+    for name, known in model.known.items():
+        given += [
+            frame.groups[name].codes,
+            known.variances,
+            np.exp(np.ravel(known.log_determinant) / len(known.variances)),
+        ]
+    return [total for values in given if values is not None for total in _totals(values).tolist()]
 
 
 def spread(values: np.ndarray, places: Places, size: int) -> np.ndarray:
@@ -68,6 +85,10 @@ class Pace(NamedTuple):
     brief: bool
 
 
+def _restored(coder: Coder, model: Model, *rest: Any) -> "Tables":
+    return Tables(coder, model, devices.device_mesh(jax.local_devices()), *rest)
+
+
 class Tables:
     """The `Source` of a batch of tables. It keeps the user's, and codes them again when it is asked.
 
@@ -86,6 +107,9 @@ class Tables:
     ) -> None:
         self.coder, self.model, self.mesh, self.target = coder, model, mesh, devices.target_of(mesh)
         self.capacities, self.matches, self._fingerprints = capacities, matches, fingerprints
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.coder, self.model, self.capacities, self.matches, self._fingerprints)
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
