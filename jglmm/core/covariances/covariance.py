@@ -7,7 +7,9 @@ Cholesky factor in their own units.
 """
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -132,25 +134,44 @@ def turned(widths: Widths, theta: Array, unit: Array, move: Array) -> Array:
     return ((eye + turn) @ rest @ (eye + turn).T)[triangle(widths)]
 
 
+def _upper_half(symmetric: Array) -> Array:
+    """The upper triangular U with U + U' = `symmetric`."""
+    return symmetric * (np.tri(len(symmetric)).T - 0.5 * np.eye(len(symmetric)))
+
+
+@jax.custom_jvp
+def _pivoted_root(matrix: Array, floor: Array) -> tuple[Array, Array]:
+    """F = ΣW, and W, which is triangular in the order of the pivots. W'ΣW is the identity, except that both
+    have a column of zeros for a pivot below its floor."""
+
+    def column(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        pivot = jnp.argmax(jnp.diagonal(state[0]) - floor)
+        kept = (square := state[0][pivot, pivot]) > floor[pivot]
+        rows = [jnp.where(kept, part[pivot] / jnp.sqrt(jnp.where(kept, square, 1.0)), 0.0) for part in state]
+        return (state[0] - jnp.outer(rows[0], rows[0]), state[1] - jnp.outer(*rows)), (rows[0], rows[1])
+
+    root, whitener = lax.scan(column, (matrix, jnp.eye(len(matrix))), length=len(matrix))[1]
+    return root.T, whitener.T
+
+
+@_pivoted_root.defjvp
+def _pivoted_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    root, whitener = _pivoted_root(*primals)
+    turn = _upper_half(whitener.T @ (direct := tangents[0] @ whitener))
+    return (root, whitener), (direct - root @ turn, -whitener @ turn)
+
+
 def snap(widths: Widths, covariance: Array, unit: Array) -> tuple[Array, Array]:
     """A root of Σ with its negligible directions exactly zero, and whether there were any.
 
     This is a pivoted Cholesky factor, so it stays differentiable while the rank is constant.
     """
     relative = covariance / jnp.outer(unit, unit)
-    floor = _ZERO + 1e-14 * (same_term(widths) @ jnp.diagonal(relative))
-
-    def column(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        pivot = jnp.argmax(jnp.diagonal(rest) - floor)
-        kept = rest[pivot, pivot] > floor[pivot]
-        values = jnp.where(kept, rest[pivot] / jnp.sqrt(jnp.where(kept, rest[pivot, pivot], 1.0)), 0.0)
-        return rest - jnp.outer(values, values), (values, kept)
-
     if max(widths, default=1) == 1:
         kept = ~(jnp.diagonal(relative) <= _ZERO)
         return jnp.diag(kept * jnp.sqrt(jnp.where(kept, jnp.diagonal(covariance), 1.0))), ~kept.all()
-    columns, kept = lax.scan(column, relative, length=len(unit))[1]
-    return unit[:, None] * columns.T, ~kept.all()
+    root = _pivoted_root(relative, _ZERO + 1e-14 * (same_term(widths) @ jnp.diagonal(relative)))[0]
+    return unit[:, None] * root, ~root.any(0).all()
 
 
 def from_cholesky(widths: Widths, theta: Array) -> Array:
@@ -158,17 +179,37 @@ def from_cholesky(widths: Widths, theta: Array) -> Array:
     return jnp.zeros((sum(widths), sum(widths))).at[triangle(widths)].set(jnp.asarray(theta)[: count(widths)])
 
 
-def to_cholesky(widths: Widths, root: Array) -> Array:
-    """The user's θ from any root of Σ, by Gram-Schmidt; a dependent row gives a column of zeros."""
-    if not widths:
-        return jnp.zeros(0)
+@jax.custom_jvp
+def _gram_schmidt(root: Array) -> tuple[Array, Array, Array]:
+    """L = root Q; Q = root'W, whose columns are orthonormal or zero; and the upper triangular W."""
     floor = 1e-22 * (root * root).sum(1)
 
-    def column(rest: Array, row: Array) -> tuple[Array, Array]:
+    def column(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        rest, mixture = state
         square = rest[row] @ rest[row]
         kept = ~(square <= floor[row])
-        direction = kept * rest[row] / jnp.sqrt(jnp.where(kept, square, 1.0))
+        direction, own = (kept * part[row] / jnp.sqrt(jnp.where(kept, square, 1.0)) for part in state)
         values = rest @ direction
-        return rest - jnp.outer(values, direction), values
+        return (rest - jnp.outer(values, direction), mixture - jnp.outer(values, own)), (
+            values,
+            direction,
+            own,
+        )
 
-    return lax.scan(column, root, jnp.arange(len(root)))[1].T[triangle(widths)]
+    lower, basis, whitener = lax.scan(column, (root, jnp.eye(len(root))), jnp.arange(len(root)))[1]
+    return lower.T, basis.T, whitener.T
+
+
+@_gram_schmidt.defjvp
+def _gram_schmidt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (root,), (change,) = primals, tangents
+    _, basis, whitener = found = _gram_schmidt(root)
+    half = basis.T @ (direct := change.T @ whitener)
+    turn = _upper_half(half + half.T)
+    moved = direct - basis @ turn
+    return found, (change @ basis + root @ moved, moved, -whitener @ turn)
+
+
+def to_cholesky(widths: Widths, root: Array) -> Array:
+    """The user's θ from any root of Σ, by Gram-Schmidt; a dependent row gives a column of zeros."""
+    return _gram_schmidt(jnp.asarray(root))[0][triangle(widths)] if widths else jnp.zeros(0)

@@ -187,13 +187,9 @@ class Likelihood:
 
     # The derivatives of a maximum in the data, given the `extra` that was found there.
 
-    def gradient(self, units: Units, x: Array, extra: Any) -> Array:
-        """The objective's gradient, differentiable in x and in the problem's data."""
-        return jax.grad(self._objective)(x)
-
-    def tracked(self, units: Units, x: Array, extra: Any) -> tuple[Array, Any]:
-        """The log-likelihood and an `extra` for `unpack`, differentiable likewise."""
-        return -self._objective(x), extra
+    def tracked(self, units: Units, x: Array, extra: Any) -> tuple[Array, Array, Any]:
+        """The objective, its gradient and an `extra` for `unpack`, differentiable in x and in the data."""
+        return *jax.value_and_grad(self._objective)(x), extra
 
     # A profile may hold any parameter, so it needs the ML objective in all of β, θ and δ.
 

@@ -227,12 +227,9 @@ class Gaussian(Likelihood):
             result.x + result.move, found.vcov, found.effects, found.error, result.converged, result.decrement
         )
 
-    def gradient(self, units: Units, x: Array, extra: Any) -> Array:
-        return self.evaluate(units, x, extra, jnp.zeros(())).gradient
-
-    def tracked(self, units: Units, x: Array, extra: Any) -> tuple[Array, Profile]:
+    def tracked(self, units: Units, x: Array, extra: Any) -> tuple[Array, Array, Profile]:
         at = self.evaluate(units, x, extra, jnp.zeros(()))
-        return -at.value, at.extra
+        return at.value, at.gradient, at.extra
 
     def begin_joint(self) -> tuple[Units, Any]:
         return self.begin().units, ()

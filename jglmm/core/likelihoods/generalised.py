@@ -86,12 +86,11 @@ class Laplace(Likelihood):
     def by_products(self, x: Array, extra: Extra) -> tuple[Array, Array]:
         return extra.mode.effects, extra.error
 
-    def gradient(self, units: Units, x: Array, extra: Extra) -> Array:
-        problem = self.problem
-        total = self._slope(x, modes.track(problem, problem.unpack(x)[1], extra.mode), False).gradient
-        return total + laplace.correction(problem, x, extra.mode, self.nodes)[1] if self.nodes > 1 else total
-
-    def tracked(self, units: Units, x: Array, extra: Extra) -> tuple[Array, Extra]:
-        point = self.problem.unpack(x)[1]
-        mode = modes.track(self.problem, point, extra.mode)
-        return laplace.value(self.problem, point, self.nodes, mode), extra
+    def tracked(self, units: Units, x: Array, extra: Extra) -> tuple[Array, Array, Extra]:
+        problem, point = self.problem, self.problem.unpack(x)[1]
+        mode = modes.track(problem, point, extra.mode)
+        value, gradient = -laplace.value(problem, point, 1, mode), self._slope(x, mode, False).gradient
+        if self.nodes > 1:
+            added, its_gradient = laplace.correction(problem, x, extra.mode, self.nodes)
+            value, gradient = value + added, gradient + its_gradient
+        return value, gradient, extra

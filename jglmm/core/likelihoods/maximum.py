@@ -140,12 +140,21 @@ def user_triangle(problem: Problem) -> tuple[Array, Array]:
 def solution(
     likelihood: Likelihood, units: Units, x: Array, extra: Any, ended: optimiser.Result | Ending
 ) -> Solution:
-    """The parameters at x in the user's units.
+    """`in_user_units` for the parameters at x."""
+    return in_user_units(likelihood, units, x[likelihood.theta_span], *likelihood.unpack(x, extra), ended)
 
-    The likelihood is NaN, and the covariance of β, the effects and the details are empty.
-    """
-    problem, (beta, delta) = likelihood.problem, likelihood.unpack(x, extra)
-    matrix = covariance.from_theta(problem.widths, x[likelihood.theta_span])
+
+def in_user_units(
+    likelihood: Likelihood,
+    units: Units,
+    theta: Array,
+    beta: Array,
+    delta: Array,
+    ended: optimiser.Result | Ending,
+) -> Solution:
+    """The likelihood is NaN, and the covariance of β, the effects and the details are empty."""
+    problem = likelihood.problem
+    matrix = covariance.from_theta(problem.widths, theta)
     root, singular = covariance.snap(problem.widths, matrix, units.effects)
     dispersion = problem.dispersion(delta)
     if dispersion.ndim:

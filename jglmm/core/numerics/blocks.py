@@ -26,10 +26,9 @@ def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
     size = a.shape[axis]
     if not 0 < size <= UNROLL:
         return (a * b).sum(axis)
-    products = (
-        lax.index_in_dim(a, j, axis, False) * lax.index_in_dim(b, j, axis, False) for j in range(size)
-    )
-    return reduce(lax.add, products)
+    # The reverse derivative of a split is one kernel, where each slice would have its own.
+    products = map(jnp.multiply, *(lax.split(part, [1] * size, axis) for part in (a, b)))
+    return lax.squeeze(reduce(lax.add, products), [axis])
 
 
 @jax.jit
@@ -60,32 +59,54 @@ def total(a: Array) -> Array:
     return a @ jnp.ones(a.shape[-1])
 
 
+@jax.custom_jvp
+def _inverse_sqrt(x: Array) -> Array:
+    """Its derivatives divide by nothing, and so fuse with what reads them."""
+    return lax.rsqrt(x)
+
+
+@_inverse_sqrt.defjvp
+def _inverse_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _inverse_sqrt(*primals)
+    return value, tangents[0] * value * value * (-0.5 * value)
+
+
+def _eliminate_written_out(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
+    """For one row or two."""
+    if len(matrix) == 1:
+        scale = _inverse_sqrt(matrix)
+        return matrix * scale, right * scale, (matrix * scale)[0]
+    a, b, _, c = jnp.split(matrix.reshape(4, 1, *matrix.shape[2:]), 4)
+    top, bottom = jnp.split(right, 2)
+    first = _inverse_sqrt(a)
+    top, b = top * first, b * first
+    second = _inverse_sqrt(c := c - b * b)
+    a, c, solved = a * first, c * second, jnp.concatenate([top, (bottom - b * top) * second])
+    return jnp.concatenate([a, b, 0 * b, c]).reshape(matrix.shape), solved, jnp.concatenate([a, c])[:, 0]
+
+
+def _eliminate_in_a_loop(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
+    size = len(matrix)
+
+    def step(rest: Array, j: Array) -> tuple[Array, Any]:
+        pivot = jnp.sqrt(rest[j, j])
+        row = rest[j] / pivot
+        return rest - row[:size, None] * row[None], (row, pivot)
+
+    rows, pivots = lax.scan(step, jnp.concatenate([matrix, right], axis=1), jnp.arange(size))[1]
+    return rows[:, :size], rows[:, size:], pivots
+
+
 @jax.jit
 def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     """With matrix = LL', return L', L⁻¹ right and the diagonal of L.
 
     `matrix` is (k, k, ...) and `right` (k, c, ...). A matrix that is not positive definite gives NaN.
     """
-    size = matrix.shape[0]
     right = jnp.broadcast_to(right, right.shape[:2] + matrix.shape[2:])
-    rest = jnp.concatenate([matrix, right], axis=1)
-    if size == 0:
+    if not len(matrix):
         return matrix, right, jnp.ones((0, *matrix.shape[2:]))
-
-    def step(rest: Array, j: Array | int) -> tuple[Array, Any]:
-        pivot = jnp.sqrt(rest[j, j])
-        row = rest[j] / pivot
-        return rest - row[:size, None] * row[None], (row, pivot)
-
-    if size > UNROLL:
-        rows, pivots = lax.scan(step, rest, jnp.arange(size))[1]
-    else:
-        done = []
-        for j in range(size):
-            rest, pair = step(rest, j)
-            done.append(pair)
-        rows, pivots = (jnp.stack(part) for part in zip(*done, strict=True))
-    return rows[:, :size], rows[:, size:], pivots
+    return (_eliminate_written_out if len(matrix) <= 2 else _eliminate_in_a_loop)(matrix, right)
 
 
 def condition(gram: Array, covariance: Array) -> tuple[Array, Array]:

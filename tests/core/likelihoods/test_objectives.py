@@ -63,7 +63,12 @@ def generalised(design, x):
     _, units, extra = likelihood.begin()
     at = likelihood.evaluate(units, x, extra, jnp.array(1e-18))
     resumed = likelihood.resume(x, at.extra.mode.eta)
-    return at.value, at.gradient, likelihood.gradient(units, x, at.extra), likelihood.information(x, resumed)
+    return (
+        at.value,
+        at.gradient,
+        likelihood.tracked(units, x, at.extra)[1],
+        likelihood.information(x, resumed),
+    )
 
 
 @pytest.mark.parametrize("singular", [False, True])
