@@ -74,7 +74,8 @@ def to_problem(design: Design, whiten: bool = True) -> Problem:
     """The engine's view of a design. Only a search for β needs X whitened."""
     assert not design._Z, "New columns need `for_search` or `for_evaluation` first."
     structure = design._structure
-    X = structure.arrange(jnp.asarray(design.X).T[kept_columns(design)])
+    X = jnp.asarray(design.X).T
+    X = structure.arrange(X[kept_columns(design)] if any(design._aliased) else X)
     basis = whitening.fixed_basis(X, structure.real) if whiten else jnp.eye(len(X))
     y, weights, trials = design.y, design.weights, design.trials
     if design._distribution.support == "binomial" and trials is None:
@@ -118,5 +119,6 @@ def to_point(params: Params, design: Design) -> Point:
 def to_params(design: Design, beta: Array, root: Array, delta: Array) -> Params:
     """From the coefficients that are not aliased, a root of the covariance, and δ, in the user's units."""
     theta, count = covariance.to_cholesky(design._structure.user_widths, root), design._dispersions
-    beta = jnp.zeros(len(design._aliased)).at[kept_columns(design)].set(beta)
+    if any(design._aliased):
+        beta = jnp.zeros(len(design._aliased)).at[kept_columns(design)].set(beta)
     return Params(beta, jnp.concatenate([theta, delta[count:]]), delta[:count])

@@ -12,6 +12,7 @@ from jglmm.core.covariances.correlation import Correlation
 from jglmm.core.covariances.covariance import Widths
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
+from jglmm.core.numerics import blocks
 from jglmm.core.numerics.chunks import LONG, accumulate, for_cache
 from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers import Layout
@@ -140,12 +141,12 @@ class Problem:
     @property
     def log_volume(self) -> Array:
         """What whitening X adds to log|X'V⁻¹X|."""
-        return jnp.log(jnp.where(self.used, jnp.diagonal(self.x_basis) ** 2, 1.0)).sum()
+        return jnp.log(jnp.where(self.used, blocks.diagonal(self.x_basis) ** 2, 1.0)).sum()
 
     @property
     def used(self) -> Array:
         """Which columns of X are real."""
-        return jnp.diagonal(self.x_basis) != 0
+        return blocks.diagonal(self.x_basis) != 0
 
     @property
     def rows(self) -> Array:

@@ -62,7 +62,7 @@ def from_theta(widths: Widths, theta: Array, generators: Array | None = None) ->
 def to_theta(widths: Widths, covariance: Array) -> Array:
     """θ for a given Σ, by the coupled Newton-Schulz iteration; good enough for a start."""
     eye = np.eye(len(covariance))
-    size = same_term(widths) @ jnp.diagonal(covariance) + 1e-300
+    size = same_term(widths) @ blocks.diagonal(covariance) + 1e-300
 
     def step(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         update = -0.5 * pair[1] @ pair[0] + 1.5 * eye
@@ -95,14 +95,14 @@ def pull_back(
 
 def scales(widths: Widths, covariance: Array, unit: Array) -> Array:
     """How far each parameter may sensibly move, given each effect's smallest meaningful SD."""
-    spread = jnp.maximum(jnp.diagonal(covariance), unit**2) ** 0.25
+    spread = jnp.maximum(blocks.diagonal(covariance), unit**2) ** 0.25
     rows, columns = triangle(widths)
     return spread[rows] * spread[columns]
 
 
 def _floor(matrix: Array, unit: Array) -> Array:
     """The variances below which a direction of Σ counts as small."""
-    return jnp.diag(unit**2 + 1e-12 * jnp.diagonal(matrix))
+    return jnp.diag(unit**2 + 1e-12 * blocks.diagonal(matrix))
 
 
 def frame(widths: Widths, theta: Array, unit: Array) -> Array:
@@ -145,7 +145,7 @@ def _pivoted_root(matrix: Array, floor: Array) -> tuple[Array, Array]:
     have a column of zeros for a pivot below its floor."""
 
     def column(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        pivot = jnp.argmax(jnp.diagonal(state[0]) - floor)
+        pivot = jnp.argmax(blocks.diagonal(state[0]) - floor)
         kept = (square := state[0][pivot, pivot]) > floor[pivot]
         rows = [jnp.where(kept, part[pivot] / jnp.sqrt(jnp.where(kept, square, 1.0)), 0.0) for part in state]
         return (state[0] - jnp.outer(rows[0], rows[0]), state[1] - jnp.outer(*rows)), (rows[0], rows[1])
@@ -168,9 +168,9 @@ def snap(widths: Widths, covariance: Array, unit: Array) -> tuple[Array, Array]:
     """
     relative = covariance / jnp.outer(unit, unit)
     if max(widths, default=1) == 1:
-        kept = ~(jnp.diagonal(relative) <= _ZERO)
-        return jnp.diag(kept * jnp.sqrt(jnp.where(kept, jnp.diagonal(covariance), 1.0))), ~kept.all()
-    root = _pivoted_root(relative, _ZERO + 1e-14 * (same_term(widths) @ jnp.diagonal(relative)))[0]
+        kept = ~(blocks.diagonal(relative) <= _ZERO)
+        return jnp.diag(kept * jnp.sqrt(jnp.where(kept, blocks.diagonal(covariance), 1.0))), ~kept.all()
+    root = _pivoted_root(relative, _ZERO + 1e-14 * (same_term(widths) @ blocks.diagonal(relative)))[0]
     return unit[:, None] * root, ~root.any(0).all()
 
 
@@ -196,7 +196,7 @@ def _gram_schmidt(root: Array) -> tuple[Array, Array, Array]:
             own,
         )
 
-    lower, basis, whitener = lax.scan(column, (root, jnp.eye(len(root))), jnp.arange(len(root)))[1]
+    lower, basis, whitener = lax.scan(column, (root, jnp.eye(len(root))), np.arange(len(root)))[1]
     return lower.T, basis.T, whitener.T
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods import modes
 from jglmm.core.likelihoods.first_guess import Units, first_vector
-from jglmm.core.numerics import cholesky
+from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.optimise import optimiser
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
@@ -153,7 +153,7 @@ class Likelihood:
         units = jnp.outer(scale * free, scale * free)
         scaled = units * hessian + jnp.diag(~free)
         variance = jnp.arange(len(x)) >= self.theta_span.start
-        ridge = jnp.diag(variance * (1 + 1e-3 * jnp.abs(jnp.diagonal(lax.stop_gradient(scaled)))))
+        ridge = jnp.diag(variance * (1 + 1e-3 * jnp.abs(blocks.diagonal(lax.stop_gradient(scaled)))))
 
         def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
             return 100 * state[0], cholesky.factor(lax.stop_gradient(scaled) + 100 * state[0] * ridge).root

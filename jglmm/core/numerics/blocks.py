@@ -54,6 +54,11 @@ def identity(size: int) -> Array:
     return jnp.eye(size)[:, :, None]
 
 
+def diagonal(matrix: Array) -> Array:
+    """Of one small matrix, no taller than wide. As a slice it fuses with what reads it, unlike a gather."""
+    return lax.slice(jnp.ravel(matrix), [0], [matrix.size], [matrix.shape[1] + 1])
+
+
 def total(a: Array) -> Array:
     """The sum over the last axis, as a product: XLA's CPU reductions of a long axis are slower."""
     return a @ jnp.ones(a.shape[-1])
@@ -85,6 +90,7 @@ def _eliminate_written_out(matrix: Array, right: Array) -> tuple[Array, Array, A
     return jnp.concatenate([a, b, 0 * b, c]).reshape(matrix.shape), solved, jnp.concatenate([a, c])[:, 0]
 
 
+@jax.custom_jvp
 def _eliminate_in_a_loop(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     size = len(matrix)
 
@@ -93,8 +99,23 @@ def _eliminate_in_a_loop(matrix: Array, right: Array) -> tuple[Array, Array, Arr
         row = rest[j] / pivot
         return rest - row[:size, None] * row[None], (row, pivot)
 
-    rows, pivots = lax.scan(step, jnp.concatenate([matrix, right], axis=1), jnp.arange(size))[1]
+    rows, pivots = lax.scan(step, jnp.concatenate([matrix, right], axis=1), np.arange(size))[1]
     return rows[:, :size], rows[:, size:], pivots
+
+
+@_eliminate_in_a_loop.defjvp
+def _eliminate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    """dL = LM, for the lower triangular M with M + M' = L⁻¹ d(matrix) L⁻ᵀ. No loop is differentiated."""
+    matrix, right = primals
+    size, stack = len(matrix), tuple(range(2, matrix.ndim))
+    eye, below = (np.expand_dims(pattern(size), stack) for pattern in (np.eye, np.tri))
+    upper, both, pivots = _eliminate_in_a_loop(
+        matrix, jnp.hstack([jnp.broadcast_to(eye, matrix.shape), right])
+    )
+    inverse, solved = jnp.split(both, [size], axis=1)
+    turn = (below - 0.5 * eye) * matmul(matmul(inverse, tangents[0]), transposed(inverse))
+    moved = matmul(inverse, tangents[1]) - matmul(turn, solved)
+    return (upper, solved, pivots), (matmul(transposed(turn), upper), moved, pivots * (eye * turn).sum(0))
 
 
 @jax.jit

@@ -3,7 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jglmm.core.numerics import blocks
 
 
 class Step(NamedTuple):
@@ -23,13 +26,13 @@ def newton_step(gradient: Array, curvature: Array, radius: Array) -> Step:
     saddle is left although its gradient is zero.
     """
     size = len(gradient)
-    largest = jnp.abs(jnp.diagonal(curvature)).max()
+    largest = jnp.abs(blocks.diagonal(curvature)).max()
     flat = 1e-14 * largest + 1e-14
-    places = jnp.arange(size)
+    places = np.arange(size)
 
     def eliminate(_: int, state: tuple[Array, Array, Step]) -> tuple[Array, Array, Step]:
         table, left, step = state
-        index = jnp.argmax(jnp.where(left, jnp.diagonal(table), -jnp.inf))
+        index = jnp.argmax(jnp.where(left, blocks.diagonal(table), -jnp.inf))
         left &= places != index
         row = table[index]
         coupling, pivot, slope = left * row[:size], row[index], row[-1]
@@ -40,12 +43,12 @@ def newton_step(gradient: Array, curvature: Array, radius: Array) -> Step:
         leave = negative & (pivot**2 > 10 * largest * step.decrement + 1e-14)
         length = jnp.where(leave, jnp.where(slope > 0, -radius, radius), length)
         gain = jnp.minimum(slope**2 / height, 2 * jnp.abs(slope)) + negative * jnp.minimum(pivot**2, -pivot)
-        change = jnp.where(negative, -length * (jnp.arange(2 * size + 1) == 2 * size), row / height)
+        change = jnp.where(negative, -length * (np.arange(2 * size + 1) == 2 * size), row / height)
         step = Step(
             step.move + length * row[size:-1], jnp.maximum(step.size, jnp.abs(length)), step.decrement + gain
         )
         return table - jnp.outer(coupling, change), left, step
 
-    table = jnp.concatenate([curvature, jnp.eye(size), gradient[:, None]], axis=1)
+    table = jnp.concatenate([curvature, np.eye(size), gradient[:, None]], axis=1)
     nothing = Step(jnp.zeros(size), jnp.zeros(()), jnp.zeros(()))
     return lax.fori_loop(0, size, eliminate, (table, jnp.ones(size, bool), nothing))[2]

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jglmm.core.numerics import blocks
 from jglmm.core.numerics.pytree import select, zeros_like
 from jglmm.core.optimise import secants
 from jglmm.core.optimise.newton_step import Step, newton_step
@@ -99,7 +100,7 @@ def _model(x: Array, at: Evaluation, lower: Array, frame: Frame | None) -> Quadr
 
 
 def _next_step(state: _State, reach: Array | float = 1.0) -> Step:
-    model, free = state.model, jnp.diagonal(state.model.frame) != 0
+    model, free = state.model, blocks.diagonal(state.model.frame) != 0
     curvature = model.curvature + jnp.outer(free, free) * state.correction
     return newton_step(model.gradient, curvature, reach * state.radius)
 
@@ -113,7 +114,7 @@ def _with_detour(before: _State, after: _State, gradient: Array, accept: Array, 
     staying, patience = was_on & ~ending, jnp.where(ending, _PATIENCE, patience - 1)
     on = patience < 0
 
-    first = jnp.diag(jnp.abs(jnp.diagonal(after.model.curvature)) + 1)
+    first = jnp.diag(jnp.abs(blocks.diagonal(after.model.curvature)) + 1)
     learnt = secants.bfgs(before.correction, before.step.move, gradient - before.model.gradient, accept)
     kept = before.model._replace(gradient=jnp.where(accept, gradient, before.model.gradient))
     model = select(staying, kept, after.model)
@@ -168,7 +169,7 @@ def minimise(
             )
             x = jnp.where(on_detour, curved, x)
         trial = objective(x, current.extra, jnp.clip(1e-4 * state.step.decrement, goal, 1e-2))
-        valid = jnp.isfinite(trial.value + trial.gradient.sum() + trial.curvature.sum())
+        valid = jnp.isfinite(trial.value + (trial.gradient + trial.curvature).sum())
         there = _in_frame(model.frame, trial)
         if curve is not None:
             there = there._replace(
@@ -179,8 +180,11 @@ def minimise(
         fall, by_slopes = current.value - trial.value, -0.5 * (model.gradient + there.gradient) @ move
         fall = jnp.where(jnp.abs(fall - by_slopes) < current.noise + trial.noise, by_slopes, fall)
         promised = -move @ (model.gradient + 0.5 * (model.curvature + state.correction) @ move)
-        accept = first | (valid & (fall > 0))
-        good, poor = accept & (fall > 0.7 * promised), fall < 0.2 * promised
+        # XLA would repeat all of the above in each kernel that reads a verdict, but it repeats no reduction.
+        tests = [[fall > 0, fall > 0.7 * promised, fall < 0.2 * promised], [valid, True, True]]
+        fell, good, poor = jnp.array(tests).all(0)
+        accept = first | fell
+        good &= accept
         most = jnp.where(on_detour, jnp.inf, _MOST_RADIUS)
         radius = jnp.where(good, jnp.clip(2 * state.step.size, state.radius, most), state.radius)
         radius = jnp.where(accept, jnp.where(poor, 0.5 * state.step.size, radius), 0.25 * state.step.size)

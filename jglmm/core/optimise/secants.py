@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jglmm.core.numerics import blocks
+
 
 class Quadratic(NamedTuple):
     """A gradient and a curvature in the coordinates of `frame`, where a length of one is a large move."""
@@ -18,22 +20,25 @@ def correct(correction: Array, before: Quadratic, after: Quadratic, move: Array)
     """Make curvature + correction fit the change of the gradient, by a symmetric rank-one update, or
     by Powell's where that one would be large."""
     middle = 0.5 * (before.curvature + after.curvature)
-    metric = jnp.abs(jnp.diagonal(middle)) + 1e-3
+    metric = jnp.abs(blocks.diagonal(middle)) + 1e-3
 
-    def square(gradient: Array) -> Array:
-        return gradient**2 @ (1 / metric)
-
-    plain = after.gradient - before.gradient - middle @ move
+    expected = middle @ move
+    plain = after.gradient - before.gradient - expected
+    left, drift = plain - correction @ move, (after.curvature - before.curvature) @ move
+    # Summed together, these are compiled as one kernel.
+    squares = (jnp.stack([plain, left, drift, expected, before.gradient, metric * move]) ** 2 / metric).sum(1)
+    of_plain, of_left, of_drift, of_expected, of_gradient, length = squares
     # What was learnt elsewhere is dropped once it predicts worse than nothing.
-    correction *= square(plain - correction @ move) < 2 * square(plain)
-    miss, length = plain - correction @ move, move**2 @ metric
-    along = jnp.where((miss @ move) ** 2 > 0.01 * square(miss) * length, miss, metric * move)
-    along /= along @ move
-    half = jnp.outer(miss - 0.5 * (miss @ move) * along, along)
+    kept = of_left < 2 * of_plain
+    miss, of_miss = jnp.where(kept, left, plain), jnp.where(kept, of_left, of_plain)
+    seen = miss @ move
+    rank_one = seen**2 > 0.01 * of_miss * length
+    along = jnp.where(rank_one, miss, metric * move) / jnp.where(rank_one, seen, length)
+    half = jnp.outer(miss - 0.5 * seen * along, along)
     # A step teaches nothing if the curvature changed much along it, or the gradient beyond all reason.
-    steady = square((after.curvature - before.curvature) @ move) < 0.1 * square(middle @ move) + square(miss)
-    sane = (square(miss) < 100 * (length + square(before.gradient))) & jnp.isfinite(half.sum())
-    return correction + jnp.where(steady & sane, half + half.T, 0.0)
+    steady = of_drift < 0.1 * of_expected + of_miss
+    sane = (of_miss < 100 * (length + of_gradient)) & jnp.isfinite(half.sum())
+    return kept * correction + jnp.where(steady & sane, half + half.T, 0.0)
 
 
 def bfgs(matrix: Array, move: Array, change: Array, accepted: Array) -> Array:
