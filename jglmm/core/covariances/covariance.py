@@ -147,8 +147,9 @@ def _pivoted_root(matrix: Array, floor: Array) -> tuple[Array, Array]:
     def column(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         pivot = jnp.argmax(blocks.diagonal(state[0]) - floor)
         kept = (square := state[0][pivot, pivot]) > floor[pivot]
-        rows = [jnp.where(kept, part[pivot] / jnp.sqrt(jnp.where(kept, square, 1.0)), 0.0) for part in state]
-        return (state[0] - jnp.outer(rows[0], rows[0]), state[1] - jnp.outer(*rows)), (rows[0], rows[1])
+        scale = jnp.sqrt(jnp.where(kept, square, 1.0))
+        values, own = (jnp.where(kept, part[pivot] / scale, 0.0) for part in state)
+        return (state[0] - jnp.outer(values, values), state[1] - jnp.outer(values, own)), (values, own)
 
     root, whitener = lax.scan(column, (matrix, jnp.eye(len(matrix))), length=len(matrix))[1]
     return root.T, whitener.T
@@ -184,7 +185,7 @@ def _gram_schmidt(root: Array) -> tuple[Array, Array, Array]:
     """L = root Q; Q = root'W, whose columns are orthonormal or zero; and the upper triangular W."""
     floor = 1e-22 * (root * root).sum(1)
 
-    def column(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def column(state: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         rest, mixture = state
         square = rest[row] @ rest[row]
         kept = ~(square <= floor[row])

@@ -94,7 +94,7 @@ def _eliminate_written_out(matrix: Array, right: Array) -> tuple[Array, Array, A
 def _eliminate_in_a_loop(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     size = len(matrix)
 
-    def step(rest: Array, j: Array) -> tuple[Array, Any]:
+    def step(rest: Array, j: Any) -> tuple[Array, Any]:
         pivot = jnp.sqrt(rest[j, j])
         row = rest[j] / pivot
         return rest - row[:size, None] * row[None], (row, pivot)
