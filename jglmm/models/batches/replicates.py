@@ -24,7 +24,7 @@ from jglmm.inference.estimates import over_all_columns, solver_name
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Source, Status
 from jglmm.models.batches.many_responses import Responses
-from jglmm.models.batches.restarts import Restarts
+from jglmm.models.batches.restarts import Restarts, are_likely
 from jglmm.models.batches.rotated import RotatedDesign, can_rotate
 from jglmm.models.batches.shared import Chunk, SharedDesign
 from jglmm.models.batches.varying.fields import own_start
@@ -125,7 +125,9 @@ class _Batch:
         suited = solver_name(source.structure) != "iterative" and not scanned
         settings = settings.for_one_fit(source.problem, point)
         self.may_restart = unstarted and suited and settings.restart is not None
-        self.settings = settings if self.may_restart else dataclasses.replace(settings, restart=None)
+        # Where further searches are to be expected, the first one's program serves them too.
+        shared = self.may_restart and are_likely(source.model)
+        self.settings = settings if shared else dataclasses.replace(settings, restart=None)
         devices.check_agreement(source.mesh, count)
         self.placed = devices.place(source.mesh, self.settings)
         self.chunks = source.chunks(count, lambda problem: batching.fit_bytes(problem, settings))

@@ -16,6 +16,15 @@ from jglmm.models import restarts
 from jglmm.specification.model import Model
 
 
+def _is_scarce(model: Model) -> bool:
+    return restarts.has_few_levels(model) or restarts.has_few_rows(model)
+
+
+def are_likely(model: Model) -> bool:
+    """Whether replicates that converge may still be searched again."""
+    return restarts.overlap(model) > restarts.OVERLAP or (restarts.is_cheap(model) and _is_scarce(model))
+
+
 class Restarts:
     """Keeps how high each replicate has got, and chooses among its searches.
 
@@ -57,8 +66,7 @@ class Restarts:
             return
         # Unlike a single fit, a batch trusts a singular end where data are plentiful: there it is common, and
         # hardly ever a lesser maximum.
-        scarce = restarts.has_few_levels(model) or restarts.has_few_rows(model)
-        doubtful = self.eligible & (stalled | (singular & scarce))
+        doubtful = self.eligible & (stalled | (singular & _is_scarce(model)))
         yield restarts.LARGE * eye, doubtful
         yield restarts.SMALL * eye, doubtful & nonzero
         doubtful = doubtful & (self._disagree | (singular & restarts.has_few_rows(model)))

@@ -76,7 +76,10 @@ def _multipliers(count: int) -> np.ndarray:
 
 def _checksums(values: np.ndarray) -> np.ndarray:
     bits = values.view(np.uint64)
-    return (bits ^ (bits >> np.uint64(32))) @ _multipliers(values.shape[1]) | np.uint64(1)
+    # A product moves bits upward only, so the signs and exponents are folded down first.
+    folded = bits >> np.uint64(32)
+    folded ^= bits
+    return np.einsum("rn,n->r", folded, _multipliers(values.shape[1])) | np.uint64(1)
 
 
 class ByReplicate:
