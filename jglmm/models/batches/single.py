@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jglmm.alignment import is_numbered
-from jglmm.errors import InputError
+from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.tables.table import listing, suggestion
 from jglmm.inference.estimates import Estimates
 from jglmm.inference.fitted import Fitted
@@ -66,6 +66,21 @@ def _as_found(fits: Replicates, position: int, model: Model) -> dict[str, Any] |
     return arrays | {name: getattr(outcome, name)[position].item() for name in scalars}
 
 
+def _warn_of_other_meanings(fits: Replicates, position: int, model: Model) -> None:
+    """A fit has coefficients that the batch withholds, if they take in those of columns that it has lost."""
+    frame = model.frame
+    if frame.columns != fits.model.frame.columns:
+        return
+    if (changed := np.isnan(fits.outcome.beta[position]) & ~frame.aliased).any():
+        names = np.array(frame.columns)
+        warn(
+            f"The rows of this replicate alias {listing(names[frame.aliased].tolist())}, so "
+            f"{listing(names[changed].tolist())} do not mean what they do in the others, as when a reference "
+            "level is absent. Use test() for the contrasts that you want.",
+            DataWarning,
+        )
+
+
 def single_fit(fits: Replicates, position: int) -> Fitted:
     """The batch's estimates, with what a batch does not keep, such as the modes, from a fit started there."""
     if (status := Status(fits.status[position])) not in (Status.CONVERGED, Status.SEPARATED):
@@ -74,6 +89,7 @@ def single_fit(fits: Replicates, position: int) -> Fitted:
             f"{status.name.lower().replace('_', ' ')!r}. Choose among those that are `converged`."
         )
     model = fits.source.model_of(position)
+    _warn_of_other_meanings(fits, position, model)
     if model.series is not None and fits.model.series is not None:
         model = dataclasses.replace(
             model, series=dataclasses.replace(model.series, lag=fits.model.series.lag)

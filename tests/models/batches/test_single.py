@@ -107,3 +107,13 @@ def test_replicates_reach_the_maximum_that_one_search_misses():
     assert (fits.loglik - once.loglik).max() > 10
     singles = [jglmm.fit(formula, data.assign(Reaction=y)).loglik for y in responses]
     np.testing.assert_allclose(fits.loglik, singles, atol=1e-3)
+
+
+def test_a_replicate_without_the_reference_level_says_that_its_coefficients_differ():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": np.repeat(range(12), 4), "x": rng.normal(size=48), "f": [*"abc"] * 16})
+    responses = rng.normal(size=(4, 12))[:, table["g"]] + rng.normal(size=(4, 48))
+    responses[3, table["f"] == "a"] = np.nan
+    fits = jglmm.fit_many("y ~ f + x + (1 | g)", table, responses)
+    with pytest.warns(jglmm.DataWarning, match=r"f\[T.b\]'? do not mean"):
+        assert fits[3].coef["x"] == pytest.approx(fits.coef.loc[3, "x"])
