@@ -27,6 +27,7 @@ MODELS: dict[str, tuple[str, str, dict[str, Any], dict[str, Any]]] = {
 }
 PROGRAMS = ("vmap-grad", "hessian", "vmap", "grad-loglik")
 BATCH = 8
+TUNED = "this, with core.compiler_options()"
 
 
 def program(model: str, kind: str) -> tuple[Callable[[Any], Any], Any]:
@@ -61,13 +62,16 @@ def program(model: str, kind: str) -> tuple[Callable[[Any], Any], Any]:
     return jax.vmap(jax.grad(loss) if kind == "vmap-grad" else loss), batch
 
 
-def measure(model: str, kind: str) -> dict[str, float]:
+def measure(model: str, kind: str, version: str) -> dict[str, float]:
     import jax
+
+    from jglmm import core
 
     jax.config.update("jax_enable_x64", True)
     function, argument = program(model, kind)
     start = time.process_time()
-    lowered = jax.jit(function).lower(argument)
+    options = core.compiler_options() if version == TUNED else None
+    lowered = jax.jit(function, compiler_options=options).lower(argument)
     traced = time.process_time()
     compiled = lowered.compile()
     ready, calls = time.process_time(), []
@@ -84,8 +88,8 @@ def measure(model: str, kind: str) -> dict[str, float]:
     }
 
 
-def in_new_process(checkout: Path, model: str, kind: str, environment: dict[str, str]) -> dict[str, float]:
-    command = [sys.executable, "-P", __file__, "--worker", model, kind]
+def in_new_process(checkout: Path, case: list[str], environment: dict[str, str]) -> dict[str, float]:
+    command = [sys.executable, "-P", __file__, "--worker", *case]
     environment = environment | {"PYTHONPATH": str(checkout.resolve())}
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
@@ -95,7 +99,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=["slopes", "binomial"])
     parser.add_argument("--programs", nargs="+", choices=PROGRAMS, default=PROGRAMS[:2])
     parser.add_argument("--against", type=Path, metavar="FOLDER", help="a checkout to compare with")
-    parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.worker:
         print(json.dumps(measure(*args.worker)))
@@ -105,11 +109,12 @@ def main() -> None:
 
     from benchmarks import machine, output
 
-    checkouts, rows = {"this": machine.ROOT} | ({"other": args.against} if args.against else {}), []
+    checkouts, rows = {"this": machine.ROOT, TUNED: machine.ROOT}, []
+    checkouts |= {"other": args.against} if args.against else {}
     for model in args.models:
         for kind in args.programs:
             for version, checkout in checkouts.items():
-                own = in_new_process(checkout, model, kind, machine.environment("cpu"))
+                own = in_new_process(checkout, [model, kind, version], machine.environment("cpu"))
                 times = (own["trace"], own["compile"], own["trace"] + own["compile"], 1e3 * own["warm"])
                 figures = [*map(output.figure, times), str(own["kernels"]), f"{own['size']:.9g}"]
                 rows.append([f"{model}, {kind}", version, *figures])

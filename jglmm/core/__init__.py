@@ -16,6 +16,7 @@ from jglmm.core.functions import (
     varcorr,
 )
 from jglmm.core.mixtures.estimation import MixtureEstimate, estimate_mixture
+from jglmm.core.runtime.compilation import compiler_options
 
 __all__ = [
     "Design",
@@ -23,6 +24,7 @@ __all__ = [
     "HendersonSolution",
     "MixtureEstimate",
     "Params",
+    "compiler_options",
     "conditional_modes",
     "estimate",
     "estimate_mixture",

@@ -65,3 +65,14 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         return self._attempt(lambda jitted: jitted(*arguments))
+
+
+def compiler_options() -> dict[str, Any]:
+    """For `jax.jit(function, compiler_options=...)` around these functions: what `jglmm.fit` gives XLA.
+
+    On a CPU they about halve the time to compile. They suit arrays of up to a few million entries, and may
+    slow the rest of a large program. Options that the installed JAX lacks are left out.
+    """
+    probe = Compiled(lambda: 0, jax.default_backend() == "cpu")
+    probe.executable()
+    return probe._current[0]

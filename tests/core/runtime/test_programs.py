@@ -8,6 +8,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +58,16 @@ def test_an_unknown_compiler_option_is_dropped(monkeypatch):
     monkeypatch.setitem(compilation._OPTIONS, "xla_no_such_option", True)
     monkeypatch.setattr(compilation, "_unknown_options", set())
     assert programs.run(double, np.ones((3, 1, 2))).sum() == 12
+
+
+def test_the_options_for_a_users_jit_are_those_that_xla_knows(monkeypatch):
+    monkeypatch.setitem(compilation._OPTIONS, "xla_no_such_option", True)
+    monkeypatch.setattr(compilation, "_unknown_options", set())
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    options = compilation.compiler_options()
+    assert "xla_no_such_option" not in options
+    assert options["xla_backend_optimization_level"] == 1
+    assert jax.jit(double, compiler_options=options)(np.ones(3)).sum() == 6
 
 
 def test_threads_drop_an_unknown_option_together(monkeypatch):
