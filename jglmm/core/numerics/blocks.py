@@ -90,8 +90,7 @@ def _eliminate_written_out(matrix: Array, right: Array) -> tuple[Array, Array, A
     return jnp.concatenate([a, b, 0 * b, c]).reshape(matrix.shape), solved, jnp.concatenate([a, c])[:, 0]
 
 
-@jax.custom_jvp
-def _eliminate_in_a_loop(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
+def _loop(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     size = len(matrix)
 
     def step(rest: Array, j: Any) -> tuple[Array, Any]:
@@ -101,6 +100,9 @@ def _eliminate_in_a_loop(matrix: Array, right: Array) -> tuple[Array, Array, Arr
 
     rows, pivots = lax.scan(step, jnp.concatenate([matrix, right], axis=1), np.arange(size))[1]
     return rows[:, :size], rows[:, size:], pivots
+
+
+_eliminate_in_a_loop = jax.custom_jvp(_loop)
 
 
 @_eliminate_in_a_loop.defjvp
@@ -168,7 +170,9 @@ def semidefinite_root(covariance: Array) -> Array:
     size = len(covariance)
     if size == 1:
         return jnp.sqrt(covariance + 1e-50)
-    return (eliminate(_off_boundary(covariance), np.zeros((size, 0)))[0] * np.tri(size).T).T
+    # The closed form of the derivative inverts the factor, which loses its digits where Σ is singular.
+    factorise = _loop if size > 2 else eliminate
+    return (factorise(_off_boundary(covariance), jnp.zeros((size, 0)))[0] * np.tri(size).T).T
 
 
 def graded_root(covariance: Array) -> tuple[Array, Array]:
