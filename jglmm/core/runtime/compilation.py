@@ -70,7 +70,7 @@ class Compiled:
 def compiler_options() -> dict[str, Any]:
     """For `jax.jit(function, compiler_options=...)` around these functions: what `jglmm.fit` gives XLA.
 
-    On a CPU they about halve the time to compile. They suit arrays of up to a few million entries, and may
+    On a CPU they shorten the time to compile. They suit arrays of up to a few million entries, and may
     slow the rest of a large program. Options that the installed JAX lacks are left out.
     """
     probe = Compiled(lambda: 0, jax.default_backend() == "cpu")
