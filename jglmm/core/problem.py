@@ -1,12 +1,13 @@
 """A design as the engine sees it: columns whitened, rows in working order."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jglmm.core import solvers
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.correlation import Correlation
 from jglmm.core.covariances.covariance import Widths
@@ -24,7 +25,8 @@ _NARROW = 8
 class Point(NamedTuple):
     """The parameters in the problem's units.
 
-    log_dispersion: δ: the coefficients γ of the log dispersion, and then the correlation's κ if there is one.
+    log_dispersion: δ: the coefficients γ of the log dispersion, the family's shapes, unconstrained, and then
+        the correlation's κ if there is one.
     """
 
     beta: Array
@@ -35,6 +37,14 @@ class Point(NamedTuple):
     def dispersion(self) -> Array:
         """Where the family has its own single one, and the rows are independent."""
         return jnp.exp(self.log_dispersion.sum())
+
+
+class Owners(NamedTuple):
+    """The predictor that each row of X and of Z belongs to, as an index of the family's `predictors`. Those
+    of Z are in working order, and those of X may leave out its padding."""
+
+    X: tuple[int, ...]
+    Z: tuple[int, ...]
 
 
 @pytree
@@ -76,6 +86,9 @@ class Problem:
         is zero in both. The search for a linear model's maximum needs only well-conditioned columns.
     Z: (K, rows), orthogonal within each term; the user's effects are `z_basis @ b`.
     generators: what θ means to `unpack`, if not the symmetric root; see `covariance.from_theta`.
+    owners: None if all columns are the first predictor's. Whitening never mixes the columns of two.
+    offsets: (rows,) by name, for predictors after the first, whose own is `offset`.
+    covariates: (rows,) by name, which the family reads itself.
     """
 
     y: Leaf
@@ -91,13 +104,63 @@ class Problem:
     trials: Leaf | None = None
     generators: Array | None = None
     residuals: Residuals = dataclasses.field(default_factory=Residuals)
+    owners: Owners | None = static(default=None)
+    offsets: dict[str, Leaf] | None = None
+    covariates: dict[str, Leaf] | None = None
 
     @property
     def family(self) -> Distribution:
-        """The distribution, ready to be evaluated on all rows."""
+        """The distribution, ready to be evaluated on all rows if it is `plain`."""
         if isinstance(self.distribution, Stack):
             return self.distribution.on_rows(self.residuals.member)
         return self.distribution
+
+    @property
+    def plain(self) -> bool:
+        """Whether a row's density depends on one predictor and the dispersion alone."""
+        return len(self.distribution.predictors) == 1 and not self.shapes and not self.covariates
+
+    @property
+    def shapes(self) -> int:
+        """The number of the family's shapes."""
+        return len(getattr(self.distribution, "shapes", ()))
+
+    def bound(self, eta: Array, delta: Array) -> Distribution:
+        """The family given all but the first of the (predictors, rows) η, δ's shapes and the covariates."""
+        if self.plain:
+            return self.family
+        family: Any = self.distribution
+        values = dict(zip(list(family.predictors)[1:], eta[1:], strict=True))
+        values |= {shape.name: delta[self.dispersions + i] for i, shape in enumerate(family.shapes)}
+        return family.given(**values, **(self.covariates or {}))
+
+    @property
+    def x_owners(self) -> np.ndarray:
+        """(predictors, columns): whether each column of X is each predictor's."""
+        return self._owned(self.owners.X if self.owners else (), len(self.X))
+
+    @property
+    def z_owners(self) -> np.ndarray:
+        """The same for Z."""
+        return self._owned(self.owners.Z if self.owners else (), len(self.Z))
+
+    def _owned(self, owners: tuple[int, ...], count: int) -> np.ndarray:
+        padded = np.array([*owners, *[0] * (count - len(owners))], int)
+        return padded == np.arange(len(self.distribution.predictors))[:, None]
+
+    def fixed_predictors(self, beta: Array) -> Array:
+        """(predictors, rows): Xβ and the offsets."""
+        first, *further = (self.x_owners * beta) @ self.X
+        names, offsets = list(self.distribution.predictors)[1:], self.offsets or {}
+        shifted = (eta + offsets[n] if n in offsets else eta for n, eta in zip(names, further, strict=True))
+        return jnp.stack([self.with_offset(first), *shifted])
+
+    def predictors(self, beta: Array, effects: Array) -> Array:
+        """(predictors, rows): `fixed_predictors` and Zb, for a vector of working effects."""
+        own = [
+            solvers.expand(self.layout, self.Z * mask[:, None], effects[None])[0] for mask in self.z_owners
+        ]
+        return self.fixed_predictors(beta) + jnp.stack(own)
 
     @property
     def correlation(self) -> Correlation | None:
