@@ -1,20 +1,24 @@
 """What the engine asks of a response distribution, and the family that a user writes."""
 
+import copy
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jglmm.core.families.links import LINKS, Link, check_link
+from jglmm.core.families.shapes import Shape
 from jglmm.errors import InputError
 
 Support = Literal["real", "positive", "count", "binomial", "unit"]
 _MEANS = {"real": "real", "positive": "positive", "count": "positive", "binomial": "unit", "unit": "unit"}
+# A response that every family of each support admits, for rows whose own is not the family's business.
+HARMLESS = {"real": 0.5, "positive": 0.5, "count": 1.0, "binomial": 0.0, "unit": 0.5}
 _NARROWNESS = ("real", "positive", "unit")
 
 
@@ -35,10 +39,16 @@ class Distribution:
     predictor η, so only it is evaluated while the modes are sought. Scores and curvatures come from
     differentiating it. `trials` is None unless the family is binomial with more than one trial a row.
     The name is only for people to read: all behaviour comes from the class.
+
+    A family may have further `predictors` and `shapes`. `given` binds their values, and what it returns is
+    used like a family that has neither. `mean` is always the inverse link of the first predictor, which
+    need not be the `expectation`.
     """
 
     name: str
     link: str = ""
+    # Hashing these fails, so that a bound family cannot be a program's constant and leave stale values in it.
+    values: Mapping[str, Any] | None = field(default=None, init=False, compare=False, hash=True, repr=False)
 
     default_link = "identity"
     support: Support = field(default="real", init=False, repr=False, compare=False)
@@ -58,6 +68,54 @@ class Distribution:
     def predictors(self) -> dict[str, Link]:
         """What each linear predictor sets, with its link."""
         return {"mean": LINKS[self.link]}
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        """The scalars that are estimated besides the dispersion."""
+        return ()
+
+    @property
+    def normalised_by(self) -> tuple[str, ...]:
+        """The further predictors on which the normaliser depends."""
+        return ()
+
+    def given(self, **values: Any) -> Self:
+        """A copy that also has these values: predictors on their link scales, and shapes without bounds."""
+        return self._holding({**(self.values or {}), **values}) if values else self
+
+    @property
+    def unbound(self) -> Self:
+        return self._holding(None) if self.values else self
+
+    def _holding(self, values: Mapping[str, Any] | None) -> Self:
+        bound = copy.copy(self)
+        object.__setattr__(bound, "values", values)
+        return bound
+
+    def bound(self, name: str) -> Any:
+        """What `given` was told."""
+        if name not in (self.values or {}):
+            raise LookupError(f"The {self.name} family was not given its {name!r}.")
+        return (self.values or {})[name]
+
+    def shape_values(self) -> dict[str, Any]:
+        """The bound shapes, on the user's scale."""
+        return {shape.name: shape.value(self.bound(shape.name)) for shape in self.shapes}
+
+    @property
+    def conditional(self) -> "Distribution":
+        """The family without its structural zeros."""
+        return self
+
+    @property
+    def innermost(self) -> "Distribution":
+        """The family that the user named, without what further formulas wrap around it."""
+        return self
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether a response of zero has a positive probability."""
+        return self.discrete
 
     @property
     def transform(self) -> Link:
@@ -112,9 +170,31 @@ class Distribution:
         """The rest of the log-density, with the weights applied."""
         return jnp.zeros_like(y)
 
+    def log_zero(self, eta: Array, dispersion: Array, trials: Array | None) -> Array:
+        """log P(Y = 0), if the family `has_zeros`."""
+        y = jnp.zeros_like(eta)
+        return self.kernel(y, eta, dispersion, trials) + self.normaliser(y, dispersion, trials, y + 1)
+
+    def expectation(self, mean: Any, dispersion: Any) -> Any:
+        """The expected response (of one trial), in NumPy or JAX as the arguments are."""
+        return mean
+
     def variance(self, mean: Array, dispersion: Array) -> Array | None:
         """The variance of one observation (one trial) with that mean; None if unknown."""
         return None
+
+    def row_variance(self, mean: Any, dispersion: Any, size: Any) -> Any:
+        """The variance of a share of `size` trials, or of a response with that precision."""
+        variance = self.variance(mean, dispersion)
+        return None if variance is None else variance / size
+
+    def zero_probability(self, mean: Any, dispersion: Any, size: Any) -> Any:
+        """P(Y = 0) in NumPy."""
+        if not self.has_zeros:
+            return np.zeros(np.shape(mean))
+        if not self.has_cumulative:
+            raise InputError(f"The {self.name} family does not give the probability of a zero.")
+        return self.cumulative(np.zeros(np.shape(mean)), mean, dispersion, size)
 
     def draw(self, key: Array, mean: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
         raise NotImplementedError
@@ -148,6 +228,11 @@ class Distribution:
                 return jnp.where(jnp.abs(mean) > floor, mean, floor)
             return jnp.maximum(mean, floor)
         return mean
+
+    def first_values(self, y: Array, trials: Array | None, weights: Array) -> dict[str, Any]:
+        """A start for each further predictor and shape: one number, as `given` takes it."""
+        further = dict.fromkeys(list(self.predictors)[1:], 0.0)
+        return further | {shape.name: shape.free(shape.start) for shape in self.shapes}
 
     def first_dispersion(self, y: Array, eta: Array, weights: Array) -> Array:
         """A starting value: here, the best of a wide grid."""

@@ -9,11 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.families.distribution import Distribution, Scalar
+from jglmm.core.families.distribution import HARMLESS, Distribution, Scalar
 from jglmm.core.families.links import FUNCTIONS, Link
-
-# A response that every family of each support admits, for the rows of the other families.
-_HARMLESS = {"real": 0.5, "positive": 0.5, "count": 1.0, "binomial": 0.0, "unit": 0.5}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,7 +42,7 @@ class Stack(Distribution):
     @staticmethod
     def harmless(part: Distribution, own: Array, y: Array) -> Array:
         """y on the family's own rows, and a response that it admits on the others."""
-        return jnp.where(own, y, _HARMLESS[part.support])
+        return jnp.where(own, y, HARMLESS[part.support])
 
     def _each(self, function: Callable[[Distribution, Array], Array]) -> Array:
         """`function(family, its rows)`, taken on those rows."""
