@@ -23,6 +23,7 @@ LAYOUTS = {
     "bacteria": ((220, 6), {"y": 2, "ap": 2, "hilo": 2, "ID": 50, "trt": 3}),
     "quine": ((146, 5), {"Eth": 2, "Sex": 2, "Age": 4, "Lrn": 2}),
     "Salamanders": ((644, 9), {"site": 23, "mined": 2, "spp": 7}),
+    "wine": ((72, 6), {"temp": 2, "contact": 2, "bottle": 8, "judge": 9}),
     "bdf": ((2287, 10), {"schoolNR": 131, "sex": 2, "Minority": 2}),
     "betablocker": ((44, 4), {"Center": 22, "Treatment": 2}),
     "deaths": ((1096, 1), {}),
