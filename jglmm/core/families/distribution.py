@@ -15,8 +15,15 @@ from jglmm.core.families.links import LINKS, Link, check_link
 from jglmm.core.families.shapes import Shape
 from jglmm.errors import InputError
 
-Support = Literal["real", "positive", "count", "binomial", "unit"]
-_MEANS = {"real": "real", "positive": "positive", "count": "positive", "binomial": "unit", "unit": "unit"}
+Support = Literal["real", "positive", "count", "binomial", "unit", "ordinal"]
+_MEANS = {
+    "real": "real",
+    "ordinal": "real",
+    "positive": "positive",
+    "count": "positive",
+    "binomial": "unit",
+    "unit": "unit",
+}
 # A response that every family of each support admits, for rows whose own is not the family's business.
 HARMLESS = {"real": 0.5, "positive": 0.5, "count": 1.0, "binomial": 0.0, "unit": 0.5}
 _NARROWNESS = ("real", "positive", "unit")
@@ -135,7 +142,7 @@ class Distribution:
 
     @property
     def discrete(self) -> bool:
-        return self.support in ("count", "binomial")
+        return self.support in ("count", "binomial", "ordinal")
 
     @property
     def has_cumulative(self) -> bool:
@@ -265,7 +272,7 @@ class Family(Distribution):
 
     def __post_init__(self) -> None:
         check_link(self.link)
-        supports = [support for support in get_args(Support) if support != "binomial"]
+        supports = [support for support in get_args(Support) if support not in ("binomial", "ordinal")]
         if self.support not in supports:
             raise InputError(f"Unknown support {self.support!r}. Choose one of: {', '.join(supports)}.")
         arguments = (

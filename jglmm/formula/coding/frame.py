@@ -41,7 +41,8 @@ class Frame:
     For a binomial model `y` counts the successes among `trials`, and `success` is the label that counts
     as one, if the response has labels. `X` (n, p) has every coded column, aliased or not, and
     `X[:, ~aliased] @ basis` has orthogonal columns of mean square 1. `rows` gives the positions of the
-    rows in the user's table (None if all are used) and `index` their labels.
+    rows in the user's table (None if all are used) and `index` their labels. For an ordinal model `y` holds
+    the scores of the `categories`.
     """
 
     y: np.ndarray | None
@@ -62,6 +63,7 @@ class Frame:
     success: Any
     coding: Coding
     source_columns: Mapping[str, pd.Series] = field(repr=False)
+    categories: pd.Index | None = None
 
     @cached_property
     def variables(self) -> pd.DataFrame:
@@ -143,6 +145,9 @@ def build_frame(
     check_text(formula)
     table = Table(data)
     parsed = read_formula(formula, table, env, [*extra, weights, offset])
+    if support == "ordinal" and () not in parsed.fixed:
+        # The thresholds hold a constant, whatever the formula says.
+        parsed = read_formula(f"{parsed.text} + 1", table, env, [*extra, weights, offset])
     left = response_expressions(parsed.response, support, response)
     names, vocabulary = resolve([*left, *parsed.expressions(parsed.random)], table.names, env)
     if shadowed := vocabulary.constants.keys() & {*names, *extra}:
@@ -219,6 +224,7 @@ def build_frame(
         success=outcome.success,
         coding=coding,
         source_columns=columns,
+        categories=outcome.categories,
     )
 
 

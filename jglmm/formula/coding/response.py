@@ -7,6 +7,7 @@ import pandas as pd
 
 from jglmm.core.families.distribution import Support
 from jglmm.errors import InputError
+from jglmm.formula.coding.categories import read_categories
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node
 from jglmm.formula.tables.labels import refuse_numbers_as_text, warn_of_labels
@@ -21,6 +22,7 @@ class Response(NamedTuple):
     trials: np.ndarray | None
     weights: np.ndarray | None
     success: Any = None
+    categories: pd.Index | None = None
 
 
 def response_expressions(node: Node | None, support: Support, wanted: bool) -> tuple[Node, ...]:
@@ -75,6 +77,9 @@ def read_response(
         return Response(None, np.ones(len(scope.index)) if weights is None else _trials(scope, weights), None)
 
     name = f"The response {nodes[0].text}"
+    if support == "ordinal":
+        scores, categories = read_categories(scope, nodes[0], name)
+        return Response(scores, None, weights, categories=categories)
     y, success = (
         _values(scope, nodes[0], support, name)
         if scope.fitting
@@ -110,6 +115,7 @@ def _values(scope: Scope, node: Node, support: Support, name: str) -> tuple[np.n
     if len(levels) == 1:
         raise InputError(f"{name} is constant ({listing(levels.tolist())}), so there is nothing to explain.")
     cure = "Recode it to two." if support == "binomial" else "Convert it to numbers."
+    cure += " For ordered categories, use family='ordinal'."
     if len(levels) == 2:
         cure = "Use family='binomial', or convert it to numbers."
     raise InputError(f"{name} holds {len(levels):,} labels: {listing(levels.tolist())}. {cure}")

@@ -107,10 +107,10 @@ def _from_native(values: Any) -> pd.Series:
     if isinstance(column.dtype, narwhals.Enum | narwhals.Categorical):
         order = getattr(column.dtype, "categories", None)
         if not through_arrow:
-            return pd.Series(pd.Categorical(column.to_numpy(), categories=order))
+            return pd.Series(pd.Categorical(column.to_numpy(), categories=order, ordered=order is not None))
         coded = _from_arrow(column.to_arrow())
-        order = sorted(coded.dropna().unique().tolist()) if order is None else order
-        return coded.cat.set_categories(list(order), ordered=False)
+        labels = sorted(coded.dropna().unique().tolist()) if order is None else order
+        return coded.cat.set_categories(list(labels), ordered=order is not None)
     if through_arrow and column.dtype == narwhals.String:
         return _from_arrow(column.to_arrow())
     series = pd.Series(column.to_numpy(), copy=False)
