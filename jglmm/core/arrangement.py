@@ -29,7 +29,8 @@ _CHUNK = 32_768
 
 class RandomFactor(NamedTuple):
     """A factor's level for each row, and a (rows, k) matrix for each of its correlated terms.
-    `known` and `series` are those of `solvers.Grouping`."""
+    `known` and `series` are those of `solvers.Grouping`. `owners` has the linear predictor of each of the
+    terms' columns; by default all belong to the first."""
 
     name: str
     codes: NDArray[np.int32]
@@ -37,6 +38,7 @@ class RandomFactor(NamedTuple):
     terms: Sequence[Floats]
     known: solvers.Known | None = None
     series: NDArray[np.int32] | None = None
+    owners: tuple[int, ...] = ()
 
     @property
     def changes(self) -> bool:
@@ -45,12 +47,14 @@ class RandomFactor(NamedTuple):
 
 
 class FactorInfo(NamedTuple):
-    """A factor's real number of levels, the widths of its terms, and its place in the elimination."""
+    """A factor's real number of levels, the widths of its terms, its place in the elimination, and the linear
+    predictor of each of its effects."""
 
     name: str
     levels: int
     widths: Widths
     position: int
+    owners: tuple[int, ...]
 
 
 def aligned(shape: tuple[int, ...]) -> Floats:
@@ -98,6 +102,11 @@ class Structure:
     def widths(self) -> Widths:
         """The terms' widths, in elimination order."""
         return tuple(w for factor in sorted(self.factors, key=lambda f: f.position) for w in factor.widths)
+
+    @property
+    def owners(self) -> tuple[int, ...]:
+        """The linear predictor of each row of Z."""
+        return tuple(p for factor in sorted(self.factors, key=lambda f: f.position) for p in factor.owners)
 
     @property
     def user_widths(self) -> Widths:
@@ -151,7 +160,7 @@ class Structure:
 
     def rescaled(self, sizes: Floats) -> "Structure":
         """With working effects in units of `sizes`, which has one for each of the user's effects. Effects
-        of different sizes must have no row in common."""
+        of different sizes must have no row in common, or belong to different linear predictors."""
         working = sizes[np.abs(self.basis).argmax(axis=0)] if len(sizes) else sizes
         return dataclasses.replace(
             self,
@@ -171,9 +180,10 @@ class Structure:
         }
 
 
-def _whiten(Z: Floats, real: Floats | None, rows: int) -> tuple[Floats, Floats]:
+def _whiten(Z: Floats, real: Floats | None, rows: int, owners: Sequence[int]) -> tuple[Floats, Floats]:
     """Make the rows of Z orthonormal in place, by Gram-Schmidt. Returns B and R with new = B'old and
-    old = R'new; a dependent row becomes zero. `real` marks the entries that count; by default the first."""
+    old = R'new; a dependent row becomes zero. `real` marks the entries that count; by default the first.
+    Rows of different `owners` are never mixed."""
 
     def mean_product(a: Floats, b: Floats) -> float:
         total = np.einsum("n,n->", a[:rows], b[:rows]) if real is None else np.einsum("n,n,n->", a, b, real)
@@ -181,7 +191,7 @@ def _whiten(Z: Floats, real: Floats | None, rows: int) -> tuple[Floats, Floats]:
 
     basis, triangle = np.eye(len(Z)), np.zeros((len(Z), len(Z)))
     for j, column in enumerate(Z):
-        for i in range(j):
+        for i in (i for i in range(j) if owners[i] == owners[j]):
             triangle[i, j] = mean_product(Z[i], column)
             for at in range(0, len(column), _CHUNK):
                 column[at : at + _CHUNK] -= triangle[i, j] * Z[i, at : at + _CHUNK]
@@ -207,6 +217,7 @@ def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options
     """Plan the elimination and whiten each term; the options are those of `solvers.plan`."""
     widths = [tuple(term.shape[1] for term in factor.terms) for factor in factors]
     groupings = groupings_of(factors)
+    owners = [f.owners or (0,) * sum(own) for f, own in zip(factors, widths, strict=True)]
     plan = solvers.plan(groupings, rows, **layout_options)
     user = spans([grouping.width for grouping in groupings])
     size = sum(grouping.width for grouping in groupings)
@@ -215,7 +226,10 @@ def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options
         for term, at in zip(factors[index].terms, spans(widths[index]), strict=True):
             block = _arrange_on_host(term.T, plan.source, Z[working][at])
             basis[user[index], working][at, at], inverse[working, user[index]][at, at] = _whiten(
-                block, None if plan.source is None else plan.real, rows
+                block, None if plan.source is None else plan.real, rows, owners[index][at]
             )
-    infos = (FactorInfo(f.name, f.levels, widths[i], plan.factors.index(i)) for i, f in enumerate(factors))
+    infos = (
+        FactorInfo(f.name, f.levels, widths[i], plan.factors.index(i), owners[i])
+        for i, f in enumerate(factors)
+    )
     return Structure(Z, basis, inverse, plan.layout, plan.source, plan.real, tuple(infos), rows)

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -15,10 +15,12 @@ from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
 from jglmm.core.estimators.interface import SAMPLED, Method
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
+from jglmm.formula import NewRows
+from jglmm.inference import binding
 from jglmm.inference.estimates import Estimates, count_parameters, covariances, of_response
-from jglmm.inference.prediction import predictors
 from jglmm.specification.model import Model
 from jglmm.specification.stacked import StackedModel
 
@@ -181,13 +183,38 @@ class Fitted(Described):
 
     @property
     def coef(self) -> pd.Series:
-        """The fixed effects; NaN for an aliased column."""
+        """The fixed effects of all predictors; NaN for an aliased column."""
         return pd.Series(self.estimates.beta, self.names, name="coef", copy=True)
 
     @property
     def se(self) -> pd.Series:
         """The standard errors of `coef`."""
         return pd.Series(np.sqrt(np.diag(self.estimates.vcov)), self.names, name="se")
+
+    def of_predictor(self, values: pd.Series, name: str) -> pd.Series:
+        """A predictor's part of `coef` or `se`, under its own names; empty unless it is a separate one."""
+        if (part := self.model.predictors.get(name)) is None or not part.separate:
+            return values.iloc[:0]
+        own = values.iloc[self.model.column_spans[name]]
+        return own.set_axis(pd.Index([*part.frame.columns]))
+
+    @property
+    def zero_coef(self) -> pd.Series:
+        """The coefficients of the logit of a structural zero; empty without `zero_inflation=`."""
+        return self.of_predictor(self.coef, "zero").rename("zero_coef")
+
+    @property
+    def zero_se(self) -> pd.Series:
+        """The standard errors of `zero_coef`."""
+        return self.of_predictor(self.se, "zero").rename("zero_se")
+
+    @property
+    def family_parameters(self) -> pd.Series:
+        """What the family estimates besides its dispersion, such as Tweedie's power or Student's df."""
+        values = self.model.family_given({}, self.estimates.delta).shape_values()
+        return pd.Series(
+            {name: float(v) for name, v in values.items()}, name="family_parameters", dtype=float
+        )
 
     @property
     def varcorr(self) -> dict[str, pd.DataFrame]:
@@ -207,9 +234,11 @@ class Fitted(Described):
     @property
     def group_coef(self) -> dict[str, pd.DataFrame]:
         """For each factor, the fixed effects plus each level's modes: R's `coef(m)`. A column that has only
-        one of the two takes the other as zero."""
-        coef, tables = self.coef, {}
+        one of the two takes the other as zero. A factor of a separate formula has that formula's."""
+        fixed, tables = {"zero": self.zero_coef, "dispersion": self.dispersion_coef}, {}
         for factor, modes in self.ranef.items():
+            name, part = list(self.model.predictors.items())[self.model.effect_owners[factor][0]]
+            coef = fixed[name] if part.separate else self.coef.iloc[self.model.shown_columns]
             names = coef.index.union(modes.columns, sort=False)
             tables[factor] = modes.reindex(columns=names, fill_value=0.0) + coef.reindex(
                 names, fill_value=0.0
@@ -218,7 +247,7 @@ class Fitted(Described):
 
     @cached_property
     def row_dispersion(self) -> Any:
-        """A number, or an array with one for each row."""
+        """What `distribution` is to be given, so without random terms: a number, or one for each row."""
         model, estimates = self.model, self.estimates
         return estimates.dispersion if model.log_dispersion is None else model.dispersion_at(estimates.delta)
 
@@ -230,7 +259,9 @@ class Fitted(Described):
         given = self.model.dispersion
         if given is None or isinstance(given, float):
             return self.estimates.dispersion if given is None else given
-        return pd.Series(self.row_dispersion, self.model.frame.index.copy(), name="dispersion", copy=True)
+        effects = [self.etas[name] for name, part in self.model.predictors.items() if not part.fixed]
+        values = self.row_dispersion * np.exp(sum(effects))
+        return pd.Series(values, self.model.frame.index.copy(), name="dispersion")
 
     @property
     @_by_response
@@ -294,16 +325,42 @@ class Fitted(Described):
             **{name: value.item() for name, value in estimates.details.items() if not value.ndim},
         }
 
+    def on_rows(self, rows: NewRows, factors: Collection[str]) -> tuple[dict[str, np.ndarray], Distribution]:
+        """Each linear predictor's values with the modes of these factors, and the family given them."""
+        found = self.estimates
+        modes = {factor: found.modes[factor] for factor in factors}
+        return binding.bind(self.model, found.beta, modes, found.delta, rows)
+
     @cached_property
+    def _bound(self) -> tuple[dict[str, np.ndarray], Distribution]:
+        return self.on_rows(self.model.own_rows(self.model.effect_names), self.model.effect_names)
+
+    @property
+    def etas(self) -> dict[str, np.ndarray]:
+        """Each linear predictor on the fitted rows, given the modes."""
+        return self._bound[0]
+
+    @property
     def eta(self) -> np.ndarray:
-        rows = predictors.fitted_rows(self.model, self.model.effect_names)
-        return predictors.linear_predictor(self.model, self.estimates.beta, self.estimates.modes, rows)
+        """The first of them."""
+        return next(iter(self.etas.values()))
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The inverse link of `eta`, which is what the family's methods call the mean."""
+        return self.model.distribution.transform.host_mean(self.eta)
+
+    @property
+    def distribution(self) -> Distribution:
+        """The family on the fitted rows, given its shapes and all predictors but `eta`."""
+        return self._bound[1]
 
     @property
     @_by_response
     def fitted(self) -> pd.Series:
-        """The means given the modes, for the rows used; probabilities for a binomial model."""
-        means = self.model.distribution.transform.host_mean(self.eta)
+        """The expected responses given the modes, structural zeros included, for the rows used;
+        probabilities for a binomial model."""
+        means = self.distribution.expectation(self.mean, self.row_dispersion)
         return pd.Series(means, self.model.frame.index.copy(), name="fitted")
 
     @property

@@ -7,6 +7,7 @@ from jglmm.core import estimators
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators import methods
+from jglmm.core.estimators.interface import check_plain
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime import memory, targets
@@ -80,6 +81,8 @@ def fit_model(
             "Only a likelihood fit without dispersion=, correlation= or covariance= can be spread over "
             "devices. Give one device."
         )
+    if shards > 1:
+        check_plain(model.distribution, "A fit over several devices", "Give one device.")
     target = None if mesh is None else target_of(mesh)
     with targets.using(target):
         structure = model.lay_out(padded=True, complete=True, shards=shards)

@@ -28,6 +28,7 @@ def fit(
     weights: Any = None,
     offset: Any = None,
     dispersion: Any = None,
+    zero_inflation: str | None = None,
     correlation: str | None = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
@@ -61,7 +62,9 @@ def fit(
         family without random terms.
     weights, offset: a column's name or an array. Weights are precisions for the Gaussian family, trials
         for a binomial proportion, and otherwise multiply each row's log-density.
-    dispersion: a formula for its logarithm, such as "~ sex", or a number to hold it at.
+    dispersion: a formula for its logarithm, such as "~ sex" or "~ 1 + (1 | g)", or a number to hold it at.
+    zero_inflation: a formula for the logit of a structural zero, such as "~ 1" or "~ x + (1 | g)"; "~ ." has
+        the terms of `formula`. With a family that has no zeros of its own it gives a hurdle model.
     correlation: of the residuals: "ar1(time | g)" or "cs(g)".
     covariance: `{factor: frame}`, a known covariance among the factor's levels, labelled by them.
     solver: "auto" chooses by cost, and "direct" among the exact ones. "sparse" and "iterative" force those.
@@ -98,6 +101,7 @@ def design(
     weights: Any = None,
     offset: Any = None,
     dispersion: Any = None,
+    zero_inflation: str | None = None,
     correlation: str | None = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",

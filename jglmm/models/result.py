@@ -40,7 +40,18 @@ class Fit(ModelResult[Fitted]):
     def vcov(self) -> pd.DataFrame:
         """The covariance of `coef`: that of GLS for a linear model, else from the exact Hessian."""
         fit = self._record
-        return pd.DataFrame(fit.estimates.vcov, fit.names, fit.names, copy=True)
+        at = fit.model.shown_columns
+        return pd.DataFrame(fit.estimates.vcov, fit.names, fit.names).iloc[at, at].copy()
+
+    @property
+    def coef(self) -> pd.Series:
+        """The fixed effects, of the conditional model if there are others; NaN for an aliased column."""
+        return self._record.coef.take(self._record.model.shown_columns)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors of `coef`."""
+        return self._record.se.take(self._record.model.shown_columns)
 
     @property
     def design(self) -> Design:
@@ -49,8 +60,9 @@ class Fit(ModelResult[Fitted]):
 
     # Each of these is documented where it is defined.
     reml = as_property(Fitted.reml)
-    coef = as_property(Fitted.coef)
-    se = as_property(Fitted.se)
+    zero_coef = as_property(Fitted.zero_coef)
+    zero_se = as_property(Fitted.zero_se)
+    family_parameters = as_property(Fitted.family_parameters)
     varcorr = as_property(Fitted.varcorr)
     ranef = as_property(Fitted.ranef)
     group_coef = as_property(Fitted.group_coef)

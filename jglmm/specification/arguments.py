@@ -7,7 +7,16 @@ from jglmm.core.estimators.interface import whole_number
 from jglmm.specification.options import is_linearised
 
 _OF_ROWS = ("formula", "data", "weights", "offset", "missing", "env")
-_OF_MODEL = (*_OF_ROWS, "family", "link", "dispersion", "correlation", "covariance", "solver")
+_OF_MODEL = (
+    *_OF_ROWS,
+    "family",
+    "link",
+    "dispersion",
+    "zero_inflation",
+    "correlation",
+    "covariance",
+    "solver",
+)
 _OF_SAMPLER = ("chains", "draws", "proposal", "m_step")
 _OF_METHOD = ("method", "reml", "nodes", "max_iter", "tol", "optimizer", *_OF_SAMPLER)
 

@@ -1,7 +1,9 @@
 """From a formula, a table and the options to a `Model`, and the models that are refused."""
 
+import dataclasses
 from typing import Any
 
+from jglmm.core.estimators.interface import check_plain
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.inputs import check_solver
@@ -11,14 +13,16 @@ from jglmm.formula.language.dot import expand_dots
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table
 from jglmm.specification import dispersion as dispersions
-from jglmm.specification.model import Model
+from jglmm.specification.model import LinearPredictor, Model
+from jglmm.specification.predictors import zeros
+from jglmm.specification.predictors.joint import join
 from jglmm.specification.relations import read_relations
 from jglmm.specification.series import parse_correlation, read_series
 
 
 def _free_residual(model: Model) -> bool:
     """Whether the residual adds to the predictor as a random intercept does, with a variance to estimate."""
-    return model.distribution.linear and bool(model.dispersions)
+    return model.distribution.innermost.linear and bool(model.dispersions)
 
 
 def _check_series(model: Model) -> None:
@@ -49,6 +53,7 @@ def build_model(
     solver: str = "auto",
     seed: int = 0,
     dispersion: Any = None,
+    zero_inflation: Any = None,
     correlation: Any = None,
     covariance: Any = None,
     linearised: bool = False,
@@ -67,6 +72,11 @@ def build_model(
         formula = expand_dots(formula, Table(data).names, [*extra, *named])
     extra += [*dispersions.dispersion_columns(dispersion, data, env), *([] if time is None else [time])]
     distribution = dispersions.family_with(registry.resolve(family, link), dispersion, linearised)
+    if (zero := zeros.zero_formula(zero_inflation, formula)) is not None:
+        extra += dispersions.formula_columns(zero, data, env)
+        distribution = zeros.inflated(distribution)
+    if correlation is not None:
+        check_plain(distribution, "correlation=", "Leave it out; a random term can correlate a group's rows.")
     frame = build_frame(
         formula,
         data,
@@ -75,10 +85,17 @@ def build_model(
         extra=extra,
         **frame_options,
     )
-    frame, known = read_relations(frame, covariance)
     series = None if correlation is None else read_series(correlation, frame)
     given = dispersions.read_dispersion(dispersion, frame, distribution, env)
-    model = Model(frame, distribution, solver, seed, given, series, known)
+    linear = {"mean": LinearPredictor(frame)}
+    if isinstance(given, Frame) and given.terms:
+        linear["dispersion"] = LinearPredictor(given, "dispersion:", separate=True, fixed=False)
+    if zero is not None:
+        linear["zero"] = LinearPredictor(dispersions.further_frame(zero, frame, env), "zero:", separate=True)
+        zeros.check_zeros(frame, linear["zero"].frame, distribution)
+    model = join(linear, distribution, solver=solver, seed=seed, dispersion=given, series=series)
+    frame, known = read_relations(model.frame, covariance)
+    model = dataclasses.replace(model.with_levels(frame), known=known)
     _check_series(model)
     check_solvable(model)
     return model
@@ -110,7 +127,7 @@ def check_estimable(model: Model) -> None:
                 f"The model has {len(frame.basis)} coefficients for {part.rows} rows, which leaves nothing "
                 "to estimate the dispersion from. Remove terms, or add data."
             )
-        for term in frame.terms if _free_residual(part) else ():
+        for term in part.conditional.terms if _free_residual(part) else ():
             constant = "Intercept" in term.columns and term.factor not in part.known
             if constant and len(frame.groups[term.factor].levels) == part.rows:
                 raise InputError(

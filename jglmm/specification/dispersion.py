@@ -9,6 +9,7 @@ import numpy as np
 
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.wrappers import RandomDispersion
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.coding.frame import Frame, build_frame
 from jglmm.formula.language.terms import parse_formula
@@ -62,16 +63,36 @@ def dispersion_columns(dispersion: Any, data: Any, env: Mapping[str, Any] | None
             )
         return []
     parsed = parse_formula(dispersion) if "~" in dispersion else None
-    if parsed is None or parsed.response is not None or parsed.random or parsed.dots:
+    if parsed is None or parsed.response is not None or parsed.dots:
         raise InputError(
-            f"The dispersion formula {dispersion!r} must be '~' and then named fixed terms, such as '~ "
-            "group'."
+            f"The dispersion formula {dispersion!r} must be '~' and then named terms, such as '~ group' or "
+            "'~ x + (1 | g)'."
         )
-    return resolve(parsed.expressions(()), Table(data).names, env)[0]
+    return formula_columns(dispersion, data, env)
+
+
+def formula_columns(formula: str, data: Any, env: Mapping[str, Any] | None) -> list[str]:
+    """The columns of the table that the right side of a formula reads."""
+    parsed = parse_formula(formula)
+    return resolve(parsed.expressions(parsed.random), Table(data).names, env)[0]
+
+
+def further_frame(formula: str, frame: Frame, env: Mapping[str, Any] | None) -> Frame:
+    """A formula without a response on the rows of a frame, which has kept its `formula_columns`."""
+    return build_frame(formula, frame.variables, support="real", env=env, response=False)
 
 
 def family_with(family: Distribution, dispersion: Any, linearised: bool) -> Distribution:
-    """The family that has the dispersion asked for. A linearised method can give one to any of ours."""
+    """The family that has the dispersion asked for. A linearised method can give one to any of ours, but
+    not with random terms."""
+    if isinstance(dispersion, str) and parse_formula(dispersion).random:
+        if not family.has_dispersion or family.quasi:
+            others = " or ".join(registry.extensions(family)) or "a family such as negbin or gamma"
+            raise InputError(
+                "Random terms in dispersion= need a likelihood that has a dispersion, and the "
+                f"{family.name} family has no such thing. Use {others}."
+            )
+        return RandomDispersion.of(family)
     if dispersion is None or family.has_dispersion or dispersion == 1:
         return family
     if not family.freed:
@@ -97,8 +118,8 @@ def read_dispersion(dispersion: Any, frame: Frame, family: Distribution, env: An
                 f"{dispersion!r}."
             )
         return float(dispersion)
-    given = build_frame(dispersion, frame.variables, support="real", env=env, response=False)
-    if given.offset is None and given.aliased.all():
+    given = further_frame(dispersion, frame, env)
+    if given.offset is None and not given.terms and given.aliased.all():
         warn(
             f"The dispersion formula {dispersion!r} has nothing to estimate, so it holds the dispersion at "
             "1; it does not remove the residual variance, as glmmTMB's dispformula does. Write dispersion=1 "

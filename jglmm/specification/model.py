@@ -1,9 +1,9 @@
 """A coded table with its family: the bridge from the formula layer to the engine."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +12,10 @@ from jglmm.core.arrangement import RandomFactor, Structure, aligned, build_struc
 from jglmm.core.design import Design, Labels, labelled
 from jglmm.core.estimators.interface import Traits
 from jglmm.core.families.distribution import Distribution
-from jglmm.core.problem import Problem, Residuals
+from jglmm.core.problem import Owners, Problem, Residuals
 from jglmm.core.solvers import Known
 from jglmm.core.solvers.layout import spans
-from jglmm.formula.coding.frame import Frame
+from jglmm.formula import Frame, NewRows
 from jglmm.formula.language.terms import parse_formula
 from jglmm.specification import dispersion as dispersions
 from jglmm.specification.series import Series
@@ -23,6 +23,27 @@ from jglmm.specification.series import Series
 # Up to this many rows, spare columns of X cost less than a program for each number of columns.
 _PAD_COLUMNS_BELOW = 4096
 _CHUNK = 4096
+
+
+class LinearPredictor(NamedTuple):
+    """One of a family's linear predictors.
+
+    prefix: what its coefficients' names begin with in the model.
+    separate: whether it is a model apart from the conditional one. Its factors' names then have the prefix,
+        and its effects are independent of all others. Otherwise the effects' names have it.
+    fixed: whether its fixed columns and offset count here. Those of the dispersion belong to δ.
+    """
+
+    frame: Frame
+    prefix: str = ""
+    separate: bool = False
+    fixed: bool = True
+
+    def key(self, factor: str) -> str:
+        return self.prefix + factor if self.separate else factor
+
+    def effect(self, name: str) -> str:
+        return name if self.separate else self.prefix + name
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +71,72 @@ class Model:
     def row_spans(self) -> list[slice]:
         """Each response's rows."""
         return spans([part.rows for part in self.parts])
+
+    @property
+    def predictors(self) -> Mapping[str, LinearPredictor]:
+        """The linear predictors, in the family's order and by its names."""
+        return {"mean": LinearPredictor(self.frame)}
+
+    @property
+    def conditional(self) -> Frame:
+        """The first predictor's own frame."""
+        return next(iter(self.predictors.values())).frame
+
+    @property
+    def column_spans(self) -> dict[str, slice]:
+        """Each predictor's columns among those of `frame`."""
+        counts = [len(part.frame.columns) * part.fixed for part in self.predictors.values()]
+        return dict(zip(self.predictors, spans(counts), strict=True))
+
+    @property
+    def shown_columns(self) -> np.ndarray:
+        """The positions of the coefficients that are a result's `coef`: those of the conditional model."""
+        separate = np.array([part.separate for part in self.predictors.values()])
+        return np.flatnonzero(~separate[self.column_owners])
+
+    @cached_property
+    def column_owners(self) -> np.ndarray:
+        """The position of each column's predictor."""
+        counts = [at.stop - at.start for at in self.column_spans.values()]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def effect_owners(self) -> dict[str, np.ndarray]:
+        """The position of the predictor of each of `effect_names`."""
+        return {factor: np.zeros(len(names), int) for factor, names in self.effect_names.items()}
+
+    @property
+    def further_offsets(self) -> tuple[np.ndarray | None, ...]:
+        """Those of the predictors after the first, whose own is the frame's."""
+        return tuple(part.frame.offset if part.fixed else None for part in self.predictors.values())[1:]
+
+    def own_rows(self, factors: Collection[str]) -> NewRows:
+        """The fitted rows in the form of new ones, with the terms on these factors."""
+        frame = self.frame
+        terms = tuple(term for term in frame.terms if term.factor in factors)
+        codes = {name: frame.groups[name].codes for name in factors}
+        complete = np.ones(self.rows, bool)
+        return NewRows(frame.X, terms, codes, frame.offset, complete, frame.index, self.further_offsets)
+
+    def encode(
+        self, data: Any, *, factors: Collection[str], offset: Any = None, grouped: bool = True
+    ) -> NewRows:
+        """`Coding.encode` for all predictors together."""
+        return self.frame.coding.encode(data, factors=factors, offset=offset, grouped=grouped)
+
+    def with_frames(self, change: Callable[[Frame], Frame]) -> "Model":
+        """With the frame of each of its formulas changed alike, such as cut to some rows."""
+        dispersion = change(self.dispersion) if isinstance(self.dispersion, Frame) else self.dispersion
+        return replace(self, frame=change(self.frame), dispersion=dispersion)
+
+    def with_levels(self, frame: Frame) -> "Model":
+        """With a frame that differs from its own in the levels of factors alone."""
+        return replace(self, frame=frame)
+
+    def family_given(self, further: Mapping[str, Any], delta: Any) -> Distribution:
+        """The family given the values of its predictors after the first, and the shapes in δ."""
+        values = {**further, **dict(zip(self.shape_names, delta[self.shape_span], strict=True))}
+        return self.distribution.given(**values) if values else self.distribution
 
     def rows_with(self, factor: str) -> np.ndarray:
         """Which rows have effects of a factor. The others are of responses without it, and their codes
@@ -82,6 +169,16 @@ class Model:
         return len(self.dispersion_names)
 
     @property
+    def shape_names(self) -> list[str]:
+        """The family's scalars besides the dispersion."""
+        return [shape.name for shape in self.distribution.shapes]
+
+    @property
+    def shape_span(self) -> slice:
+        """Where they stand in δ."""
+        return slice(self.dispersions, self.dispersions + len(self.shape_names))
+
+    @property
     def delta_basis(self) -> np.ndarray:
         """The user's δ is this times the engine's."""
         basis = np.eye(self.delta_size)
@@ -91,8 +188,8 @@ class Model:
 
     @property
     def delta_size(self) -> int:
-        """The number of parameters of the residuals: those of the dispersion, then the correlation."""
-        return self.dispersions + (self.series is not None)
+        """The number of parameters of the residuals: the dispersion's, the shapes, the correlation's."""
+        return self.shape_span.stop + (self.series is not None)
 
     @property
     def structured(self) -> bool:
@@ -141,8 +238,9 @@ class Model:
             own = [term for term in self.frame.terms if term.factor == name]
             terms = [Z for t in own for Z in (np.hsplit(t.Z, t.Z.shape[1]) if t.independent else [t.Z])]
             series = None if self.series is None or self.series.within(grouping.codes) else self.series.link
+            levels, owners = len(grouping.levels), tuple(self.effect_owners[name].tolist())
             factors.append(
-                RandomFactor(name, grouping.codes, len(grouping.levels), terms, self.known.get(name), series)
+                RandomFactor(name, grouping.codes, levels, terms, self.known.get(name), series, owners)
             )
         return factors
 
@@ -222,13 +320,19 @@ class Model:
         trials = (
             None if frame.trials is None or (frame.trials == 1).all() else structure.arrange(frame.trials)
         )
-        data = {
+        data: dict[str, Any] = {
             "y": y,
             "X": X,
             "weights": weights,
             "offset": structure.arrange(frame.offset),
             "trials": trials,
         }
+        if len(self.predictors) > 1:
+            further = zip(list(self.predictors)[1:], self.further_offsets, strict=True)
+            data["offsets"] = {
+                name: structure.arrange(own) for name, own in further if own is not None
+            } or None
+            data["owners"] = Owners(tuple(self.column_owners[~frame.aliased].tolist()), structure.owners)
         return structure.problem(self.distribution, self.residuals(structure), x_basis=basis, **data)
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.core.estimators.interface import check_plain
 from jglmm.errors import InputError
 from jglmm.formula.language.dot import expand_dots
 from jglmm.formula.language.syntax import names_in
@@ -110,6 +111,8 @@ def build_models(
         )
         for k, text in enumerate(formula)
     ]
+    for part in parts:
+        check_plain(part.distribution, "A list of formulas", "Fit the responses one at a time.")
     levels = {
         name: _all_levels([p.frame.groups[name] for p in parts if name in p.frame.groups])
         for name in spellings

@@ -115,7 +115,9 @@ def _joined(parts: Sequence[Model], values: Sequence[np.ndarray | None], default
     )
 
 
-def _correlated(factor: str, blocks: list[tuple[int, list[str]]]) -> list[list[int]]:
+def correlated_terms(
+    factor: str, blocks: list[tuple[int, list[str]]], what: str = "response"
+) -> list[list[int]]:
     """Which of a factor's terms, given as a response and its effects, form one term together.
 
     If every response has one term, they all do. Otherwise those that share the name of an effect do.
@@ -129,8 +131,8 @@ def _correlated(factor: str, blocks: list[tuple[int, list[str]]]) -> list[list[i
         joined.append(sorted([index, *(other for group in touching for other in group)]))
     if any(len({blocks[index][0] for index in group}) < len(group) for group in joined):
         raise InputError(
-            f"One response has independent effects of {factor} that another correlates, so they cannot all "
-            "be correlated across the responses. Use | in both formulas, or || in both."
+            f"One {what} has independent effects of {factor} that another correlates, so they cannot all "
+            f"be correlated across the {what}s. Use | in both formulas, or || in both."
         )
     return sorted(joined)
 
@@ -145,7 +147,7 @@ def _terms(parts: Sequence[Model], names: Sequence[str]) -> tuple[RandomTerm, ..
                 columns = part.effect_names[factor]
                 blocks += [(response, columns[at]) for at in spans([Z.shape[1] for Z in own.terms])]
                 matrices += own.terms
-        for group in _correlated(factor, blocks):
+        for group in correlated_terms(factor, blocks):
             labels = tuple(
                 f"{names[blocks[index][0]]}:{name}" for index in group for name in blocks[index][1]
             )

@@ -43,11 +43,11 @@ def _frame_on(frame: Frame, keep: np.ndarray) -> Frame:
 def _part_on(model: Model, keep: np.ndarray) -> Model:
     if keep.all():
         return model
-    frame, series, dispersion = _frame_on(model.frame, keep), model.series, model.dispersion
-    if series is not None:
-        series = replace(read_series(series.text, frame, (series.kind, series.step)), lag=series.lag)
-    dispersion = _frame_on(dispersion, keep) if isinstance(dispersion, Frame) else dispersion
-    return replace(model, frame=frame, series=series, dispersion=dispersion)
+    fewer = model.with_frames(lambda frame: _frame_on(frame, keep))
+    if (series := model.series) is None:
+        return fewer
+    own = read_series(series.text, fewer.frame, (series.kind, series.step))
+    return replace(fewer, series=replace(own, lag=series.lag))
 
 
 def _without_empty_levels(parts: list[Model]) -> list[Model]:
@@ -64,9 +64,7 @@ def _without_empty_levels(parts: list[Model]) -> list[Model]:
         return Grouping(np.searchsorted(seen[name], own.codes).astype(np.int32), own.levels.take(seen[name]))
 
     groups = [{name: compact(name, own) for name, own in part.frame.groups.items()} for part in parts]
-    return [
-        replace(part, frame=with_groups(part.frame, own)) for part, own in zip(parts, groups, strict=True)
-    ]
+    return [part.with_levels(with_groups(part.frame, own)) for part, own in zip(parts, groups, strict=True)]
 
 
 def on_rows(parts: list[Model], keep: list[np.ndarray]) -> Model:

@@ -12,6 +12,7 @@ from jglmm.errors import InputError
 FIXED_POINTS = ("henderson", "em")
 LINEARISED = ("pql", "engel_keen", "mql", "gar", "gumbel")
 SAMPLED = ("mcem", "saem")
+_ADDED_BY = {"zero": "zero_inflation=", "dispersion": "random terms in dispersion="}
 
 
 class Method(NamedTuple):
@@ -70,6 +71,25 @@ def whole_number(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def is_plain(family: Distribution) -> bool:
+    """Whether a row's density depends on one linear predictor and the dispersion alone."""
+    return list(family.predictors) == ["mean"] and not family.shapes
+
+
+def check_plain(family: Distribution, what: str, cure: str) -> None:
+    """Refuse any other family for `what`, which is the subject of the error's sentence."""
+    if is_plain(family):
+        return
+    added = [name for name in family.predictors if name not in family.innermost.predictors]
+    if added:
+        model = "a model with " + " and ".join(_ADDED_BY[name] for name in added)
+    elif "mean" not in family.predictors or not family.shapes:
+        model = "a model with parameters="
+    else:
+        model = f"the {family.name} family"
+    raise InputError(f"{what} does not serve {model}. {cure}")
 
 
 def check_likelihood(traits: Traits) -> None:

@@ -14,6 +14,7 @@ from jglmm.core.estimators.interface import (
     Method,
     Traits,
     check_likelihood,
+    check_plain,
     whole_number,
 )
 from jglmm.core.likelihoods.maximum import Settings
@@ -74,6 +75,10 @@ def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, *
     if options and method not in SAMPLED:
         served = "method='mcem'" if options[0][0] == "m_step" else "the methods 'mcem' and 'saem'"
         raise InputError(f"{options[0][0]} applies to {served}. Leave it out.")
+    if method not in ("auto", "exact", "laplace", "agq"):
+        check_plain(traits.family, f"method={method!r}", "Leave `method` out, for Laplace's approximation.")
+    if reml:
+        check_plain(traits.family, "REML", "Leave reml out, for maximum likelihood.")
     if method == "schall" or (method == "auto" and traits.family.quasi):
         method = "pql"
     if method == "exact" and traits.widths and not traits.family.linear:

@@ -34,6 +34,7 @@ class NewRows:
     """Coded rows, one for each row of a table. `codes` is -1 for a new group.
 
     Where `complete` is false, X, Z and the offset are NaN and the codes are -1.
+    `further_offsets` are those of a model's linear predictors after the first.
     """
 
     X: np.ndarray
@@ -42,6 +43,7 @@ class NewRows:
     offset: np.ndarray | None
     complete: np.ndarray
     index: pd.Index
+    further_offsets: tuple[np.ndarray | None, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
