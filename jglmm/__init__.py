@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jglmm import cache as cache
 from jglmm import core, datasets
 from jglmm.cache import enable_cache
-from jglmm.core.families.distribution import Family
+from jglmm.core.families.custom import Family
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, JglmmWarning
 from jglmm.models.batches.entry import fit_many
 from jglmm.models.batches.fits import Fits

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from jglmm.core.families.distribution import Family
+from jglmm.core.families.custom import Family
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.residuals import residuals, scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty

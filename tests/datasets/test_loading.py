@@ -24,6 +24,8 @@ LAYOUTS = {
     "quine": ((146, 5), {"Eth": 2, "Sex": 2, "Age": 4, "Lrn": 2}),
     "Salamanders": ((644, 9), {"site": 23, "mined": 2, "spp": 7}),
     "wine": ((72, 6), {"temp": 2, "contact": 2, "bottle": 8, "judge": 9}),
+    "Theoph": ((132, 5), {"Subject": 12}),
+    "Orange": ((35, 3), {"Tree": 5}),
     "bdf": ((2287, 10), {"schoolNR": 131, "sex": 2, "Minority": 2}),
     "betablocker": ((44, 4), {"Center": 22, "Treatment": 2}),
     "deaths": ((1096, 1), {}),

@@ -1,17 +1,16 @@
-"""What the engine asks of a response distribution, and the family that a user writes."""
+"""What the engine asks of a response distribution."""
 
 import copy
-import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jglmm.core.families.links import LINKS, Link, check_link
+from jglmm.core.families.links import LINKS, Link
 from jglmm.core.families.shapes import Shape
 from jglmm.errors import InputError
 
@@ -77,6 +76,16 @@ class Distribution:
         return {"mean": LINKS[self.link]}
 
     @property
+    def named(self) -> tuple[str, ...]:
+        """The predictors that are parameters named by the user. If there are any, none is simply the mean."""
+        return ()
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The predictors that only carry data, as their offsets."""
+        return ()
+
+    @property
     def shapes(self) -> tuple[Shape, ...]:
         """The scalars that are estimated besides the dispersion."""
         return ()
@@ -126,7 +135,7 @@ class Distribution:
 
     @property
     def transform(self) -> Link:
-        return self.predictors["mean"]
+        return next(iter(self.predictors.values()))
 
     @property
     def has_dispersion(self) -> bool:
@@ -246,56 +255,3 @@ class Distribution:
         grid = jnp.exp(jnp.linspace(-24.0, 24.0, 49))
         values = lax.map(lambda dispersion: weights @ self.kernel(y, eta, dispersion, None), grid)
         return grid[jnp.argmax(jnp.where(jnp.isfinite(values), values, -math.inf))]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Family(Distribution):
-    """A response distribution of your own, from its log-density in JAX.
-
-    log_density: `f(y, mean)`, or `f(y, mean, dispersion)` to have a positive dispersion estimated.
-        It works elementwise, includes all constants, and has four derivatives in `mean`.
-    link: the name of the default link.
-    support: which responses are admitted: "real", "positive", "count" or "unit" (between 0 and 1).
-    sample: `f(key, mean)` or `f(key, mean, dispersion)`; needed only to simulate.
-    variance_function: `f(mean)` or `f(mean, dispersion)`; needed only for Pearson residuals.
-
-    Reuse one Family object: each new function is compiled anew.
-    """
-
-    log_density: Callable[..., Array] = field(kw_only=False)
-    name: str = "custom"
-    link: str = "identity"
-    support: Support = "real"
-    sample: Callable[..., Array] | None = None
-    variance_function: Callable[..., Array] | None = None
-    scalars: tuple[Scalar, ...] = field(init=False, default=(), repr=False)
-
-    def __post_init__(self) -> None:
-        check_link(self.link)
-        supports = [support for support in get_args(Support) if support not in ("binomial", "ordinal")]
-        if self.support not in supports:
-            raise InputError(f"Unknown support {self.support!r}. Choose one of: {', '.join(supports)}.")
-        arguments = (
-            inspect.signature(self.log_density).parameters.values() if callable(self.log_density) else ()
-        )
-        count = sum(a.default is a.empty and a.kind < a.VAR_POSITIONAL for a in arguments)
-        if count not in (2, 3):
-            raise InputError("log_density must be a function of (y, mean) or of (y, mean, dispersion).")
-        object.__setattr__(self, "scalars", (Scalar(),) * (count - 2))
-
-    def _parameters(self, mean: Array, dispersion: Array) -> tuple[Array, ...]:
-        return (mean, dispersion) if self.has_dispersion else (mean,)
-
-    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Array | None) -> Array:
-        values = self.log_density(y, *self._parameters(self.transform.mean(eta), dispersion))
-        if jnp.shape(values) != eta.shape:
-            raise InputError("log_density must return one value a row; do not sum inside it.")
-        return values
-
-    def variance(self, mean: Array, dispersion: Array) -> Array | None:
-        return self.variance_function and self.variance_function(*self._parameters(mean, dispersion))
-
-    def draw(self, key: Array, mean: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
-        if self.sample is None:
-            raise InputError(f"The family {self.name!r} cannot be simulated. Give it Family(..., sample=).")
-        return self.sample(key, *self._parameters(mean, dispersion))

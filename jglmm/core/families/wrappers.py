@@ -43,6 +43,14 @@ class Wrapper(Distribution):
         return self.base.predictors
 
     @property
+    def named(self) -> tuple[str, ...]:
+        return self.base.named
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.base.covariates
+
+    @property
     def shapes(self) -> tuple[Shape, ...]:
         return self.base.shapes
 

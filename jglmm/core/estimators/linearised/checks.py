@@ -2,7 +2,8 @@
 
 from jglmm.core.estimators.interface import Method, Traits
 from jglmm.core.families.continuous.exponential import Exponential
-from jglmm.core.families.distribution import Distribution, Family
+from jglmm.core.families.custom import Family
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.registry import FAMILIES
 from jglmm.core.families.stack import Stack
 from jglmm.errors import InputError
