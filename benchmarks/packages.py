@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks.workloads import Workload
 
 PEERS = ("glmm", "lme4", "glmmTMB", "gpboost", "nlme")
-R_PEERS = ("lme4", "glmmTMB", "nlme")
+R_PEERS = ("lme4", "glmmTMB", "nlme", "ordinal")
 TERM = re.compile(r"\s*\+\s*\(([^|()]+?)\s*\|\s*(\w+)\)")
 
 
@@ -55,6 +55,7 @@ def jglmm_fitter(workload: Workload) -> Fitter:
 
     linear = workload.family == "gaussian"
     options = {"reml": workload.reml, "correlation": workload.correlation} if linear else {}
+    options |= {"zero_inflation": workload.zero_inflation} if workload.zero_inflation else {}
 
     def call(data: pd.DataFrame) -> Outcome:
         fit = jglmm.fit(workload.formula, data, workload.family, **options)

@@ -1,7 +1,7 @@
-# Times lme4, glmmTMB or nlme on the columns that worker.py wrote, and reports as worker.py does.
+# Times an R package on the columns that worker.py wrote, and reports as worker.py does.
 
 args <- as.list(commandArgs(trailingOnly = TRUE))
-names(args) <- c("package", "folder", "formula", "family", "reml", "correlation", "marker",
+names(args) <- c("package", "folder", "formula", "family", "reml", "correlation", "zero", "marker",
                  "calls", "budget", "once_above")
 formula <- as.formula(args$formula)
 reml <- as.logical(args$reml)
@@ -22,9 +22,16 @@ fit_lme4 <- function(data) {
 }
 
 fit_glmmTMB <- function(data) {
-  fit <- glmmTMB(formula, data, family = args$family, REML = reml)
+  family <- sub("negbin", "nbinom2", args$family)
+  fit <- glmmTMB(formula, data, family = family, ziformula = as.formula(args$zero), REML = reml)
   list(loglik = logLik(fit), converged = fit$fit$convergence == 0 && fit$sdr$pdHess,
        se = sqrt(diag(vcov(fit)$cond)))
+}
+
+fit_ordinal <- function(data) {
+  data$y <- ordered(data$y)
+  fit <- clmm(formula, data = data)
+  list(loglik = logLik(fit), converged = fit$optRes$convergence == 0, se = sqrt(diag(vcov(fit))))
 }
 
 # Two nested random intercepts, the outer first, and "ar1(time | outer factor)". nlme correlates
@@ -60,7 +67,7 @@ wants_another <- function(seconds) {
 
 columns <- sub("\\.[^.]*$", "", list.files(args$folder, "\\.(int32|float64)$"))
 data <- as.data.frame(sapply(columns, read_column, simplify = FALSE))
-fitter <- switch(args$package, lme4 = fit_lme4, glmmTMB = fit_glmmTMB, nlme = fit_nlme)
+fitter <- get(paste0("fit_", args$package))
 report("{}")
 seconds <- c()
 repeat {

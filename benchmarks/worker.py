@@ -59,13 +59,15 @@ def time_in_python(job: Job, data: pd.DataFrame) -> None:
 def time_in_r(job: Job, data: pd.DataFrame, scratch: Path) -> None:
     """Writes the columns in binary, which is exact and quick to read, and turns this process into R."""
     workload = job.workload
-    for name in data.columns.intersection(re.findall(r"\w+", f"{workload.formula} {workload.correlation}")):
+    formulas = f"{workload.formula} {workload.correlation} {workload.zero_inflation}"
+    for name in data.columns.intersection(re.findall(r"\w+", formulas)):
         if pd.api.types.is_numeric_dtype(data[name]):
             data[name].to_numpy("float64").tofile(scratch / f"{name}.float64")
         else:
             pd.Categorical(data[name]).codes.astype("int32").tofile(scratch / f"{name}.int32")
     script = Path(__file__).with_suffix(".R")
     model = (job.package, scratch, workload.formula, workload.family, workload.reml, workload.correlation)
+    model += (workload.zero_inflation or "~ 0",)
     protocol = (MARKER, LATER_CALLS, LATER_BUDGET, ONCE_ABOVE)
     os.execvp("Rscript", ["Rscript", *map(str, (script, *model, *protocol))])
 

@@ -61,10 +61,12 @@ class Simulated:
 
     rows: int
     factors: tuple[Factor, ...]
+    seed: int = SEED
+    inflated: bool = False  # about a quarter of the responses are structural zeros, by x1
 
     def draw(self, family: str) -> pd.DataFrame:
         """The reference log-likelihoods depend on the order of these draws."""
-        rng = np.random.default_rng(SEED)
+        rng = np.random.default_rng(self.seed)
         X = np.insert(rng.standard_normal((self.rows, len(COVARIATES))), 0, 1.0, axis=1)
         frame = pd.DataFrame(X[:, 1:], columns=COVARIATES)
         predictor = X @ COEFFICIENTS
@@ -77,6 +79,8 @@ class Simulated:
             predictor += (X[:, : factor.width] * _effects(rng, factor)[index]).sum(axis=1)
             frame[factor.name] = pd.Categorical(index)
         frame["y"] = _response(rng, predictor, family)
+        if self.inflated:
+            frame["y"] *= rng.logistic(size=self.rows) > -1.2 + 0.5 * X[:, 1]
         return frame
 
 
@@ -91,6 +95,12 @@ def _effects(rng: np.random.Generator, factor: Factor) -> np.ndarray:
     return rng.multivariate_normal(np.zeros(factor.width), covariance, factor.levels, method="cholesky")
 
 
+def tweedie(rng: np.random.Generator, mean: np.ndarray, phi: float, power: float) -> np.ndarray:
+    """Sums of a Poisson number of gamma variables."""
+    count = rng.poisson(mean ** (2 - power) / (phi * (2 - power)))
+    return rng.gamma(count * (2 - power) / (power - 1), phi * (power - 1) * mean ** (power - 1))
+
+
 def _response(rng: np.random.Generator, predictor: np.ndarray, family: str) -> np.ndarray:
     match family:
         case "gaussian":
@@ -99,6 +109,12 @@ def _response(rng: np.random.Generator, predictor: np.ndarray, family: str) -> n
             return rng.poisson(np.exp(predictor))
         case "binomial":
             return rng.binomial(1, 1 / (1 + np.exp(-predictor)))
+        case "negbin":
+            return rng.poisson(rng.gamma(2.0, np.exp(predictor) / 2.0))
+        case "tweedie":
+            return tweedie(rng, np.exp(predictor), 1.5, 1.4)
+        case "ordinal":
+            return 1 + np.digitize(predictor + rng.logistic(size=len(predictor)), [-1.5, -0.3, 0.8, 2.2])
     raise ValueError(f"No simulation for the family {family!r}")
 
 
@@ -111,6 +127,7 @@ class Workload:
     reference: float | None = None  # the maximum of the log-likelihood (REML if `reml`), as peers reach it
     stochastic: bool = False  # the reference is a Monte Carlo estimate
     correlation: str | None = None  # of the residuals; only nlme can be compared
+    zero_inflation: str | None = None
 
     def load(self, folder: Path | None = None) -> pd.DataFrame:
         return self.source.read(folder) if isinstance(self.source, Public) else self.source.draw(self.family)

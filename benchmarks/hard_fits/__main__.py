@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.hard_fits.problems import KINDS
-from benchmarks.hard_fits.runner import PACKAGES, run
+from benchmarks.hard_fits.runner import run
+from benchmarks.hard_fits.studies import STUDIES
 from benchmarks.hard_fits.verdicts import TOLERANCE, verdicts
 from benchmarks.machine import ROOT
 from benchmarks.output import table
@@ -65,21 +65,32 @@ def common(found: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.hard_fits", description=__doc__)
-    parser.add_argument("--packages", nargs="*", choices=PACKAGES, default=PACKAGES, help="which to run")
-    parser.add_argument("--problems", type=int, default=len(KINDS), help="how many")
-    parser.add_argument("--folder", type=Path, default=ROOT / ".cache" / "hard_fits")
+    add = parser.add_argument
+    add("--set", choices=STUDIES, default="classic", help="families: zeros, ratings, Tweedie and the like")
+    add("--packages", nargs="*", help="which to run; by default all of the set's")
+    add("--problems", type=int, help="how many; by default the whole set")
+    add("--first", type=int, default=0, help="the first problem's number; beyond the set they are fresh ones")
+    add("--folder", type=Path, default=ROOT / ".cache" / "hard_fits")
     options = parser.parse_args()
+    study = STUDIES[options.set]
+    packages = study.packages if options.packages is None else options.packages
+    if not set(packages) <= set(study.packages):
+        parser.error(f"the packages of this set are: {', '.join(study.packages)}")
+    numbers = range(options.first, options.first + (options.problems or len(study.kinds)))
+    if options.set != "classic":
+        options.folder /= options.set
     options.folder.mkdir(parents=True, exist_ok=True)
-    for package in options.packages:
+    for package in packages:
         installed = version(package)
         print(f"{package} {installed or 'is not installed'}", file=sys.stderr)
         if installed:
-            run(options.folder, package, range(options.problems))
-    found = verdicts(options.folder, range(options.problems))
+            run(options.folder, package, numbers, study)
+    found = verdicts(options.folder, numbers, study)
     if found.empty:
         sys.exit(f"There are no answers in {options.folder}.")
     print(f"The problems that each supports\n\n{totals(found)}\n")
-    print(f"The problems in common\n\n{totals(common(found))}\n")
+    if len(shared := common(found)):
+        print(f"The problems in common\n\n{totals(shared)}\n")
     print(f"Crashes and hangs / flagged / short\n\n{by_family(found)}\n")
     ours = found[found["package"] == "jglmm"]
     for verdict in ("crash", "hang", "flagged", "short", "unjudged"):

@@ -1,5 +1,6 @@
 """The 2,000 problems. Each is a function of its number alone, and draws its difficulties independently."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +22,23 @@ STRUCTURES: dict[str, Terms] = {
 
 
 class Kind(NamedTuple):
-    """`trials`: whether a binomial row has more than one."""
+    """`trials`: whether a binomial row has more than one. `zero`: the formula of the zero inflation."""
 
     family: str
     link: str
     structure: str
     trials: bool = False
+    zero: str = ""
+
+    @property
+    def label(self) -> str:
+        if not self.zero:
+            return self.family
+        return (
+            self.family.replace("truncated_", "hurdle ")
+            if "truncated" in self.family
+            else f"inflated {self.family}"
+        )
 
 
 COUNTS = {
@@ -63,6 +75,9 @@ COUNTS = {
 _LISTED = [kind for kind, count in COUNTS.items() for _ in range(count)]
 KINDS = [_LISTED[place] for place in np.random.default_rng(0).permutation(len(_LISTED))]
 COLUMNS = ("1", "x", "z", "w")
+Columns = dict[str, np.ndarray]
+# From the linear predictor, and the design's columns and codes, to the response's columns.
+Respond = Callable[[np.random.Generator, Kind, np.ndarray, Columns], Columns]
 
 
 class Problem(NamedTuple):
@@ -132,7 +147,7 @@ def _counts(rng: np.random.Generator, kind: Kind, eta: np.ndarray) -> np.ndarray
     return rng.poisson(mean)
 
 
-def _response(rng: np.random.Generator, kind: Kind, eta: np.ndarray) -> dict[str, np.ndarray]:
+def _response(rng: np.random.Generator, kind: Kind, eta: np.ndarray, _: Columns) -> dict[str, np.ndarray]:
     noise = rng.normal(size=len(eta))
     match kind.family, kind.link:
         case "gaussian", "identity":
@@ -158,9 +173,8 @@ def _response(rng: np.random.Generator, kind: Kind, eta: np.ndarray) -> dict[str
     return {"y": y}
 
 
-def problem(number: int) -> Problem:
-    """Numbers from 2,000 on give further problems of the same kinds."""
-    kind, rng = KINDS[number % len(KINDS)], np.random.default_rng([1, number])
+def draw(rng: np.random.Generator, kind: Kind, respond: Respond) -> Problem:
+    """An awkward design, with the response that `respond` gives it."""
     linear = kind[:2] == ("gaussian", "identity")
     groups = _groups(rng, kind.structure)
     rows = len(groups["g"])
@@ -172,10 +186,15 @@ def problem(number: int) -> Problem:
         codes = groups[factor]
         effects = _effects(rng, codes.max() + 1, len(own), rng.choice([10, 300]) if linear else 2.5)
         eta = eta + (effects[codes] * np.column_stack([columns[name] for name in own])).sum(1)
-    response = {name: 1.0 * values for name, values in _response(rng, kind, eta).items()}
+    response = {name: 1.0 * values for name, values in respond(rng, kind, eta, columns | groups).items()}
     if rng.random() < 0.3:
         for name in "xw":
             columns[name] = (columns[name] + rng.choice([0, 5, 100])) * 10.0 ** rng.integers(-4, 6)
     labels = {factor: [f"{factor}{code:02}" for code in codes] for factor, codes in groups.items()}
     data = pd.DataFrame(response | {name: columns[name] for name in COLUMNS[1:]} | labels)
     return Problem(kind, data, linear and bool(rng.integers(2)))
+
+
+def problem(number: int) -> Problem:
+    """Numbers from 2,000 on give further problems of the same kinds."""
+    return draw(np.random.default_rng([1, number]), KINDS[number % len(KINDS)], _response)

@@ -48,7 +48,7 @@ def _poisson(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return fall + (special.xlogy(y, y) - y - special.gammaln(y + 1))
 
 
-def _in_log_mean(family: str, y: np.ndarray, mean: np.ndarray, phi: float) -> Rows:
+def in_log_mean(family: str, y: np.ndarray, mean: np.ndarray, phi: float) -> Rows:
     if family == "gaussian":
         value = -0.5 * (np.log(2 * np.pi * phi) + (y - mean) ** 2 / phi)
         return value, mean * (y - mean) / phi, mean * (2 * mean - y) / phi
@@ -78,13 +78,13 @@ def _rows(kind: Kind, y: np.ndarray, failures: np.ndarray, eta: np.ndarray, phi:
     if kind.family == "beta":
         return _beta(y, eta, phi)
     if kind.link == "log":
-        return _in_log_mean(kind.family, y, np.exp(eta), phi)
+        return in_log_mean(kind.family, y, np.exp(eta), phi)
     power = 1 if kind.link == "identity" else -1
-    value, score, curvature = _in_log_mean(kind.family, y, np.where(eta > 0, eta, np.nan) ** power, phi)
+    value, score, curvature = in_log_mean(kind.family, y, np.where(eta > 0, eta, np.nan) ** power, phi)
     return value, power * score / eta, (curvature + power * score) / eta**2
 
 
-def _spherical_columns(task: Problem, answer: Answer) -> np.ndarray:
+def spherical_columns(task: Problem, answer: Answer) -> np.ndarray:
     """ZΛ. A correlation that is ±1 up to rounding is taken as exact."""
     data, parts = task.data.assign(**{"1": 1.0}), []
     for factor in dict(task.terms):
@@ -150,7 +150,7 @@ def loglik(task: Problem, answer: Answer) -> float:
     fixed, phi = X @ np.nan_to_num(answer["beta"]), np.float64(answer["dispersion"] if free else 1)
     try:
         with np.errstate(all="ignore"):
-            Z = _spherical_columns(task, answer)
+            Z = spherical_columns(task, answer)
             if task.kind[:2] == ("gaussian", "identity"):
                 return float(_linear(task, X, Z, task.data["y"].to_numpy() - fixed, phi))
             return float(_laplace(task, Z, fixed, phi))

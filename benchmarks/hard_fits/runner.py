@@ -11,26 +11,15 @@ import threading
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks.hard_fits.problems import KINDS, Kind, problem
+from benchmarks.hard_fits.problems import Problem
+from benchmarks.hard_fits.studies import CLASSIC, Study
 from benchmarks.hard_fits.worker import Answer
 from benchmarks.machine import ROOT
 from benchmarks.measure import MARKER
 from benchmarks.packages import R_PEERS
 
-PACKAGES = ("jglmm", "lme4", "glmmTMB", "glmm")
 # A fit hangs if it takes this much CPU time, compilation included; or this long, as a deadlock would.
 CPU_SECONDS, WALL_SECONDS = 30, 600
-
-
-def supports(package: str, kind: Kind) -> bool:
-    if package == "lme4":
-        return kind.family not in ("exponential", "genpoisson", "beta")
-    if package == "glmm":
-        other_link = kind[:2] in (("gaussian", "log"), ("poisson", "identity"))
-        return (
-            kind.family not in ("genpoisson", "beta") and not other_link and kind.structure != "uncorrelated"
-        )
-    return True
 
 
 def _start(package: str) -> subprocess.Popen[str]:
@@ -44,11 +33,10 @@ def _start(package: str) -> subprocess.Popen[str]:
     )
 
 
-def _ask(process: subprocess.Popen[str], number: int, clock: float, path: Path) -> Answer:
+def _ask(process: subprocess.Popen[str], task: Problem, clock: float, path: Path) -> Answer:
     """`clock` is the CPU time that the process has used so far."""
     assert process.stdin is not None
     assert process.stdout is not None
-    task = problem(number)
     task.data.to_csv(path, index=False)
     most = resource.getrlimit(resource.RLIMIT_CPU)[1]
     resource.prlimit(process.pid, resource.RLIMIT_CPU, (math.ceil(clock) + CPU_SECONDS, most))
@@ -56,7 +44,8 @@ def _ask(process: subprocess.Popen[str], number: int, clock: float, path: Path) 
     timer = threading.Timer(WALL_SECONDS, process.send_signal, [signal.SIGXCPU])
     timer.start()
     try:
-        print(path, task.formula, *task.kind[:2], task.reml, sep="\t", file=process.stdin, flush=True)
+        model = task.formula, *task.kind[:2], task.reml, task.kind.zero
+        print(path, *model, sep="\t", file=process.stdin, flush=True)
         for line in process.stdout:
             if line.startswith(MARKER):
                 return json.loads(line.removeprefix(MARKER))
@@ -73,17 +62,17 @@ def answers(folder: Path, package: str) -> dict[int, Answer]:
     return {answer["number"]: answer for answer in map(json.loads, lines)}
 
 
-def run(folder: Path, package: str, numbers: Iterable[int]) -> None:
+def run(folder: Path, package: str, numbers: Iterable[int], study: Study = CLASSIC) -> None:
     """Fit those of the problems that the package supports and has not yet answered."""
     done = answers(folder, package)
-    left = [n for n in numbers if n not in done and supports(package, KINDS[n % len(KINDS)])]
+    left = [n for n in numbers if n not in done and study.supports(package, study.kind(n))]
     with tempfile.TemporaryDirectory() as scratch, (folder / f"{package}.jsonl").open("a") as record:
         while left:
             with _start(package) as process:
                 try:
                     clock = 0.0
                     while left and process.poll() is None:
-                        answer = _ask(process, left[0], clock, Path(scratch, "data.csv"))
+                        answer = _ask(process, study.problem(left[0]), clock, Path(scratch, "data.csv"))
                         before, clock = clock, answer.pop("clock", clock)
                         answer |= {"number": left.pop(0), "seconds": round(clock - before, 3)}
                         print(json.dumps(answer), file=record, flush=True)

@@ -1,4 +1,4 @@
-# Fits problems with lme4 or glmmTMB, one for each line of standard input, and answers as worker.py does.
+# Fits problems with an R package, one for each line of standard input, and answers as worker.py does.
 
 args <- commandArgs(trailingOnly = TRUE)
 suppressPackageStartupMessages(library(args[1], character.only = TRUE))
@@ -13,7 +13,7 @@ by_factor <- function(terms) {
   lapply(factors, function(own) as.vector(as.matrix(Matrix::bdiag(lapply(own, function(term) term[, ])))))
 }
 
-fit_lme4 <- function(data, formula, family, link, reml) {
+fit_lme4 <- function(data, formula, family, link, reml, zero) {
   fit <- if (family == "gaussian" && link == "identity") lmer(formula, data, REML = reml)
     else if (family == "negbin") glmer.nb(formula, data)
     else glmer(formula, data, get(sub("gamma", "Gamma", family))(link))
@@ -24,14 +24,26 @@ fit_lme4 <- function(data, formula, family, link, reml) {
        dispersion = if (family == "negbin") getME(fit, "glmer.nb.theta") else sigma(fit)^2)
 }
 
-fit_glmmTMB <- function(data, formula, family, link, reml) {
+fit_glmmTMB <- function(data, formula, family, link, reml, zero) {
   name <- switch(family, gamma = , exponential = "Gamma", negbin = "nbinom2", genpoisson = "genpois",
-                 beta = "beta_family", family)
+                 beta = "beta_family", student = "t_family", truncated_negbin = "truncated_nbinom2", family)
   held <- if (family == "exponential") list(betad = factor(NA))
-  fit <- glmmTMB(formula, data, family = get(name)(link), REML = reml, map = held)
+  fit <- glmmTMB(formula, data, family = get(name)(link), ziformula = zero, REML = reml, map = held)
+  inflation <- lapply(VarCorr(fit)$zi, as.vector)
+  names(inflation) <- sprintf("zero:%s", names(inflation))
   list(converged = fit$fit$convergence == 0 && isTRUE(fit$sdr$pdHess), loglik = -fit$fit$objective,
-       beta = fixef(fit)$cond, covariances = by_factor(VarCorr(fit)$cond),
-       dispersion = sigma(fit)^switch(family, negbin = , beta = 1, genpoisson = 0.5, 2))
+       beta = fixef(fit)$cond, covariances = c(by_factor(VarCorr(fit)$cond), inflation),
+       zero = fixef(fit)$zi, shapes = family_params(fit),
+       dispersion = sigma(fit)^switch(family, gaussian = , gamma = , student = 2, genpoisson = 0.5, 1))
+}
+
+# clmm has no check of its own but the optimiser's, and that the Hessian can be inverted.
+fit_ordinal <- function(data, formula, family, link, reml, zero) {
+  data$y <- ordered(data$y)
+  fit <- clmm(formula, data = data, link = link)
+  definite <- !inherits(try(vcov(fit), silent = TRUE), "try-error")
+  list(converged = fit$optRes$convergence == 0 && definite, loglik = logLik(fit), beta = fit$beta,
+       covariances = by_factor(lapply(VarCorr(fit), as.matrix)), shapes = fit$alpha, dispersion = 1)
 }
 
 numbers <- function(values) ifelse(is.finite(values), sprintf("%.17g", values), "NaN")
@@ -40,9 +52,10 @@ quoted <- function(texts) sprintf('"%s"', gsub('[^ -~]|["\\\\]', " ", texts))
 
 describe <- function(fit) {
   matrices <- sapply(fit$covariances, function(values) bracket(numbers(values)))
-  sprintf('"converged": %s, "loglik": %s, "beta": %s, "covariances": {%s}, "dispersion": %s',
+  sprintf('"converged": %s, "loglik": %s, "beta": %s, "covariances": {%s}, "dispersion": %s, "zero": %s, "shapes": %s',
           tolower(isTRUE(fit$converged)), numbers(as.numeric(fit$loglik)), bracket(numbers(fit$beta)),
-          paste0(quoted(names(matrices)), ": ", matrices, collapse = ", "), numbers(fit$dispersion))
+          paste0(quoted(names(matrices)), ": ", matrices, collapse = ", "), numbers(fit$dispersion),
+          bracket(numbers(fit$zero)), bracket(numbers(fit$shapes)))
 }
 
 fitter <- get(paste0("fit_", args[1]))
@@ -50,13 +63,15 @@ input <- file("stdin", "r")
 while (length(line <- readLines(input, 1))) {
   job <- strsplit(line, "\t")[[1]]
   data <- read.csv(job[1], stringsAsFactors = TRUE)
+  zero <- as.formula(if (is.na(job[6])) "~ 0" else job[6])
   caught <- character()
   keep <- function(warning) {
     caught <<- union(caught, conditionMessage(warning))
     invokeRestart("muffleWarning")
   }
   answer <- tryCatch(
-    withCallingHandlers(describe(fitter(data, as.formula(job[2]), job[3], job[4], job[5] == "True")), warning = keep),
+    withCallingHandlers(describe(fitter(data, as.formula(job[2]), job[3], job[4], job[5] == "True", zero)),
+                        warning = keep),
     error = function(error) paste('"error":', quoted(conditionMessage(error)))
   )
   cat("\n", args[2], "{", answer, ', "warnings": ', bracket(quoted(head(caught, 5))), ', "clock": ',

@@ -14,16 +14,18 @@ from benchmarks.measure import MARKER
 Answer = dict[str, Any]
 
 
-def fit_jglmm(data: pd.DataFrame, formula: str, family: str, link: str, reml: bool) -> Answer:
+def fit_jglmm(data: pd.DataFrame, formula: str, family: str, link: str, reml: bool, zero: str = "") -> Answer:
     import jglmm
 
-    fit = jglmm.fit(formula, data, family, link=link, reml=reml)
+    fit = jglmm.fit(formula, data, family, link=link, reml=reml, zero_inflation=zero or None)
     return {
         "converged": bool(fit.converged),
         "loglik": fit.loglik,
         "beta": fit.coef.tolist(),
         "covariances": {factor: np.ravel(matrix).tolist() for factor, matrix in fit.varcorr.items()},
         "dispersion": fit.dispersion,
+        "zero": fit.zero_coef.tolist() if zero else [],
+        "shapes": (fit.thresholds if family == "ordinal" else fit.family_parameters).tolist(),
     }
 
 
@@ -50,12 +52,12 @@ def fit_glmm(data: pd.DataFrame, formula: str, family: str, link: str, reml: boo
 def main(package: str) -> None:
     fitter = {"jglmm": fit_jglmm, "glmm": fit_glmm}[package]
     for line in sys.stdin:
-        path, formula, family, link, reml = line.rstrip("\n").split("\t")
+        path, formula, family, link, reml, zero = line.rstrip("\n").split("\t")
         data = pd.read_csv(path, float_precision="round_trip")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                answer = fitter(data, formula, family, link, reml == "True")
+                answer = fitter(data, formula, family, link, reml == "True", *filter(None, [zero]))
             except Exception as error:
                 answer = {"error": f"{type(error).__name__}: {error}"}
         answer |= {"warnings": [str(warning.message) for warning in caught], "clock": time.process_time()}
