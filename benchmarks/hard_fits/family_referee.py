@@ -1,4 +1,4 @@
-"""Laplace's approximation for `family_problems`, in dense NumPy, with the rows' derivatives by differences."""
+"""Laplace's approximation for `family_problems`, in dense NumPy, with derivatives by differences."""
 
 from collections.abc import Callable
 

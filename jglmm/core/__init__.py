@@ -6,16 +6,9 @@ below are public; the modules of this package are not.
 
 from jglmm.core.design import Design, Params
 from jglmm.core.estimation import Estimate, estimate
-from jglmm.core.functions import (
-    HendersonSolution,
-    conditional_modes,
-    henderson,
-    loglik,
-    make_params,
-    simulate,
-    varcorr,
-)
+from jglmm.core.functions import HendersonSolution, conditional_modes, henderson, loglik, simulate
 from jglmm.core.mixtures.estimation import MixtureEstimate, estimate_mixture
+from jglmm.core.parameters import make_params, varcorr
 from jglmm.core.runtime.compilation import compiler_options
 
 __all__ = [

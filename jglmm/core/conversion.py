@@ -11,7 +11,7 @@ from jglmm.core import whitening
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params
 from jglmm.core.numerics.pytree import select
-from jglmm.core.problem import Point, Problem
+from jglmm.core.problem import Owners, Point, Problem
 from jglmm.errors import InputError
 
 # Derivatives pass well through the whitening of a column whose own part moves the linear predictor this much.
@@ -61,6 +61,9 @@ def for_evaluation(params: Params, design: Design, nodes: int = 1) -> tuple[Para
         at, eye = structure.user_columns[index], jnp.eye(Z.shape[1])
         own = root[at, at]
         chosen = whitening.Columns(own.T @ structure.arrange(Z.T), own, eye), eye
+        if len(set(structure.factors[index].owners)) > 1:
+            # L would mix the columns of different linear predictors.
+            chosen = whitening.Columns(structure.arrange(Z.T), eye, eye), own
         if nodes > 1 and len(own) > 1:
             white = whitening.whitened(structure, index, Z, design.weights)
             spread = jnp.diagonal(white.inverse_basis) * jnp.linalg.norm(lax.stop_gradient(own), axis=1)
@@ -76,20 +79,28 @@ def to_problem(design: Design, whiten: bool = True) -> Problem:
     structure = design._structure
     X = jnp.asarray(design.X).T
     X = structure.arrange(X[kept_columns(design)] if any(design._aliased) else X)
-    basis = whitening.fixed_basis(X, structure.real) if whiten else jnp.eye(len(X))
+    owners = tuple(design._owners[at] for at in kept_columns(design)) if design._owners else ()
+    basis = whitening.fixed_basis(X, structure.real, owners) if whiten else jnp.eye(len(X))
     y, weights, trials = design.y, design.weights, design.trials
     if design._distribution.support == "binomial" and trials is None:
         y, trials, weights = y * weights, weights, jnp.where(weights > 0, 1.0, 0.0)
     y, weights, offset, trials = map(structure.arrange, (y, weights, design.offset, trials))
     data = {"y": y, "weights": weights * structure.real, "offset": offset, "trials": trials}
+    if len(design._distribution.predictors) > 1:
+        offsets = jax.tree.map(structure.arrange, design._offsets)
+        data |= {"owners": Owners(owners, structure.owners), "offsets": offsets or None}
     X = basis.T @ X if whiten else X
     return structure.problem(design._distribution, design._residuals, X=X, x_basis=basis, **data)
 
 
 def check_params(params: Params, design: Design) -> None:
     """Refuse parameters of other shapes than the design's."""
-    widths = design._structure.user_widths
-    sizes = (len(design._aliased), covariance.count(widths) + design._correlated, design._dispersions)
+    further = len(design._distribution.shapes) + design._correlated
+    sizes = (
+        len(design._aliased),
+        covariance.count(design._structure.user_widths) + further,
+        design._dispersions,
+    )
     for name, size in zip(Params._fields, sizes, strict=True):
         if (shape := jnp.shape(getattr(params, name))) != (size,):
             raise InputError(
@@ -110,9 +121,9 @@ def to_point(params: Params, design: Design) -> Point:
     gamma, residuals = jnp.asarray(params.log_dispersion), design._residuals
     if residuals.D is not None and len(gamma):
         gamma = residuals.inverse_basis @ gamma
-    kappa = jnp.asarray(params.theta)[covariance.count(design._structure.user_widths) :]
+    further = jnp.asarray(params.theta)[covariance.count(design._structure.user_widths) :]
     return Point(
-        jnp.asarray(params.beta)[kept_columns(design)], root @ root.T, jnp.concatenate([gamma, kappa])
+        jnp.asarray(params.beta)[kept_columns(design)], root @ root.T, jnp.concatenate([gamma, further])
     )
 
 

@@ -17,6 +17,7 @@ from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.inputs import (
     FOR_A_BATCH,
+    by_predictor,
     check_solver,
     column_names,
     common_rows,
@@ -26,6 +27,7 @@ from jglmm.core.inputs import (
     new_columns,
     on_host,
     random_factors,
+    with_categories,
 )
 from jglmm.core.numerics.pytree import pytree, static
 from jglmm.core.problem import Residuals
@@ -35,10 +37,11 @@ from jglmm.errors import InputError
 class Params(NamedTuple):
     """A model's parameters, all unconstrained.
 
-    beta: the coefficients, in the order and units of `fit.coef`; zero for an aliased column.
+    beta: the coefficients, in the order and units of `fit.coef`; zero for an aliased column. Those of
+        `fit.zero_coef` follow. An ordinal model has an intercept too, which is minus the thresholds' mean.
     theta: for each factor and each of its terms, the lower triangle of L, row by row, where LL' is
-        the term's covariance. For a single effect that is its SD, up to sign. With correlated residuals, the
-        correlation's parameter follows.
+        the term's covariance. For a single effect that is its SD, up to sign. The family's parameters follow
+        (for an ordinal model, the logs of the thresholds' gaps), and then the residual correlation's.
     log_dispersion: one entry, the log of `fit.dispersion`; or the coefficients of a dispersion formula,
         without aliased ones; empty if the dispersion is known.
     """
@@ -72,7 +75,8 @@ class Design:
 
     y, weights, offset: (rows,). X: (rows, columns). A binomial `y` counts successes where there are
     `trials`; otherwise it is a proportion and the weights are its trials. A row of weight zero is left
-    out. The other fields are the engine's.
+    out. With several linear predictors X has their columns side by side, and `offset` is the first one's.
+    The other fields are the engine's.
     """
 
     y: Any
@@ -87,6 +91,9 @@ class Design:
     # Empty, or for each factor None or the (rows, k) columns that take the place of the structure's.
     _Z: tuple[Any, ...] = ()
     _padded: bool = static(default=False)
+    # With several linear predictors: the position of each column's, and the offsets of those after the first.
+    _owners: tuple[int, ...] = static(default=())
+    _offsets: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def Z(self) -> dict[str, Any]:  # noqa: N802
@@ -117,15 +124,19 @@ class Design:
         X: ArrayLike | None = None,
         Z: Any = None,
         weights: ArrayLike | None = None,
-        offset: ArrayLike | None = None,
+        offset: ArrayLike | Mapping[str, ArrayLike] | None = None,
     ) -> "Design":
         """The same model on other values, which may be traced. Shapes cannot change.
 
         Z: `{factor: (rows, k) matrix}` for any of the factors, or a single factor's matrix. It holds the
             columns of all the factor's terms, side by side or as a list.
+        offset: also `{predictor: values}`, for "zero", a parameter, or a covariate of a nonlinear mean.
         """
         rows, labels = self._structure.rows, self._labels
-        given = {"y": y, "X": by_name(X, labels.columns, "X", 1), "weights": weights, "offset": offset}
+        given = {"y": y, "X": by_name(X, labels.columns, "X", 1), "weights": weights}
+        further = {name: f"offset[{name!r}]" for name in list(self._distribution.predictors)[1:]}
+        offset, *others = by_predictor(offset, self._distribution)
+        given |= {"offset": offset, **dict(zip(further.values(), others, strict=True))}
         common_rows(given | {"Z": Z}, labels.rows)
         cure = "Give values for its padding rows too: see design.pad." if self._padded else FOR_A_BATCH
         changes = {
@@ -139,6 +150,8 @@ class Design:
                 key: minibatches.mend_padding(own, real, key == "weights") for key, own in changes.items()
             }
             columns = {key: minibatches.mend_padding(own, real) for key, own in columns.items()}
+        if offsets := {name: changes.pop(key) for name, key in further.items() if key in changes}:
+            changes["_offsets"] = self._offsets | offsets
         if columns:
             places = itertools.zip_longest(self._structure.factors, self._Z)
             changes["_Z"] = tuple(columns.get(factor.name, old) for factor, old in places)
@@ -180,6 +193,7 @@ class Design:
         weights: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
+        categories: Sequence[int] | None = None,
         solver: str = "auto",
         max_rows: int | None = None,
         max_levels: int | Mapping[str, int] | None = None,
@@ -191,6 +205,8 @@ class Design:
             Levels are taken in sorted order.
         Z: `{factor: (rows, k) matrix}`, or a single factor's matrix. A list of matrices gives terms that
             are independent of each other. A factor without one has a random intercept.
+        categories: the whole numbers that an ordinal y can take; by default those that it does. X must then
+            begin with a column of ones, whose coefficient shifts the thresholds.
         max_rows, max_levels: pad to so many rows, and so many levels of each factor, so that designs with
             other rows and groups share one `jit` and can be stacked for `vmap`. Padding adds nothing.
         nested: with those, factors of which each lies within the next. Others are solved as crossed.
@@ -199,6 +215,8 @@ class Design:
         """
         distribution = registry.resolve(family, link)
         check_solver(solver)
+        if len(distribution.predictors) > 1:
+            raise InputError("A family with several parameters needs their formulas. Use jglmm.design.")
         if trials is not None and distribution.support != "binomial":
             raise InputError(f"trials belong to the binomial family, not to {distribution.name}.")
         given = {"y": y, "X": X, "groups": groups, "Z": Z, "weights": weights, "offset": offset}
@@ -210,6 +228,7 @@ class Design:
         if rows == 0:
             raise InputError("y is empty. A design needs at least one row.")
         X = floats(X, "X", (rows, None))
+        distribution = with_categories(distribution, categories, y, X)
         trials, weights, offset = (
             default if values is None else floats(values, name, (rows,))
             for name, values, default in (

@@ -34,9 +34,9 @@ def _estimate(design: Design, settings: maximum.Settings, start: Params | None) 
     if start is not None:
         point = to_point(start, design)
         # The columns of the whitened X are orthonormal, so projecting on them changes the basis.
-        fixed = design._structure.arrange(design.X[:, kept_columns(design)] @ point.beta)
-        real = design._structure.real
-        point = point._replace(beta=problem.X @ (fixed * real) / real.sum())
+        owned, real = problem.x_owners, design._structure.real
+        fixed = design._structure.arrange((owned * point.beta) @ design.X[:, kept_columns(design)].T)
+        point = point._replace(beta=(owned * ((fixed * real) @ problem.X.T)).sum(0) / real.sum())
         settings = dataclasses.replace(settings, start=point)
     found = estimators.named(settings.estimator).estimate(problem, settings)
     params = to_params(design, found.beta, found.root, found.delta)

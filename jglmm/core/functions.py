@@ -1,36 +1,30 @@
 """The pure functions of a design at given parameters."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jglmm.alignment import by_name, check_rows, labels_of
 from jglmm.core import solvers
 from jglmm.core.conversion import (
-    check_params,
     for_evaluation,
-    for_search,
     kept_columns,
     to_point,
     to_problem,
     working_root,
 )
-from jglmm.core.covariances import covariance
 from jglmm.core.covariances.correlation import make_filter
 from jglmm.core.design import Design, Params, require_x64
 from jglmm.core.estimators import methods
+from jglmm.core.estimators.interface import check_plain
 from jglmm.core.families.stack import Stack
 from jglmm.core.likelihoods import modes
 from jglmm.core.likelihoods.filtering import decorrelate
 from jglmm.core.likelihoods.registry import likelihood_of
-from jglmm.core.numerics import blocks, cholesky
-from jglmm.core.solvers.layout import spans
+from jglmm.core.numerics import cholesky
+from jglmm.core.problem import Problem
 from jglmm.dialects import entry_point
 from jglmm.errors import InputError
 
@@ -105,7 +99,20 @@ def henderson(params: Params, design: Design) -> HendersonSolution:
     repeated calls converge to the joint mode of β and the effects.
     """
     require_x64()
+    check_plain(design._distribution, "core.henderson", "Use core.conditional_modes, or core.estimate.")
     return _henderson(params, design)
+
+
+def _predictors(design: Design, problem: Problem, beta: Array, effects: Array) -> Array:
+    """(predictors, the user's rows), for one vector of working effects in a stack."""
+    structure, X = design._structure, design.X[:, kept_columns(design)]
+    values: list[Array] = []
+    _, *further = design._distribution.predictors
+    offsets = [design.offset, *(design._offsets.get(name, 0.0) for name in further)]
+    for offset, in_x, in_z in zip(offsets, problem.x_owners, problem.z_owners, strict=True):
+        random = structure.restore(solvers.expand(structure.layout, structure.Z * in_z[:, None], effects)[0])
+        values.append(random + X @ (beta * in_x) + offset)
+    return jnp.stack(values)
 
 
 @jax.jit
@@ -118,15 +125,13 @@ def _simulate(key: Array, params: Params, design: Design) -> Array:
     for factor, at, own in zip(structure.factors, structure.user_columns, keys, strict=True):
         standard = jax.random.normal(own, (at.stop - at.start, factor.levels))
         parts[factor.position] = (root[layout.columns[factor.position], at] @ standard)[None]
-    eta = structure.restore(
-        solvers.expand(layout, structure.Z, solvers.prior_effects(layout, solvers.join(parts, 1)))[0]
-    )
     point, problem = to_point(params, design), to_problem(design, whiten=False)
+    eta = _predictors(design, problem, point.beta, solvers.prior_effects(layout, solvers.join(parts, 1)))
     dispersion = problem.dispersion(point.log_dispersion)
     dispersion = structure.restore(dispersion) if dispersion.ndim else dispersion
-    if isinstance(family := problem.family, Stack):
+    if isinstance(family := problem.bound(eta, point.log_dispersion), Stack):
         family = family.on_rows(structure.restore(family.member))
-    mean = family.transform.mean(eta + design.X[:, kept_columns(design)] @ point.beta + design.offset)
+    mean = family.transform.mean(eta[0])
     proportion = family.support == "binomial" and design.trials is None
     trials = design.weights if proportion else design.trials
     if problem.correlation is not None:
@@ -154,76 +159,3 @@ def simulate(key: Array, params: Params, design: Design) -> Array:
     """
     require_x64()
     return _simulate(key, params, design)
-
-
-def varcorr(params: Params, design: Design) -> dict[str, Array]:
-    """`{factor: (k, k) covariance of its effects}`."""
-    require_x64()
-    structure = design._structure
-    root = covariance.from_cholesky(structure.user_widths, params.theta)
-    return {
-        f.name: root[at] @ root[at].T for f, at in zip(structure.factors, structure.user_columns, strict=True)
-    }
-
-
-@entry_point
-def make_params(
-    design: Design,
-    beta: ArrayLike,
-    varcorr: Mapping[str, ArrayLike] | None = None,
-    dispersion: ArrayLike | None = None,
-    correlation: ArrayLike | None = None,
-) -> Params:
-    """Parameters from coefficients, `{factor: covariance}` and a dispersion; the inverse of `varcorr`.
-
-    A number stands for that variance for each effect, which is 1 for a factor that is left out. The
-    matrices must be positive semi-definite, and their entries between independent terms are not read.
-    The dispersion is 1 unless given; where the design lets it differ by row, give one for each row, as
-    `fit.dispersion` does. The residuals' correlation is 0 unless given.
-    """
-    require_x64()
-    structure, labels, varcorr = design._structure, design._labels, varcorr or {}
-    if unknown := set(varcorr) - {factor.name for factor in structure.factors}:
-        raise InputError(
-            f"The design has no factor {unknown.pop()!r}; it has {[f.name for f in structure.factors]}."
-        )
-    theta = [jnp.zeros(0)]
-    for factor in structure.factors:
-        given = varcorr.get(factor.name, 1.0)
-        given = by_name(given, labels.effects.get(factor.name), f"The covariance of {factor.name!r}")
-        matrix, size = jnp.asarray(given, float), sum(factor.widths)
-        if matrix.shape not in ((), (size, size)):
-            raise InputError(
-                f"The covariance of {factor.name!r} must be a number or a {size} x {size} matrix."
-            )
-        matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
-        for at, width in zip(spans(factor.widths), factor.widths, strict=True):
-            theta.append(blocks.semidefinite_root(matrix[at, at])[np.tril_indices(width)])
-    problem = to_problem(for_search(design), whiten=False) if design._residuals.structured else None
-    if dispersion is not None and not design._dispersions:
-        raise InputError(
-            f"The {design._distribution.name} family of this design has no dispersion to set. Leave it out."
-        )
-    logs = jnp.log(jnp.asarray(1.0 if dispersion is None else dispersion, float))
-    if logs.shape not in ((), (structure.rows,) if problem is not None else (1,)):
-        raise InputError("dispersion must be a number or, under a dispersion formula, one for each row.")
-    if problem is not None:
-        check_rows(labels_of(dispersion), labels.rows, "dispersion")
-    if problem is None:
-        log_dispersion = jnp.full(design._dispersions, logs)
-    else:
-        logs = structure.arrange(logs) if logs.ndim else logs
-        logs -= jnp.log(problem.dispersion(jnp.zeros(design._dispersions)))
-        log_dispersion = problem.user_delta(
-            problem.dispersion_columns @ (structure.real * logs) / structure.rows
-        )
-    if problem is not None and problem.correlation is not None:
-        theta.append(
-            problem.correlation.kappa(jnp.asarray(0.0 if correlation is None else correlation, float))[None]
-        )
-    elif correlation is not None:
-        raise InputError("The residuals of this design are independent. Leave correlation out.")
-    beta = by_name(beta, labels.columns, "beta")
-    params = Params(jnp.asarray(beta, float), jnp.concatenate(theta), log_dispersion)
-    check_params(params, design)
-    return params

@@ -10,6 +10,7 @@ from jax import Array
 
 from jglmm.alignment import by_name, check_rows, is_numbered, labels_of
 from jglmm.core.arrangement import RandomFactor, Structure
+from jglmm.core.families.distribution import Distribution
 from jglmm.errors import InputError
 
 SOLVERS = ("auto", "direct", "sparse", "iterative")
@@ -56,6 +57,34 @@ def common_rows(given: Mapping[str, Any], index: Any = None) -> Any:
                 else:
                     check_rows(labels, index, name)
     return index
+
+
+def by_predictor(offset: Any, family: Distribution) -> list[Any]:
+    """An offset or None for each linear predictor. A single one is the first predictor's."""
+    names = list(family.predictors)
+    if not isinstance(offset, Mapping):
+        return [offset, *[None] * (len(names) - 1)]
+    if unknown := set(offset) - set(names):
+        raise InputError(f"offset names {unknown.pop()!r}, but the linear predictors are {names}.")
+    return [offset.get(name) for name in names]
+
+
+def with_categories(family: Any, categories: Any, y: Any, X: Any) -> Distribution:
+    """An ordinal family with the categories that are given, or else with those of y."""
+    if family.support != "ordinal":
+        if categories is not None:
+            raise InputError(f"categories belong to the ordinal family, not to {family.name}.")
+        return family
+    if categories is None and is_traced(y):
+        raise InputError("The categories cannot be read from a traced y. List them in categories=.")
+    scores = np.unique(np.asarray(y if categories is None else categories, float))
+    if len(scores) < 2 or not np.isfinite(scores).all() or (scores != np.rint(scores)).any():
+        raise InputError("An ordinal response needs two or more categories, which are whole numbers.")
+    if not is_traced(y) and not np.isin(y, scores).all():
+        raise InputError(f"y holds {np.setdiff1d(y, scores)[0]:g}, which is not among the categories.")
+    if not X.shape[1] or (not is_traced(X) and (np.asarray(X)[:, 0] != 1).any()):
+        raise InputError("The X of an ordinal model must begin with a column of ones. Add one.")
+    return family.with_scores(scores)
 
 
 def column_names(*matrices: Any) -> list[Any] | None:

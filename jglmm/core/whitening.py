@@ -1,6 +1,7 @@
 """Working bases for columns that may be traced. `arrangement` whitens the others, on the host."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,18 +9,20 @@ import numpy as np
 from jax import Array, lax
 
 from jglmm.core.arrangement import DEPENDENT, Structure
-from jglmm.core.covariances.covariance import Widths, same_term
+from jglmm.core.covariances.covariance import same_term
 from jglmm.core.numerics import cholesky
 
 # The variance of the effect of a smaller column could overflow.
 _NEGLIGIBLE = 1e-100
 
 
-def fixed_basis(X: Array, real: Array) -> Array:
-    """An upper triangular B for which B'X has orthonormal rows where `real`, by Cholesky QR done twice."""
+def fixed_basis(X: Array, real: Array, owners: Sequence[int] = ()) -> Array:
+    """An upper triangular B for which B'X has orthonormal rows where `real`, by Cholesky QR done twice.
+    Rows of different `owners` are not mixed."""
     basis, X = jnp.eye(len(X)), lax.stop_gradient(X * real)
     for shift in (1e-13, 0.0):
         gram = X @ X.T / real.sum()
+        gram = gram * np.equal.outer(owners, owners) if any(owners) else gram
         root = cholesky.factor(gram * (1 + shift * np.eye(len(X)))).root
         basis, X = basis @ root.T, root @ X
     return basis
@@ -33,9 +36,9 @@ class Columns(NamedTuple):
     inverse_basis: Array
 
 
-def orthonormal(Z: Array, widths: Widths, counted: Array) -> Columns:
-    """Gram-Schmidt within each term of the (k, rows) Z, over the rows that are `counted`. A column that
-    depends on earlier ones becomes zero, as on the host."""
+def orthonormal(Z: Array, together: np.ndarray, counted: Array) -> Columns:
+    """Gram-Schmidt among the columns of the (k, rows) Z that go `together`, over the rows that are `counted`.
+    A column that depends on earlier ones becomes zero, as on the host."""
     share, size = counted / counted.sum(), len(Z)
     largest = lax.stop_gradient(jnp.abs(Z * counted).max(1))
     scale = jnp.where(largest > _NEGLIGIBLE, largest, 1.0)[:, None]
@@ -51,7 +54,7 @@ def orthonormal(Z: Array, widths: Widths, counted: Array) -> Columns:
         lengths = later * (rest[:, size:] @ (share * unit[size:]))
         return rest - jnp.outer(lengths, unit), (unit, lengths)
 
-    steps = jnp.arange(size), jnp.asarray(np.triu(same_term(widths)))
+    steps = jnp.arange(size), jnp.asarray(np.triu(together))
     units, triangle = lax.scan(column, jnp.hstack([np.eye(size), Z]) / scale, steps)[1]
     return Columns(units[:, size:], units[:, :size].T, triangle * scale.T)
 
@@ -71,7 +74,8 @@ def whitened(structure: Structure, index: int, Z: Array, weights: Array) -> Colu
     """New (rows, k) columns for a factor, orthogonal and as large as the working ones that they replace:
     those of several responses are in units of each one's spread."""
     factor, real = structure.factors[index], structure.real
-    new = orthonormal(structure.arrange(Z.T), factor.widths, structure.arrange(weights) * real > 0)
+    together = same_term(factor.widths) & np.equal.outer(factor.owners, factor.owners)
+    new = orthonormal(structure.arrange(Z.T), together, structure.arrange(weights) * real > 0)
     squares = lax.stop_gradient(
         structure.Z[structure.layout.columns[factor.position]] ** 2 @ real / real.sum()
     )

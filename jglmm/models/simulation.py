@@ -15,13 +15,11 @@ from jglmm.core.runtime.devices import check_agreement, device_mesh, place, run_
 from jglmm.dialects import entry_point
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.inference.fitted import Fitted
-from jglmm.models.batches.many_responses import Responses, model_without_response
+from jglmm.models.batches.many_responses import Responses, model_without_response, with_categories
+from jglmm.models.batches.truth import count_categories, dispersion_formula, read_truth
 from jglmm.models.progress import progress_bar
 from jglmm.specification.arguments import for_model
 from jglmm.specification.model import Model
-from jglmm.specification.parameters import (
-    read_truth,
-)
 from jglmm.specification.responses import build_models
 
 
@@ -58,8 +56,11 @@ def simulated_model(arguments: Mapping[str, Any]) -> Model:
             f"To simulate, correlation needs its value, as in {{'ar1(time | g)': 0.5}}; it is {given!r}."
         )
     (series,) = given or [None]
-    options = for_model(arguments, dispersion=None, correlation=series, linearised=False)
+    formula = dispersion_formula(arguments["dispersion"])
+    options = for_model(arguments, dispersion=formula, correlation=series, linearised=False)
     model = build_models(build=model_without_response, **options)
+    if model.distribution.support == "ordinal":
+        model = with_categories(model, pd.RangeIndex(1, count_categories(arguments["thresholds"]) + 1))
     refuse_weights(model)
     return model
 
@@ -141,6 +142,11 @@ def simulate(
     coef: Any,
     varcorr: Mapping[str, Any] | None = None,
     dispersion: Any = None,
+    zero_inflation: str | None = None,
+    zero_coef: Any = None,
+    family_parameters: Mapping[str, float] | None = None,
+    thresholds: Any = None,
+    parameters: Mapping[str, str] | None = None,
     correlation: Mapping[str, float] | None = None,
     covariance: Mapping[str, Any] | None = None,
     n: int = 1,
@@ -158,7 +164,9 @@ def simulate(
     coef: the fixed effects, by name or in order.
     varcorr: `{factor: covariance}`; a number or a list gives the variances of independent effects.
     dispersion: as `Fit.dispersion`, for a family that has one; the Gaussian's is σ². Several
-        responses take a list or a dict of them, and come back one after another.
+        responses take a list or a dict of them, and come back one after another. A formula comes with
+        the coefficients of the logarithm: `{"~ sex + (1 | g)": [0.1, 0.5]}`.
+    zero_coef, family_parameters, thresholds: as in a `Fit`. Ordinal categories are numbered from 1.
     correlation: the residuals' structure with its value, such as `{"ar1(time | g)": 0.5}`.
     seed: replicate i depends on the seed and on i alone.
     devices: the JAX devices to share the replicates among; by default all.
@@ -168,9 +176,9 @@ def simulate(
     a count of successes if the left side is `cbind`, and otherwise a share of the row's trials. A row
     that a fit would leave out is NaN.
     """
-    model = simulated_model(locals())
-    truth = read_truth(model, coef, varcorr, dispersion, correlation)
-    return _draw(model, truth, n, seed, devices, progress, True)
+    arguments = locals()
+    model = simulated_model(arguments)
+    return _draw(model, read_truth(model, arguments), n, seed, devices, progress, True)
 
 
 def simulate_fit(

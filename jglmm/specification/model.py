@@ -346,7 +346,11 @@ class Model:
         offset = 0 * ones if frame.offset is None else frame.offset
         y, X, weights, offset, trials = jax.tree.map(np.array, (y, frame.X, weights, offset, trials))
         aliased, structure = tuple(frame.aliased.tolist()), self.lay_out()
+        further = zip(list(self.predictors)[1:], self.further_offsets, strict=True)
         design = Design(
-            y, X, weights, offset, trials, structure, self.distribution, aliased, self.residuals(structure)
+            *(y, X, weights, offset, trials, structure, self.distribution, aliased),
+            _residuals=self.residuals(structure),
+            _owners=tuple(self.column_owners.tolist()) if len(self.predictors) > 1 else (),
+            _offsets={name: np.array(own) for name, own in further if own is not None},
         )
         return labelled(design, Labels(frame.index, frame.columns, self.effect_names))

@@ -12,9 +12,8 @@ from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
 from jglmm.core.problem import Point, Problem
-from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
-from jglmm.formula.tables.table import listing, suggestion
+from jglmm.formula.tables.table import suggestion
 from jglmm.specification.model import Model
 from jglmm.specification.responses import for_each
 from jglmm.specification.stacked import StackedModel
@@ -187,31 +186,3 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
     working = model.frame.whitened_coefficients(beta, len(problem.X))
     matrix = structure.inverse_basis @ matrix @ structure.inverse_basis.T
     return Point._make([working, matrix, model.working_delta(delta)])
-
-
-def read_truth(model: Model, coef: Any, varcorr: Any, dispersion: Any, correlation: Any) -> Params:
-    """The parameters of a simulation. None has a default, since a forgotten one would go unnoticed."""
-    frame, family = model.frame, model.distribution
-    beta, names = read_coef(model, coef), np.array(frame.columns)
-    if (unset := np.isnan(beta) & ~frame.aliased).any():
-        raise InputError(
-            f"coef has no value for {listing(names[unset])}. Give 0 for a column without effect."
-        )
-    beta = np.nan_to_num(beta)
-    if (lost := frame.aliased & (beta != 0)).any():
-        raise InputError(
-            f"coef gives an effect to {listing(names[lost])}, which the other columns determine on these "
-            "rows. Make it 0, or change the design."
-        )
-    gamma = read_dispersion(model, dispersion)
-    if np.isnan(gamma).any():
-        meaning = " (the residual variance)" if family.has_sigma else ""
-        raise InputError(f"The {family.name} family needs `dispersion`{meaning} to be simulated.")
-    matrix = read_varcorr(model, {} if varcorr is None else varcorr)
-    spread = np.sqrt(np.diag(matrix))
-    unit = np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
-    root = spread[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))
-    theta = run(covariance.to_cholesky, root, fixed=(model.term_widths,))
-    (rho,) = correlation.values() if correlation else [None]
-    return Params(beta, np.append(theta, read_correlation(model, rho)), gamma)

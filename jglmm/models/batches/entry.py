@@ -32,6 +32,8 @@ def fit_many(
     weights: Any = None,
     offset: Any = None,
     dispersion: Any = None,
+    zero_inflation: str | None = None,
+    parameters: Mapping[str, str] | None = None,
     correlation: str | None = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",

@@ -64,6 +64,13 @@ def model_without_response(
     return build_model(formula, data, distribution, env=env, **options)
 
 
+def with_categories(model: Model, categories: pd.Index) -> Model:
+    """An ordinal model without a response, for responses that hold these whole numbers."""
+    family: Any = model.distribution
+    frame = dataclasses.replace(model.frame, categories=categories)
+    return dataclasses.replace(model, frame=frame, distribution=family.with_scores(categories))
+
+
 def check_labels(responses: Any, model: Model, data: Any) -> None:
     """Refuse labelled responses whose rows are not in the order of the data's."""
     if isinstance(responses, np.ndarray):

@@ -18,10 +18,10 @@ from jglmm.inference.testing.reference import reference_kind
 from jglmm.models.batches.fits import warn_of_failures
 from jglmm.models.batches.replicates import fit_responses
 from jglmm.models.batches.testing import WaldTests, terms_of
+from jglmm.models.batches.truth import read_truth
 from jglmm.models.simulation import simulated_model, simulated_responses
 from jglmm.specification.arguments import for_method
 from jglmm.specification.options import read_settings
-from jglmm.specification.parameters import read_truth
 
 
 def exact_interval(count: np.ndarray, n: int, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +40,11 @@ def power(
     coef: Any,
     varcorr: Mapping[str, Any] | None = None,
     dispersion: Any = None,
+    zero_inflation: str | None = None,
+    zero_coef: Any = None,
+    family_parameters: Mapping[str, float] | None = None,
+    thresholds: Any = None,
+    parameters: Mapping[str, str] | None = None,
     correlation: Mapping[str, float] | None = None,
     covariance: Mapping[str, Any] | None = None,
     n: int = 1000,
@@ -87,12 +92,13 @@ def power(
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise InputError(f"alpha must be a number between 0 and 1, such as 0.05, not {alpha!r}.")
     model = simulated_model(arguments)
-    if not any(term for part in model.parts for term in part.frame.coding.term_factors.values()):
+    frames = (own.frame for part in model.parts for own in part.predictors.values() if own.fixed)
+    if not any(term for frame in frames for term in frame.coding.term_factors.values()):
         raise InputError("The formula has no fixed term but the intercept, so there is nothing to test.")
     tests, mesh = terms_of(model, type), device_mesh(devices)
     options = read_settings(model, **for_method(arguments))
     reference_kind(model, options[0], ddf)
-    truth = read_truth(model, coef, varcorr, dispersion, correlation)
+    truth = read_truth(model, arguments)
     responses = simulated_responses(model, truth, n, seed, mesh)
     fits = fit_responses(model, *options, responses, mesh, start=start, progress=progress)
     warn_of_failures(fits, "they count as not significant")
