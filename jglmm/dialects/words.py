@@ -3,14 +3,14 @@
 _RANDOM = "Random terms go into the formula, as in 'y ~ x + (1 | group)' or 'y ~ x + (x | group)'."
 _SERIES = "Write correlation='ar1(time | group)' or 'cs(group)'."
 _SEARCH = "The search is set by max_iter=, tol= and start=."
-_NO_ZEROS = "jglmm has no zero-inflated, hurdle or truncated models."
+_ZEROS = "Write zero_inflation='~ 1', or '~ x + (1 | group)'."
 
 # Keywords, in any case and with or without dots and underscores. The first row serves whose option the call
 # takes; no advice means that the option is just another name.
 KEYWORDS = (
     ("nAGQ", "nodes", "Write method='agq', nodes=n for quadrature. Laplace's approximation is the default."),
     ("dispformula sigma.formula", "dispersion", "Write dispersion='~ x'."),
-    ("ziformula zi zero.inflation exog_infl inflation", "", _NO_ZEROS),
+    ("ziformula zi zero.inflation exog_infl inflation", "zero_inflation", _ZEROS),
     ("groups", "group", ""),
     ("groups group by", "cluster", ""),
     ("groups group", "by", ""),
@@ -66,29 +66,32 @@ KEYWORDS = (
 VALUES = {
     "family": (
         (r"(nbinom2|neg(ative)?[._ ]?bin(om(ial)?)?|nb2?)(\(.*)?", "", "Write family='negbin'."),
-        (
-            r"nbinom1.*|nb1",
-            "",
-            "There is none; quasipoisson and genpoisson have its variance, linear in the mean.",
-        ),
+        (r"nbinom1\(.*|nb1|negbin1", "", "Write family='nbinom1'."),
         (r"normal", "", "Write family='gaussian'."),
         (r"bernoulli|binary|logistic|logit", "", "Write family='binomial'."),
         (r"probit|cloglog", "", "That is a link: write family='binomial', and give it as link=."),
         (r"beta_family.*|betar", "", "Write family='beta'."),
         (r"generali[sz]ed[._ ]?poisson", "", "Write family='genpoisson'."),
         (r"quasi[-._ ](poisson|binomial)", "", "Write family='quasipoisson' or 'quasibinomial'."),
-        (r"log[-._ ]?normal.*", "", "Write log(y) as the response of a Gaussian model."),
-        (r"(truncated|hurdle|zero|zi).*", "", _NO_ZEROS),
+        (r"log[-._ ]normal.*", "", "Write family='lognormal'."),
+        (r"truncated[-._ ]?(nbinom2|nb2?|negative.*)(\(.*)?", "", "Write family='truncated_negbin'."),
+        (r"(zero[-._ ]?)?truncated[-._ ]?poisson.*", "", "Write family='truncated_poisson'."),
         (
-            r"(tweedie|beta[-._ ]?binomial|compois|inverse[._ ]?gaussian|t_family|student).*",
+            r"hurdle.*|zi[-._ ]?gamma.*",
+            "zero_inflation",
+            "A hurdle is zero_inflation='~ 1' with a family without zeros, as truncated_poisson or gamma.",
+        ),
+        (r"(zero|zi).*", "zero_inflation", f"Give the family of the other responses. {_ZEROS}"),
+        (r"beta[-._ ]binomial.*", "", "Write family='betabinomial'."),
+        (r"inverse[-. ]?gaussian.*|wald", "", "Write family='inverse_gaussian'."),
+        (r"t|t_family.*|student[-._ ]?t", "", "Write family='student'."),
+        (
+            r"(compois|truncated_(nbinom1|compois|genpois)).*",
             "",
             "That one is not built in; jglmm.Family makes a family from a log-density.",
         ),
-        (
-            r"(ordinal|cumulative|multinomial|categorical).*",
-            "",
-            "jglmm has no models for three or more labels.",
-        ),
+        (r"cumulative.*|clmm?|polr|ordered.*", "", "Write family='ordinal'."),
+        (r"(multinomial|categorical).*", "", "jglmm has no models for three or more unordered labels."),
         (r"\w+\(.*", "", "Give the family's name alone, and its link as link=."),
     ),
     "link": ((r"inverse_?power|1/mu|reciprocal", "", "Write link='inverse'."),),
@@ -137,6 +140,7 @@ MEMBERS = {
     "ranef random_effects": "ranef",
     "random_effects_cov": "ranef_sd",
     "scale": "dispersion",
+    "family_params": "family_parameters",
     "llf logLik": "loglik",
     "AIC": "aic",
     "BIC": "bic",
@@ -163,5 +167,7 @@ FUNCTIONS = {
     "glmmPQL": "Use jglmm.fit(formula, data, family, method='pql').",
     "anova": "Use fit.anova() for one model, and jglmm.compare for several.",
     "lrtest PBmodcomp": "Use jglmm.compare.",
-    "nlmer nlme": "jglmm has no nonlinear models.",
+    "nlmer nlme": "Write the curve in the formula of jglmm.fit, and its parameters' terms in parameters=.",
+    "clm clmm polr": "Use jglmm.fit(formula, data, 'ordinal').",
+    "zeroinfl hurdle": "Use jglmm.fit(formula, data, family, zero_inflation='~ x').",
 }

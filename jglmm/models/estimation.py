@@ -25,6 +25,11 @@ from jglmm.specification.model import Model
 from jglmm.specification.parameters import starting_point
 
 
+def _same_family(model: Model, other: Model) -> bool:
+    own, theirs = model.distribution.innermost, other.distribution.innermost
+    return type(own) is type(theirs) and own.name == theirs.name
+
+
 def _from_fit(model: Model, fit: Fitted) -> dict[str, Any]:
     """The parts of another fit that this model has too."""
     coef = {name: value for name, value in fit.coef.items() if name in model.frame.columns}
@@ -40,19 +45,23 @@ def _from_fit(model: Model, fit: Fitted) -> dict[str, Any]:
         rho = float(other.rho(fit.estimates.delta[-1], other.step))
         size = min(abs(rho) ** (own.lag_of(rho) / other.step), 1 - 1e-15)
         start["correlation"] = size if rho >= 0 else -size * (own.kind == "ar1")
-    if type(theirs.distribution) is type(model.distribution) and fit.family == model.distribution.name:
+    if _same_family(model, theirs):
         alike = theirs.dispersion_names == model.dispersion_names and theirs.rows == model.rows
         pairs = zip(theirs.parts, model.parts, strict=False)
         alike = alike and all(a.frame.index.equals(b.frame.index) for a, b in pairs)
-        start["dispersion"] = fit.dispersion if alike else fit.estimates.dispersion
+        by_row = fit.dispersion if len(theirs.predictors) == 1 else fit.row_dispersion
+        start["dispersion"] = by_row if alike else fit.estimates.dispersion
     return start
 
 
 def read_start(model: Model, structure: Structure, problem: Problem, start: Any) -> Point | None:
     """`starting_point`, for a `Fit` too."""
-    if isinstance(fit := record_of(start), Fitted):
-        start = _from_fit(model, fit)
-    return starting_point(model, structure, problem, start)
+    if not isinstance(fit := record_of(start), Fitted):
+        return starting_point(model, structure, problem, start)
+    point: Any = starting_point(model, structure, problem, _from_fit(model, fit))
+    if _same_family(model, fit.model) and model.shape_names == fit.model.shape_names:
+        point.log_dispersion[model.shape_span] = fit.estimates.delta[fit.model.shape_span]
+    return point
 
 
 @memory.explained()

@@ -70,7 +70,8 @@ def fit(
     solver: "auto" chooses by cost, and "direct" among the exact ones. "sparse" and "iterative" force those.
         `seed` fixes the iterative solver's probes, and a sampler's draws.
     missing: "drop" rows with a missing value, or "raise".
-    start: a `Fit`, its `params`, or a dict with any of `coef`, `varcorr`, `dispersion` and `correlation`.
+    start: a `Fit`, its `params`, or a dict with any of `coef`, `varcorr`, `dispersion`, `correlation`,
+        `zero_coef` and `family_parameters`.
     max_iter, tol: the most steps (200), and the goal for the squared Newton decrement per row (1e-12).
     optimizer: an optax optimiser, which runs until it is near the maximum; Newton steps then finish.
     chains, draws, proposal: for "mcem" and "saem": the number of chains, the first sample's size, and

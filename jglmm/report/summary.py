@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from jglmm.core.covariances import covariance
 from jglmm.core.families.distribution import Distribution
@@ -30,6 +31,7 @@ _METHODS = {
     "mcem": "Monte Carlo EM",
     "saem": "stochastic approximation EM",
 }
+_FORMULAS = {"zero": "Zero inflation", "dispersion": "Dispersion"}
 
 
 def aligned_numbers(values: Iterable[float], digits: int = 4) -> list[str]:
@@ -78,6 +80,11 @@ def _header(fit: Fitted) -> list[str]:
         lines.append(f"Formula: {own.formula if len(own.formula) < 1000 else own.formula[:1000] + ' ...'}")
         if not fit.model.distribution.linear:
             lines.append(family_line(own.model.frame, own.model.distribution))
+    lines += [
+        f"{_FORMULAS[name]}: {part.frame.coding.formula}"
+        for name, part in fit.model.predictors.items()
+        if part.separate
+    ]
     if fit.model.known:
         lines.append(f"Known covariance among the levels of: {', '.join(fit.model.known)}")
     groups = ", ".join(f"{name} {len(grouping.levels)}" for name, grouping in frame.groups.items())
@@ -179,6 +186,8 @@ def _residual_model(fit: Fitted) -> list[Table | list[str]]:
     parts = [
         _dispersion(own, "" if own is fit else f"{own.model.frame.response_name}: ") for own in fit.responses
     ]
+    if len(shapes := fit.family_parameters):
+        parts.append([f"Family parameter {name}: {value:.5g}" for name, value in shapes.items()])
     if (series := fit.model.series) is None:
         return parts
     line = f"Residual correlation, {series.text}: {fit.correlation:.4g}"
@@ -192,8 +201,23 @@ def _residual_model(fit: Fitted) -> list[Table | list[str]]:
     return [*parts, [line]]
 
 
-def _fixed_effects(fit: Fitted) -> Table | list[str]:
-    coef, se, title = fit.coef, fit.se, "Fixed effects"
+def _fixed_effects(fit: Fitted) -> list[Table | list[str]]:
+    model, family = fit.model, fit.model.distribution
+    coef, se = fit.coef.take(model.shown_columns), fit.se.take(model.shown_columns)
+    if "zero" not in model.predictors or not model.predictors["zero"].separate:
+        return [_coefficients(fit, coef, se, "Fixed effects")]
+    zeros = (
+        "Zero-inflation model (logit of a structural zero)"
+        if family.conditional.has_zeros
+        else "Hurdle model (logit of a zero)"
+    )
+    return [
+        _coefficients(fit, coef, se, "Conditional model"),
+        _coefficients(fit, fit.zero_coef, fit.zero_se, zeros),
+    ]
+
+
+def _coefficients(fit: Fitted, coef: pd.Series, se: pd.Series, title: str) -> Table | list[str]:
     if coef.empty:
         return []
     statistic = (coef / se).to_numpy()
@@ -224,7 +248,7 @@ def _notes(fit: Fitted) -> list[str]:
         notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")
         notes += advice_on_df(fit)
     if fit.converged:
-        notes += fit.model.distribution.notes(fit.fitted.to_numpy(), fit.row_dispersion)
+        notes += fit.distribution.notes(fit.fitted.to_numpy() if fit.views else fit.mean, fit.row_dispersion)
     if aliased := fit.diagnostics["aliased"]:
         notes.append(f"Aliased with earlier columns, and not estimated: {', '.join(aliased)}.")
     return wrapped(notes)
@@ -239,6 +263,6 @@ def summary(fit: Fitted) -> Summary:
         _residuals(fit),
         _random_effects(fit),
         *_residual_model(fit),
-        _fixed_effects(fit),
+        *_fixed_effects(fit),
     ]
     return Summary(_title(fit), [_header(fit), warnings, *parts, _notes(fit)])

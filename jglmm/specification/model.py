@@ -79,8 +79,16 @@ class Model:
 
     @property
     def conditional(self) -> Frame:
-        """The first predictor's own frame."""
-        return next(iter(self.predictors.values())).frame
+        """The first predictor's own frame, with the response."""
+        return self.frame
+
+    @property
+    def named_family(self) -> Distribution:
+        """The family without the wrapper that each separate predictor has put around it."""
+        family: Any = self.distribution
+        for part in self.predictors.values():
+            family = family.base if part.separate else family
+        return family
 
     @property
     def column_spans(self) -> dict[str, slice]:

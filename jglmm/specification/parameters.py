@@ -35,15 +35,55 @@ def _check_names(given: Any, known: Any, what: str) -> None:
 
 
 def read_coef(model: Model, coef: Any) -> np.ndarray:
-    """Coefficients by name or in order, as an array over all columns; NaN for those not named."""
-    columns = model.frame.columns
-    if isinstance(coef, Mapping | pd.Series):
-        _check_names(coef.keys(), columns, "coef")
-        coef = [coef.get(name, np.nan) for name in columns]
-    values = np.atleast_1d(_numbers(coef, "coef"))
-    if values.shape != (len(columns),) or np.isinf(values).any():
-        raise InputError(f"coef must hold {len(columns)} finite numbers, for: {', '.join(columns)}.")
+    """Coefficients by name or in order, as an array over all columns; NaN for those not named. In order,
+    those of the conditional model alone will do."""
+    columns, shown = model.frame.columns, model.shown_columns
+    if isinstance(coef, Mapping | pd.Series) or np.atleast_1d(_numbers(coef, "coef")).shape != shown.shape:
+        return _named(coef, list(columns), "coef")
+    values = np.full(len(columns), np.nan)
+    values[shown] = _named(coef, [columns[place] for place in shown], "coef")
     return values
+
+
+def _all_coef(model: Model, coef: Any, zero_coef: Any) -> np.ndarray:
+    """`read_coef`, with the zero inflation's coefficients also under their own names. Either may be None."""
+    beta = np.full(len(model.frame.columns), np.nan) if coef is None else read_coef(model, coef)
+    if zero_coef is None:
+        return beta
+    if (part := model.predictors.get("zero")) is None or not part.separate:
+        raise InputError("The model has no structural zeros. Give zero_inflation=, or leave zero_coef out.")
+    own = _named(zero_coef, list(part.frame.columns), "zero_coef")
+    at = model.column_spans["zero"]
+    if (~np.isnan(own) & ~np.isnan(beta[at])).any():
+        raise InputError("coef and zero_coef both give a coefficient of the zero inflation. Keep it in one.")
+    beta[at] = np.where(np.isnan(own), beta[at], own)
+    return beta
+
+
+def _named(given: Any, names: list[str], what: str) -> np.ndarray:
+    """Finite numbers by name or in order; NaN for those not named."""
+    if isinstance(given, Mapping | pd.Series):
+        _check_names(given.keys(), names, what)
+        given = [given.get(name, np.nan) for name in names]
+    values = np.atleast_1d(_numbers(given, what))
+    if values.shape != (len(names),) or np.isinf(values).any():
+        raise InputError(f"{what} must hold {len(names)} finite numbers, for: {', '.join(names)}.")
+    return values
+
+
+def read_shapes(model: Model, given: Any) -> np.ndarray:
+    """`family_parameters` as the unconstrained shapes; NaN for those that are not given."""
+    family = model.distribution
+    if given is None or (isinstance(given, Mapping | pd.Series) and not len(given)):
+        return np.full(len(family.shapes), np.nan)
+    if not family.shapes:
+        raise InputError(f"The {family.name} family has no family_parameters. Leave them out.")
+    pairs = list(zip(family.shapes, _named(given, model.shape_names, "family_parameters"), strict=True))
+    for shape, value in pairs:
+        if value <= shape.least or value >= shape.most:
+            upper = f" and below {shape.most:g}" if np.isfinite(shape.most) else ""
+            raise InputError(f"The {shape.name} must be above {shape.least:g}{upper}, not {value:g}.")
+    return np.array([shape.free(value) for shape, value in pairs])
 
 
 def _in_order(given: Any, names: list[str], what: str) -> Any:
@@ -151,13 +191,21 @@ def read_correlation(model: Model, rho: Any) -> np.ndarray:
 def _from_params(model: Model, structure: Structure, params: Params) -> tuple[np.ndarray, ...]:
     widths, theta = structure.user_widths, _numbers(params.theta, "theta")
     count, gamma = covariance.count(widths), _numbers(params.log_dispersion, "log_dispersion")
-    if theta.shape != (count + (model.series is not None),) or gamma.shape != (model.dispersions,):
+    if theta.shape != (count + model.delta_size - model.dispersions,) or gamma.shape != (model.dispersions,):
         raise InputError(
             "start holds the parameters of another model. Give a dict of coef, varcorr and dispersion."
         )
     root = np.zeros((sum(widths), sum(widths)))
     root[covariance.triangle(widths)] = theta[:count]
     return read_coef(model, params.beta), root @ root.T, np.append(gamma, theta[count:])
+
+
+def _working_beta(model: Model, beta: np.ndarray, size: int) -> np.ndarray:
+    """A predictor without any given coefficient is left to the engine; in the others, the rest are zero."""
+    given = np.isin(model.column_owners, model.column_owners[~np.isnan(beta)])
+    working = model.frame.whitened_coefficients(np.nan_to_num(beta), size)
+    working[np.flatnonzero(~given[~model.frame.aliased])] = np.nan
+    return working
 
 
 def starting_point(model: Model, structure: Structure, problem: Problem, start: Any) -> Point | None:
@@ -167,22 +215,18 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
     if isinstance(start, Params):
         beta, matrix, delta = _from_params(model, structure, start)
     else:
-        keys = ("coef", "varcorr", "dispersion", "correlation")
+        keys = ("coef", "varcorr", "dispersion", "correlation", "zero_coef", "family_parameters")
         if not isinstance(start, Mapping) or set(start) - set(keys):
-            raise InputError(
-                "start must be a Fit, its `params`, or a dict with any of: coef, varcorr, dispersion, "
-                "correlation."
-            )
-        size, columns = sum(model.widths), len(model.frame.columns)
-        beta = np.nan_to_num(read_coef(model, start["coef"])) if "coef" in start else np.full(columns, np.nan)
+            raise InputError(f"start must be a Fit, its `params`, or a dict with any of: {', '.join(keys)}.")
+        size, beta = sum(model.widths), _all_coef(model, start.get("coef"), start.get("zero_coef"))
         matrix = (
             read_varcorr(model, start["varcorr"]) if "varcorr" in start else np.full((size, size), np.nan)
         )
-        delta = np.append(
-            read_dispersion(model, start.get("dispersion")), read_correlation(model, start.get("correlation"))
-        )
+        gamma = read_dispersion(model, start.get("dispersion"))
+        shapes = read_shapes(model, start.get("family_parameters"))
+        delta = np.concatenate([gamma, shapes, read_correlation(model, start.get("correlation"))])
     if model.series is not None and model.series.is_flat(delta[-1]):
         delta[-1] = np.nan
-    working = model.frame.whitened_coefficients(beta, len(problem.X))
+    working = _working_beta(model, beta, len(problem.X))
     matrix = structure.inverse_basis @ matrix @ structure.inverse_basis.T
     return Point._make([working, matrix, model.working_delta(delta)])

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.wrappers import RandomDispersion, Wrapper, ZeroInflated
 from jglmm.core.inputs import check_solver
 from jglmm.core.solvers import Known
 from jglmm.core.solvers.descent import generations
@@ -19,7 +20,8 @@ from jglmm.formula import Coding, Frame, Grouping, RandomTerm
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.table import listing
-from jglmm.specification.model import Model
+from jglmm.specification.model import LinearPredictor, Model
+from jglmm.specification.predictors.joint import join
 from jglmm.specification.relations import prepared
 from jglmm.specification.relationships import factored
 from jglmm.specification.series import Series, read_series
@@ -28,6 +30,7 @@ from jglmm.storage import writing
 from jglmm.storage.columns import Stored, read_column, read_index, read_labels
 
 Levels = dict[str, pd.Index]
+_WRAPPERS: dict[str, type[Wrapper]] = {"zero": ZeroInflated, "dispersion": RandomDispersion}
 
 
 class MismatchError(InputError):
@@ -123,7 +126,7 @@ def _distribution(stored: Stored, family: Any) -> Distribution:
 
 
 def _check_family(model: Model, own: Stored) -> None:
-    family = model.distribution
+    family = model.named_family
     alike = (family.support, family.has_dispersion) == (own["support"], own["has_dispersion"])
     at = checked_array(own["eta"], writing.CHECKED_ROWS), float(own["dispersion"])
     if not alike or not np.allclose(writing.family_check(model, *at), own["log_densities"], equal_nan=True):
@@ -175,20 +178,42 @@ def _known(factor: str, stored: Any) -> Known:
     return from_parents(parents, generation, checked_array(stored["inbreeding"], count))
 
 
+def _predictors(stored: Stored, first: Frame, dispersion: Any, env: Any) -> dict[str, LinearPredictor]:
+    linear: dict[str, LinearPredictor] = {}
+    for own in stored.get("predictors", ()):
+        frame = first if not linear else _frame(own, env) if own["fixed"] else dispersion
+        if len(frame.index) != len(first.index):
+            raise ValueError("the predictors have different rows")
+        linear[own["name"]] = LinearPredictor(frame, own["prefix"], bool(own["separate"]), bool(own["fixed"]))
+    return linear or {"mean": LinearPredictor(first)}
+
+
 def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, family: Any) -> Model:
     frame, dispersion, options = _frame(stored, env), stored["dispersion"], tree["options"]
     if frame.y is None:
         raise ValueError("the response is missing")
     dispersion = _frame(dispersion, env) if isinstance(dispersion, dict) else dispersion and float(dispersion)
     series = None if stored["correlation"] is None else _series(stored["correlation"], frame)
-    own = {name: matrix for name, matrix in known.items() if name in frame.groups}
-    if any(len(matrix.variances) != len(frame.groups[name].levels) for name, matrix in own.items()):
+    linear, distribution = (
+        _predictors(stored, frame, dispersion, env),
+        _distribution(stored["family"], family),
+    )
+    for name in (name for name, part in linear.items() if part.separate):
+        distribution = _WRAPPERS[name].of(distribution)
+    if list(linear) != list(distribution.predictors):
+        raise MismatchError(
+            f"The saved fit has the predictors {listing(list(linear))}, and the family has "
+            f"{listing(list(distribution.predictors))}. Pass the one that the model was fitted with."
+        )
+    fields = {"solver": options["solver"], "seed": int(options["seed"]), "dispersion": dispersion}
+    model = join(linear, distribution, **fields, series=series)
+    own = {name: matrix for name, matrix in known.items() if name in model.frame.groups}
+    if any(len(matrix.variances) != len(model.frame.groups[name].levels) for name, matrix in own.items()):
         raise ValueError("a known covariance does not match its factor")
-    distribution = _distribution(stored["family"], family)
-    model = Model(frame, distribution, options["solver"], int(options["seed"]), dispersion, series, own)
+    model = dataclasses.replace(model, known=own)
     if not stored["family"]["built_in"]:
         _check_family(model, stored["family"]["own"])
-    for coded in (frame, dispersion):
+    for coded in (dispersion, *(part.frame for part in linear.values() if part.fixed)):
         if isinstance(coded, Frame):
             _check_functions(coded)
     return model

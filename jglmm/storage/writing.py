@@ -16,6 +16,7 @@ from jglmm.inference.fitted import Fitted
 from jglmm.inference.mixtures import estimates as mixtures
 from jglmm.inference.mixtures.fitted import FittedMixture
 from jglmm.specification.model import Model
+from jglmm.specification.predictors.joint import JointModel
 from jglmm.storage import archive
 from jglmm.storage.columns import Stored, write_column, write_index, write_labels
 from jglmm.version import __version__
@@ -34,11 +35,11 @@ def family_check(model: Model, eta: np.ndarray, dispersion: float) -> np.ndarray
     """The log-densities of a few rows, by which a user's own family is known again."""
     assert model.frame.y is not None
     y = model.frame.y[np.linspace(0, model.rows - 1, CHECKED_ROWS).astype(int)]
-    return run(_log_densities, y, eta, np.float64(dispersion), fixed=(model.distribution,))
+    return run(_log_densities, y, eta, np.float64(dispersion), fixed=(model.named_family,))
 
 
 def _family(model: Model) -> Stored:
-    family = model.distribution
+    family = model.named_family
     stored: Stored = {"name": family.name, "link": family.link, "built_in": is_built_in(family), "own": None}
     if not stored["built_in"]:
         # These predictors give a mean that every family can have.
@@ -96,11 +97,23 @@ def _coded(frame: Frame) -> Stored:
     return {"coding": write_coding(frame.coding), "data": _data(frame)}
 
 
+def _predictors(model: Model) -> Stored:
+    """Nothing for a lone mean. The first predictor's formula is the response's, and the dispersion's is
+    kept with the dispersion."""
+    stored = [
+        {"name": name, "prefix": part.prefix, "separate": part.separate, "fixed": part.fixed}
+        | (_coded(part.frame) if position and part.fixed else {})
+        for position, (name, part) in enumerate(model.predictors.items())
+    ]
+    return {"predictors": stored} if isinstance(model, JointModel) else {}
+
+
 def _response(model: Model) -> Stored:
     series = model.series
     return {
         "family": _family(model),
-        **_coded(model.frame),
+        **_coded(model.conditional),
+        **_predictors(model),
         "dispersion": _coded(model.dispersion) if isinstance(model.dispersion, Frame) else model.dispersion,
         "correlation": series
         and {"text": series.text, "kind": series.kind, "step": series.step, "lag": series.lag},

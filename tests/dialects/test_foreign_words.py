@@ -30,7 +30,9 @@ def fit():
 
 @pytest.mark.parametrize("function", [*FUNCTIONS, *METHODS, jglmm.core.estimate], ids=lambda f: f.__name__)
 def test_every_entry_point_answers_with_both_kinds_of_error(fit, function):
-    with pytest.raises(TypeError, match=r"no option 'ziformula'\. jglmm has no zero-inflated") as caught:
+    with pytest.raises(
+        TypeError, match=r"no option 'ziformula'\. .*(zero_inflation=|nothing of that kind)"
+    ) as caught:
         function(fit, None, ziformula="~ 1")
     assert isinstance(caught.value, jglmm.InputError)
 
@@ -52,7 +54,11 @@ def test_every_entry_point_answers_with_both_kinds_of_error(fit, function):
         (jglmm.fit, {"family": "nbinom2"}, "family='negbin'"),
         (jglmm.bayes, {"family": "negative.binomial(2)"}, "family='negbin'"),
         (jglmm.select, {"family": "binomial(link='probit')"}, "link as link="),
-        (jglmm.design, {"family": "tweedie"}, "not built in"),
+        (jglmm.design, {"family": "compois"}, "not built in"),
+        (jglmm.fit, {"ziformula": "~ 1"}, "zero_inflation='~ 1'"),
+        (jglmm.fit, {"family": "truncated_nbinom2"}, "family='truncated_negbin'"),
+        (jglmm.fit, {"family": "ziGamma"}, "A hurdle is zero_inflation="),
+        (jglmm.fit, {"family": "t_family"}, "family='student'"),
         (jglmm.fit, {"method": "ML"}, "reml=False for ML"),
         (jglmm.fit, {"method": "Laplace"}, "Write method='laplace'."),
         (jglmm.fit, {"optimizer": "bobyqa"}, "Leave it out"),

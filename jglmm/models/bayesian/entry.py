@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jglmm.core.estimators.interface import check_plain
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.dialects import entry_point
@@ -56,6 +57,7 @@ def bayes(
     if not isinstance(formula, str):
         raise InputError("bayes takes one formula, as text such as 'y ~ x'.")
     distribution = registry.resolve(family, link)
+    check_plain(distribution, "jglmm.bayes", "Use another family, or hand jglmm.core.loglik to a sampler.")
     if distribution.quasi:
         raise InputError(
             f"The {distribution.name} family has no likelihood, and so no posterior. Choose another."

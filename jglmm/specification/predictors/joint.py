@@ -33,6 +33,11 @@ class JointModel(Model):
         return self.linear
 
     @cached_property
+    def conditional(self) -> Frame:
+        response = {name: getattr(self.frame, name) for name in ("y", "trials", "weights", "offset")}
+        return dataclasses.replace(next(iter(self.linear.values())).frame, **response)
+
+    @cached_property
     def _terms(self) -> list[tuple[str, bool, list[_Source]]]:
         return _joint_terms(list(self.linear.values()))
 
@@ -77,11 +82,10 @@ class JointModel(Model):
         return NewRows(X, terms, codes, first, complete, coded[0].index, tuple(further))
 
     def with_frames(self, change: Callable[[Frame], Frame]) -> "JointModel":
-        response = {name: getattr(self.frame, name) for name in ("y", "trials", "weights", "offset")}
-        linear = {}
-        for position, (name, part) in enumerate(self.linear.items()):
-            own = part.frame if position else dataclasses.replace(part.frame, **response)
-            linear[name] = part._replace(frame=change(own))
+        linear = {
+            name: part._replace(frame=change(part.frame if position else self.conditional))
+            for position, (name, part) in enumerate(self.linear.items())
+        }
         dispersion = change(self.dispersion) if isinstance(self.dispersion, Frame) else self.dispersion
         return self._remade(joint_frame(linear), linear, dispersion)
 
