@@ -1,7 +1,8 @@
 """A design as the engine sees it: columns whitened, rows in working order."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -123,13 +124,13 @@ class Problem:
     @property
     def shapes(self) -> int:
         """The number of the family's shapes."""
-        return len(getattr(self.distribution, "shapes", ()))
+        return len(self.distribution.shapes)
 
-    def bound(self, eta: Array, delta: Array) -> Distribution:
+    def bound(self, eta: Array | Sequence[Array], delta: Array) -> Distribution:
         """The family given all but the first of the (predictors, rows) η, δ's shapes and the covariates."""
         if self.plain:
             return self.family
-        family: Any = self.distribution
+        family = self.distribution
         values = dict(zip(list(family.predictors)[1:], eta[1:], strict=True))
         values |= {shape.name: delta[self.dispersions + i] for i, shape in enumerate(family.shapes)}
         return family.given(**values, **(self.covariates or {}))
@@ -157,10 +158,9 @@ class Problem:
 
     def predictors(self, beta: Array, effects: Array) -> Array:
         """(predictors, rows): `fixed_predictors` and Zb, for a vector of working effects."""
-        own = [
-            solvers.expand(self.layout, self.Z * mask[:, None], effects[None])[0] for mask in self.z_owners
-        ]
-        return self.fixed_predictors(beta) + jnp.stack(own)
+        owners = tuple(self.z_owners.argmax(0).tolist())
+        random = solvers.expand(self.layout, self.Z, effects[None], owners)[0]
+        return self.fixed_predictors(beta).at[: len(random)].add(random)
 
     @property
     def correlation(self) -> Correlation | None:

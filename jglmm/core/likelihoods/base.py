@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jglmm.core.covariances import covariance
@@ -20,7 +21,7 @@ from jglmm.core.optimise import optimiser
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
 
-# A large change of the log dispersion.
+# A large change of the log dispersion, or of a shape.
 _DISPERSION_SCALE = 2.5
 
 
@@ -45,12 +46,14 @@ class Conclusion(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Likelihood:
-    """`reml` is 0 or 1, `nodes` are those of a quadrature, and `reduce` sets `reduced`."""
+    """`reml` is 0 or 1, `nodes` are those of a quadrature, and `reduce` sets `reduced`. `near` is a β,
+    perhaps with NaN entries, for a family that cannot guess its own."""
 
     problem: Problem
     reml: Any = 0.0
     nodes: int = 1
     reduced: Any = None
+    near: Any = None
 
     @staticmethod
     def serves(problem: Problem) -> bool:
@@ -88,16 +91,17 @@ class Likelihood:
         return 1.0
 
     def lower_bounds(self, size: int) -> Array:
-        """Only a family's single dispersion can have one; it comes last."""
+        """Only a family's single dispersion can have one; only shapes come after it."""
         bounds, least = jnp.full(size, -jnp.inf), self.problem.least_dispersion
-        return bounds.at[-1].set(math.log(least)) if least else bounds
+        return bounds.at[-1 - self.problem.shapes].set(math.log(least)) if least else bounds
 
     def scales(self, units: Units, x: Array) -> Array:
         """How far each entry of x may sensibly move."""
         problem, point = self.problem, self.problem.unpack(x)[1]
         by_beta = jnp.where(problem.used, units.predictor, 1.0)
         by_theta = covariance.scales(problem.widths, point.covariance, units.effects)
-        return jnp.concatenate([by_beta, by_theta, jnp.full(problem.dispersions, _DISPERSION_SCALE)])
+        by_delta = jnp.full(problem.dispersions + problem.shapes, _DISPERSION_SCALE)
+        return jnp.concatenate([by_beta, by_theta, by_delta])
 
     def frame(self, unit: Array) -> optimiser.Frame | None:
         """The optimiser's frame; only correlated effects need one."""
@@ -117,11 +121,11 @@ class Likelihood:
 
     def begin(self) -> Start:
         """From moments."""
-        return Start(*first_vector(self.problem), ())
+        return Start(*first_vector(self.problem, self.near), ())
 
     def start(self, given: Point | None) -> Start:
         """`begin`, with the entries of `given` that are not NaN, and inside the bounds."""
-        x, units, extra = self.begin()
+        x, units, extra = dataclasses.replace(self, near=None if given is None else given.beta).begin()
         if given is not None:
             x = jnp.where(jnp.isnan(packed := self.pack(given)), x, packed)
         return Start(jnp.maximum(x, self.lower_bounds(len(x))), units, extra)
@@ -147,12 +151,15 @@ class Likelihood:
         """The inverse of a Hessian, with a parameter on its bound held fixed.
 
         Where the data leave a variance parameter free the Hessian is singular. The smallest ridge that
-        makes it positive definite then holds that direction, and changes no other.
+        makes it positive definite then holds that direction, and changes no other. So it does where a further
+        predictor has run to infinity.
         """
         free = x > self.lower_bounds(len(x))
         units = jnp.outer(scale * free, scale * free)
         scaled = units * hessian + jnp.diag(~free)
-        variance = jnp.arange(len(x)) >= self.theta_span.start
+        variance = np.arange(len(x)) >= self.theta_span.start
+        if not self.problem.plain and not self.problem.distribution.named:
+            variance[: self.theta_span.start] = ~self.problem.x_owners[0]
         ridge = jnp.diag(variance * (1 + 1e-3 * jnp.abs(blocks.diagonal(lax.stop_gradient(scaled)))))
 
         def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -7,9 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
-from jglmm.core.likelihoods import modes, moments
-from jglmm.core.problem import Problem, Residuals
+from jglmm.core.likelihoods import moments
+from jglmm.core.likelihoods.rows.interface import near_responses
+from jglmm.core.likelihoods.rows.plain import along
+from jglmm.core.numerics import cholesky
+from jglmm.core.problem import Problem, Residuals, weighted_gram
+
+# What a row typically tells about a further predictor on a link's scale: as much as a toss about its logit.
+_LINK_INFORMATION = 0.25
+# Below this, a change of a predictor by its own size goes unseen in the rows' information.
+_FAINT = 1e-12
 
 
 class Units(NamedTuple):
@@ -28,19 +37,22 @@ class Guess(NamedTuple):
     units: Units
 
 
-def _one_family(problem: Problem) -> Guess:
+def _one_family(problem: Problem, family: Distribution) -> Guess:
     """From the linear model for the responses on the link's scale."""
-    family, mode = problem.distribution, modes.first_mode(problem)
+    first = near_responses(problem, family)
     prior = problem.weights if problem.trials is None else problem.weights * problem.trials
+
+    def kernel(eta: Array, dispersion: Array) -> Array:
+        return problem.weights * family.kernel(problem.y, eta, dispersion, problem.trials)
 
     def information(eta: Array, dispersion: Array) -> Array:
         mean, rate = jax.jvp(family.transform.mean, (eta,), (jnp.ones_like(eta),))
         variance = family.variance(mean, dispersion)
         if variance is None:
-            return jnp.abs(modes.slopes(problem, dispersion, eta)[1])
+            return jnp.abs(along(lambda eta: along(lambda eta: kernel(eta, dispersion), eta), eta))
         return prior * rate**2 / variance
 
-    response, weights = mode.eta, information(mode.eta, jnp.ones(()))
+    response, weights = first, information(first, jnp.ones(()))
     if family.support in ("binomial", "count"):
         mean, rate = jax.jvp(family.transform.mean, (response,), (jnp.ones_like(response),))
         observed = problem.y if problem.trials is None else problem.y / jnp.maximum(problem.trials, 1e-300)
@@ -51,13 +63,11 @@ def _one_family(problem: Problem) -> Guess:
         weights = weights / (1 + own / jnp.average(own, weights=prior))
     beta = moments.least_squares(problem, problem.without_offset(response), weights)[0]
     if family.restricted:
-        level = family.transform.predictor(jnp.average(family.transform.mean(mode.eta), weights=prior))
+        level = family.transform.predictor(jnp.average(family.transform.mean(first), weights=prior))
         constant = moments.least_squares(
             problem, problem.without_offset(jnp.full_like(response, level)), weights
         )[0]
-        possible = jnp.isfinite(
-            modes.kernel(problem, jnp.ones(()), problem.with_offset(beta @ problem.X)).sum()
-        )
+        possible = jnp.isfinite(kernel(problem.with_offset(beta @ problem.X), jnp.ones(())).sum())
         beta = jnp.where(possible, beta, constant)
     eta = problem.with_offset(beta @ problem.X)
     residual = response - eta
@@ -66,8 +76,8 @@ def _one_family(problem: Problem) -> Guess:
     if family.has_dispersion:
         # The dispersion is judged on residuals shrunk to the share that the effects leave unexplained.
         share = jnp.sqrt(found.residual * problem.rows / squares)
-        dispersion = family.first_dispersion(problem.y, mode.eta + share * (eta - mode.eta), problem.weights)
-        unit *= jnp.sqrt(weights.sum() / information(mode.eta, dispersion).sum())
+        dispersion = family.first_dispersion(problem.y, first + share * (eta - first), problem.weights)
+        unit *= jnp.sqrt(weights.sum() / information(first, dispersion).sum())
     spread = jnp.sqrt(jnp.maximum(squares, 0.0 if family.has_dispersion else problem.rows) / weights.sum())
     return Guess(beta, found.variances, dispersion, Units(2 * spread, unit))
 
@@ -91,17 +101,83 @@ def _by_response(problem: Problem, stack: Stack) -> Guess:
         )
         places = Guess(columns, effects, own, Units(columns, effects))
         guesses.append(
-            jax.tree.map(lambda at, values: jnp.where(at, values, 0.0), places, _one_family(alone))
+            jax.tree.map(lambda at, values: jnp.where(at, values, 0.0), places, _one_family(alone, part))
         )
     total = jax.tree.map(lambda *values: sum(values), *guesses)
     return total._replace(units=jax.tree.map(lambda unit: jnp.where(unit > 0, unit, 1.0), total.units))
 
 
-def first_vector(problem: Problem) -> tuple[Array, Units]:
-    """β, θ and δ from moments, at the cost of no factorisation."""
+def _constant(problem: Problem, values: Array) -> Array:
+    """The β that comes nearest to one value for each predictor, offsets included."""
+    targets = values[:, None] - problem.fixed_predictors(jnp.zeros(len(problem.X)))
+    owners, counted = problem.x_owners, problem.weights > 0
+    gram = weighted_gram(problem.X, counted) * (owners.T @ owners) + jnp.diag(~problem.used)
+    return cholesky.solve(cholesky.factor(gram), (owners * ((targets * counted) @ problem.X.T)).sum(0))
+
+
+def _by_information(problem: Problem, beta: Array, delta: Array) -> Guess:
+    """Units from the rows' squared scores in each predictor, with no random effects."""
+    eta, guessed = problem.fixed_predictors(beta), not problem.distribution.named
+    dispersion, weights = jnp.ones(()), problem.weights
+    if problem.distribution.has_dispersion:
+        dispersion = problem.bound(eta, delta).first_dispersion(problem.y, eta[0], weights)
+
+    def density(eta: Array) -> Array:
+        family = problem.bound(eta, delta)
+        kernel = weights @ family.kernel(problem.y, eta[0], dispersion, problem.trials)
+        return kernel + family.normaliser(problem.y, dispersion, problem.trials, weights).sum()
+
+    if guessed:
+        information = jnp.full(len(eta), _LINK_INFORMATION * weights.sum() / problem.rows)
+        large = jnp.full(len(eta), 2.0)
+    else:
+        information = jax.grad(density)(eta) ** 2 @ jnp.where(weights > 0, 1 / weights, 0.0) / problem.rows
+        # A predictor may have next to no effect at the start, and is then measured by its own size.
+        size = jnp.maximum(jnp.abs(eta).mean(1), 1.0)
+        information = jnp.where(information * size**2 > _FAINT, information, size**-2)
+        large = jax.lax.rsqrt(information * problem.rows / weights.sum())
+    unit = moments.of_residuals(problem, jnp.ones_like(weights), weights > 0).unit
+    unit *= jax.lax.rsqrt(information) @ problem.z_owners
+    predictor = large @ problem.x_owners
+    variances = jnp.minimum(unit, 0.25 * large @ problem.z_owners) ** 2
+    return Guess(beta, variances, dispersion, Units(predictor, unit))
+
+
+def _several(problem: Problem, near: Array | None) -> tuple[Guess, Array]:
+    """The guess and the shapes. Further predictors begin as constants, and the first as it would alone."""
+    family, names = problem.distribution, list(problem.distribution.predictors)
+    values = family.given(**(problem.covariates or {})).first_values(
+        problem.y, problem.trials, problem.weights
+    )
+    shapes = jnp.array([values[shape.name] for shape in family.shapes], float)
+    delta = jnp.concatenate([jnp.zeros(problem.dispersions), shapes])
+    beta = _constant(problem, jnp.array([values.get(name, 0.0) for name in names], float))
+    if near is not None and family.named:
+        beta = jnp.where(jnp.isnan(near), beta, near)
+    guess = _by_information(problem, beta, delta)
+    if family.named:
+        return guess, shapes
+    columns, effects = problem.x_owners[0], problem.z_owners[0]
+    alone = dataclasses.replace(
+        problem,
+        X=problem.X * columns[:, None],
+        Z=problem.Z * effects[:, None],
+        x_basis=problem.x_basis * columns,
+    )
+    own = _one_family(alone, problem.bound(problem.fixed_predictors(beta), delta))
+    places = Guess(columns, effects, jnp.array(True), Units(columns, effects))
+    return jax.tree.map(jnp.where, places, own, guess), shapes
+
+
+def first_vector(problem: Problem, near: Array | None = None) -> tuple[Array, Units]:
+    """β, θ and δ from moments, at the cost of no factorisation; `near` is that of `Likelihood`."""
     family = problem.family
-    found = _by_response(problem, family) if isinstance(family, Stack) else _one_family(problem)
+    shapes: list[Array] = []
+    if not problem.plain:
+        found, *shapes = _several(problem, near)
+    else:
+        found = _by_response(problem, family) if isinstance(family, Stack) else _one_family(problem, family)
     known = problem.dispersion(jnp.zeros(problem.dispersions))
     delta = problem.on_dispersion_columns(jnp.log(found.dispersion / known))
     theta = moments.first_theta(problem, found.variances, found.units.effects)
-    return jnp.concatenate([found.beta, theta, delta]), found.units
+    return jnp.concatenate([found.beta, theta, delta, *shapes]), found.units

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods import laplace, modes
 from jglmm.core.likelihoods.base import Likelihood, Start
 from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.likelihoods.hessian import second_derivatives
+from jglmm.core.likelihoods.rows import Rows, rows_of
 from jglmm.core.numerics.pytree import select
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
@@ -41,26 +41,30 @@ class Laplace(Likelihood):
 
     def begin(self) -> Start:
         problem, (x, units, _) = self.problem, super().begin()
-        mode, responses = modes.first_mode(problem), jnp.zeros((len(x) + 1, problem.layout.size))
-        bend = jnp.zeros((covariance.count(problem.widths),) * 2)
-        blank = laplace.Sensitivity(responses, responses, jnp.zeros_like(mode.eta), bend)
+        rows = rows_of(problem, problem.unpack(x)[1])
+        mode = modes.at_zero(problem, rows.first_predictor())
+        responses = jnp.zeros((len(x) + 1, problem.layout.size))
+        leverage = jnp.zeros((*mode.eta.shape[:-1], *mode.eta.shape))
+        blank = laplace.Sensitivity(responses, responses, leverage, jnp.zeros((rows.thetas,) * 2))
         return Start(x, units, Extra(mode, jnp.zeros(()), blank, x))
 
-    def _predicted(self, x: Array, extra: Extra) -> modes.Mode:
+    def _predicted(self, rows: Rows, x: Array, extra: Extra) -> modes.Mode:
         """The last mode, moved to first order unless that is far. It saves a Newton step."""
-        problem, step, old = self.problem, x - extra.x, extra.mode
+        step, old = x - extra.x, extra.mode
         effects = old.effects + step @ extra.sensitivity.effects[:-1]
-        eta = modes.predictor(problem, x[: len(problem.X)], effects)
+        eta = rows.predictor(effects)
         new = modes.Mode(eta, effects, old.duals + step @ extra.sensitivity.duals[:-1])
         return select(step.any() & (jnp.abs(eta - old.eta).max() < _NEAR), new, old)
 
     def evaluate(self, units: Units, x: Array, extra: Extra, accuracy: Array) -> Evaluation:
         problem, point = self.problem, self.problem.unpack(x)[1]
-        found = modes.find(problem, point, self._predicted(x, extra), accuracy)
-        slope = laplace.differentiate(problem, x, found.mode, found.factor, curvature=True)
+        rows = rows_of(problem, point)
+        found = modes.find(problem, point, self._predicted(rows, x, extra), accuracy)
+        slope = laplace.differentiate(rows, x, found.mode, found.factor, curvature=True)
         # The factor is one Newton step old; the pull brings its determinant up to date.
-        determinant = 0.5 * slope.inverse.log_determinant + slope.pull @ found.move
-        constant = laplace.normaliser(problem, problem.dispersion(point.log_dispersion))
+        update = jnp.tensordot(slope.pull, found.move, slope.pull.ndim)
+        determinant = 0.5 * slope.inverse.log_determinant + update
+        constant = rows.normaliser()
         value, gradient = determinant - found.penalised - constant, slope.gradient
         if self.nodes > 1:
             added, its_gradient = laplace.correction(problem, x, found.mode, self.nodes)
@@ -72,9 +76,8 @@ class Laplace(Likelihood):
         return Evaluation(value, gradient, slope.curvature, self.scales(units, x), noise, extra)
 
     def _slope(self, x: Array, mode: modes.Mode, curvature: bool) -> laplace.Slope:
-        problem, point = self.problem, self.problem.unpack(x)[1]
-        weights = modes.slopes(problem, problem.dispersion(point.log_dispersion), mode.eta)[1]
-        return laplace.differentiate(problem, x, mode, modes.factorise(problem, point, weights), curvature)
+        rows = rows_of(self.problem, self.problem.unpack(x)[1])
+        return laplace.differentiate(rows, x, mode, rows.factorise(rows.slopes(mode.eta)[1]), curvature)
 
     def resume(self, x: Array, eta: Array) -> Extra:
         mode = modes.locate(self.problem, self.problem.unpack(x)[1], eta)

@@ -12,11 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import solvers
+from jglmm.core.likelihoods.rows import rows_of
+from jglmm.core.likelihoods.rows.interface import near_responses
+from jglmm.core.likelihoods.rows.plain import kernel as kernel
+from jglmm.core.likelihoods.rows.plain import predictor as predictor
+from jglmm.core.likelihoods.rows.plain import skewed_slopes as skewed_slopes
+from jglmm.core.likelihoods.rows.plain import slopes as slopes
 from jglmm.core.numerics.implicit import implicit
 from jglmm.core.numerics.pytree import select, zeros_like
 from jglmm.core.problem import Point, Problem, weighted_gram
 
 _MAX_STEPS, _MAX_HALVINGS, _FIRST_REACH = 80, 40, 6.0
+# Where the density is far from log-concave, every other step may only find that the system is indefinite.
+_MAX_CAUTIOUS_STEPS = 240
 
 
 class Mode(NamedTuple):
@@ -35,34 +43,6 @@ class Found(NamedTuple):
     penalised: Array
     factor: solvers.Factor
     move: Array
-
-
-def kernel(problem: Problem, dispersion: Array, eta: Array) -> Array:
-    """Each row's weighted kernel."""
-    return problem.weights * problem.family.kernel(problem.y, eta, dispersion, problem.trials)
-
-
-@jax.jit
-def slopes(problem: Problem, dispersion: Array, eta: Array) -> tuple[Array, Array]:
-    """Each row's score in η, and its curvature weight: minus the second derivative."""
-    ones = jnp.ones_like(eta)
-
-    def score(eta: Array) -> Array:
-        return jax.jvp(lambda eta: kernel(problem, dispersion, eta), (eta,), (ones,))[1]
-
-    first, second = jax.jvp(score, (eta,), (ones,))
-    return first, -second
-
-
-def skewed_slopes(problem: Problem, dispersion: Array, eta: Array) -> tuple[Array, Array, Array]:
-    """`slopes`, and the derivative of each weight in η."""
-    values, (_, skew) = jax.jvp(lambda eta: slopes(problem, dispersion, eta), (eta,), (jnp.ones_like(eta),))
-    return *values, skew
-
-
-def predictor(problem: Problem, beta: Array, effects: Array) -> Array:
-    """η = Xβ + offset + Zb."""
-    return problem.with_offset(beta @ problem.X) + solvers.expand(problem.layout, problem.Z, effects[None])[0]
 
 
 def factorise(problem: Problem, point: Point, weights: Array) -> solvers.Factor:
@@ -94,11 +74,14 @@ def _prior_gap(problem: Problem, point: Point, effects: Array, duals: Array) -> 
     return solvers.mix(problem.layout, point.covariance[None], duals) - effects
 
 
-def first_mode(problem: Problem) -> Mode:
-    """A start for the modes that depends on the responses alone."""
-    family = problem.family
-    eta = family.transform.predictor(family.first_mean(problem.y, problem.trials, problem.weights))
+def at_zero(problem: Problem, eta: Array) -> Mode:
+    """A start for the modes at this η, with no effects."""
     return Mode(eta, jnp.zeros(problem.layout.size), jnp.zeros(problem.layout.size))
+
+
+def first_mode(problem: Problem) -> Mode:
+    """A start for the modes of a plain problem that depends on the responses alone."""
+    return at_zero(problem, near_responses(problem, problem.family))
 
 
 class _Search(NamedTuple):
@@ -114,26 +97,35 @@ def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
     """Search from `mode` until the squared Newton decrement is below `accuracy`.
 
     Where negative weights leave the system indefinite, a step is taken with their absolute values.
-    The search ends only on a step with the true weights.
+    The search ends only on a step with the true weights. The steps that close the gap cannot be checked, so a
+    cautious search begins again at b = 0 if they end somewhere worse.
     """
-    layout, Z, dispersion = problem.layout, problem.Z, problem.dispersion(point.log_dispersion)
+    layout, rows = problem.layout, rows_of(problem, point)
+    most = _MAX_CAUTIOUS_STEPS if rows.cautious else _MAX_STEPS
 
     def penalised(mode: Mode) -> Array:
-        return kernel(problem, dispersion, mode.eta).sum() - 0.5 * mode.duals @ mode.effects
+        return rows.kernel(mode.eta).sum() - 0.5 * mode.duals @ mode.effects
+
+    def factor_at(eta: Array) -> solvers.Factor:
+        return rows.factorise(eta if rows.owners is None else eta * eta[:, None])
 
     if not layout.shapes:
-        mode = mode._replace(eta=predictor(problem, point.beta, mode.effects))
-        return Found(mode, penalised(mode), factorise(problem, point, mode.eta), jnp.zeros_like(mode.eta))
+        mode = mode._replace(eta=rows.predictor(mode.effects))
+        return Found(mode, penalised(mode), factor_at(mode.eta), jnp.zeros_like(mode.eta))
+
+    if rows.cautious:
+        origin = at_zero(problem, rows.predictor(jnp.zeros(layout.size)))
+        floor = penalised(origin)
 
     def advance(search: _Search) -> _Search:
         mode, before = search.found.mode, search.found.penalised
-        score, weights = slopes(problem, dispersion, mode.eta)
-        weights = jnp.where(search.safe, jnp.abs(weights), weights)
-        factor = factorise(problem, point, weights)
-        load = solvers.project(layout, Z, (score - weights * search.gap)[None]) - mode.duals
+        score, weights = rows.slopes(mode.eta)
+        weights = rows.safe(weights, search.safe)
+        factor = rows.factorise(weights)
+        load = rows.project((score - rows.times(weights, search.gap))[None]) - mode.duals
         effects, duals = solvers.solve(layout, factor, load, _prior_gap(problem, point, *mode[1:]))
-        step = Mode(search.gap + solvers.expand(layout, Z, effects)[0], effects[0], duals[0])
-        decrement = jnp.abs(weights) @ step.eta**2 + jnp.abs(step.effects @ step.duals)
+        step = Mode(search.gap + rows.expand(effects)[0], effects[0], duals[0])
+        decrement = rows.length(weights, step.eta) + jnp.abs(step.effects @ step.duals)
         definite = jnp.isfinite(decrement)
 
         def moved(length: Array) -> Mode:
@@ -146,7 +138,7 @@ def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
             return definite & (worse | ~jnp.isfinite(value)) & (length > 0.5**_MAX_HALVINGS)
 
         longest = jnp.array(1.0)
-        if (steep := problem.family.steep) is not False:
+        if (steep := rows.steep) is not False:
             # With no value to compare with, a long step on a log scale could overshoot past recovery.
             limit = (_FIRST_REACH + search.steps) / jnp.abs(step.eta * steep).max()
             longest = jnp.where(jnp.isfinite(before) | ~definite, 1.0, jnp.minimum(limit, 1.0))
@@ -158,14 +150,19 @@ def find(problem: Problem, point: Point, mode: Mode, accuracy: Array) -> Found:
         mode, value, gap = select(definite, new, (mode, before, search.gap))
         done = (decrement <= accuracy) & (length == 1) & ~search.safe
         hopeless = (~definite & search.safe) | (length <= 0.5**_MAX_HALVINGS)
-        steps = jnp.where(hopeless, _MAX_STEPS, search.steps + 1)
+        if rows.cautious:
+            below = value < floor - 1e-6 - 1e-13 * jnp.abs(floor)
+            lost = ~jnp.isfinite(before) & jnp.isfinite(floor) & (hopeless | (definite & closed & below))
+            mode, value, gap = select(lost, (origin, floor, 0 * origin.eta), (mode, value, gap))
+            done, hopeless = done & ~lost, hopeless & ~lost
+        steps = jnp.where(hopeless, most, search.steps + 1)
         return _Search(Found(mode, value, factor, step.eta), gap, ~definite, done, steps)
 
-    blank = zeros_like(jax.eval_shape(factorise, problem, point, mode.eta))
+    blank = zeros_like(jax.eval_shape(factor_at, mode.eta))
     found = Found(mode, jnp.array(-jnp.inf), blank, jnp.zeros_like(mode.eta))
-    gap = predictor(problem, point.beta, mode.effects) - mode.eta
+    gap = rows.predictor(mode.effects) - mode.eta
     search = _Search(found, gap, jnp.array(False), jnp.array(False), jnp.array(0))
-    search = lax.while_loop(lambda s: ~s.done & (s.steps < _MAX_STEPS), advance, search)
+    search = lax.while_loop(lambda s: ~s.done & (s.steps < most), advance, search)
     return search.found._replace(penalised=jnp.where(search.done, search.found.penalised, jnp.nan))
 
 
@@ -173,26 +170,29 @@ def locate(problem: Problem, point: Point, eta: Array | None = None) -> Mode:
     """The mode to full accuracy and without derivatives, from a predictor near its own if there is one; NaN
     if it is not reached."""
     problem, point = lax.stop_gradient((problem, point))
-    start = first_mode(problem)
-    found = find(problem, point, start if eta is None else start._replace(eta=eta), jnp.asarray(1e-14))
+    start = at_zero(problem, rows_of(problem, point).first_predictor(eta))
+    found = find(problem, point, start, jnp.asarray(1e-14))
     return Mode(*(jnp.where(jnp.isfinite(found.penalised), part, jnp.nan) for part in found.mode))
 
 
 def slopes_at(problem: Problem, point: Point, effects: Array) -> tuple[Array, Array]:
     """`slopes` at these effects."""
-    return slopes(problem, problem.dispersion(point.log_dispersion), predictor(problem, point.beta, effects))
+    rows = rows_of(problem, point)
+    return rows.slopes(rows.predictor(effects))
 
 
 def _residual(inputs: tuple[Problem, Point], solution: tuple[Array, Array]) -> tuple[Array, Array]:
     (problem, point), (effects, duals) = inputs, solution
-    load = solvers.project(problem.layout, problem.Z, slopes_at(*inputs, effects)[0][None]) - duals
+    rows = rows_of(problem, point)
+    load = rows.project(rows.slopes(rows.predictor(effects))[0][None]) - duals
     return load, _prior_gap(problem, point, effects, duals)
 
 
 def _respond(
     inputs: tuple[Problem, Point], solution: tuple[Array, Array], change: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    factor = factorise(*inputs, slopes_at(*inputs, solution[0])[1])
+    rows = rows_of(*inputs)
+    factor = rows.factorise(rows.slopes(rows.predictor(solution[0]))[1])
     effects, duals = solvers.solve(inputs[0].layout, factor, *change)
     return effects[0], duals[0]
 
@@ -203,7 +203,7 @@ _track = implicit(_residual, _respond)
 def track(problem: Problem, point: Point, mode: Mode) -> Mode:
     """A mode that was found for this problem and point, as a differentiable function of both."""
     effects, duals = _track((problem, point), (mode.effects, mode.duals)) if problem.widths else mode[1:]
-    return Mode(predictor(problem, point.beta, effects), effects, duals)
+    return Mode(rows_of(problem, point).predictor(effects), effects, duals)
 
 
 def reach(problem: Problem, point: Point) -> Mode:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from jglmm.core import solvers
 from jglmm.core.likelihoods import modes
-from jglmm.core.numerics import blocks
+from jglmm.core.likelihoods.rows import rows_of
 from jglmm.core.problem import Point, Problem
 
 # The most values of the kernel that are held at once.
@@ -42,28 +42,25 @@ def _grid(nodes: int, width: int, rows: int) -> tuple[NDArray[np.float64], NDArr
 
 def correction(problem: Problem, point: Point, mode: modes.Mode, nodes: int) -> Array:
     """The log-likelihood by quadrature less Laplace's; `mode` must come from `modes.track`."""
-    layout, dispersion, eta = problem.layout, problem.dispersion(point.log_dispersion), mode.eta
-    score, weights = modes.slopes(problem, dispersion, eta)
-    root = modes.factorise(problem, point, weights).chain[0].root
-    reach = blocks.matmul(solvers.spread_to_rows(layout, root), problem.Z[:, None])[:, 0]
-    centre = modes.kernel(problem, dispersion, eta)
+    layout, rows, eta = problem.layout, rows_of(problem, point), mode.eta
+    score, weights = rows.slopes(eta)
+    root = rows.factorise(weights).chain[0].root
+    reach, centre = rows.reach(root), rows.kernel(eta)
 
     def remainder(z: Array) -> Array:
-        shift = z @ reach
+        shift = jnp.tensordot(z, reach, 1)
         possible = jnp.array(True)
-        if problem.distribution.restricted or problem.distribution.least_dispersion:
-            possible = jnp.isfinite(modes.kernel(problem, *lax.stop_gradient((dispersion, eta + shift))))
+        if rows.cautious or problem.distribution.restricted or problem.distribution.least_dispersion:
+            possible = jnp.isfinite(lax.stop_gradient(rows.kernel(eta + shift)))
             shift = jnp.where(possible, shift, 0.0)
-        left = (
-            modes.kernel(problem, dispersion, eta + shift) - centre - shift * (score - 0.5 * weights * shift)
-        )
+        left = rows.kernel(eta + shift) - centre - rows.expansion(score, weights, shift)
         return jnp.where(possible | (problem.weights == 0), left, -1e200)
 
     def block(grid: tuple[Array, Array]) -> Array:
         by_level = solvers.sum_by_level(layout, jax.vmap(remainder)(grid[0]))
         return jax.nn.logsumexp(by_level + grid[1][:, None], axis=0)
 
-    points, log_weights = _grid(nodes, len(root), len(eta))
+    points, log_weights = _grid(nodes, len(root), eta.size)
     if len(points) == 1:
         return block((jnp.asarray(points[0]), jnp.asarray(log_weights[0]))).sum()
     return jax.nn.logsumexp(lax.map(jax.checkpoint(block), (points, log_weights)), axis=0).sum()

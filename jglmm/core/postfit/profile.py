@@ -46,9 +46,9 @@ class Minimum(NamedTuple):
     extra: Any
 
 
-def prepare(problem: Problem, delta: Array) -> Prepared:
-    """Make the passes over the rows that do not depend on the parameters; δ is the fit's."""
-    likelihood = likelihood_of(problem).reduce()
+def prepare(problem: Problem, delta: Array, beta: Array | None = None) -> Prepared:
+    """Make the passes over the rows that do not depend on the parameters; δ and β are the fit's."""
+    likelihood = dataclasses.replace(likelihood_of(problem), near=beta).reduce()
     (predictor, effects), extra = likelihood.begin_joint()
     return Prepared(Units(predictor, effects * likelihood.effect_scale(delta)), likelihood.reduced, extra)
 

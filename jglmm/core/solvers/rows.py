@@ -2,19 +2,41 @@
 
 Z is never formed. It is held as a narrow (total width, rows) array of each row's non-zero values,
 and the layout says which levels they belong to.
+
+Where a row has R predictors, `owners` gives that of each row of Z. Values on the rows then have an axis of
+length R before the last, and weights and leverages are (R, R, rows).
 """
 
+import functools
 import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jglmm.core.numerics import blocks
 from jglmm.core.numerics.chunks import LONG, by_columns
 from jglmm.core.numerics.indexing import gather, scatter
 from jglmm.core.solvers.layout import Gram, Layout, join, split
+
+Owners = tuple[int, ...] | None
+
+
+def _by_owner(values: Array, owners: tuple[int, ...], axis: int) -> Array:
+    """Repeat each predictor's part for its rows of Z."""
+    return jnp.concatenate([lax.slice_in_dim(values, at, at + 1, axis=axis) for at in owners], axis)
+
+
+def _sum_by_owner(values: Array, owners: tuple[int, ...], axis: int) -> Array:
+    """Add up the parts of each predictor's rows of Z."""
+    parts, zeros = jnp.unstack(values, axis=axis), jnp.zeros(np.delete(values.shape, axis))
+    own = (
+        [part for part, at in zip(parts, owners, strict=True) if at == index]
+        for index in range(max(owners) + 1)
+    )
+    return jnp.stack([sum(some, zeros) for some in own], axis)
 
 
 def _by_shard(layout: Layout, function: Callable[[Array, Array], Array], values: Array) -> Array:
@@ -43,28 +65,53 @@ def spread_to_rows(layout: Layout, values: Array) -> Array:
     return _by_shard(layout, lambda values, level: jnp.tile(gather(values, level), layout.tile), values)
 
 
-@jax.jit
-def assemble(layout: Layout, Z: Array, weights: Array) -> Gram:
+@functools.partial(jax.jit, static_argnames="owners")
+def assemble(layout: Layout, Z: Array, weights: Array, owners: Owners = None) -> Gram:
     """Z'WZ."""
-    chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
-    weighted, corner = rest * weights, None
+    width = layout.chain_width
+    chain, rest, corner = Z[:width], Z[width:], None
+    if owners is not None and any(owners):
+        full = _by_owner(_by_owner(weights, owners, 0), owners, 1) * Z
+        within, across, beyond = full[:width, :width], full[:width, width:], full[width:, width:]
+    else:
+        weights = weights if owners is None else weights[0, 0]
+        within, across = (chain * weights)[None], (rest * weights)[None]
+        beyond = across
     if layout.complement is not None:
         place, cells = layout.complement.places(layout)
-        corner = scatter((rest[:, None] * weighted[None]).ravel(), place.ravel(), cells)
+        corner = scatter((rest[:, None] * beyond).ravel(), place.ravel(), cells)
     if not layout.stages:
         return Gram(jnp.zeros((0, 0, 0)), None, corner)
-    front = sum_by_level(layout, chain[:, None] * (chain * weights)[None])
+    front = sum_by_level(layout, chain[:, None] * within)
     pattern = layout.stages[0].border
     if layout.complement is None or pattern is None:
         return Gram(front, None, None)
-    products = (chain[:, None] * weighted[None]).reshape(len(chain), -1)
+    products = (chain[:, None] * across).reshape(len(chain), -1)
     border = scatter(products, layout.complement.entry.ravel(), math.prod(pattern.shape))
     return Gram(front, border.reshape(len(chain), *pattern.shape), corner)
 
 
-@jax.jit
-def leverage(layout: Layout, Z: Array, selected: Gram) -> Array:
+def _row_covariances(layout: Layout, selected: Gram) -> Array:
+    """(K, K, rows): the entries of C between each row's own effects."""
+    if layout.complement is None or selected.corner is None:
+        return spread_to_rows(layout, selected.front)
+    corner = gather(selected.corner, layout.complement.places(layout)[0])
+    corner = 0.5 * (corner + blocks.transposed(corner))
+    if selected.border is None:
+        return corner
+    border = gather(selected.border.reshape(layout.chain_width, -1), layout.complement.entry)
+    top = jnp.hstack([spread_to_rows(layout, selected.front), border])
+    return jnp.concatenate([top, jnp.hstack([blocks.transposed(border), corner])])
+
+
+@functools.partial(jax.jit, static_argnames="owners")
+def leverage(layout: Layout, Z: Array, selected: Gram, owners: Owners = None) -> Array:
     """The diagonal of Z C Z', from the entries of C on the pattern of Z'Z."""
+    if owners is not None:
+        if not any(owners):
+            return leverage(layout, Z, selected)[None, None]
+        halves = _sum_by_owner(_row_covariances(layout, selected) * Z, owners, 1)
+        return _sum_by_owner(halves * Z[:, None], owners, 0)
     if not layout.shapes:
         return jnp.zeros(Z.shape[1])
     chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
@@ -99,39 +146,58 @@ def diagonal(layout: Layout, gram: Gram) -> Array:
     return join(parts, 1)[0]
 
 
-@jax.jit
-def project(layout: Layout, Z: Array, values: Array, weights: Array | None = None) -> Array:
+@functools.partial(jax.jit, static_argnames="owners")
+def project(
+    layout: Layout, Z: Array, values: Array, weights: Array | None = None, owners: Owners = None
+) -> Array:
     """Z'Wv: (m, rows) to (m, size)."""
     if not layout.shapes or not len(values):
         return jnp.zeros((len(values), layout.size))
-    return by_columns(lambda values: _project(layout, Z, values, weights), values, Z.shape[1], LONG)
+    return by_columns(lambda values: _project(layout, Z, values, weights, owners), values, Z.shape[1], LONG)
 
 
-def _project(layout: Layout, Z: Array, values: Array, weights: Array | None) -> Array:
-    count = len(values)
+def _project(layout: Layout, Z: Array, values: Array, weights: Array | None, owners: Owners) -> Array:
+    count, parts = len(values), []
     if weights is not None:
         values = values * weights
-    parts = []
+
+    def products(at: slice) -> Array:
+        if owners is None:
+            return values[:, None] * Z[at]
+        return (_by_owner(values, owners[at], 1) if any(owners) else values) * Z[at]
+
     if layout.stages:
-        parts = pass_up(layout, sum_by_level(layout, values[:, None] * Z[: layout.chain_width]))
+        parts = pass_up(layout, sum_by_level(layout, products(slice(layout.chain_width))))
     if layout.complement is not None:
-        products = (values[:, None] * Z[layout.chain_width :]).reshape(count, -1)
-        parts.append(scatter(products, layout.complement.column.ravel(), layout.complement_size)[:, None])
+        rest = products(slice(layout.chain_width, None)).reshape(count, -1)
+        parts.append(scatter(rest, layout.complement.column.ravel(), layout.complement_size)[:, None])
     return join(parts, count)
 
 
-@jax.jit
-def expand(layout: Layout, Z: Array, effects: Array) -> Array:
-    """Z b: (m, size) to (m, rows)."""
-    if not layout.shapes:
-        return jnp.zeros((effects.shape[0], Z.shape[1]))
-    if not layout.stages and layout.complement is not None:
-        return blocks.apply(Z[None], gather(effects, layout.complement.column))[:, 0]
+def _inherited(layout: Layout, effects: Array) -> Array:
+    """(m, chain's width, rows): each row's effects of the chain."""
     *lower, inherited = split(layout.chain_shapes, effects)
     for stage, own in zip(layout.stages[-2::-1], lower[::-1], strict=True):
         assert stage.parent is not None
         inherited = jnp.concatenate([own, gather(inherited, stage.parent)], axis=1)
-    result = blocks.apply(Z[None, : layout.chain_width], spread_to_rows(layout, inherited))
+    return spread_to_rows(layout, inherited)
+
+
+@functools.partial(jax.jit, static_argnames="owners")
+def expand(layout: Layout, Z: Array, effects: Array, owners: Owners = None) -> Array:
+    """Z b: (m, size) to (m, rows)."""
+    if owners is not None:
+        if not any(owners):
+            return expand(layout, Z, effects)[:, None]
+        parts = [_inherited(layout, effects)] if layout.stages else []
+        if layout.complement is not None:
+            parts.append(gather(effects[:, -layout.complement_size :], layout.complement.column))
+        return _sum_by_owner(jnp.concatenate(parts, 1) * Z, owners, 1)
+    if not layout.shapes:
+        return jnp.zeros((effects.shape[0], Z.shape[1]))
+    if not layout.stages and layout.complement is not None:
+        return blocks.apply(Z[None], gather(effects, layout.complement.column))[:, 0]
+    result = blocks.apply(Z[None, : layout.chain_width], _inherited(layout, effects))
     if layout.complement is not None:
         rest = gather(effects[:, -layout.complement_size :], layout.complement.column)
         result += blocks.apply(Z[None, layout.chain_width :], rest)
