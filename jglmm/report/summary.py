@@ -13,6 +13,7 @@ from jglmm.errors import InputError
 from jglmm.formula import Frame
 from jglmm.inference.diagnosis.residuals import scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty
+from jglmm.inference.prediction.host_families import fitted_sizes
 from jglmm.inference.testing.hypotheses import coef_table
 from jglmm.inference.testing.reference import advice_on_df, two_sided
 from jglmm.inference.uncertainty.information import dispersion_se, has_information
@@ -248,7 +249,8 @@ def _notes(fit: Fitted) -> list[str]:
         notes.append("The fit is singular: a variance is zero, or some effects are perfectly correlated.")
         notes += advice_on_df(fit)
     if fit.converged:
-        notes += fit.distribution.notes(fit.fitted.to_numpy() if fit.views else fit.mean, fit.row_dispersion)
+        mean = fit.fitted.to_numpy() if fit.views else fit.mean
+        notes += fit.distribution.notes(mean, fit.row_dispersion, fitted_sizes(fit.model))
     if aliased := fit.diagnostics["aliased"]:
         notes.append(f"Aliased with earlier columns, and not estimated: {', '.join(aliased)}.")
     return wrapped(notes)

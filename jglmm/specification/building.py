@@ -82,6 +82,7 @@ def build_model(
         data,
         support=distribution.support,
         fractions=distribution.quasi,
+        zeros=distribution.has_zeros,
         extra=extra,
         **frame_options,
     )

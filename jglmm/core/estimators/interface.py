@@ -74,8 +74,8 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 
 def is_plain(family: Distribution) -> bool:
-    """Whether a row's density depends on one linear predictor and the dispersion alone."""
-    return list(family.predictors) == ["mean"] and not family.shapes
+    """Whether a row's density depends on one linear predictor, that of its mean, and the dispersion alone."""
+    return list(family.predictors) == ["mean"] and not family.shapes and not family.truncated
 
 
 def check_plain(family: Distribution, what: str, cure: str) -> None:
@@ -85,7 +85,7 @@ def check_plain(family: Distribution, what: str, cure: str) -> None:
     added = [name for name in family.predictors if name not in family.innermost.predictors]
     if added:
         model = "a model with " + " and ".join(_ADDED_BY[name] for name in added)
-    elif "mean" not in family.predictors or not family.shapes:
+    elif "mean" not in family.predictors or not (family.shapes or family.truncated):
         model = "a model with parameters="
     else:
         model = f"the {family.name} family"

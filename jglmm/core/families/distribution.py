@@ -62,6 +62,7 @@ class Distribution:
     has_precisions = False  # Weights divide a row's variance, and do not repeat the row.
     has_sigma = False  # The dispersion is a residual variance.
     quadratic = False  # The variance is a + bμ + cμ².
+    truncated = False  # The mean is that of a distribution from which the zeros were then removed.
     quasi = False  # There is only a mean and a variance, and so no likelihood.
     freed = ""  # The registry's family that this one becomes when it is given a dispersion.
     special_case = ""  # The registry's family that this one is at some dispersion,
@@ -132,6 +133,12 @@ class Distribution:
     def has_zeros(self) -> bool:
         """Whether a response of zero has a positive probability."""
         return self.discrete
+
+    def in_range(self, y: np.ndarray) -> np.ndarray:
+        """Which responses lie between the ends of the support. Counts must be whole as well."""
+        if self.support in ("real", "ordinal"):
+            return np.isfinite(y)
+        return ((y > 0) & (y < (1 if self.support == "unit" else np.inf))) | ((y == 0) & self.has_zeros)
 
     @property
     def transform(self) -> Link:
@@ -227,8 +234,12 @@ class Distribution:
         """P(Y ≤ y) in NumPy, given a row's trials or precision. For counts it is continuous in y above -1."""
         raise NotImplementedError
 
-    def notes(self, mean: np.ndarray, dispersion: Any) -> list[str]:
+    def notes(self, mean: np.ndarray, dispersion: Any, size: Any) -> list[str]:
         """What the summary of a converged fit should say about these estimates."""
+        return []
+
+    def doubts(self, y: np.ndarray, mean: np.ndarray, dispersion: Any, size: np.ndarray) -> list[str]:
+        """Warnings that these estimates deserve, converged or not: what has run to an end of its range."""
         return []
 
     def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:

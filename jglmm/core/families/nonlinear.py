@@ -91,8 +91,11 @@ class Nonlinear(Wrapper):
     def cumulative(self, y: Any, mean: Any, dispersion: Any, size: Any) -> Any:
         return self.inner.cumulative(y, self._mean(mean), dispersion, size)
 
-    def notes(self, mean: np.ndarray, dispersion: Any) -> list[str]:
-        return self.inner.notes(self._mean(mean), dispersion)
+    def notes(self, mean: np.ndarray, dispersion: Any, size: Any) -> list[str]:
+        return self.inner.notes(self._mean(mean), dispersion, size)
+
+    def doubts(self, y: np.ndarray, mean: np.ndarray, dispersion: Any, size: np.ndarray) -> list[str]:
+        return self.inner.doubts(y, self._mean(mean), dispersion, size)
 
     def first_values(self, y: Array, trials: Array | None, weights: Array) -> dict[str, Any]:
         """Nothing in the responses suggests a parameter, so each starts at 1 unless the user says more."""

@@ -3,8 +3,26 @@
 import dataclasses
 
 from jglmm.core.families import quasi
-from jglmm.core.families.continuous import beta, exponential, gamma, gaussian
-from jglmm.core.families.discrete import binomial, generalised_poisson, negative_binomial, poisson
+from jglmm.core.families.continuous import (
+    beta,
+    exponential,
+    gamma,
+    gaussian,
+    inverse_gaussian,
+    lognormal,
+    student,
+    tweedie,
+)
+from jglmm.core.families.discrete import (
+    beta_binomial,
+    binomial,
+    generalised_poisson,
+    linear_negative_binomial,
+    negative_binomial,
+    poisson,
+    truncated_negative_binomial,
+    truncated_poisson,
+)
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.links import LINKS, check_link
 from jglmm.errors import InputError
@@ -20,6 +38,14 @@ FAMILIES: dict[str, Distribution] = {
         negative_binomial.NegativeBinomial(name="negbin"),
         generalised_poisson.GeneralisedPoisson(name="genpoisson"),
         beta.Beta(name="beta"),
+        linear_negative_binomial.LinearNegativeBinomial(name="nbinom1"),
+        truncated_poisson.TruncatedPoisson(name="truncated_poisson"),
+        truncated_negative_binomial.TruncatedNegativeBinomial(name="truncated_negbin"),
+        beta_binomial.BetaBinomial(name="betabinomial"),
+        tweedie.Tweedie(name="tweedie"),
+        student.Student(name="student"),
+        lognormal.Lognormal(name="lognormal"),
+        inverse_gaussian.InverseGaussian(name="inverse_gaussian"),
         quasi.QuasiPoisson(name="quasipoisson"),
         quasi.QuasiBinomial(name="quasibinomial"),
     )

@@ -12,7 +12,7 @@ from jglmm.core.families.distribution import HARMLESS, Distribution
 from jglmm.core.families.links import LINKS, Link, softplus
 from jglmm.core.families.shapes import Shape, expit, namespace
 
-_TRAITS = ("default_link", "support", "scalars", "has_precisions", "has_sigma", "quasi")
+_TRAITS = ("default_link", "support", "scalars", "has_precisions", "has_sigma", "quasi", "truncated")
 _TRAITS_OF_NESTING = ("special_case", "at_boundary")
 
 
@@ -106,8 +106,11 @@ class Wrapper(Distribution):
     def cumulative(self, y: Any, mean: Any, dispersion: Any, size: Any) -> Any:
         return self.inner.cumulative(y, mean, self._scaled(dispersion), size)
 
-    def notes(self, mean: np.ndarray, dispersion: Any) -> list[str]:
-        return self.inner.notes(mean, self._scaled(dispersion))
+    def notes(self, mean: np.ndarray, dispersion: Any, size: Any) -> list[str]:
+        return self.inner.notes(mean, self._scaled(dispersion), size)
+
+    def doubts(self, y: np.ndarray, mean: np.ndarray, dispersion: Any, size: np.ndarray) -> list[str]:
+        return self.inner.doubts(y, mean, self._scaled(dispersion), size)
 
     def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:
         return self.inner.first_mean(y, trials, weights)

@@ -60,3 +60,34 @@ def log_rising_ratio(x: Array, count: Array) -> Array:
     direct = log_gamma(small + count) - log_gamma(small) - count * jnp.log(small)
     stirling = (large + count - 0.5) * jnp.log1p(count / large) - count
     return jnp.where(x < 100.0, direct, stirling + _series(large + count, 0) - _series(large, 0))
+
+
+def stirling_error(x: Array) -> Array:
+    """log Γ(x) less Stirling's approximation of it."""
+    small, large = jnp.minimum(x, 30.0), jnp.maximum(x, 5.0)
+    direct = log_gamma(small) - (small - 0.5) * jnp.log(small) + small - 0.5 * math.log(2 * math.pi)
+    return jnp.where(x < 15.0, direct, _series(large, 0))
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x for x ≥ 0, with derivatives that keep their digits near zero."""
+    near = x < 1e-2
+    small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)
+    series = polynomial(small, [(-1) ** k / (k + 1) for k in range(9)])
+    return jnp.where(near, series, jnp.log1p(large) / large)
+
+
+def log_expm1_ratio(x: Array) -> Array:
+    """log((1 - exp(-x)) / x) for x ≥ 0, likewise."""
+    near = x < 0.05
+    small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)
+    series = polynomial(small**2, [0.0, 1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800]) - small / 2
+    return jnp.where(near, series, jnp.log1p(-jnp.exp(-large)) - jnp.log(large))
+
+
+def polynomial(x: Array, coefficients: list[float]) -> Array:
+    """By Horner's rule; the constant comes first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total

@@ -126,6 +126,7 @@ def build_frame(
     *,
     support: Support,
     fractions: bool = False,
+    zeros: bool | None = None,
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
@@ -136,9 +137,9 @@ def build_frame(
     """Checks and codes a table for a formula, without changing the table.
 
     `support` is what the family admits ("unit" is the open interval from 0 to 1); with `fractions`, counts
-    need not be whole. With `response=False` the left side is only a name, except that `cbind` still supplies
-    the trials. The columns in `extra` join the row mask and are kept in `variables`. A `.` is written out in
-    `coding.formula`.
+    need not be whole, and `zeros` admits or refuses a zero whatever the support. With `response=False` the
+    left side is only a name, except that `cbind` still supplies the trials. The columns in `extra` join the
+    row mask and are kept in `variables`. A `.` is written out in `coding.formula`.
     """
     if support not in get_args(Support):
         raise InputError(f"support must be one of {get_args(Support)}, not {support!r}.")
@@ -168,7 +169,9 @@ def build_frame(
         rows = _weighted_rows(complete, left, vocabulary, fractions)
         scope = Scope(rows.columns, rows.index, vocabulary, finite=complete.finite)
         given_weights = None if rows.weights is None else scope.series_numbers(rows.weights, "The weight")
-        outcome = read_response(scope, left, support, given_weights, response, fractions=fractions)
+        outcome = read_response(
+            scope, left, support, given_weights, response, fractions=fractions, zeros=zeros
+        )
         used = parsed.predictors(parsed.random)
         check_size(len(rows.index), len(used), "The predictors", "Use fewer predictors or rows.")
         predictors = {name: _predictor(scope, name, parsed.nodes[name]) for name in used}

@@ -15,6 +15,10 @@ from jglmm.formula.tables.levels import Grouping, positions
 from jglmm.formula.tables.table import first_row, listing
 
 _PROPORTION_CURE = "Write cbind(successes, failures), or give a proportion with the trials as weights."
+_TRUNCATED_CURE = (
+    "A truncated family has no zeros. Add zero_inflation='~ 1' for a hurdle model, drop those rows, or use "
+    "poisson or negbin."
+)
 
 
 class Response(NamedTuple):
@@ -64,8 +68,10 @@ def read_response(
     wanted: bool,
     labels: pd.Index | None = None,
     fractions: bool = False,
+    zeros: bool | None = None,
 ) -> Response:
-    """On new rows a response may be constant, and `labels` are the two that it had in the fit, if any."""
+    """On new rows a response may be constant, and `labels` are the two that it had in the fit, if any.
+    `zeros` says whether a zero is admitted, where that is not left to the support."""
     if len(nodes) == 2:
         y, trials = read_counts(scope, nodes, fractions)
         if wanted and scope.fitting:
@@ -89,13 +95,26 @@ def read_response(
         return _binomial(scope, y, weights, name, fractions)._replace(success=success)
     if support == "count":
         y = _counts(scope, y, name, fractions)
-    elif support == "positive":
-        _require(scope, y > 0, y, name, "This family needs values above zero; choose another.")
-    elif support == "unit":
-        _require(scope, (y > 0) & (y < 1), y, name, "This family needs values strictly between 0 and 1.")
+        if zeros is False:
+            _require(scope, y > 0, y, name, _TRUNCATED_CURE)
+    elif support in ("positive", "unit"):
+        _require_inside(scope, y, name, support == "unit", bool(zeros))
     if scope.fitting and y.min() == y.max():
         raise InputError(f"{name} is constant ({y[0]:g}) in the rows used, so there is nothing to explain.")
     return Response(y, None, weights, success)
+
+
+def _require_inside(scope: Scope, y: np.ndarray, name: str, unit: bool, zeros: bool) -> None:
+    inside = (y > 0) & (y < (1 if unit else np.inf))
+    if zeros:
+        cure = f"This model needs values from zero up{', and below 1' * unit}."
+    else:
+        cure = f"This family needs values {'strictly between 0 and 1' if unit else 'above zero'}"
+        if (inside | (y == 0)).all():
+            cure += f". For exact zeros, add zero_inflation='~ 1'{'' if unit else ' or use tweedie'}."
+        else:
+            cure += "." if unit else "; choose another."
+    _require(scope, inside | ((y == 0) & zeros), y, name, cure)
 
 
 def _values(scope: Scope, node: Node, support: Support, name: str) -> tuple[np.ndarray, Any]:

@@ -13,7 +13,19 @@ from jglmm.core.families.distribution import Distribution, Scalar
 from jglmm.core.numerics.special import log_gamma, log_rising_ratio
 
 # Counts whose variance exceeds the mean by a smaller share than this in every row are Poisson.
-_NO_EXCESS = 1e-3
+NO_EXCESS = 1e-3
+
+
+def tail(y: Any, size: Any, odds: Any, upper: bool = False) -> Any:
+    """P(Y ≤ y), or P(Y > y), for a mean of `size` times `odds`. The beta function is given the smaller of
+    the two probabilities where the other would round to one."""
+    y, size, odds = np.broadcast_arrays(y, size, odds)
+    plain = odds > (1.0 if upper else 1e-4)
+    first, second = (special.betaincc, special.betainc) if upper else (special.betainc, special.betaincc)
+    values = np.empty(y.shape)
+    values[plain] = first(size[plain], y[plain] + 1, 1 / (1 + odds[plain]))
+    values[~plain] = second(y[~plain] + 1, size[~plain], odds[~plain] / (1 + odds[~plain]))
+    return values
 
 
 class NegativeBinomial(Distribution):
@@ -40,12 +52,12 @@ class NegativeBinomial(Distribution):
     def first_dispersion(self, y: Array, eta: Array, weights: Array) -> Array:
         return jnp.asarray(2.0)
 
-    def notes(self, mean: np.ndarray, dispersion: Any) -> list[str]:
+    def notes(self, mean: np.ndarray, dispersion: Any, size: Any) -> list[str]:
         note = "The counts show no overdispersion: theta is so large that this is the Poisson fit."
-        return [note] if (mean < _NO_EXCESS * dispersion).all() else []
+        return [note] if (mean < NO_EXCESS * dispersion).all() else []
 
     def half_deviance(self, y: Any, mean: Any, dispersion: Any) -> Any:
         return special.xlogy(y, y / mean) - (y + dispersion) * np.log1p((y - mean) / (mean + dispersion))
 
     def cumulative(self, y: Any, mean: Any, dispersion: Any, size: Any) -> Any:
-        return special.betainc(dispersion, y + 1, dispersion / (dispersion + mean))
+        return tail(y, dispersion, mean / dispersion)
