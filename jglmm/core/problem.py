@@ -119,7 +119,8 @@ class Problem:
     @property
     def plain(self) -> bool:
         """Whether a row's density depends on one predictor and the dispersion alone."""
-        return len(self.distribution.predictors) == 1 and not self.shapes and not self.covariates
+        family = self.distribution
+        return len(family.predictors) == 1 and not (self.shapes or self.covariates or family.named)
 
     @property
     def shapes(self) -> int:

@@ -87,7 +87,7 @@ class Described:
 
     @property
     def formula(self) -> str:
-        return self.model.frame.coding.formula
+        return self.model.formula
 
     @property
     def family(self) -> str:

@@ -18,11 +18,13 @@ from jglmm.errors import InputError
 from jglmm.inference.diagnosis import failures, variances
 from jglmm.inference.estimates import from_solution
 from jglmm.inference.fitted import Fitted
+from jglmm.models import piloting
 from jglmm.models.progress import fit_status
 from jglmm.models.restarts import best_maximum
 from jglmm.models.wrapper import record_of
 from jglmm.specification.model import Model
 from jglmm.specification.parameters import starting_point
+from jglmm.specification.predictors.named import NamedModel
 
 
 def _same_family(model: Model, other: Model) -> bool:
@@ -64,6 +66,18 @@ def read_start(model: Model, structure: Structure, problem: Problem, start: Any)
     return point
 
 
+def prepared(model: NamedModel, start: Any) -> tuple[NamedModel, Any, bool]:
+    """`piloting.piloted`, for a `Fit` too; and whether the start leaves the covariances open."""
+    if isinstance(fit := record_of(start), Fitted):
+        start = _from_fit(model, fit)
+        if _same_family(model, fit.model) and model.shape_names == fit.model.shape_names:
+            start["family_parameters"] = fit.distribution.shape_values()
+        if fit.model.frame.columns != model.frame.columns:
+            start.pop("varcorr", None)
+    model, start = piloting.piloted(model, start)
+    return model, start, isinstance(start, dict) and "varcorr" not in start
+
+
 @memory.explained()
 def fit_model(
     model: Model,
@@ -92,6 +106,9 @@ def fit_model(
         )
     if shards > 1:
         check_plain(model.distribution, "A fit over several devices", "Give one device.")
+    unstarted = start is None or (isinstance(start, dict) and not start)
+    if isinstance(model, NamedModel):
+        model, start, unstarted = prepared(model, start)
     target = None if mesh is None else target_of(mesh)
     with targets.using(target):
         structure = model.lay_out(padded=True, complete=True, shards=shards)
@@ -118,13 +135,14 @@ def fit_model(
     else:
         with targets.using(target), fit_status(progress) as show:
             solution = search(settings.restart)
-            unstarted = start is None or (isinstance(start, dict) and not start)
             if restart and unstarted and settings.restart is not None:
                 solution, doubts = best_maximum(model, method, problem.widths, settings, solution, search)
             show(solution)
     estimates = from_solution(model, structure, solution)
     peak = method.estimator == "likelihood" and variances.is_peak(solution)
     messages = failures.messages(model, method, estimates, settings.max_iter, peak) + doubts
+    if isinstance(model, NamedModel) and (flat := piloting.plateau_messages(model, estimates)):
+        messages, estimates = flat, dataclasses.replace(estimates, converged=False)
     fit = Fitted(model, method, estimates, tuple(messages))
     if shards == 1:
         fit.keep(structure=structure, **({"problem": on_host} if given is None else {}))

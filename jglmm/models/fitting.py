@@ -29,6 +29,7 @@ def fit(
     offset: Any = None,
     dispersion: Any = None,
     zero_inflation: str | None = None,
+    parameters: Mapping[str, str] | None = None,
     correlation: str | None = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
@@ -65,6 +66,9 @@ def fit(
     dispersion: a formula for its logarithm, such as "~ sex" or "~ 1 + (1 | g)", or a number to hold it at.
     zero_inflation: a formula for the logit of a structural zero, such as "~ 1" or "~ x + (1 | g)"; "~ ." has
         the terms of `formula`. With a family that has no zeros of its own it gives a hurdle model.
+    parameters: `{name: formula}`, such as `{"a": "~ 1 + (1 | g)", "k": "~ 1"}`: the parameters of a nonlinear
+        mean, which the right side writes out (`"y ~ a * exp(-k * x)"`) and which need a `start`; or those of
+        your `Family`. Their terms on one factor are correlated, except those with `||`.
     correlation: of the residuals: "ar1(time | g)" or "cs(g)".
     covariance: `{factor: frame}`, a known covariance among the factor's levels, labelled by them.
     solver: "auto" chooses by cost, and "direct" among the exact ones. "sparse" and "iterative" force those.
@@ -103,6 +107,7 @@ def design(
     offset: Any = None,
     dispersion: Any = None,
     zero_inflation: str | None = None,
+    parameters: Mapping[str, str] | None = None,
     correlation: str | None = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",

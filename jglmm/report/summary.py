@@ -9,8 +9,10 @@ import pandas as pd
 
 from jglmm.core.covariances import covariance
 from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.nonlinear import curve_of
 from jglmm.errors import InputError
 from jglmm.formula import Frame
+from jglmm.formula.language.syntax import parse_sides
 from jglmm.inference.diagnosis.residuals import scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.prediction.host_families import fitted_sizes
@@ -19,6 +21,7 @@ from jglmm.inference.testing.reference import advice_on_df, two_sided
 from jglmm.inference.uncertainty.information import dispersion_se, has_information
 from jglmm.inference.uncertainty.linear import is_quick
 from jglmm.report.page import Summary, Table
+from jglmm.specification.model import Model
 
 _METHODS = {
     "laplace": "Laplace",
@@ -51,11 +54,28 @@ def p_value_text(value: float) -> str:
 
 def family_line(frame: Frame, family: Distribution) -> str:
     success = "" if frame.success is None else f"; success is {frame.response_name} = {frame.success}"
-    return f"Family: {family.name} ({family.link} link){success}"
+    link = (
+        ""
+        if family.named and not (curve_of(family) and family.link != "identity")
+        else f" ({family.link} link)"
+    )
+    return f"Family: {family.name}{link}{success}"
+
+
+def _parameters(model: Model) -> list[str]:
+    """Each named parameter's formula, with its link."""
+    links = dict(getattr(model.distribution.innermost, "parameters", ()))
+    lines = []
+    for name in model.distribution.named:
+        link, text = links.get(name, "identity"), model.predictors[name].frame.coding.formula
+        right = text[slice(*parse_sides(text)[1].span)]
+        lines.append(f"  {name if link == 'identity' else f'{link}({name})'} ~ {right}")
+    return lines
 
 
 def _title(fit: Fitted) -> str:
     kind = "linear" if fit.model.distribution.linear else "generalised linear"
+    kind = "nonlinear" if curve_of(fit.model.distribution) else kind
     kind += " mixed model" if fit.varcorr else " model"
     kind = (kind if len(fit.responses) == 1 else f"multivariate {kind}").capitalize()
     how = (
@@ -81,6 +101,7 @@ def _header(fit: Fitted) -> list[str]:
         lines.append(f"Formula: {own.formula if len(own.formula) < 1000 else own.formula[:1000] + ' ...'}")
         if not fit.model.distribution.linear:
             lines.append(family_line(own.model.frame, own.model.distribution))
+    lines += _parameters(fit.model)
     lines += [
         f"{_FORMULAS[name]}: {part.frame.coding.formula}"
         for name, part in fit.model.predictors.items()

@@ -13,6 +13,7 @@ _OF_MODEL = (
     "link",
     "dispersion",
     "zero_inflation",
+    "parameters",
     "correlation",
     "covariance",
     "solver",

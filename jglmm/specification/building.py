@@ -14,8 +14,8 @@ from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table
 from jglmm.specification import dispersion as dispersions
 from jglmm.specification.model import LinearPredictor, Model
-from jglmm.specification.predictors import zeros
-from jglmm.specification.predictors.joint import join
+from jglmm.specification.predictors import curves, zeros
+from jglmm.specification.predictors.named import NamedModel, join
 from jglmm.specification.relations import read_relations
 from jglmm.specification.series import parse_correlation, read_series
 
@@ -54,6 +54,7 @@ def build_model(
     seed: int = 0,
     dispersion: Any = None,
     zero_inflation: Any = None,
+    parameters: Any = None,
     correlation: Any = None,
     covariance: Any = None,
     linearised: bool = False,
@@ -66,10 +67,16 @@ def build_model(
     env = frame_options.get("env")
     time, groups = (None, []) if correlation is None else parse_correlation(correlation)
     extra = [*frame_options.pop("extra", ()), *groups]
+    text, named = formula, curves.read_parameters(formula, family, parameters, data, env, link)
+    if named is not None:
+        curves.check_options(named, frame_options.get("offset"), zero_inflation)
+        formula, family, link = named.first, named.family, None
+    further = {} if named is None else dict(list(named.formulas.items())[1:])
     if parse_formula(formula).dots:
         # A column that the variance or the correlation depends on may be a predictor too.
-        named = [name for key in ("weights", "offset") if isinstance(name := frame_options.get(key), str)]
-        formula = expand_dots(formula, Table(data).names, [*extra, *named])
+        taken = [name for key in ("weights", "offset") if isinstance(name := frame_options.get(key), str)]
+        text = formula = expand_dots(formula, Table(data).names, [*extra, *taken])
+    extra += [name for own in further.values() for name in dispersions.formula_columns(own, data, env)]
     extra += [*dispersions.dispersion_columns(dispersion, data, env), *([] if time is None else [time])]
     distribution = dispersions.family_with(registry.resolve(family, link), dispersion, linearised)
     if (zero := zeros.zero_formula(zero_inflation, formula)) is not None:
@@ -89,12 +96,19 @@ def build_model(
     series = None if correlation is None else read_series(correlation, frame)
     given = dispersions.read_dispersion(dispersion, frame, distribution, env)
     linear = {"mean": LinearPredictor(frame)}
+    if named is not None:
+        frames = [frame, *(dispersions.further_frame(own, frame, env) for own in further.values())]
+        linear = {
+            name: LinearPredictor(own, f"{name}:") for name, own in zip(named.formulas, frames, strict=True)
+        }
     if isinstance(given, Frame) and given.terms:
         linear["dispersion"] = LinearPredictor(given, "dispersion:", separate=True, fixed=False)
     if zero is not None:
         linear["zero"] = LinearPredictor(dispersions.further_frame(zero, frame, env), "zero:", separate=True)
         zeros.check_zeros(frame, linear["zero"].frame, distribution)
     model = join(linear, distribution, solver=solver, seed=seed, dispersion=given, series=series)
+    if isinstance(model, NamedModel):
+        model = dataclasses.replace(model, text=text)
     frame, known = read_relations(model.frame, covariance)
     model = dataclasses.replace(model.with_levels(frame), known=known)
     _check_series(model)

@@ -78,6 +78,14 @@ class Model:
         return {"mean": LinearPredictor(self.frame)}
 
     @property
+    def formula(self) -> str:
+        return self.frame.coding.formula
+
+    def spelled_out(self, coef: Any) -> Any:
+        """Coefficients with any short names in full."""
+        return coef
+
+    @property
     def conditional(self) -> Frame:
         """The first predictor's own frame, with the response."""
         return self.frame

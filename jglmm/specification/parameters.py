@@ -37,7 +37,7 @@ def _check_names(given: Any, known: Any, what: str) -> None:
 def read_coef(model: Model, coef: Any) -> np.ndarray:
     """Coefficients by name or in order, as an array over all columns; NaN for those not named. In order,
     those of the conditional model alone will do."""
-    columns, shown = model.frame.columns, model.shown_columns
+    columns, shown, coef = model.frame.columns, model.shown_columns, model.spelled_out(coef)
     if isinstance(coef, Mapping | pd.Series) or np.atleast_1d(_numbers(coef, "coef")).shape != shown.shape:
         return _named(coef, list(columns), "coef")
     values = np.full(len(columns), np.nan)

@@ -21,12 +21,12 @@ from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.table import listing
 from jglmm.specification.model import LinearPredictor, Model
-from jglmm.specification.predictors.joint import join
+from jglmm.specification.predictors.named import join
 from jglmm.specification.relations import prepared
 from jglmm.specification.relationships import factored
 from jglmm.specification.series import Series, read_series
 from jglmm.specification.stacked import stack
-from jglmm.storage import writing
+from jglmm.storage import named_models, writing
 from jglmm.storage.columns import Stored, read_column, read_index, read_labels
 
 Levels = dict[str, pd.Index]
@@ -136,6 +136,13 @@ def _check_family(model: Model, own: Stored) -> None:
         )
 
 
+def _other_functions(names: tuple[str, ...]) -> MismatchError:
+    return MismatchError(
+        f"With the {listing(names)} in env, the fitted rows get other values than when the model was fitted. "
+        "Pass the same functions as then."
+    )
+
+
 def _check_functions(frame: Frame) -> None:
     """The user's functions must code the fitted rows as they did before."""
     coding = frame.coding
@@ -149,10 +156,7 @@ def _check_functions(frame: Frame) -> None:
         pairs.append((rows.offset, frame.offset))
     same = all((np.abs(new - old) <= 1e-6 * np.abs(old).max(axis=0)).all() for new, old in pairs)
     if not same or any((rows.codes[name] != group.codes).any() for name, group in frame.groups.items()):
-        raise MismatchError(
-            f"With the {listing(coding.function_names)} in env, the fitted rows get other values than when "
-            "the model was fitted. Pass the same functions as then."
-        )
+        raise _other_functions(coding.function_names)
 
 
 def _series(stored: Stored, frame: Frame) -> Series:
@@ -198,6 +202,7 @@ def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, 
         _predictors(stored, frame, dispersion, env),
         _distribution(stored["family"], family),
     )
+    distribution = named_models.with_curve(distribution, stored.get("named"), env)
     for name in (name for name, part in linear.items() if part.separate):
         distribution = _WRAPPERS[name].of(distribution)
     if list(linear) != list(distribution.predictors):
@@ -206,7 +211,9 @@ def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, 
             f"{listing(list(distribution.predictors))}. Pass the one that the model was fitted with."
         )
     fields = {"solver": options["solver"], "seed": int(options["seed"]), "dispersion": dispersion}
-    model = join(linear, distribution, **fields, series=series)
+    model = named_models.read_named(join(linear, distribution, **fields, series=series), stored.get("named"))
+    if changed := named_models.changed_functions(model, stored.get("named")):
+        raise _other_functions(changed)
     own = {name: matrix for name, matrix in known.items() if name in model.frame.groups}
     if any(len(matrix.variances) != len(model.frame.groups[name].levels) for name, matrix in own.items()):
         raise ValueError("a known covariance does not match its factor")

@@ -19,6 +19,7 @@ from jglmm.specification.model import Model
 from jglmm.specification.predictors.joint import JointModel
 from jglmm.storage import archive
 from jglmm.storage.columns import Stored, write_column, write_index, write_labels
+from jglmm.storage.named_models import write_named
 from jglmm.version import __version__
 
 FORMAT = "jglmm.fit"
@@ -28,7 +29,8 @@ CHECKED_ROWS = 16
 
 
 def _log_densities(family: Distribution, y: Any, eta: Any, dispersion: Any) -> Any:
-    return family.kernel(y, eta, dispersion, None)
+    further = {name: eta + 0.1 * i for i, name in enumerate(family.named[1:], 1)}
+    return family.given(**further).kernel(y, eta, dispersion, None)
 
 
 def family_check(model: Model, eta: np.ndarray, dispersion: float) -> np.ndarray:
@@ -114,6 +116,7 @@ def _response(model: Model) -> Stored:
         "family": _family(model),
         **_coded(model.conditional),
         **_predictors(model),
+        **write_named(model),
         "dispersion": _coded(model.dispersion) if isinstance(model.dispersion, Frame) else model.dispersion,
         "correlation": series
         and {"text": series.text, "kind": series.kind, "step": series.step, "lag": series.lag},

@@ -75,7 +75,12 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 def is_plain(family: Distribution) -> bool:
     """Whether a row's density depends on one linear predictor, that of its mean, and the dispersion alone."""
-    return list(family.predictors) == ["mean"] and not family.shapes and not family.truncated
+    return (
+        list(family.predictors) == ["mean"]
+        and not family.shapes
+        and not family.truncated
+        and not family.named
+    )
 
 
 def check_plain(family: Distribution, what: str, cure: str) -> None:

@@ -119,6 +119,18 @@ class Expression:
         xp: Any = jnp if is_traced(*inputs) else np
         return xp.broadcast_to(value(self.tree), np.broadcast_shapes(*map(np.shape, inputs)))
 
+    @property
+    def called(self) -> tuple[str, ...]:
+        """The names of the user's functions that it needs."""
+
+        def names(tree: Tree) -> set[str]:
+            if tree[0] in ("number", "input"):
+                return set()
+            own, arguments = ({tree[1]}, tree[3:]) if tree[0] == "call" else (set(), tree[1:])
+            return own.union(*map(names, arguments))
+
+        return tuple(sorted(names(self.tree)))
+
     def _function(self, name: str) -> Callable[..., Any]:
         if name not in (known := dict(self.functions)):
             raise InputError(f"The formula calls your own {name!r}. Pass env= when loading the fit.")

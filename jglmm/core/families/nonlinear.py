@@ -1,7 +1,7 @@
 """A mean that is a nonlinear function of several linear predictors."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,19 @@ class Nonlinear(Wrapper):
     expression: Expression
     parameters: tuple[str, ...]
     inputs: int
+
+    @classmethod
+    def around(
+        cls, base: Distribution, expression: Expression, parameters: tuple[str, ...], inputs: int
+    ) -> Self:
+        return cls(
+            name=base.name,
+            link=base.link,
+            base=base,
+            expression=expression,
+            parameters=parameters,
+            inputs=inputs,
+        )
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -10,15 +10,13 @@ from jax import Array
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
 from jglmm.core.likelihoods import moments
+from jglmm.core.likelihoods.named import start as named_start
 from jglmm.core.likelihoods.rows.interface import near_responses
 from jglmm.core.likelihoods.rows.plain import along
-from jglmm.core.numerics import cholesky
-from jglmm.core.problem import Problem, Residuals, weighted_gram
+from jglmm.core.problem import Problem, Residuals
 
 # What a row typically tells about a further predictor on a link's scale: as much as a toss about its logit.
 _LINK_INFORMATION = 0.25
-# Below this, a change of a predictor by its own size goes unseen in the rows' information.
-_FAINT = 1e-12
 
 
 class Units(NamedTuple):
@@ -107,35 +105,13 @@ def _by_response(problem: Problem, stack: Stack) -> Guess:
     return total._replace(units=jax.tree.map(lambda unit: jnp.where(unit > 0, unit, 1.0), total.units))
 
 
-def _constant(problem: Problem, values: Array) -> Array:
-    """The β that comes nearest to one value for each predictor, offsets included."""
-    targets = values[:, None] - problem.fixed_predictors(jnp.zeros(len(problem.X)))
-    owners, counted = problem.x_owners, problem.weights > 0
-    gram = weighted_gram(problem.X, counted) * (owners.T @ owners) + jnp.diag(~problem.used)
-    return cholesky.solve(cholesky.factor(gram), (owners * ((targets * counted) @ problem.X.T)).sum(0))
-
-
 def _by_information(problem: Problem, beta: Array, delta: Array) -> Guess:
-    """Units from the rows' squared scores in each predictor, with no random effects."""
-    eta, guessed = problem.fixed_predictors(beta), not problem.distribution.named
-    dispersion, weights = jnp.ones(()), problem.weights
+    """Units from what a row typically tells about a predictor on a link's scale."""
+    eta, dispersion, weights = problem.fixed_predictors(beta), jnp.ones(()), problem.weights
     if problem.distribution.has_dispersion:
         dispersion = problem.bound(eta, delta).first_dispersion(problem.y, eta[0], weights)
-
-    def density(eta: Array) -> Array:
-        family = problem.bound(eta, delta)
-        kernel = weights @ family.kernel(problem.y, eta[0], dispersion, problem.trials)
-        return kernel + family.normaliser(problem.y, dispersion, problem.trials, weights).sum()
-
-    if guessed:
-        information = jnp.full(len(eta), _LINK_INFORMATION * weights.sum() / problem.rows)
-        large = jnp.full(len(eta), 2.0)
-    else:
-        information = jax.grad(density)(eta) ** 2 @ jnp.where(weights > 0, 1 / weights, 0.0) / problem.rows
-        # A predictor may have next to no effect at the start, and is then measured by its own size.
-        size = jnp.maximum(jnp.abs(eta).mean(1), 1.0)
-        information = jnp.where(information * size**2 > _FAINT, information, size**-2)
-        large = jax.lax.rsqrt(information * problem.rows / weights.sum())
+    information = jnp.full(len(eta), _LINK_INFORMATION * weights.sum() / problem.rows)
+    large = jnp.full(len(eta), 2.0)
     unit = moments.of_residuals(problem, jnp.ones_like(weights), weights > 0).unit
     unit *= jax.lax.rsqrt(information) @ problem.z_owners
     predictor = large @ problem.x_owners
@@ -143,7 +119,7 @@ def _by_information(problem: Problem, beta: Array, delta: Array) -> Guess:
     return Guess(beta, variances, dispersion, Units(predictor, unit))
 
 
-def _several(problem: Problem, near: Array | None) -> tuple[Guess, Array]:
+def _several(problem: Problem) -> tuple[Guess, Array]:
     """The guess and the shapes. Further predictors begin as constants, and the first as it would alone."""
     family, names = problem.distribution, list(problem.distribution.predictors)
     values = family.given(**(problem.covariates or {})).first_values(
@@ -151,12 +127,8 @@ def _several(problem: Problem, near: Array | None) -> tuple[Guess, Array]:
     )
     shapes = jnp.array([values[shape.name] for shape in family.shapes], float)
     delta = jnp.concatenate([jnp.zeros(problem.dispersions), shapes])
-    beta = _constant(problem, jnp.array([values.get(name, 0.0) for name in names], float))
-    if near is not None and family.named:
-        beta = jnp.where(jnp.isnan(near), beta, near)
+    beta = moments.constant(problem, jnp.array([values.get(name, 0.0) for name in names], float))
     guess = _by_information(problem, beta, delta)
-    if family.named:
-        return guess, shapes
     columns, effects = problem.x_owners[0], problem.z_owners[0]
     alone = dataclasses.replace(
         problem,
@@ -172,9 +144,12 @@ def _several(problem: Problem, near: Array | None) -> tuple[Guess, Array]:
 def first_vector(problem: Problem, near: Array | None = None) -> tuple[Array, Units]:
     """β, θ and δ from moments, at the cost of no factorisation; `near` is that of `Likelihood`."""
     family = problem.family
+    if family.named:
+        x, *units = named_start.first_vector(problem, near)
+        return x, Units(*units)
     shapes: list[Array] = []
     if not problem.plain:
-        found, *shapes = _several(problem, near)
+        found, *shapes = _several(problem)
     else:
         found = _by_response(problem, family) if isinstance(family, Stack) else _one_family(problem, family)
     known = problem.dispersion(jnp.zeros(problem.dispersions))

@@ -61,3 +61,11 @@ def of_residuals(problem: Problem, residual: Array, weights: Array) -> Moments:
 def first_theta(problem: Problem, variances: Array, unit: Array) -> Array:
     """Independent effects, none so near zero that its gradient vanishes."""
     return jnp.diag(jnp.sqrt(jnp.maximum(variances, 0.1 * unit**2)))[covariance.triangle(problem.widths)]
+
+
+def constant(problem: Problem, values: Array) -> Array:
+    """The β that comes nearest to one value for each predictor, offsets included."""
+    targets = values[:, None] - problem.fixed_predictors(jnp.zeros(len(problem.X)))
+    owners, counted = problem.x_owners, problem.weights > 0
+    gram = weighted_gram(problem.X, counted) * (owners.T @ owners) + jnp.diag(~problem.used)
+    return cholesky.solve(cholesky.factor(gram), (owners * ((targets * counted) @ problem.X.T)).sum(0))

@@ -70,10 +70,7 @@ class Fits(Result[Replicates]):
         counts = {**self.status.value_counts(sort=False), "singular": self._record.outcome.singular.sum()}
         states = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
         model = self._record.model
-        return (
-            f"<Fits {model.frame.coding.formula!r}, {model.distribution.name}, {len(self):,} replicates: "
-            f"{states}>"
-        )
+        return f"<Fits {model.formula!r}, {model.distribution.name}, {len(self):,} replicates: {states}>"
 
     @property
     def coef(self) -> pd.DataFrame:

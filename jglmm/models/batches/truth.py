@@ -101,7 +101,10 @@ def count_categories(thresholds: Any) -> int:
 
 def read_truth(model: Model, arguments: Mapping[str, Any]) -> Params:
     """From the arguments of `simulate` or `power`."""
-    beta, family = _beta(model, arguments["coef"], arguments["zero_coef"]), model.distribution
+    beta, family = (
+        _beta(model, model.spelled_out(arguments["coef"]), arguments["zero_coef"]),
+        model.distribution,
+    )
     shapes = free_shapes(family, arguments["family_parameters"])
     if (thresholds := arguments["thresholds"]) is not None and np.size(thresholds):
         beta[0], shapes = from_thresholds(family, thresholds)

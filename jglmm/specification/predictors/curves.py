@@ -22,6 +22,11 @@ class Named(NamedTuple):
     formulas: dict[str, str]
     response: str
 
+    @property
+    def first(self) -> str:
+        """The ordinary formula of the response and the first predictor."""
+        return f"{self.response} {next(iter(self.formulas.values()))}".strip()
+
 
 def _read_formulas(parameters: Any) -> dict[str, str]:
     if not isinstance(parameters, Mapping):
@@ -82,15 +87,21 @@ def read_parameters(
         raise InputError(f"{min(both)!r} is both in the response and a parameter. Rename the parameter.")
     curve = read_curve(right, own, columns, env)
     base = registry.resolve(base, link or "identity")
-    whole = Nonlinear(
-        name=base.name,
-        link=base.link,
-        base=base,
-        expression=curve.expression,
-        parameters=tuple(own),
-        inputs=len(curve.covariates),
-    )
+    whole = Nonlinear.around(base, curve.expression, tuple(own), len(curve.covariates))
     data_parts = {
         n: f"~ 0 + offset({text})" for n, text in zip(whole.covariates, curve.covariates, strict=True)
     }
     return Named(whole, {name: given.get(name, "~ 1") for name in whole.named} | data_parts, response)
+
+
+def check_options(named: Named, offset: Any, zero_inflation: Any) -> None:
+    """Refuse what would quietly fall to the first parameter of a nonlinear mean."""
+    if not isinstance(named.family, Nonlinear):
+        return
+    if offset is not None:
+        raise InputError(
+            "offset= has no meaning beside a nonlinear mean. Write the column into the mean, or as offset() "
+            "into a parameter's formula."
+        )
+    if isinstance(zero_inflation, str) and parse_formula(zero_inflation).dots:
+        raise InputError("Beside a nonlinear mean, '.' in zero_inflation stands for nothing. Name the terms.")

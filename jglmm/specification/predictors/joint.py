@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from jglmm.core.families.distribution import Distribution
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 from jglmm.formula import Frame, NewRows, RandomTerm
@@ -114,18 +113,19 @@ def _joint_terms(parts: list[LinearPredictor]) -> list[tuple[str, bool, list[_So
         alone = len({owner for owner, _ in members}) == 1
         if not alone and any(parts[owner].separate for owner, _ in members):
             raise InputError(f"Two grouping factors would both be called {factor}. Rename a column.")
-        blocks, names = [], []
+        own, blocks, names = [], [], []
         for owner, place in members:
             term = parts[owner].frame.terms[place]
             whole = [(owner, place, k) for k in range(len(term.columns))]
-            if alone:
-                terms.append((factor, term.independent, whole))
-                continue
-            for block in [[source] for source in whole] if term.independent else [whole]:
-                blocks.append(block)
-                names.append((owner, [term.columns[k] for _, _, k in block]))
-        for group in () if alone else correlated_terms(factor, names, "predictor"):
-            terms.append((factor, False, [source for index in group for source in blocks[index]]))
+            # With `||` a term is independent of the other predictors' too.
+            if alone or term.independent:
+                own.append((factor, term.independent, whole))
+            else:
+                blocks.append(whole)
+                names.append((owner, list(term.columns)))
+        for group in correlated_terms(factor, names, "predictor") if blocks else ():
+            own.append((factor, False, [source for index in group for source in blocks[index]]))
+        terms += sorted(own, key=lambda term: term[2])
     return terms
 
 
@@ -176,13 +176,3 @@ def joint_frame(linear: Mapping[str, LinearPredictor]) -> Frame:
         coding=coding,
         source_columns={**first.source_columns, **variables},
     )
-
-
-def join(linear: Mapping[str, LinearPredictor], family: Distribution, **fields: Any) -> Model:
-    """The model of a family's predictors, in its order, whose frames have the same rows. The first frame
-    has the response. The other arguments are `Model`'s."""
-    assert list(linear) == list(family.predictors), "The predictors are not the family's."
-    first, *further = linear.values()
-    if not further and not first.prefix:
-        return Model(first.frame, family, **fields)
-    return JointModel(joint_frame(linear), family, **fields, linear=dict(linear))
