@@ -211,7 +211,8 @@ class Fitted(Described):
     @property
     def family_parameters(self) -> pd.Series:
         """What the family estimates besides its dispersion, such as Tweedie's power or Student's df."""
-        values = self.model.family_given({}, self.estimates.delta).shape_values()
+        family = self.model.family_given({}, self.estimates.delta)
+        values = {} if self.model.has_thresholds else family.shape_values()
         return pd.Series(
             {name: float(v) for name, v in values.items()}, name="family_parameters", dtype=float
         )

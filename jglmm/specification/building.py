@@ -8,6 +8,7 @@ from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.inputs import check_solver
 from jglmm.errors import InputError
+from jglmm.formula.coding.categories import scores_of
 from jglmm.formula.coding.frame import Frame, build_frame
 from jglmm.formula.language.dot import expand_dots
 from jglmm.formula.language.terms import parse_formula
@@ -42,6 +43,11 @@ def _check_series(model: Model) -> None:
                 f"{series.text} and the random intercept of {factor.name} describe the same correlation, so "
                 "the data cannot tell them apart. Keep one of them."
             )
+
+
+def with_scores(family: Any, frame: Frame) -> Distribution:
+    """The family, told of the response's categories if it has any."""
+    return family if frame.categories is None else family.with_scores(scores_of(frame.categories))
 
 
 def build_model(
@@ -93,6 +99,7 @@ def build_model(
         extra=extra,
         **frame_options,
     )
+    distribution = with_scores(distribution, frame)
     series = None if correlation is None else read_series(correlation, frame)
     given = dispersions.read_dispersion(dispersion, frame, distribution, env)
     linear = {"mean": LinearPredictor(frame)}

@@ -108,7 +108,12 @@ class Model:
     def shown_columns(self) -> np.ndarray:
         """The positions of the coefficients that are a result's `coef`: those of the conditional model."""
         separate = np.array([part.separate for part in self.predictors.values()])
-        return np.flatnonzero(~separate[self.column_owners])
+        return np.flatnonzero(~separate[self.column_owners])[int(self.has_thresholds) :]
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether the first coefficient is an intercept that users see only as part of the thresholds."""
+        return self.distribution.support == "ordinal"
 
     @cached_property
     def column_owners(self) -> np.ndarray:

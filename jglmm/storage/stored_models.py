@@ -20,6 +20,7 @@ from jglmm.formula import Coding, Frame, Grouping, RandomTerm
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.table import listing
+from jglmm.specification.building import with_scores
 from jglmm.specification.model import LinearPredictor, Model
 from jglmm.specification.predictors.named import join
 from jglmm.specification.relations import prepared
@@ -107,6 +108,7 @@ def _frame(stored: Stored, env: Mapping[str, Any] | None) -> Frame:
         n_zero_weight=int(data["zero_weight_rows"]),
         response_name=data["response_name"],
         success=read_labels(data["success"])[0],
+        categories=read_index(data["categories"]) if "categories" in data else None,
         coding=coding,
         source_columns={name: read_column(column).set_axis(index) for name, column in data["variables"]},
     )
@@ -200,7 +202,7 @@ def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, 
     series = None if stored["correlation"] is None else _series(stored["correlation"], frame)
     linear, distribution = (
         _predictors(stored, frame, dispersion, env),
-        _distribution(stored["family"], family),
+        with_scores(_distribution(stored["family"], family), frame),
     )
     distribution = named_models.with_curve(distribution, stored.get("named"), env)
     for name in (name for name, part in linear.items() if part.separate):

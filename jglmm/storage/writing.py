@@ -78,7 +78,7 @@ def _data(frame: Frame) -> Stored:
         "zero_weight_rows": frame.n_zero_weight,
         "response_name": frame.response_name,
         "success": write_labels([frame.success]),
-    }
+    } | ({} if frame.categories is None else {"categories": write_index(frame.categories)})
 
 
 def write_coding(coding: Coding) -> Stored:

@@ -73,14 +73,13 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def _is_more_than_a_mean(family: Distribution) -> bool:
+    return bool(family.shapes) or family.truncated or family.support == "ordinal"
+
+
 def is_plain(family: Distribution) -> bool:
     """Whether a row's density depends on one linear predictor, that of its mean, and the dispersion alone."""
-    return (
-        list(family.predictors) == ["mean"]
-        and not family.shapes
-        and not family.truncated
-        and not family.named
-    )
+    return list(family.predictors) == ["mean"] and not family.named and not _is_more_than_a_mean(family)
 
 
 def check_plain(family: Distribution, what: str, cure: str) -> None:
@@ -90,7 +89,7 @@ def check_plain(family: Distribution, what: str, cure: str) -> None:
     added = [name for name in family.predictors if name not in family.innermost.predictors]
     if added:
         model = "a model with " + " and ".join(_ADDED_BY[name] for name in added)
-    elif "mean" not in family.predictors or not (family.shapes or family.truncated):
+    elif "mean" not in family.predictors or not _is_more_than_a_mean(family):
         model = "a model with parameters="
     else:
         model = f"the {family.name} family"

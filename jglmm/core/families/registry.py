@@ -19,6 +19,7 @@ from jglmm.core.families.discrete import (
     generalised_poisson,
     linear_negative_binomial,
     negative_binomial,
+    ordinal,
     poisson,
     truncated_negative_binomial,
     truncated_poisson,
@@ -46,6 +47,7 @@ FAMILIES: dict[str, Distribution] = {
         student.Student(name="student"),
         lognormal.Lognormal(name="lognormal"),
         inverse_gaussian.InverseGaussian(name="inverse_gaussian"),
+        ordinal.Ordinal(name="ordinal"),
         quasi.QuasiPoisson(name="quasipoisson"),
         quasi.QuasiBinomial(name="quasibinomial"),
     )

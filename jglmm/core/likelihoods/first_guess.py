@@ -45,7 +45,8 @@ def _one_family(problem: Problem, family: Distribution) -> Guess:
 
     def information(eta: Array, dispersion: Array) -> Array:
         mean, rate = jax.jvp(family.transform.mean, (eta,), (jnp.ones_like(eta),))
-        variance = family.variance(mean, dispersion)
+        # An ordinal family's variance is that of a score, and says nothing of its latent mean.
+        variance = None if family.support == "ordinal" else family.variance(mean, dispersion)
         if variance is None:
             return jnp.abs(along(lambda eta: along(lambda eta: kernel(eta, dispersion), eta), eta))
         return prior * rate**2 / variance
