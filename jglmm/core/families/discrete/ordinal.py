@@ -22,24 +22,58 @@ from jglmm.core.families.links import LINKS, Link, softplus
 from jglmm.core.families.shapes import Shape, namespace
 from jglmm.errors import InputError
 
-# Below this, log Φ comes from its asymptotic series.
+# Below this, log Φ comes from Laplace's continued fraction.
 _FAR = -20.0
 
 
-def _log_rest(log_share: Array) -> Array:
-    """log(1 - exp(x)) for x < 0, with derivatives that keep their digits at both ends."""
-    near, far = jnp.maximum(log_share, -2.0), jnp.minimum(log_share, -0.5)
-    return jnp.where(log_share > -1.0, jnp.log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far)))
+# Each of these gives a logarithm, and then what its derivatives of all orders are short formulas of.
 
 
-def _log_normal(x: Array) -> Array:
-    """log Φ(x)."""
-    near, far = jnp.maximum(x, _FAR - 1), jnp.minimum(x, _FAR + 1)
-    series, inverse = jnp.ones_like(x), (1 / far) ** 2
-    for k in range(8, 0, -1):
-        series = 1 - (2 * k - 1) * inverse * series
-    tail = jnp.log(series / (-far * math.sqrt(2 * math.pi))) - 0.5 * far**2
-    return jnp.where(x > _FAR, jnp.log(0.5 * erfc(-near * math.sqrt(0.5))), tail)
+@jax.custom_jvp
+def _rest(x: Array) -> tuple[Array, Array]:
+    """log(1 - exp(x)) for x < 0, and its slope."""
+    rest = -jnp.expm1(x)
+    return jnp.log(rest), -jnp.exp(x) / rest
+
+
+@_rest.defjvp
+def _rest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    (_, slope), (change,) = (values := _rest(*primals)), tangents
+    return values, (slope * change, slope * (1 - slope) * change)
+
+
+@jax.custom_jvp
+def _normal_tail(x: Array) -> tuple[Array, Array, Array]:
+    """log Φ(x), its slope, and the slope's excess over -x."""
+    near, far, is_near = jnp.maximum(x, _FAR), jnp.minimum(x, _FAR), x > _FAR
+    mass, log_density = 0.5 * erfc(-near * math.sqrt(0.5)), -0.5 * x**2 - 0.5 * math.log(2 * math.pi)
+    fraction = -far
+    for k in range(9, 1, -1):
+        fraction = k / fraction - far
+    slope = jnp.where(is_near, jnp.exp(log_density) / mass, 1 / fraction - far)
+    value = jnp.where(is_near, jnp.log(mass), log_density - jnp.log(1 / fraction - far))
+    return value, slope, jnp.where(is_near, slope + x, 1 / fraction)
+
+
+@_normal_tail.defjvp
+def _normal_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    (_, slope, excess), (change,) = (values := _normal_tail(*primals)), tangents
+    bend = slope * excess * change
+    return values, (slope * change, -bend, change - bend)
+
+
+@jax.custom_jvp
+def _stopping(x: Array) -> tuple[Array, Array, Array]:
+    """log(1 - exp(-exp(x))), its slope, and the hazard exp(x)."""
+    hazard = jnp.exp(jnp.clip(x, -600.0, 7.0))
+    chance = -jnp.expm1(-hazard)
+    return jnp.where(x > -600.0, jnp.log(chance), x), hazard * jnp.exp(-hazard) / chance, hazard
+
+
+@_stopping.defjvp
+def _stopping_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    (_, slope, hazard), (change,) = (values := _stopping(*primals)), tangents
+    return values, (slope * change, slope * (1 - slope - hazard) * change, hazard * change)
 
 
 class _Interval(NamedTuple):
@@ -62,17 +96,14 @@ def _normal(at: _Interval) -> Array:
     """The interval is mirrored into the left tail."""
     closed = at.has_lower & at.has_upper
     mirror = jnp.where(closed, at.lower + at.upper > 0, at.has_lower)
-    inner = _log_normal(jnp.where(mirror, -at.lower, at.upper))
-    outer = _log_normal(jnp.where(mirror, -at.upper, at.lower))
-    return inner + jnp.where(closed, _log_rest(jnp.where(closed, outer - inner, -1.0)), 0.0)
+    inner = _normal_tail(jnp.where(mirror, -at.lower, at.upper))[0]
+    outer = _normal_tail(jnp.where(mirror, -at.upper, at.lower))[0]
+    return inner + jnp.where(closed, _rest(jnp.where(closed, outer - inner, -1.0))[0], 0.0)
 
 
 def _extreme_value(at: _Interval) -> Array:
     """The chance to pass the lower end, times that of then stopping before the upper one."""
-    log_hazard = at.upper + at.log_width
-    hazard = jnp.exp(jnp.clip(log_hazard, -9.0, 7.0))
-    small = jnp.exp(jnp.minimum(log_hazard, -7.0))
-    stops = jnp.where(log_hazard > -8.0, _log_rest(-hazard), log_hazard - small / 2 + small**2 / 24)
+    stops = _stopping(at.upper + at.log_width)[0]
     passes = -jnp.exp(jnp.where(at.has_lower, at.lower, 0.0))
     return jnp.where(at.has_lower, passes, 0.0) + jnp.where(at.has_upper, stops, 0.0)
 
@@ -96,11 +127,12 @@ class Ordinal(Distribution):
     """`mean` is the location η of the latent variable, and `expectation` the mean score.
 
     scores: the increasing whole numbers that stand for the categories in y.
-    anchor: the cut that is zero, in place of their mean. Its threshold is then minus the intercept.
+
+    If it is given an `anchor`, the position of a cut, the kernel takes that cut as zero in place of their
+    mean. That threshold is then minus the intercept, and can be held as a coefficient is.
     """
 
     scores: tuple[int, ...] = (1, 2)
-    anchor: int | None = None
 
     default_link = "logit"
 
@@ -132,7 +164,7 @@ class Ordinal(Distribution):
     def spacing(self) -> np.ndarray:
         """(cuts, gaps): the cuts are this times the gaps."""
         steps = np.tri(len(self.scores) - 1, len(self.scores) - 2, -1)
-        return steps - (steps.mean(axis=0) if self.anchor is None else steps[self.anchor])
+        return steps - steps.mean(axis=0)
 
     @property
     def gaps(self) -> Any:
@@ -155,8 +187,10 @@ class Ordinal(Distribution):
     def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Array | None) -> Array:
         category, last = self._category(y), len(self.scores) - 1
         cuts, gaps = jnp.asarray(self.cuts), jnp.asarray(self.gaps)
-        widths = jnp.pad(_log_rest(-gaps), [(0, 0)] * (gaps.ndim - 1) + [(1, 1)])
+        widths = jnp.pad(_rest(-gaps)[0], [(0, 0)] * (gaps.ndim - 1) + [(1, 1)])
         lower, upper = _at(cuts, jnp.maximum(category - 1, 0)), _at(cuts, jnp.minimum(category, last - 1))
+        if "anchor" in (self.values or {}):
+            eta += _at(cuts, self.bound("anchor").astype(np.int32))
         interval = _Interval(lower - eta, upper - eta, category > 0, category < last, _at(widths, category))
         return _LOG_MASS[self.link](interval)
 
