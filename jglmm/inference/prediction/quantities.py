@@ -1,0 +1,134 @@
+"""What can be predicted: the function of a row's state that `scale=` and `parameter=` name."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.links import LINKS, Link
+from jglmm.errors import InputError
+from jglmm.formula.tables.table import suggestion
+from jglmm.inference.prediction.states import Function, State
+from jglmm.specification.model import Model
+
+SCALES = ("response", "link", "conditional", "structural_zero", "zero")
+_RANGES = {"count": "log", "positive": "log", "binomial": "logit", "unit": "logit"}
+
+
+class Quantity(NamedTuple):
+    """A function of the state, whose excess over `least` has nearly normal errors on the scale of `link`.
+
+    parameter: the predictor, or the dispersion, of which it is just the inverse of `link`; if there is one.
+    """
+
+    value: Function
+    link: Link = LINKS["identity"]
+    least: float = 0.0
+    parameter: str | None = None
+
+    @np.errstate(all="ignore")
+    def limits(self, estimate: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """(2, rows): the estimate ± `reach`, taken to the link's scale and back."""
+        centre = self.link.host_predictor(estimate - self.least)
+        step = np.outer([-1, 1], reach / np.abs(self.link.host_slope(centre)))
+        found = self.least + np.sort(self.link.host_mean(centre + step), axis=0)
+        # An estimate that rounds to the end of its range has no place on that scale.
+        return np.where(np.isinf(centre) & ~np.isnan(reach), estimate, found)
+
+
+def expectation(state: State) -> np.ndarray:
+    return state.bound.expectation(state.mean, state.dispersion)
+
+
+def row_variance(state: State) -> np.ndarray:
+    """NaN if the family does not give it."""
+    variance = state.bound.row_variance(state.mean, state.dispersion, state.size)
+    return np.full(len(state), np.nan) if variance is None else np.asarray(variance)
+
+
+def zero_probability(state: State) -> np.ndarray:
+    return state.bound.zero_probability(state.mean, state.dispersion, state.size)
+
+
+def _conditional_mean(state: State) -> np.ndarray:
+    return state.bound.conditional.expectation(state.mean, state.dispersion)
+
+
+def _log_dispersion(state: State) -> np.ndarray:
+    effects = dict(zip(state.family.predictors, state.eta, strict=True)).get("dispersion", 0.0)
+    return np.log(state.dispersion) + effects
+
+
+def expects_mean(family: Distribution) -> bool:
+    """Whether the expected response is the inverse link of the first predictor, whatever else is given."""
+    if type(family).expectation is Distribution.expectation:
+        return True
+    mean, names = np.array([0.3, 0.7]), list(family.predictors)[1:]
+    values: dict[str, Any] = {shape.name: shape.free(shape.start) for shape in family.shapes}
+    values |= {name: np.array([0.37, 0.61]) for name in names}
+    with np.errstate(all="ignore"):
+        return np.array_equal(family.given(**values).expectation(mean, np.ones(2)), mean)
+
+
+def parameter_names(model: Model) -> list[str]:
+    """The predictors that have something to estimate, and the dispersion."""
+    covariates = getattr(model.distribution, "covariates", ())
+    names = [name for name in model.predictors if name not in covariates]
+    return list(dict.fromkeys(names + ["dispersion"] * model.distribution.has_dispersion))
+
+
+def _of_parameter(model: Model, name: Any, scale: str) -> Quantity:
+    names, links = parameter_names(model), model.distribution.predictors
+    if not isinstance(name, str) or name not in names:
+        raise InputError(f"The model has no parameter {name!r} by row.{suggestion(str(name), names)}")
+    if scale not in ("response", "link"):
+        raise InputError(f"With parameter=, scale must be 'response' or 'link', not {scale!r}.")
+    link = LINKS["identity"] if scale == "link" else links.get(name, LINKS["log"])
+
+    def value(state: State) -> np.ndarray:
+        is_dispersion = name == "dispersion" and model.distribution.has_dispersion
+        return link.host_mean(_log_dispersion(state) if is_dispersion else state.eta[[*links].index(name)])
+
+    return Quantity(value, link, parameter=name)
+
+
+def _of_mean(model: Model, family: Distribution, value: Function) -> Quantity:
+    if expects_mean(family):
+        return _of_parameter(model, next(iter(family.predictors)), "response")
+    least = 1.0 if family.support == "count" and not family.has_zeros else 0.0
+    return Quantity(value, LINKS[_RANGES.get(family.support, "identity")], least)
+
+
+def choose_quantity(model: Model, scale: Any, parameter: Any = None) -> Quantity:
+    """The quantity that a user names, if the model has it."""
+    family = model.distribution
+    if not isinstance(scale, str) or scale not in SCALES:
+        raise InputError(
+            f"scale must be 'response' or 'link', not {scale!r}. For zeros there are also 'conditional', "
+            "'structural_zero' and 'zero'."
+        )
+    if parameter is not None:
+        return _of_parameter(model, parameter, scale)
+    if scale == "response":
+        return _of_mean(model, family, expectation)
+    if scale == "conditional":
+        return _of_mean(model, family.conditional, _conditional_mean)
+    if scale == "link":
+        if "mean" not in family.predictors:
+            raise InputError(
+                "Each parameter of this model has a linear predictor. Use scale='response', or choose one "
+                f"with parameter=: {', '.join(parameter_names(model))}."
+            )
+        return _of_parameter(model, "mean", scale)
+    if scale == "structural_zero":
+        if family.conditional == family:
+            raise InputError(
+                "The model has no structural zeros. Fit it with zero_inflation='~ 1', or use scale='zero' "
+                "for the probability of any zero."
+            )
+        return _of_parameter(model, "zero", "response")
+    if not family.has_zeros:
+        raise InputError(
+            f"Under the {family.name} family a zero has no probability. Add zero_inflation= for a hurdle."
+        )
+    return Quantity(zero_probability, LINKS["logit"])
