@@ -11,46 +11,57 @@ from jglmm.core.runtime.programs import engine_settings
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import host_families
-from jglmm.inference.prediction.predictors import fitted_rows, is_marginal, linear_predictor, random_matrix
+from jglmm.inference.prediction.predictors import fitted_rows, is_marginal, random_matrix
 
 KINDS = ("response", "pearson", "deviance", "quantile")
 _REPLICATES = 1000
 
 
+def _in_units(fit: Fitted) -> bool:
+    """Whether the variance is the fixed dispersion times a function of the mean."""
+    family = fit.model.distribution
+    return family.dispersion.proportional and not any(part.separate for part in fit.model.predictors.values())
+
+
 def _classical(fit: Fitted, kind: str) -> np.ndarray:
     """A dispersion that multiplies the variance is left out, so the residuals are in its units."""
-    frame, family, dispersion = fit.model.frame, fit.model.distribution, fit.row_dispersion
-    mean = family.transform.host_mean(fit.eta)
+    frame, family, dispersion, mean = fit.model.frame, fit.distribution, fit.row_dispersion, fit.mean
+    expected = family.expectation(mean, dispersion)
     assert frame.y is not None
     trials = 1.0 if frame.trials is None else frame.trials
     y, weights = frame.y / trials, trials * (1.0 if frame.weights is None else frame.weights)
     if kind == "response":
-        return y - mean
+        return y - expected
     if kind == "deviance":
         half = family.half_deviance(y, mean, dispersion)
-        return np.sign(y - mean) * np.sqrt(2 * weights * np.maximum(half, 0))
+        return np.sign(y - expected) * np.sqrt(2 * weights * np.maximum(half, 0))
     with engine_settings():
-        variance = family.variance(mean, np.asarray(1.0 if family.dispersion.proportional else dispersion))  # type: ignore[arg-type]
+        variance = family.row_variance(mean, np.asarray(dispersion), trials)
     if variance is None:
         raise InputError(
             f"Pearson residuals need the variance of {family.name!r}: Family(..., variance_function=)."
         )
-    return np.divide(
-        (y - mean) * np.sqrt(weights), np.sqrt(np.asarray(variance)), out=0 * mean, where=y != mean
-    )
+    variance = np.asarray(variance) * trials / weights / (dispersion if _in_units(fit) else 1.0)
+    if np.isinf(variance[np.isfinite(expected)]).all():
+        raise InputError(
+            f"At these estimates the {family.name} family has no finite variance, and so no Pearson "
+            "residuals. Use kind='quantile'."
+        )
+    return np.divide(y - expected, np.sqrt(variance), out=np.zeros(len(y)), where=y != expected)
 
 
 def _new_predictors(fit: Fitted, generator: np.random.Generator, count: int) -> np.ndarray:
-    """(count, rows): the linear predictor with new effects for every level."""
+    """(predictors, count, rows): the linear predictors with new effects for every level."""
     model = fit.model
     rows = fitted_rows(model, model.effect_names)
     roots = np.split(fit.estimates.root, np.cumsum(model.widths))
-    eta = np.tile(linear_predictor(model, fit.estimates.beta, {}, rows), (count, 1))
+    eta = np.tile(np.stack([*fit.on_rows(rows, ())[0].values()])[:, None], (1, count, 1))
     for (factor, grouping), root in zip(model.frame.groups.items(), roots, strict=False):
         effects = generator.standard_normal((count, len(grouping.levels), root.shape[1])) @ root.T
         # Each row is ranked alone, so only the levels' own variances matter.
         Z = random_matrix(rows, factor) * np.sqrt(model.level_variances(factor, grouping.codes[:, None]))
-        eta += np.einsum("rnk,nk->rn", effects[:, grouping.codes], Z)
+        for owner in np.unique(owners := model.effect_owners[factor]):
+            eta[owner] += np.einsum("rnk,nk->rn", effects[:, grouping.codes], Z * (owners == owner))
     return eta
 
 
@@ -58,12 +69,15 @@ def _simulated_share(
     fit: Fitted, generator: np.random.Generator, replicates: int, new_effects: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The range of each response's rank among its replicates, as shares. Only counts are kept."""
-    model, family, y = fit.model, fit.model.distribution, fit.model.frame.y
+    model, family, y = fit.model, fit.distribution, fit.model.frame.y
     below, tied, size = np.zeros(model.rows), np.zeros(model.rows), host_families.fitted_sizes(model)
     step = max(1, 8 * host_families.BLOCK // model.rows)
     for start in range(0, replicates, step):
         count = min(step, replicates - start)
-        eta = _new_predictors(fit, generator, count) if new_effects else np.tile(fit.eta, (count, 1))
+        eta = np.tile(fit.eta, (count, 1))
+        if new_effects:
+            eta, *further = _new_predictors(fit, generator, count)
+            family = family.given(**dict(zip(list(model.predictors)[1:], further, strict=True)))
         mean = host_families.possible_mean(family, eta)
         drawn = host_families.draw(family, generator, mean, fit.row_dispersion, size)
         below += np.where(np.isnan(drawn), np.nan, drawn < y).sum(axis=0)
@@ -72,7 +86,7 @@ def _simulated_share(
 
 
 def _quantile(fit: Fitted, n: int | None, seed: int | None, random: Any) -> np.ndarray:
-    model, family, y = fit.model, fit.model.distribution, fit.model.frame.y
+    model, family, y = fit.model, fit.distribution, fit.model.frame.y
     assert y is not None
     marginal = is_marginal(random)
     if not marginal and random is not True:
@@ -84,7 +98,7 @@ def _quantile(fit: Fitted, n: int | None, seed: int | None, random: Any) -> np.n
         mean = host_families.possible_mean(family, fit.eta)
         given = mean, fit.row_dispersion, host_families.fitted_sizes(model)
         high = host_families.cumulative(family, y, *given)
-        low = host_families.cumulative(family, y - 1, *given) if family.discrete else high
+        low = host_families.below(family, y, *given) if family.discrete or family.has_zeros else high
     else:
         replicates = _REPLICATES if n is None else whole_number(n, "n", 1)
         low, high = _simulated_share(fit, generator, replicates, marginal)
@@ -95,7 +109,7 @@ def scaled_residuals(fit: Fitted) -> np.ndarray:
     """Pearson residuals in units of their SD."""
     with np.errstate(all="ignore"):
         pearson = _classical(fit, "pearson")
-        return pearson / np.sqrt(fit.row_dispersion if fit.model.distribution.dispersion.proportional else 1)
+        return pearson / np.sqrt(fit.row_dispersion if _in_units(fit) else 1)
 
 
 def residuals(

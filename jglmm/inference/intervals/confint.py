@@ -10,9 +10,9 @@ from jglmm.core.runtime.batching import Outcome
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import all_parameters, all_values, choose_parameters
-from jglmm.inference.testing.hypotheses import coef_table
+from jglmm.inference.testing.hypotheses import all_coefficients
 from jglmm.inference.testing.reference import t_limit
-from jglmm.inference.uncertainty.information import Parameter, varcorr_se
+from jglmm.inference.uncertainty.information import Parameter, shape_of, varcorr_se
 
 _SIDES = np.array([-1.0, 1.0])
 
@@ -38,7 +38,7 @@ def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = N
     limits: dict[Parameter, np.ndarray] = {}
     kinds, tail = {parameter.kind for parameter in chosen}, 1 - level
     if "coef" in kinds or ddf is not None:
-        table = coef_table(fit) if ddf is None else coef_table(fit, ddf)
+        table = all_coefficients(fit) if ddf is None else all_coefficients(fit, ddf)
         reach = t_limit(tail, table["df"].to_numpy()) * table["se"].to_numpy()
         fixed = table["estimate"].to_numpy()[:, None] + _SIDES * reach[:, None]
         limits.update(zip(all_parameters(fit.model), fixed, strict=False))
@@ -50,6 +50,10 @@ def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = N
                 kappa = fit.estimates.delta[-1]
                 with np.errstate(over="ignore"):
                     limits[parameter] = series.rho(kappa + _SIDES * normal * se / series.slope(kappa))
+            elif parameter.kind == "shape":
+                shape, free = shape_of(fit.model, parameter), fit.estimates.delta[parameter.row]
+                with np.errstate(all="ignore"):
+                    limits[parameter] = shape.value(free + _SIDES * normal * se / shape.slope(free))
             else:
                 limits[parameter] = _wald_variance(parameter.kind, estimate, normal * se, least)
     return np.array([limits[parameter] for parameter in chosen])

@@ -29,12 +29,12 @@ class Place(NamedTuple):
 
 class Space(NamedTuple):
     """The terms' widths; a large change of each entry of β (zero for padding); each effect's smallest
-    meaningful SD; and the least log dispersion."""
+    meaningful SD; and the least value of each entry of δ."""
 
     widths: covariance.Widths
     beta_steps: np.ndarray
     units: np.ndarray
-    floor: float
+    floors: np.ndarray
 
 
 class Path:
@@ -90,7 +90,7 @@ class Path:
 
     def _free(self, x: np.ndarray) -> Slice:
         lower = np.full(len(x), -np.inf)
-        lower[self._theta.stop :] = np.minimum(self.space.floor - x[self._theta.stop :], 0) / _LOG_STEP
+        lower[self._theta.stop :] = np.minimum(self.space.floors - x[self._theta.stop :], 0) / _LOG_STEP
         return Slice(x, np.diag(self._steps(x)), lower)
 
     def hold(self, x: np.ndarray, t: float) -> Slice:
@@ -168,15 +168,18 @@ class Spread(Path):
 class Dispersion(Path):
     """Holds `row @ δ`, which the user sees through a `transform`."""
 
-    def __init__(self, space: Space, row: np.ndarray, transform: Callable[[Any], Any]) -> None:
+    def __init__(self, space: Space, row: np.ndarray, transform: Callable[[Any], Any], least: float) -> None:
         super().__init__(space)
-        self._row, self._transform, self.edges = row, transform, (space.floor, math.inf)
-        self._across = np.linalg.qr(row[:, None], mode="complete")[0] * (np.arange(len(row)) > 0)
+        self._row, self._transform, self.edges = row, transform, (least, math.inf)
+        # The entries that it does not involve keep their own directions, and so their bounds.
+        self._held, self._across = np.flatnonzero(row), np.eye(len(row))
+        turned = np.linalg.qr(row[self._held, None], mode="complete")[0] * (np.arange(len(self._held)) > 0)
+        self._across[np.ix_(self._held, self._held)] = turned
 
     def hold(self, x: np.ndarray, t: float) -> Slice:
         on, last = self._free(x + (t - self.coordinate(x)) * self.tangent(x)), slice(self._theta.stop, None)
         on.directions[last, last] @= self._across
-        on.lower[last] = -np.inf
+        on.lower[last][self._held] = -np.inf
         return on
 
     def coordinate(self, x: np.ndarray) -> float:

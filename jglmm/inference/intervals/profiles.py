@@ -58,11 +58,13 @@ class Profiler:
         self._prepared = launch(profile.prepare, self._problem, log_dispersion)
 
         units = wait(self._prepared.units)
+        floors = np.full(model.delta_size, -np.inf)
+        floors[: model.dispersions] = math.log(problem.least_dispersion) if problem.least_dispersion else -np.inf
         self._space = Space(
             structure.widths,
             units.predictor * self._coefficients.any(axis=1),
             units.effects,
-            math.log(problem.least_dispersion) if problem.least_dispersion else -math.inf,
+            floors,
         )
         beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
         place, free = Place(beta, structure.inverse_basis @ estimates.root, log_dispersion), Path(self._space)
@@ -113,8 +115,9 @@ class Profiler:
                 self._space, self._coefficients[self._kept[parameter.row]], self._best.curvature
             )
         if parameter.kind not in ("sd", "cor"):
-            to_user = functools.partial(from_delta, self._model, parameter.kind)
-            return Dispersion(self._space, self._model.delta_basis[parameter.row], to_user)
+            to_user = functools.partial(from_delta, self._model, parameter)
+            least = self._space.floors[parameter.row]
+            return Dispersion(self._space, self._model.delta_basis[parameter.row], to_user, least)
         effects = [self._effects[index] for index in sorted({parameter.row, parameter.column})]
         if not all(effect.any() for effect in effects):
             raise ProfileError("the effect's column adds nothing to the others of its term")

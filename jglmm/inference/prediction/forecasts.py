@@ -10,7 +10,9 @@ from jglmm.formula import Frame, NewRows
 from jglmm.formula.tables.table import Table, as_numbers, first_row, missing_rows
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import check_level
-from jglmm.inference.prediction import host_families, predictive, predictors
+from jglmm.inference.prediction import host_families, mixed_response, predictive, predictors, quantities
+from jglmm.inference.prediction.quantities import Quantity
+from jglmm.inference.prediction.surface import Dispersions, Surface, new_dispersions
 from jglmm.inference.testing.estimable import inestimable
 from jglmm.inference.testing.reference import t_limit
 from jglmm.inference.uncertainty import generalised, new_rows
@@ -22,27 +24,35 @@ def check_scale(scale: Any) -> None:
         raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
 
 
-def _check_options(model: Model, scale: Any, interval: Any, level: Any) -> None:
-    check_scale(scale)
+def _check_options(model: Model, scale: Any, parameter: Any, interval: Any, level: Any) -> None:
     if not isinstance(interval, str | None) or interval not in (None, "confidence", "prediction"):
         raise InputError(f"interval must be None, 'confidence' or 'prediction', not {interval!r}.")
     check_level(level)
     if interval is None and level != 0.95:
         raise InputError("level belongs to an interval. Add interval='confidence' or 'prediction'.")
-    if interval == "prediction" and scale == "link" and model.distribution.link != "identity":
+    if interval == "prediction" and (parameter is not None or scale not in ("response", "link")):
+        raise InputError(
+            "A prediction interval is for the response. Leave scale and parameter out, or ask for "
+            "interval='confidence'."
+        )
+    same = model.distribution.link == "identity" and quantities.expects_mean(model.distribution)
+    if interval == "prediction" and scale == "link" and not same:
         raise InputError(
             "A prediction interval is for a response, which has no link scale. Leave scale out, or ask for "
             "interval='confidence'."
         )
 
 
-def _given_size(model: Model, interval: str | None, weights: Any, trials: Any) -> tuple[str, Any]:
+def _given_size(model: Model, needed: bool, weights: Any, trials: Any) -> tuple[str, Any]:
     """The one of `weights` and `trials` that could apply, with its name."""
     family = model.distribution
     applies = {"weights": family.has_precisions, "trials": family.support == "binomial"}
     for name, value in (("weights", weights), ("trials", trials)):
-        if value is not None and interval != "prediction":
-            raise InputError(f"{name}= changes only a prediction interval. Add interval='prediction'.")
+        if value is not None and not needed:
+            raise InputError(
+                f"{name}= changes only a prediction interval, or the probability of a zero. Add "
+                "interval='prediction'."
+            )
         if value is not None and not applies[name]:
             raise InputError(
                 f"{name}= does not apply to the {family.name} family: new rows take weights= in a gaussian "
@@ -57,7 +67,7 @@ def _sizes(model: Model, data: Any, rows: NewRows, name: str, given: Any) -> np.
         fitted = host_families.fitted_sizes(model)
         if data is not None and (fitted != 1).any():
             raise InputError(
-                f"The fitted rows have {name}, so a prediction interval needs those of the new rows. Pass "
+                f"The fitted rows have {name}, so this prediction needs those of the new rows. Pass "
                 f"{name}= as a column's name, a number or an array."
             )
         return fitted if data is None else np.ones(len(rows.index))
@@ -95,7 +105,7 @@ def rows_to_predict(
 ) -> tuple[NewRows, np.ndarray]:
     """The coded rows of `data`, or else the fitted ones; and which of them the fit does not determine."""
     if data is not None:
-        rows = model.frame.coding.encode(data, factors=factors, offset=offset, grouped=grouped)
+        rows = model.encode(data, factors=factors, offset=offset, grouped=grouped)
         return rows, undetermined_rows(model.frame, rows)
     if offset is not None:
         raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
@@ -108,16 +118,6 @@ def _in_whole(fit: Fitted, rows: NewRows) -> tuple[Fitted, NewRows]:
         return fit, rows
     whole, index = fit.whole
     return whole, predictors.among_responses(whole.model, index, rows)
-
-
-def _new_dispersion(fit: Fitted, data: Any) -> Any:
-    """The dispersion of the rows to predict."""
-    formula = fit.model.dispersion
-    if data is None or not isinstance(formula, Frame):
-        return fit.row_dispersion
-    rows = formula.coding.encode(data, factors=())
-    logs = rows.X[:, ~formula.aliased] @ fit.estimates.delta[: fit.model.dispersions]
-    return np.exp(logs if rows.offset is None else logs + rows.offset)
 
 
 def _predictor_variance(fit: Fitted, rows: NewRows, use_modes: bool) -> np.ndarray:
@@ -188,6 +188,41 @@ def _multiplier(fit: Fitted, level: float) -> float:
     return float(t_limit(1 - level, np.array(df)))
 
 
+def _is_simple(model: Model, quantity: Quantity) -> bool:
+    """Whether the quantity, and the response too, depend on one predictor and the dispersion alone."""
+    family = model.distribution
+    plain = len(family.predictors) == 1 and not family.shapes and family.has_zeros == family.discrete
+    return plain and quantity.parameter == "mean" and quantities.expects_mean(family)
+
+
+def _on_surface(surface: Surface, quantity: Quantity, interval: str | None, level: float) -> list[np.ndarray]:
+    """The estimate of any quantity, and with an interval its error and limits."""
+    fit, first = surface.fit, next(iter(surface.fit.model.predictors))
+    if fit.whole is not None:
+        raise InputError(
+            "A fit of several responses predicts each one's mean, on the scale 'response' or 'link'. For "
+            "this, fit the response alone."
+        )
+    through_pole = fit.model.distribution.transform.pole if quantity.parameter is None else quantity.link.pole
+    if surface.marginal and through_pole and quantity.parameter in (None, first):
+        predictors.marginal_mean("inverse", surface.state.eta[0], surface.between()[:, 0, 0])
+    estimate = surface.values(quantity.value)
+    if interval is None:
+        return [estimate]
+    if interval == "prediction":
+        return [estimate, *mixed_response.new_response(surface.state, surface.predictor_covariance(), level)]
+    se = surface.error(quantity.value)
+    return [estimate, se, *quantity.limits(estimate, _multiplier(fit, level) * se)]
+
+
+def _labelled(model: Model, rows: NewRows, undetermined: np.ndarray, columns: list[np.ndarray]) -> Any:
+    estimate, *rest = columns
+    if not rest:
+        return pd.Series(estimate, rows.index.copy(), name=model.frame.response_name)
+    values = np.vstack([estimate, np.where(undetermined | ~rows.complete, np.nan, rest)])
+    return pd.DataFrame(values.T, rows.index.copy(), ["estimate", "se", "lower", "upper"])
+
+
 def predict(
     fit: Fitted,
     data: Any = None,
@@ -196,6 +231,7 @@ def predict(
     interval: str | None = None,
     level: float = 0.95,
     *,
+    parameter: str | None = None,
     offset: Any = None,
     weights: Any = None,
     trials: Any = None,
@@ -205,41 +241,53 @@ def predict(
     random: True to use every mode, a factor or a list of the factors to use, False for effects of zero,
         or "marginal" to average over the effects. A new group's effects are zero, and their variance
         widens its intervals.
-    scale: "response" or "link".
+    scale: "response" for the expected response, or "link" for the linear predictor. "conditional" is the
+        expected response if it is no structural zero, "structural_zero" the probability that it is one, and
+        "zero" the probability of any zero.
+    parameter: one linear predictor in place of the response, on the scale "response" or "link": "zero",
+        "dispersion", or one of `parameters=`.
     interval: "confidence" for the mean, or "prediction" for a new response. The result is then a frame
         of `estimate`, `se`, `lower` and `upper`.
     offset: the new rows' offset, if the fit was given one as an array.
-    weights, trials: for a prediction interval, the rows' Gaussian precisions or binomial trials; a
-        column's name, a number or an array. A binomial interval is for the proportion of successes.
+    weights, trials: for a prediction interval or a zero, the rows' Gaussian precisions or binomial trials;
+        a column's name, a number or an array. A binomial interval is for the proportion of successes.
 
     A row with a missing predictor gets NaN. One that depends on an aliased column gives a `DataWarning`.
     """
     model, estimates, family = fit.model, fit.estimates, fit.model.distribution
-    link = family.transform
-    _check_options(model, scale, interval, level)
+    link, quantity = family.transform, quantities.choose_quantity(model, scale, parameter)
+    _check_options(model, scale, parameter, interval, level)
     factors, marginal = predictors.chosen_factors(model, random), predictors.is_marginal(random)
     if marginal and fit.method.name == "mql" and fit.link != "identity" and model.factors:
         raise InputError(
             "The coefficients of method='mql' already describe the mean over the population. Use "
             "random=False."
         )
-    size_option = _given_size(model, interval, weights, trials)
+    sized = interval == "prediction" or (scale == "zero" and family.support == "binomial")
+    size_option = _given_size(model, sized, weights, trials)
     if interval is not None and not fit.converged:
         raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")
     rows, undetermined = rows_to_predict(model, data, factors, offset, grouped=not marginal)
+    count = len(rows.index)
+    sizes = _sizes(model, data, rows, *size_option) if sized else np.ones(count)
+    if not _is_simple(model, quantity):
+        needed = interval == "prediction" or quantity.parameter in (None, "dispersion")
+        own = new_dispersions(fit, data, count) if needed else Dispersions.unread(model, count)
+        columns = _on_surface(Surface(fit, rows, own, sizes, marginal), quantity, interval, level)
+        return _labelled(model, rows, undetermined, columns)
 
     modes = {} if marginal else {factor: estimates.modes[factor] for factor in factors}
     eta = estimate = predictors.linear_predictor(model, estimates.beta, modes, rows)
     between = predictors.effects_variance(model, estimates.root, rows) if marginal else np.zeros(len(eta))
-    if scale == "response":
+    if scale != "link":
         estimate = predictors.marginal_mean(fit.link, eta, between) if marginal else link.host_mean(eta)
     if interval is None:
-        return pd.Series(estimate, rows.index.copy(), name=model.frame.response_name)
+        return _labelled(model, rows, undetermined, [estimate])
 
     variance, multiplier = _predictor_variance(fit, rows, not marginal), _multiplier(fit, level)
     se = np.sqrt(variance)
     if interval == "prediction":
-        sizes, dispersion = _sizes(model, data, rows, *size_option), _new_dispersion(fit, data)
+        dispersion = new_dispersions(fit, data, count).values
     if interval == "prediction" and not family.linear:
         spread = np.sqrt(variance + between)
         se, lower, upper = predictive.new_response(family, dispersion, level, eta, spread, sizes)
@@ -254,7 +302,4 @@ def predict(
     else:
         lower, upper = predictive.mean_limits(family, eta, multiplier * se)
         se = se * np.abs(link.host_slope(eta))
-    uncertainty = np.where(undetermined | ~rows.complete, np.nan, [se, lower, upper])
-    return pd.DataFrame(
-        np.vstack([estimate, uncertainty]).T, rows.index.copy(), ["estimate", "se", "lower", "upper"]
-    )
+    return _labelled(model, rows, undetermined, [estimate, se, lower, upper])

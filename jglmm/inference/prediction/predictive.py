@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import ndtri
 
 from jglmm.core.families.distribution import Distribution
 from jglmm.inference.prediction import host_families
@@ -22,7 +22,7 @@ class _Rows(NamedTuple):
 
 
 def _variance(family: Distribution, mean: Any, dispersion: Any, size: np.ndarray) -> np.ndarray:
-    return np.asarray(family.variance(mean, dispersion)) / size
+    return np.asarray(family.row_variance(mean, dispersion, size))
 
 
 def _deviation(family: Distribution, rows: _Rows) -> np.ndarray:
@@ -61,27 +61,13 @@ def _mixed_cumulative(family: Distribution, y: np.ndarray, rows: _Rows) -> np.nd
     return (weights * given).sum(axis=0) / weights.sum(axis=0)
 
 
-def _response_at(family: Distribution, u: np.ndarray, centre: np.ndarray, unit: np.ndarray, size: Any) -> Any:
-    """A map from the real line onto the support, with zero near the mean `centre`; counts start at -1."""
-    match family.support:
-        case "binomial":
-            return (size + 1) * expit(u + logit((centre * size + 0.5) / (size + 1))) - 1
-        case "count":
-            return (centre + 0.5) * np.exp(np.minimum(u, 400)) - 1
-        case "positive":
-            return centre * np.exp(np.minimum(u, 400))
-        case "unit":
-            return expit(u + logit(centre))
-    return centre + unit * np.sinh(np.clip(u, -400, 400))
-
-
 def _quantile(family: Distribution, share: float, rows: _Rows) -> np.ndarray:
     """The least y with P(Y ≤ y) ≥ share."""
     from scipy.optimize import elementwise
 
     def excess(u: np.ndarray, centre: np.ndarray, unit: np.ndarray, *unsettled: np.ndarray) -> np.ndarray:
         own = _Rows(*unsettled)
-        found = _mixed_cumulative(family, _response_at(family, u, centre, unit, own.size), own)
+        found = _mixed_cumulative(family, host_families.response_at(family, u, centre, unit, own.size), own)
         # On the normal scale the function is nearly straight, so few steps find its root.
         return ndtri(np.clip(found, 1e-300, 1 - 2**-53)) - ndtri(share)
 
@@ -94,7 +80,7 @@ def _quantile(family: Distribution, share: float, rows: _Rows) -> np.ndarray:
     args, tolerances = (centre, unit, *rows), {"xatol": 1e-11, "fatol": 1e-10}
     bracket = elementwise.bracket_root(excess, -0.5, 0.5, args=args, maxiter=11)
     root = elementwise.find_root(excess, bracket.bracket, args=args, tolerances=tolerances)
-    y = _response_at(family, root.x, centre, unit, size)
+    y = host_families.response_at(family, root.x, centre, unit, size)
     # A link that lets the mean pass through infinity can leave more than the tail's share out there.
     y = np.where((bracket.f_bracket[1] < 0) | (y > np.sqrt(host_families.HUGE)), np.inf, y)
     if family.support == "binomial":

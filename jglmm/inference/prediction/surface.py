@@ -14,6 +14,7 @@ from jglmm.inference.prediction import predictors, states
 from jglmm.inference.prediction.states import Function, State
 from jglmm.inference.uncertainty import new_rows
 from jglmm.inference.uncertainty.information import joint_covariance
+from jglmm.specification.model import Model
 
 # The relative step of central differences, whose error is then about 1e-10.
 _STEP = 1e-5
@@ -24,6 +25,11 @@ class Dispersions(NamedTuple):
 
     values: np.ndarray
     columns: np.ndarray
+
+    @classmethod
+    def unread(cls, model: Model, count: int) -> "Dispersions":
+        """For a function that does not depend on them."""
+        return cls(np.ones(count), np.zeros((count, model.dispersions)))
 
 
 def dispersions(fit: Fitted, count: int, rows: NewRows | None = None) -> Dispersions:

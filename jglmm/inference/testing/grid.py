@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,10 @@ from jglmm.inference.testing.cells import Axis, Cells, determines, find_cells
 class Grid:
     """`axes` has the columns that the model reads, and the factors that the formula has `made` of them.
 
-    reads: the axes of each fixed term.
+    frames: those of the formulas that it covers. reads: the axes of each fixed term of the first.
     """
 
-    frame: Frame
+    frames: Sequence[Frame]
     axes: dict[str, Axis]
     made: dict[str, Predictor]
     reads: dict[str, list[str]]
@@ -45,17 +45,18 @@ class Grid:
             )
         return self._values(places)[list(kept)]
 
-    def _matrix(self, table: pd.DataFrame) -> np.ndarray:
+    def _matrix(self, frame: Frame, table: pd.DataFrame) -> np.ndarray:
         given = {}
         for name, predictor in self.made.items():
             value: Any = table[name].to_numpy()
             if isinstance(fitted := predictor.value, Grouping):
                 value = Grouping(positions(fitted.levels, pd.Index(value)), fitted.levels)
             given[name] = dataclasses.replace(predictor, value=value)
-        return self.frame.coding.fixed_matrix(table, given)
+        own = {name for names in frame.coding.term_factors.values() for name in names}
+        return frame.coding.fixed_matrix(table, {name: given[name] for name in given if name in own})
 
-    def _offset(self, table: pd.DataFrame) -> np.ndarray:
-        frame, coding = self.frame, self.frame.coding
+    def _offset(self, frame: Frame, table: pd.DataFrame) -> np.ndarray:
+        coding = frame.coding
         if frame.offset is None or coding.offset_argument is not True:
             return coding.offset(table)
         return coding.offset(table, 0.0) + (frame.offset - coding.offset(frame.variables, 0.0)).mean()
@@ -65,20 +66,40 @@ class Grid:
 
         Each term is averaged over its own axes alone, so the whole grid is never built.
         """
-        coding, parts = self.frame.coding, []
+        frame, coding, parts = self.frames[0], self.frames[0].coding, []
         for term, names in [*self.reads.items(), (None, coding.offset_sources)]:
             places, weights = self.cells.weighted(kept, names)
             table, starts = self._values(places), np.flatnonzero(~places.duplicated(list(kept)))
             own = (
-                self._offset(table)[:, None]
+                self._offset(frame, table)[:, None]
                 if term is None
-                else self._matrix(table)[:, coding.term_columns[term]]
+                else self._matrix(frame, table)[:, coding.term_columns[term]]
             )
             parts.append(
                 np.add.reduceat(own * weights[:, None], starts) / np.add.reduceat(weights, starts)[:, None]
             )
         means = np.hstack(parts)
         return means[:, :-1], means[:, -1]
+
+    def whole(self, kept: Sequence[str]) -> "Whole":
+        """Every cell, for a mean of what is not linear in X."""
+        places, weights = self.cells.weighted(kept, self.axes)
+        table, starts = self._values(places), np.flatnonzero(~places.duplicated(list(kept)))
+        coded = [(self._matrix(frame, table), self._offset(frame, table)) for frame in self.frames]
+        return Whole(coded, weights, starts)
+
+
+class Whole(NamedTuple):
+    """Each formula's X and offset on all cells, the cells' weights, and where those of each mean start."""
+
+    coded: list[tuple[np.ndarray, np.ndarray]]
+    weights: np.ndarray
+    starts: np.ndarray
+
+    def averages(self, values: np.ndarray) -> np.ndarray:
+        """Of (cells, k) values."""
+        total = np.add.reduceat(values * self.weights[:, None], self.starts)
+        return total / np.add.reduceat(self.weights, self.starts)[:, None]
 
 
 def _as_factor(predictor: Predictor) -> Grouping | None:
@@ -131,16 +152,18 @@ def _choose(axis: Axis, name: str, given: Any, is_factor: bool) -> Axis:
 class Variables:
     """What a grid can vary: the columns, and the factors made of them that have levels of their own."""
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame, self.predictors = frame, frame.coding.fixed_predictors(frame.variables)[0]
-        sources = frame.coding.sources
+    def __init__(self, *frames: Frame) -> None:
+        self.frames, self.offsets = frames, [name for f in frames for name in f.coding.offset_sources]
+        self.predictors = {n: p for f in frames for n, p in f.coding.fixed_predictors(f.variables)[0].items()}
+        sources = {name: own for frame in frames for name, own in frame.coding.sources.items()}
+        table = {name: own for frame in frames for name, own in frame.source_columns.items()}
         self.sources = {name: sources[name] for name in self.predictors}
         coded = {name: f for name, p in self.predictors.items() if (f := _as_factor(p)) is not None}
         read = [column for columns in self.sources.values() for column in columns]
         self.axes: dict[str, Axis] = {}
         self.factors: set[str] = set()
-        for name in dict.fromkeys([*read, *frame.coding.offset_sources]):
-            series, own = frame.source_columns[name], [coded[p] for p in coded if sources[p] == (name,)]
+        for name in dict.fromkeys([*read, *self.offsets]):
+            series, own = table[name], [coded[p] for p in coded if sources[p] == (name,)]
             self.axes[name] = axis = _column_axis(series, name, own, name in read)
             numbers = as_numbers(axis.values)
             if axis.codes is not None and (own or numbers is None or numbers.dtype == bool):
@@ -194,19 +217,22 @@ class Variables:
         """A made factor that is not asked for is computed from its columns, if each of those is asked for,
         is given values or is itself a factor of the model. So is a bare comparison of the model's covariates,
         which marks a knot or a step. Any other is an axis."""
-        named, coding, made = {*kept, *chosen}, self.frame.coding, {}
+        named, made = {*kept, *chosen}, {}
         plain = {c for name, columns in self.sources.items() if name not in self.made for c in columns}
         settled = named | {column for column in plain if self.axes[column].codes is not None}
         for name in self.made:
             known = settled if isinstance(self.predictors[name].value, Grouping) else settled | plain
             if name in named or not known >= {*self.sources[name]}:
                 made[name] = self.predictors[name]
-        reads = {
-            term: [axis for name in names for axis in ([name] if name in made else self.sources[name])]
-            for term, names in coding.term_factors.items()
-        }
-        used = {*named, *coding.offset_sources, *(axis for own in reads.values() for axis in own)}
+        reads = [
+            {
+                term: [axis for name in names for axis in ([name] if name in made else self.sources[name])]
+                for term, names in frame.coding.term_factors.items()
+            }
+            for frame in self.frames
+        ]
+        terms = [axes for own in reads for axes in own.values()]
+        used = {*named, *self.offsets, *(axis for own in terms for axis in own)}
         axes = {name: axis for name, axis in (self.axes | dict(chosen)).items() if name in used}
-        return Grid(
-            self.frame, axes, made, reads, find_cells(axes, list(reads.values()), len(coding.columns))
-        )
+        width = sum(len(frame.columns) for frame in self.frames)
+        return Grid(self.frames, axes, made, reads[0], find_cells(axes, terms, width))

@@ -2,6 +2,8 @@
 
 # ruff: noqa: PT028 (`test` is no pytest function)
 
+import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from jglmm.inference.fitted import Fitted
 from jglmm.inference.testing.equations import read_equations
 from jglmm.inference.testing.estimable import orthonormalise, term_functions, whiten_functions
 from jglmm.inference.testing.reference import Joint, Reference, reference, two_sided
+from jglmm.specification.model import Model
 
 
 def t_tests(known: Reference, rows: np.ndarray, estimate: np.ndarray, target: Any) -> dict[str, np.ndarray]:
@@ -27,6 +30,40 @@ def t_tests(known: Reference, rows: np.ndarray, estimate: np.ndarray, target: An
 def check_type(type: Any) -> None:
     if isinstance(type, bool) or not isinstance(type, int | np.integer) or type not in (1, 2, 3):
         raise InputError(f"type must be 1, 2 or 3, not {type!r}.")
+
+
+def reported_columns(model: Model) -> np.ndarray:
+    """The positions of the coefficients that tables show: `coef`, and those of the separate predictors."""
+    separate = np.array([part.separate for part in model.predictors.values()])
+    return np.union1d(model.shown_columns, np.flatnonzero(separate[model.column_owners]))
+
+
+def model_terms(model: Model, kind: int, root: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """The `term_functions` of each predictor, over the whitened columns of all. With a root of the
+    coefficients' covariance, a predictor's rows count by their information."""
+    owners, found = model.column_owners[~model.frame.aliased], {}
+    for index, part in enumerate(model.predictors.values()):
+        if not (own := owners == index).any() and len(model.predictors) > 1:
+            continue
+        metric = None
+        if root is not None and kind != 3:
+            metric = np.linalg.inv(root if own.all() else np.linalg.qr(root[..., own, :].mT).R.mT).mT
+        for name, rows in term_functions(part.frame, kind, metric).items():
+            found[part.prefix + name] = rows @ np.eye(len(own))[own]
+    return found
+
+
+def _over_all_columns(model: Model, contrast: Any) -> Any:
+    """A matrix may have a column for each of `coef` alone, or for each row of `coef_table`."""
+    shape: tuple[int, ...] = ()
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(contrast, str | Mapping | pd.Series | pd.DataFrame):
+            shape = np.array(contrast, dtype=float).shape
+    labelled = isinstance(contrast, list | tuple) and any(isinstance(row, pd.Series) for row in contrast)
+    for places in (model.shown_columns, reported_columns(model)):
+        if shape[-1:] == places.shape != (len(model.frame.columns),) and not labelled:
+            return np.array(contrast, dtype=float) @ np.eye(len(model.frame.columns))[places]
+    return contrast
 
 
 def read_hypothesis(
@@ -54,18 +91,23 @@ def read_hypothesis(
     return given[kept], target[kept], pd.Index(["contrast"])
 
 
+def all_coefficients(fit: Fitted, ddf: str = "satterthwaite") -> pd.DataFrame:
+    """`coef_table` for every column of the model."""
+    frame = fit.model.frame
+    known, kept, labels = reference(fit, ddf), ~frame.aliased, pd.Index(frame.columns)
+    columns = t_tests(known, frame.basis, fit.estimates.beta[kept], 0.0)
+    return pd.DataFrame(columns, labels[kept]).reindex(labels)
+
+
 def coef_table(fit: Fitted, ddf: str = "satterthwaite") -> pd.DataFrame:
     """A row for each coefficient: `estimate, se, df, statistic, p_value`; NaN for an aliased one.
 
     ddf: for a linear model, "satterthwaite", "kenward_roger" (REML only; it also enlarges `se`) or
         "normal". Other models get z tests, with `df` infinite.
+
+    Those of `zero_inflation=` follow the conditional model's, under names such as `zero:x`.
     """
-    frame = fit.model.frame
-    known, kept = reference(fit, ddf), ~frame.aliased
-    labels = pd.Index(frame.columns)
-    return pd.DataFrame(t_tests(known, frame.basis, fit.estimates.beta[kept], 0.0), labels[kept]).reindex(
-        labels
-    )
+    return all_coefficients(fit, ddf).take(reported_columns(fit.model))
 
 
 def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
@@ -76,13 +118,13 @@ def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFram
         on the factors' contrasts. Types 2 and 3 take a covariate in an interaction at zero.
     ddf: as for `coef_table`. The statistic is F, or a Wald chi-square where `den_df` is infinite.
 
-    A term that others span entirely has `df` 0 and no test.
+    A term that others span entirely has `df` 0 and no test. The terms of a further linear predictor, such
+    as `zero:x`, are tested within it.
     """
     check_type(type)
     known = reference(fit, ddf)
     # The rows of a generalised model count by their information.
-    metric = None if fit.model.distribution.linear or type == 3 else np.linalg.inv(known.root).T
-    functions = term_functions(fit.model.frame, type, metric)
+    functions = model_terms(fit.model, type, None if fit.model.distribution.linear else known.root)
     return pd.DataFrame([known.joint(rows) for rows in functions.values()], [*functions], Joint._fields)
 
 
@@ -92,13 +134,15 @@ def test(
     """Test the linear hypothesis Lβ = rhs; the result is one row like those of `anova`.
 
     contrast: text such as "a - b = 0" or "a = b, 2 * c = 1"; a dict of weights by coefficient; a list of
-        either; a DataFrame with coefficients as columns; or a matrix with a column for each of `coef`.
+        either; a DataFrame with coefficients as columns; or a matrix with a column for each of `coef`,
+        or for each row of `coef_table`.
     rhs: a number, or one a row, unless the contrast is text. The default is zero.
     ddf: as for `coef_table`.
     joint: if False, each row of L is tested alone, in a table like `coef_table`.
 
     Rows that follow from others are not counted. One that the data cannot estimate is an error.
     """
+    contrast = _over_all_columns(fit.model, contrast)
     given, target, labels = read_hypothesis(fit.model.frame, contrast, rhs, joint)
     known, rows = reference(fit, ddf), whiten_functions(fit.model.frame, given)
     if joint:

@@ -10,6 +10,7 @@ from jglmm.core.postfit import deletion, influence
 from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted, once_a_fit
 from jglmm.inference.uncertainty.directions import Directions, Inverted, directions, invert
+from jglmm.inference.working import engine_predictors
 
 
 class Information(NamedTuple):
@@ -36,7 +37,7 @@ def _at_estimates(fit: Fitted, program: Any) -> tuple[Structure, Directions, np.
         local.root[covariance.triangle(problem.widths)],
         model.working_delta(fit.estimates.delta),
     ]
-    result = run(program, problem, np.concatenate(x), structure.arrange(fit.eta), fixed=(fit.method.nodes,))
+    result = run(program, problem, np.concatenate(x), engine_predictors(fit, structure), fixed=(fit.method.nodes,))
     return structure, local, np.asarray(problem.X), result
 
 
@@ -45,7 +46,7 @@ def observed_information(fit: Fitted) -> Information:
     """From the exact Hessian of the likelihood that was maximised."""
     family = fit.model.distribution
     structure, local, X, hessian = _at_estimates(fit, influence.hessian)
-    extra, columns = fit.model.dispersions, len(fit.model.frame.basis)
+    extra, columns = fit.model.delta_size, len(fit.model.frame.basis)
     moves = np.eye(len(local.free) + extra)
     down, across = covariance.triangle(structure.widths)
     moves[: len(down), : len(down)] = local.of_root[:, down, across]
@@ -53,7 +54,7 @@ def observed_information(fit: Fitted) -> Information:
     regression = np.linalg.solve(fixed, mixed)
     profiled = moves @ hessian[len(X) :, len(X) :] @ moves.T - mixed.T @ regression
     inside = fit.model.structured or fit.estimates.dispersion > family.least_dispersion * (1 + 1e-9)
-    free = np.append(local.free, np.full(extra, inside))
+    free = np.append(local.free, (np.arange(extra) >= fit.model.dispersions) | inside)
     changes = np.pad(structure.basis @ local.of_covariance @ structure.basis.T, [(0, extra), (0, 0), (0, 0)])
     return Information(changes, invert(profiled, free), fixed, regression)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.covariances import covariance
+from jglmm.core.families.shapes import Shape
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted, Uncertainty, once_a_fit
 from jglmm.inference.uncertainty.directions import Inverted
@@ -18,7 +19,8 @@ from jglmm.specification.model import Model
 class Parameter(NamedTuple):
     """`kind` is "sd" or "cor", with a place in the covariance of all effects, which is `Estimates.root`
     times its transpose. Or `row` is a place in δ, and the kind is "sigma", "dispersion", "log" for a
-    coefficient of the log dispersion, or "rho" for the residuals' correlation."""
+    coefficient of the log dispersion, "shape" for another scalar of the family, or "rho" for the residuals'
+    correlation."""
 
     label: str
     kind: str
@@ -42,12 +44,20 @@ def variance_parameters(model: Model) -> list[Parameter]:
             last += [(prefix + kind, kind)] * part.dispersions
         else:
             last += [(f"{prefix}log_dispersion({name})", "log") for name in part.dispersion_names]
+    last += [(name, "shape") for name in model.shape_names]
     last += [("correlation", "rho")] * (model.series is not None)
     return found + [Parameter(label, kind, index) for index, (label, kind) in enumerate(last)]
 
 
-def from_delta(model: Model, kind: str, value: Any) -> Any:
+def shape_of(model: Model, parameter: Parameter) -> Shape:
+    return model.distribution.shapes[parameter.row - model.dispersions]
+
+
+def from_delta(model: Model, parameter: Parameter, value: Any) -> Any:
     """A parameter of the residuals, from its entry of δ."""
+    if (kind := parameter.kind) == "shape":
+        with np.errstate(over="ignore"):
+            return shape_of(model, parameter).value(value)
     if kind == "rho" and model.series is not None:
         return model.series.rho(value)
     return value if kind == "log" else np.exp(value / 2 if kind == "sigma" else value)
@@ -66,7 +76,7 @@ def parameter_values(model: Model, root: np.ndarray, delta: np.ndarray) -> np.nd
             with np.errstate(invalid="ignore"):
                 values[..., index] = np.clip(matrix[..., i, j] / (sd[..., i] * sd[..., j]), -1, 1)
         else:
-            values[..., index] = sd[..., i] if kind == "sd" else from_delta(model, kind, delta[..., i])
+            values[..., index] = sd[..., i] if kind == "sd" else from_delta(model, parameters[index], delta[..., i])
     return values
 
 
@@ -78,11 +88,14 @@ def parameter_slopes(fit: Fitted, of_covariance: np.ndarray, of_delta: np.ndarra
     sd = np.where(sd > 0, sd, np.inf)
     growth = 0.5 * np.diagonal(of_covariance, 0, 1, 2) / sd**2
     slopes = np.empty((len(values), len(of_covariance)))
-    for row, value, (_, kind, i, j) in zip(slopes, values, variance_parameters(model), strict=True):
+    for row, value, parameter in zip(slopes, values, variance_parameters(model), strict=True):
+        _, kind, i, j = parameter
         if kind == "sd":
             row[:] = value * growth[:, i]
         elif kind == "cor":
             row[:] = of_covariance[:, i, j] / (sd[i] * sd[j]) - value * (growth[:, i] + growth[:, j])
+        elif kind == "shape":
+            row[:] = shape_of(model, parameter).slope(delta[i]) * of_delta[:, i]
         elif kind == "rho" and model.series is not None:
             row[:] = model.series.slope(delta[i]) * of_delta[:, i]
         else:
@@ -114,6 +127,30 @@ def _coordinates(fit: Fitted) -> tuple[np.ndarray, np.ndarray, Inverted]:
     )
     given = fit.estimates.details["variance_vcov"]
     return changes, np.eye(model.delta_size), Inverted(given, np.zeros((len(given), 0)))
+
+
+class JointCovariance(NamedTuple):
+    """That of the coefficients that are not aliased, of some coordinates of the effects' covariance, and of
+    δ, in the user's units. changes: (m, K, K), the derivatives of the effects' covariance in the former."""
+
+    covariance: np.ndarray
+    changes: np.ndarray
+
+
+@once_a_fit
+def joint_covariance(fit: Fitted) -> JointCovariance:
+    """What is on a boundary is held there. Only an observed information relates β to the rest."""
+    model, kept, size = fit.model, ~fit.model.frame.aliased, fit.model.delta_size
+    vcov = fit.estimates.vcov[np.ix_(kept, kept)]
+    if not has_information(fit) and not size:
+        return JointCovariance(vcov, np.zeros((0, *[sum(model.widths)] * 2)))
+    changes, basis, (inner, _) = _coordinates(fit)
+    count, to_user = len(changes) - size, np.eye(len(changes))
+    to_user[count:, count:], cross = basis, np.zeros((len(vcov), len(changes)))
+    if fit.uncertainty is Uncertainty.OBSERVED:
+        cross = -model.frame.basis @ observed_information(fit).regression @ inner @ to_user.T
+    whole = np.block([[vcov, cross], [cross.T, to_user @ inner @ to_user.T]])
+    return JointCovariance(whole, (changes * (np.diag(inner) > 0)[:, None, None])[:count])
 
 
 @once_a_fit
@@ -150,7 +187,7 @@ def dispersion_se(fit: Fitted) -> pd.Series:
 
 
 def varcorr_se(fit: Fitted) -> pd.DataFrame:
-    """The SDs and correlations of the effects, and the residuals' parameters, as `estimate` and `se`.
+    """The SDs and correlations of the effects, and the family's other parameters, as `estimate` and `se`.
 
     The errors come from the exact Hessian of the fitted likelihood, restricted or not. That of a
     parameter on its boundary, or of one that the data do not determine, is NaN. These estimates are
