@@ -14,6 +14,11 @@ from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted
 
 
+def engine_predictors(fit: Fitted, structure: Structure) -> np.ndarray:
+    """η in working order, with an axis for the predictors if there are several."""
+    return structure.arrange(np.stack([*fit.etas.values()]) if len(fit.etas) > 1 else fit.eta)
+
+
 def _curvatures(problem: Problem, delta: Array, eta: Array) -> Array:
     return modes.slopes(problem, problem.dispersion(delta), eta)[1]
 
@@ -53,7 +58,7 @@ def working_problem(
     weights = structure.real * structure.arrange(np.pad(weights, (0, added)))
     data = {"y": 0 * structure.real, "X": structure.arrange(X), "weights": weights}
     problem = structure.problem(FAMILIES["gaussian"], residuals, x_basis=None, **data)
-    return problem, fit.estimates.delta[model.dispersions :]
+    return problem, fit.estimates.delta[model.shape_span.stop :]
 
 
 def independent(problem: Problem, kappa: Array) -> Problem:

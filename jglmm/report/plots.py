@@ -9,6 +9,8 @@ import pandas as pd
 from scipy.special import betaincinv, ndtri
 
 from jglmm.core.families.custom import Family
+from jglmm.core.estimators.interface import is_plain
+from jglmm.inference.testing.hypotheses import reported_columns
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.residuals import residuals, scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty
@@ -41,11 +43,11 @@ _MOST_PANELS, _LEAST_COEFFICIENTS = 12, 3
 def _standard_residuals(fit: Fitted, seed: int | None) -> tuple[np.ndarray, str]:
     """Residuals that are near to standard normal under the model, and their name."""
     family = fit.model.distribution
-    if family.has_precisions or family.quasi:
+    if (family.has_precisions and is_plain(family.innermost)) or family.quasi:
         if seed is not None and fit.whole is None:
             raise InputError(f"The residuals of a {family.name} model are not random. Leave seed out.")
         return scaled_residuals(fit), "Scaled residual"
-    if isinstance(family, Family) and family.sample is None:
+    if isinstance(own := family.innermost, Family) and own.sample is None and not own.has_cumulative:
         raise InputError(
             f"The plot shows quantile residuals, which need draws from {family.name!r}. Give it "
             "Family(..., sample=)."
@@ -54,7 +56,10 @@ def _standard_residuals(fit: Fitted, seed: int | None) -> tuple[np.ndarray, str]
 
 
 def _residuals(fit: Fitted, ax: Any, seed: int | None = None) -> list[Any]:
-    (values, name), fitted = _standard_residuals(fit, seed), fit.fitted.to_numpy()
+    (values, name), family = _standard_residuals(fit, seed), fit.model.distribution
+    # A user's family may not say what its mean is.
+    unknown = isinstance(family, Family) and family.named and family.mean_function is None
+    fitted = fit.mean if unknown else fit.fitted.to_numpy()
     (axes,) = panels_for(ax, 1)
     scatter(axes, fitted, values)
     axes.axhline(0, **GUIDE)
@@ -66,7 +71,7 @@ def _residuals(fit: Fitted, ax: Any, seed: int | None = None) -> list[Any]:
     if fit.link == "log" and fitted.max() > 30 * fitted.min() > 0:
         axes.set_xscale("log")
     response = "probability" if fit.model.frame.trials is not None else fit.model.frame.response_name
-    axes.set(xlabel=f"Fitted {plain_text(response)}", ylabel=name)
+    axes.set(xlabel=f"Fitted {plain_text(family.named[0] if unknown else response)}", ylabel=name)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     return [axes]
 
@@ -118,7 +123,7 @@ def _ranef(fit: Fitted, ax: Any, factor: Any = None, level: float = 0.95) -> lis
 
 
 def _coef(fit: Fitted, ax: Any, level: float = 0.95) -> list[Any]:
-    coef = fit.coef.dropna()
+    coef = fit.coef.iloc[reported_columns(fit.model)].dropna()
     if coef.empty:
         raise InputError("The model has no fixed effects to plot. Try kind='ranef'.")
     # The intercept is on another scale than the effects, and would flatten them.
@@ -127,7 +132,7 @@ def _coef(fit: Fitted, ax: Any, level: float = 0.95) -> list[Any]:
     limits = limit_table(fit, wald, list(coef.index), level).loc[coef.index]
     (axes,) = panels_for(ax, 1, height_for(len(coef)))
     _intervals(axes, coef.index, coef.to_numpy(), limits["lower"].to_numpy(), limits["upper"].to_numpy())
-    scale = "" if fit.link == "identity" else f" ({fit.link} scale)"
+    scale = "" if fit.link == "identity" or len(fit.model.predictors) > 1 else f" ({fit.link} scale)"
     axes.set_xlabel(f"Coefficient and {100 * level:g}% interval{scale}")
     return [axes]
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jglmm.core.estimators.interface import is_plain
 from jglmm.core.arrangement import Structure, build_structure
 from jglmm.core.postfit import deletion
 from jglmm.core.problem import Point, Problem
@@ -60,6 +61,8 @@ def obstacle(fit: Fitted) -> str | None:
     """Why these derivatives do not exist for a fit, if they do not."""
     if not fit.method.maximises:
         return f"method={fit.method.name!r} maximises no likelihood that could be differentiated"
+    if not is_plain(fit.model.distribution):
+        return "they need a family with one linear predictor and no parameter besides its dispersion"
     if fit.model.series is not None:
         return "correlated residuals tie each row to its neighbours"
     return "the iterative solver only estimates leverages" if fit.estimates.solver == "iterative" else None

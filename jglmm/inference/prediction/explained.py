@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jglmm.core.estimators.interface import check_plain
+from jglmm.inference.prediction.quantities import expects_mean
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
@@ -21,8 +23,8 @@ from jglmm.inference.prediction.spread import factor_variances
 from jglmm.inference.testing.reference import check_estimates
 
 
-def _on_link_scale(family: Distribution, mean: Array, dispersion: Array) -> Array:
-    variance = family.variance(mean, dispersion)
+def _on_link_scale(family: Distribution, mean: Array, dispersion: Array, shapes: dict[str, Array]) -> Array:
+    variance = family.given(**shapes).variance(mean, dispersion)
     if variance is None:
         raise InputError(
             f"R2 and the ICC need the variance of {family.name!r}: Family(..., variance_function=)."
@@ -32,18 +34,37 @@ def _on_link_scale(family: Distribution, mean: Array, dispersion: Array) -> Arra
 
 def _residual_variance(fit: Fitted) -> float:
     """The variance of one observation, or one trial, on the scale of the link."""
-    frame, family = fit.model.frame, fit.model.distribution
+    frame, family = fit.model.frame, fit.model.family_given({}, fit.estimates.delta)
     precisions = frame.weights if family.has_precisions and frame.weights is not None else 1.0
     dispersion = float(np.mean(fit.row_dispersion / precisions))
-    if family.support == "binomial" and family.transform.latent_variance:
+    if family.support in ("binomial", "ordinal") and family.transform.latent_variance:
         return dispersion * family.transform.latent_variance
     if family.linear:
         return dispersion
     assert frame.y is not None
     trials = 1.0 if frame.trials is None else np.average(frame.trials, weights=frame.weights)
     mean = np.average(frame.y, weights=frame.weights) / trials
-    variance = float(run(_on_link_scale, np.full(1, mean), np.float64(dispersion), fixed=(family,))[0])
+    arguments = np.full(1, mean), np.float64(dispersion), family.values or {}
+    variance = float(run(_on_link_scale, *arguments, fixed=(family.unbound,))[0])
+    if not math.isfinite(variance):
+        raise InputError(
+            f"At these estimates the {family.name} family has no finite variance to take shares of. Report "
+            "`varcorr` and `family_parameters` instead."
+        )
     return math.log1p(variance) if family.link == "log" else variance
+
+
+def _check_definition(fit: Fitted) -> None:
+    """The shares are those of one linear predictor, which must be the link of the expected response or a
+    latent variable."""
+    family = fit.model.distribution
+    if len(family.predictors) > 1 or not (family.support == "ordinal" or expects_mean(family)):
+        check_plain(
+            family,
+            "Nakagawa's partition of variance, behind r2 and icc,",
+            "Report `varcorr`, or the squared correlation of `fitted` with the response.",
+        )
+    check_estimates(fit)
 
 
 def _random_variances(fit: Fitted) -> tuple[dict[str, float], float]:
@@ -64,7 +85,7 @@ def r2(fit: Fitted) -> pd.Series:
 
     Shares are on the scale of the link, and leave the offset out.
     """
-    check_estimates(fit)
+    _check_definition(fit)
     fixed = np.var(fit.model.frame.X @ np.nan_to_num(fit.estimates.beta), ddof=1)
     variances, residual = _random_variances(fit)
     explained = fixed + sum(variances.values())
@@ -84,6 +105,6 @@ def icc(fit: Fitted, factors: str | list[str] | None = None) -> float:
         raise InputError(f"factors must be the name of a grouping factor or a list of them, not {factors!r}.")
     names = [factors] if isinstance(factors, str) else factors
     chosen = chosen_factors(fit.model, True if names is None else [str(name) for name in names])
-    check_estimates(fit)
+    _check_definition(fit)
     variances, residual = _random_variances(fit)
     return sum(variances[factor] for factor in chosen) / (sum(variances.values()) + residual)

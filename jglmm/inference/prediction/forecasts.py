@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jglmm.core.estimators.interface import is_plain
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula import Frame, NewRows
 from jglmm.formula.tables.table import Table, as_numbers, first_row, missing_rows
@@ -191,8 +192,7 @@ def _multiplier(fit: Fitted, level: float) -> float:
 def _is_simple(model: Model, quantity: Quantity) -> bool:
     """Whether the quantity, and the response too, depend on one predictor and the dispersion alone."""
     family = model.distribution
-    plain = len(family.predictors) == 1 and not family.shapes and family.has_zeros == family.discrete
-    return plain and quantity.parameter == "mean" and quantities.expects_mean(family)
+    return is_plain(family) and quantity.parameter == "mean" and quantities.expects_mean(family)
 
 
 def _on_surface(surface: Surface, quantity: Quantity, interval: str | None, level: float) -> list[np.ndarray]:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
+from jglmm.core.families.discrete.ordinal import Ordinal
 from jglmm.inference.prediction import host_families, states
 from jglmm.inference.prediction.quantities import expectation, row_variance
 from jglmm.inference.prediction.states import State
@@ -29,6 +30,8 @@ def _least_count(mixture: _Mixture, share: float, guess: np.ndarray) -> np.ndarr
     state = mixture.state
     most = state.size if state.family.support == "binomial" else np.full(len(state), np.inf)
     below, above = np.full(len(state), -1.0), most.copy()
+    if isinstance(state.family, Ordinal):
+        below[:], above[:] = state.family.scores[0] - 1, state.family.scores[-1]
     for _ in range(2 * _MOST_DOUBLINGS):
         if not len(rows := np.flatnonzero(above - below > np.maximum(1, 1e-9 * below))):
             break

@@ -63,6 +63,8 @@ def expects_mean(family: Distribution) -> bool:
     """Whether the expected response is the inverse link of the first predictor, whatever else is given."""
     if type(family).expectation is Distribution.expectation:
         return True
+    if "mean" not in family.predictors:
+        return False
     mean, names = np.array([0.3, 0.7]), list(family.predictors)[1:]
     values: dict[str, Any] = {shape.name: shape.free(shape.start) for shape in family.shapes}
     values |= {name: np.array([0.37, 0.61]) for name in names}
@@ -72,8 +74,7 @@ def expects_mean(family: Distribution) -> bool:
 
 def parameter_names(model: Model) -> list[str]:
     """The predictors that have something to estimate, and the dispersion."""
-    covariates = getattr(model.distribution, "covariates", ())
-    names = [name for name in model.predictors if name not in covariates]
+    names = [name for name in model.predictors if name not in model.distribution.covariates]
     return list(dict.fromkeys(names + ["dispersion"] * model.distribution.has_dispersion))
 
 

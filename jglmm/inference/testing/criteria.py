@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
+from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method, is_plain
 from jglmm.core.postfit import influence
 from jglmm.core.runtime.programs import run
 from jglmm.errors import ConvergenceWarning, InputError, warn
@@ -13,7 +13,7 @@ from jglmm.inference.estimates import count_parameters
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.replicates import Replicates
 from jglmm.inference.testing.reference import check_estimates
-from jglmm.inference.uncertainty import probes
+from jglmm.inference.uncertainty import probes, row_blocks
 from jglmm.specification.model import Model
 
 _SCALES = ("marginal", "conditional", "linearised", "monte_carlo")
@@ -23,6 +23,8 @@ _MOST_ERROR = 0.5
 
 def _conditional_aic(fit: Fitted) -> float:
     model, columns = fit.model, len(fit.model.frame.basis)
+    if not is_plain(model.distribution):
+        return 2 * (row_blocks.hat_trace(fit) + model.delta_size - row_blocks.curvature(fit).density.sum())
     structure, problem = fit.laid_out()
     root, delta = structure.inverse_basis @ fit.estimates.root, model.working_delta(fit.estimates.delta)
     found = run(influence.smoother, problem, root @ root.T, delta, structure.arrange(fit.eta))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.families.distribution import Distribution
-from jglmm.core.families.links import LINKS, Link
+from jglmm.core.families.links import Link
 from jglmm.formula import Frame, NewRows
 from jglmm.inference.prediction.quantities import Quantity, choose_quantity
 from jglmm.inference.prediction.states import roots
@@ -256,7 +256,7 @@ def emmeans(
     if not (count := sum(size * (size - 1) // 2 for _, size in spans)):
         raise InputError(f"There is only one mean to compare. Give values, as in at={{{own[0]!r}: [0, 1]}}.")
     check_size(count, X.shape[1], "The comparisons", "Choose levels with at=.", 1)
-    if isinstance(back, _Scale) and (back.inverse.steps or back.link is not LINKS["identity"]):
+    if isinstance(back, _Scale) and (back.inverse.steps or back.link.host_mean is not np.positive):
         # Unlike one on the link's scale, such a difference needs both means to be estimable.
         rate = np.where(np.isnan(whiten(X)).any(axis=1), np.nan, back.slope(eta))
         X, eta = X * rate[:, None], back.mean(eta)

@@ -7,11 +7,12 @@ import pandas as pd
 from jax import Array
 
 from jglmm.core import solvers
+from jglmm.core.estimators.interface import is_plain
 from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
 from jglmm.core.solvers.layout import spans
 from jglmm.inference.fitted import Fitted, once_a_fit
-from jglmm.inference.uncertainty import probes
+from jglmm.inference.uncertainty import probes, row_blocks
 from jglmm.inference.working import independent, row_weights, working_problem
 
 
@@ -24,14 +25,21 @@ def _variances(problem: Problem, kappa: Array, covariance: Array) -> tuple[Array
     return solvers.invert(problem.layout, factorise(independent(problem, kappa), covariance)).variances
 
 
+def _block_variances(system: row_blocks.Blocks, covariance: Array) -> tuple[Array, ...]:
+    return solvers.invert(system.layout, system.factorise(covariance)).variances
+
+
 def _covariances(fit: Fitted) -> dict[str, np.ndarray]:
     model, estimates = fit.model, fit.estimates
     if not model.effect_names:
         return {}
     structure = fit.structure()
     root = structure.inverse_basis @ estimates.root
-    arguments = working_problem(fit, structure, np.zeros((0, model.rows)), row_weights(fit))
-    working = run(_variances, *arguments, root @ root.T)
+    if is_plain(model.distribution):
+        arguments = working_problem(fit, structure, np.zeros((0, model.rows)), row_weights(fit))
+        working = run(_variances, *arguments, root @ root.T)
+    else:
+        working = run(_block_variances, row_blocks.blocks(fit, structure), root @ root.T)
     result = {}
     for factor, at in zip(structure.factors, structure.user_columns, strict=True):
         basis = structure.basis[at, structure.layout.columns[factor.position]] * estimates.root[at].any(

@@ -23,9 +23,10 @@ from jglmm.core.runtime.programs import run
 from jglmm.core.solvers.layout import spans
 from jglmm.core.solvers.planning.ordering import bucket
 from jglmm.errors import InputError
-from jglmm.inference.fitted import Fitted
+from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.uncertainty import probes
 from jglmm.inference.uncertainty.effects import factorise
+from jglmm.inference.uncertainty.row_blocks import Blocks, blocks
 from jglmm.inference.working import independent, row_weights, working_problem
 from jglmm.specification.model import Model
 
@@ -38,13 +39,18 @@ _MOST_ITERATED = 256
 
 
 class _Rows(NamedTuple):
-    """For every factor: a fitted level for each row, and the (rows, k) entries of Z."""
+    """For every factor: a fitted level for each row, and the (rows, k) entries of Z. Then whether the modes'
+    dependence on δ is wanted."""
 
     levels: list[np.ndarray]
     Z: list[np.ndarray]
+    in_delta: bool
 
 
-def _absorb(problem: Problem, kappa: Array, covariance: Array) -> tuple[solvers.Factor, Array]:
+def _absorb(problem: Problem | Blocks, kappa: Array, covariance: Array) -> tuple[solvers.Factor, Array]:
+    if isinstance(problem, Blocks):
+        factor = problem.factorise(covariance)
+        return factor, solvers.solve(problem.layout, factor, problem.projected())[0]
     white = independent(problem, kappa)
     factor, loads = (
         factorise(white, covariance),
@@ -53,14 +59,14 @@ def _absorb(problem: Problem, kappa: Array, covariance: Array) -> tuple[solvers.
     return factor, solvers.solve(problem.layout, factor, loads)[0]
 
 
-def _invert(problem: Problem, kappa: Array, covariance: Array) -> tuple[Array, Array]:
+def _invert(problem: Problem | Blocks, kappa: Array, covariance: Array) -> tuple[Array, Array]:
     layout, (factor, absorbed) = problem.layout, _absorb(problem, kappa, covariance)
     selected = solvers.invert(layout, factor).selected
     return solvers.leverage(layout, problem.Z, selected), solvers.expand(layout, problem.Z, absorbed)
 
 
 def _solve(
-    problem: Problem, kappa: Array, covariance: Array, columns: Array, Z: Array, chunks: Array
+    problem: Problem | Blocks, kappa: Array, covariance: Array, columns: Array, Z: Array, chunks: Array
 ) -> tuple[Array, Array]:
     """`columns` and `Z` are (rows, K), of which so many chunks count."""
     layout, (factor, absorbed) = problem.layout, _absorb(problem, kappa, covariance)
@@ -74,9 +80,11 @@ def _solve(
     return lax.fori_loop(0, chunks, chunk, jnp.zeros(len(Z))), (absorbed[:, columns] * Z).sum(axis=2)
 
 
-def _system(fit: Fitted, structure: Structure) -> tuple[Problem, np.ndarray, np.ndarray]:
+def _system(fit: Fitted, structure: Structure, rows: _Rows) -> tuple[Problem | Blocks, np.ndarray, np.ndarray]:
     model, root = fit.model, structure.inverse_basis @ fit.estimates.root
     kept = np.flatnonzero(~model.frame.aliased)
+    if rows.in_delta:
+        return blocks(fit, structure, model.frame.X.T[kept]), np.zeros(0), root @ root.T
     X = np.zeros((model.padded_columns(len(kept)), structure.rows))
     X[: len(kept), : model.rows] = model.frame.X.T[kept]
     return *working_problem(fit, structure, X, row_weights(fit)), root @ root.T
@@ -91,14 +99,14 @@ def _by_solves(fit: Fitted, rows: _Rows) -> np.ndarray:
     for factor, levels in zip(structure.factors, rows.levels, strict=True):
         at, shape = factor.position, layout.shapes[factor.position]
         columns[:count, layout.columns[at]] = levels[:, None] + np.r_[places[at]][:: shape.levels]
-    return np.vstack(run(_solve, *_system(fit, structure), columns, Z, np.int64(-(-count // _SIDES))))[
+    return np.vstack(run(_solve, *_system(fit, structure, rows), columns, Z, np.int64(-(-count // _SIDES))))[
         :, :count
     ]
 
 
 def _joined(model: Model, rows: _Rows, solver: str) -> Structure:
     factors = []
-    for factor, levels, below in zip(model.factors, *rows, strict=True):
+    for factor, levels, below in zip(model.factors, rows.levels, rows.Z, strict=True):
         parts = np.hsplit(below, np.cumsum([term.shape[1] for term in factor.terms])[:-1])
         terms = [np.vstack(pair) for pair in zip(factor.terms, parts, strict=True)]
         factors.append(factor._replace(codes=np.append(factor.codes, levels), terms=terms))
@@ -106,23 +114,23 @@ def _joined(model: Model, rows: _Rows, solver: str) -> Structure:
     return build_structure(factors, count, solver=solver, seed=model.seed, padded=True, complete=True)
 
 
-def _by_inverse(fit: Fitted, structure: Structure) -> np.ndarray:
+def _by_inverse(fit: Fitted, structure: Structure, rows: _Rows) -> np.ndarray:
     # Without tiles, the working order of the rows is the given one.
-    return np.vstack(run(_invert, *_system(fit, structure)))[:, fit.model.rows : structure.rows]
+    return np.vstack(run(_invert, *_system(fit, structure, rows)))[:, fit.model.rows : structure.rows]
 
 
 def _exactly(fit: Fitted, rows: _Rows) -> np.ndarray:
     """By the cheaper of the two ways."""
     layout = fit.structure().layout
     if layout.complement is None:
-        return _by_inverse(fit, _joined(fit.model, rows, "direct"))
+        return _by_inverse(fit, _joined(fit.model, rows, "direct"), rows)
     borders = sum(math.prod(stage.border.shape) for stage in layout.stages if stage.border is not None)
     numbers = layout.complement.numbers(layout) + layout.chain_width * borders + layout.size
     if (solves := _NUMBER * numbers * len(rows.levels[0])) > _NEW_LAYOUT:
         with contextlib.suppress(InputError):
             wider = (structure := _joined(fit.model, rows, "direct")).layout
             if wider.complement is None or wider.complement.operations(wider) < solves:
-                return _by_inverse(fit, structure)
+                return _by_inverse(fit, structure, rows)
     return _by_solves(fit, rows)
 
 
@@ -134,7 +142,7 @@ def _uncertainty(fit: Fitted, rows: _Rows) -> np.ndarray:
         return _by_solves(fit, rows)
     return probes.refined(
         fit,
-        lambda fit: _by_inverse(fit, _joined(fit.model, rows, "iterative")),
+        lambda fit: _by_inverse(fit, _joined(fit.model, rows, "iterative"), rows),
         lambda mean: probes.excess_of_sd(mean.value[0], mean.error[0]),
         f"the standard errors of over {_MOST_ITERATED} predictions a Monte Carlo error over "
         f"{probes.TOLERANCE:.0%}",
@@ -165,13 +173,15 @@ def _stand_ins(model: Model, codes: Mapping[str, np.ndarray], count: int) -> dic
 
 
 def row_uncertainty(
-    fit: Fitted, codes: Mapping[str, np.ndarray], Z: Mapping[str, np.ndarray]
+    fit: Fitted, codes: Mapping[str, np.ndarray], Z: Mapping[str, np.ndarray], in_delta: bool = False
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """For a slice of some rows at a time: z'Cz, and z'CZ'WX over the columns that are not aliased.
 
     z is a row's (rows, k) entries of `Z` at the levels in `codes`; a code of -1, or a factor left out, adds
-    nothing.
+    nothing. With `in_delta`, columns for δ follow those of X, if the fit's information relates the two.
     """
+    in_delta = in_delta and fit.uncertainty is Uncertainty.OBSERVED
+    columns = len(fit.model.frame.basis) + in_delta * fit.model.delta_size
     model, count = fit.model, len(next(iter(codes.values())))
     levels, step = _stand_ins(model, codes, count), max(_PASS, model.rows)
     for start in range(0, count, step):
@@ -182,5 +192,5 @@ def row_uncertainty(
             else np.zeros((at.stop - start, len(effects)))
             for name, effects in model.effect_names.items()
         ]
-        found = _uncertainty(fit, _Rows([levels[name][at] for name in model.effect_names], below))
-        yield at, np.maximum(found[0], 0), found[1 : 1 + len(model.frame.basis)].T
+        found = _uncertainty(fit, _Rows([levels[name][at] for name in model.effect_names], below, in_delta))
+        yield at, np.maximum(found[0], 0), found[1 : 1 + columns].T
