@@ -31,6 +31,7 @@ def predict(
     interval: str | None = None,
     level: float = 0.95,
     *,
+    parameter: str | None = None,
     offset: Any = None,
     weights: Any = None,
     trials: Any = None,

@@ -15,7 +15,7 @@ from jglmm.inference.uncertainty import effects, information, robust
 from jglmm.models import simulation
 from jglmm.models.batches import entry
 from jglmm.models.outliers import influence, path
-from jglmm.models.refitting import intervals, plotting, ratio_tests
+from jglmm.models.refitting import intervals, plotting, ratio_tests, zeros
 from jglmm.models.wrapper import ModelResult, as_method, as_property
 from jglmm.report.summary import summary
 from jglmm.storage import writing
@@ -94,6 +94,7 @@ class Fit(ModelResult[Fitted]):
     robust_vcov = as_method(robust.robust_vcov)
     criterion = as_method(criteria.criterion)
     dispersion_test = as_method(ratio_tests.dispersion_test)
+    zero_test = as_method(zeros.zero_test)
     simulate = as_method(simulation.simulate_fit)
     bootstrap = as_method(entry.bootstrap)
     influence = as_method(influence.influence)

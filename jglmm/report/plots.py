@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from jglmm.core.families.custom import Family
 from jglmm.core.estimators.interface import is_plain
-from jglmm.inference.testing.hypotheses import reported_columns
+from jglmm.core.families.custom import Family
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.residuals import residuals, scaled_residuals
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.intervals import profiles
 from jglmm.inference.intervals.confint import limit_table, wald
 from jglmm.inference.prediction.predictors import chosen_factors
+from jglmm.inference.testing.hypotheses import reported_columns
 from jglmm.inference.uncertainty.effects import ranef_sd
 from jglmm.inference.uncertainty.information import (
     parameter_covariance,

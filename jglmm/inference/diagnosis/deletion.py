@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jglmm.core.estimators.interface import is_plain
 from jglmm.core.arrangement import Structure, build_structure
+from jglmm.core.estimators.interface import is_plain
 from jglmm.core.postfit import deletion
 from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime import memory

@@ -59,7 +59,9 @@ class Profiler:
 
         units = wait(self._prepared.units)
         floors = np.full(model.delta_size, -np.inf)
-        floors[: model.dispersions] = math.log(problem.least_dispersion) if problem.least_dispersion else -np.inf
+        floors[: model.dispersions] = (
+            math.log(problem.least_dispersion) if problem.least_dispersion else -np.inf
+        )
         self._space = Space(
             structure.widths,
             units.predictor * self._coefficients.any(axis=1),

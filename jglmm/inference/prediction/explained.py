@@ -13,12 +13,12 @@ import pandas as pd
 from jax import Array
 
 from jglmm.core.estimators.interface import check_plain
-from jglmm.inference.prediction.quantities import expects_mean
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction.predictors import chosen_factors
+from jglmm.inference.prediction.quantities import expects_mean
 from jglmm.inference.prediction.spread import factor_variances
 from jglmm.inference.testing.reference import check_estimates
 

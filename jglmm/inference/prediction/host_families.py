@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.runtime.programs import run
+from jglmm.core.solvers.planning.ordering import bucket
 from jglmm.specification.model import Model
 
 # Draws are made in blocks of this size, so that one compiled program serves a family.
@@ -27,6 +28,17 @@ def cumulative(family: Distribution, y: Any, mean: Any, dispersion: Any, size: A
     with np.errstate(over="ignore"):
         values = family.cumulative(y, mean, dispersion, size)
     return np.where(y > -1, values, 0.0) if family.support in ("count", "binomial") else values
+
+
+def _log_zero(family: Distribution, eta: Any, dispersion: Any, size: Any, given: Any) -> Any:
+    return family.given(**given).log_zero(eta, dispersion, size if family.support == "binomial" else None)
+
+
+def zero_from_density(family: Distribution, eta: np.ndarray, dispersion: Any, size: Any) -> np.ndarray:
+    """P(Y = 0) for a family that has no distribution function."""
+    count = bucket(len(eta), 1024)
+    arguments = jax.tree.map(lambda own: np.resize(own, count), (eta, dispersion, size, family.values or {}))
+    return np.exp(run(_log_zero, *arguments, fixed=(family.unbound,))[: len(eta)])
 
 
 def below(family: Distribution, y: Any, mean: Any, dispersion: Any, size: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.links import LINKS, Link
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
+from jglmm.inference.prediction.host_families import zero_from_density
 from jglmm.inference.prediction.states import Function, State
 from jglmm.specification.model import Model
 
@@ -47,6 +48,8 @@ def row_variance(state: State) -> np.ndarray:
 
 
 def zero_probability(state: State) -> np.ndarray:
+    if not state.family.has_cumulative:
+        return zero_from_density(state.bound, state.eta[0], state.dispersion, state.size)
     return state.bound.zero_probability(state.mean, state.dispersion, state.size)
 
 
@@ -128,6 +131,11 @@ def choose_quantity(model: Model, scale: Any, parameter: Any = None) -> Quantity
                 "for the probability of any zero."
             )
         return _of_parameter(model, "zero", "response")
+    if family.quasi:
+        raise InputError(
+            f"The {family.name} family gives no probability to a zero. Fit one with a likelihood, such as "
+            "nbinom1 or betabinomial."
+        )
     if not family.has_zeros:
         raise InputError(
             f"Under the {family.name} family a zero has no probability. Add zero_inflation= for a hurdle."

@@ -127,7 +127,9 @@ class Surface:
             return (self.values(function, moved(_STEP)) - self.values(function, moved(-_STEP))) / (2 * _STEP)
 
         if model.dispersions:
-            in_log = slope(lambda step: dataclasses.replace(state, dispersion=state.dispersion * np.exp(step)))
+            in_log = slope(
+                lambda step: dataclasses.replace(state, dispersion=state.dispersion * np.exp(step))
+            )
             slopes[:, : model.dispersions] = in_log[:, None] * self.dispersions.columns
         for name, at in zip(model.shape_names, np.r_[model.shape_span], strict=True):
 
@@ -142,7 +144,7 @@ class Surface:
         if not self.marginal:
             return slopes
         (kept, _, _, rule), between = self._averaging, self.between()
-        loadings, axes = self._loadings(only_new=False), np.linalg.diagonal(between[kept]).any(axis=0)
+        loadings, axes = self._loadings(only_new=False), np.asarray(np.linalg.diagonal(between[kept]).any(axis=0))
         for index in np.flatnonzero(changes.any(axis=(1, 2))):
             change = _STEP * loadings @ changes[index] @ loadings.mT
             # Rows of one state may still answer a change differently.
@@ -186,7 +188,10 @@ class Surface:
         gradient, variance = self.gradient(slopes), np.zeros(len(rows.index))
         if not self.marginal and any((codes >= 0).any() for codes in rows.codes.values()):
             weights, columns = np.nan_to_num(slopes.eta), len(fit.model.frame.basis)
-            Z = {f: predictors.random_matrix(rows, f) * weights[fit.model.effect_owners[f]].T for f in rows.codes}
+            Z = {
+                f: predictors.random_matrix(rows, f) * weights[fit.model.effect_owners[f]].T
+                for f in rows.codes
+            }
             for at, own, absorbed in new_rows.row_uncertainty(fit, rows.codes, Z, in_delta=True):
                 variance[at] += own
                 gradient[at, :columns] -= absorbed[:, :columns]

@@ -35,6 +35,11 @@ def _difference(first: Model, second: Model) -> str | None:
         return "have different weights. Give every model the same"
     if first.distribution.discrete != second.distribution.discrete:
         return "have a discrete and a continuous family, and probabilities cannot be set against densities"
+    if first.distribution.has_zeros != second.distribution.has_zeros and not np.all(one.y):
+        return (
+            "give the zeros a probability and a density, which cannot be set against each other. Add "
+            "zero_inflation= to the one that has no mass at zero"
+        )
     if (
         not _same(one.weights, None)
         and first.distribution.has_precisions != second.distribution.has_precisions
@@ -100,6 +105,15 @@ def _offset_text(model: Model) -> str:
     return "" if given is False else "an offset" if given is True else f"offset {given}"
 
 
+def _predictors_text(model: Model) -> str:
+    """The formulas of the zero inflation and of named parameters."""
+    return ", ".join(
+        f"{name} ~{part.frame.coding.formula.partition('~')[2]}"
+        for name, part in model.predictors.items()
+        if part.prefix and part.fixed and name not in model.distribution.covariates
+    )
+
+
 def _options(fit: Fitted) -> tuple[str, ...]:
     """What defines a model besides its formula; empty text for an option that is left out."""
     model = fit.model
@@ -109,6 +123,7 @@ def _options(fit: Fitted) -> tuple[str, ...]:
         fit.link,
         "; ".join(filter(None, map(_offset_text, model.parts))),
         f"dispersion {'; '.join(text or '~ 1' for text in dispersions)}" if any(dispersions) else "",
+        _predictors_text(model),
         "" if model.series is None else model.series.text,
         f"covariance of {', '.join(model.known)}" if model.known else "",
     )

@@ -11,12 +11,8 @@ import pandas as pd
 
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.links import Link
-from jglmm.formula import Frame, NewRows
-from jglmm.inference.prediction.quantities import Quantity, choose_quantity
-from jglmm.inference.prediction.states import roots
-from jglmm.inference.prediction.surface import Surface, dispersions
-from jglmm.inference.uncertainty.information import joint_covariance
 from jglmm.errors import InputError, JglmmWarning, warn
+from jglmm.formula import Frame, NewRows
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.inverses import Inverse, invert
 from jglmm.formula.language.terms import parse_formula
@@ -24,10 +20,14 @@ from jglmm.formula.tables.memory import check_size
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction.predictive import mean_limits
+from jglmm.inference.prediction.quantities import Quantity, choose_quantity
+from jglmm.inference.prediction.states import roots
+from jglmm.inference.prediction.surface import Surface, dispersions
 from jglmm.inference.testing.estimable import inestimable, whiten_functions
 from jglmm.inference.testing.grid import Grid, Variables
 from jglmm.inference.testing.multiplicity import ADJUSTMENTS, adjusted
 from jglmm.inference.testing.reference import Reference, check_estimates, reference, reference_kind, t_limit
+from jglmm.inference.uncertainty.information import joint_covariance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,7 +134,9 @@ def _cell_means(fit: Fitted, quantity: Quantity, grid: Grid, kept: list[str], dd
     if isinstance(model.dispersion, Frame):
         formula = NewRows(whole.coded[-1][0], (), {}, whole.coded[-1][1], complete, index)
     surface = Surface(fit, rows, dispersions(fit, count, formula), np.ones(count))
-    table = np.column_stack([surface.values(quantity.value), surface.gradient(surface.slopes(quantity.value))])
+    table = np.column_stack(
+        [surface.values(quantity.value), surface.gradient(surface.slopes(quantity.value))]
+    )
     for frame, (own, _) in zip(grid.frames, whole.coded, strict=True):
         table[inestimable(frame, own).any(axis=1)] = np.nan
     means, root = whole.averages(table), roots(joint_covariance(fit).covariance[None])[0]
@@ -194,7 +196,7 @@ def _estimate(
 ) -> tuple[_Means, _Scale | Quantity, pd.DataFrame, list[str], list[str]]:
     """The means, the way to their scale, their table, and its axes as `_grid` gives them."""
     model, name = fit.model, quantity.parameter
-    if name in model.predictors and model.predictors[name].fixed:
+    if name is not None and name in model.predictors and model.predictors[name].fixed:
         grid, own, outer = _grid([model.predictors[name].frame], *request)
         means = _linear_means(fit, name, grid, outer + own, ddf)
         of_response = name == "mean" and scale != "link"
@@ -202,7 +204,8 @@ def _estimate(
     else:
         _check_quantity(fit, quantity, scale)
         frames = [part.frame for part in model.predictors.values()]
-        grid, own, outer = _grid(frames + [model.dispersion] * isinstance(model.dispersion, Frame), *request)
+        frames += [model.dispersion] if isinstance(model.dispersion, Frame) else []
+        grid, own, outer = _grid(frames, *request)
         back = quantity if name is None else _Scale(quantity.link)
         averaged = quantity if name is None else choose_quantity(model, "link", parameter)
         means = _cell_means(fit, averaged, grid, outer + own, ddf)

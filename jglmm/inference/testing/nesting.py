@@ -13,6 +13,8 @@ from scipy import linalg, sparse
 from jglmm.core.arrangement import RandomFactor
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.nonlinear import curve_of
+from jglmm.formula import Frame
 from jglmm.core.solvers.layout import spans
 from jglmm.specification.dispersion import constant_dispersion
 from jglmm.specification.model import Model
@@ -31,9 +33,14 @@ class _Term(NamedTuple):
 
 
 def fixed_within(small: Model, large: Model) -> bool:
-    """Whether every fixed part of the linear predictor that `small` can have, `large` can have too."""
-    own, other = (m.frame.whitened_columns().T for m in (small, large))
-    first, second = (np.zeros(m.rows) if m.frame.offset is None else m.frame.offset for m in (small, large))
+    """Whether every fixed part that a linear predictor of `small` can have, that of `large` can have too."""
+    pairs = ((part, large.predictors.get(name)) for name, part in small.predictors.items() if part.fixed)
+    return all(other is not None and _frame_within(own.frame, other.frame) for own, other in pairs)
+
+
+def _frame_within(small: Frame, large: Frame) -> bool:
+    own, other = (frame.whitened_columns().T for frame in (small, large))
+    first, second = (np.zeros(len(own)) if frame.offset is None else frame.offset for frame in (small, large))
     sizes = np.append(np.linalg.norm(own, axis=0), np.linalg.norm(first) + np.linalg.norm(second))
     left = np.column_stack([own, first - second])
     left -= other @ np.linalg.solve(other.T @ other, other.T @ left)
@@ -86,9 +93,50 @@ def _lost_ranks(small: list[RandomFactor], large: list[RandomFactor]) -> list[in
 
 
 def _family_edges(small: Distribution, large: Distribution) -> list[int] | None:
+    """Those of the families that the user named, which must have the same nonlinear mean if any."""
+    curves = [(own.expression, own.parameters) if (own := curve_of(f)) else None for f in (small, large)]
+    small, large = small.innermost, large.innermost
+    if curves[0] != curves[1] or small.link != large.link:
+        return None
     if dataclasses.replace(small, name=large.name) == large:
         return []
-    return [1] * large.at_boundary if small.link == large.link and registry.extends(large, small) else None
+    return [1] * large.at_boundary if registry.extends(large, small) else None
+
+
+def _added_zeros(small: Model, large: Model) -> Frame | None:
+    """The frame of a zero inflation that only `large` has."""
+    own = large.predictors.get("zero")
+    return own.frame if own and own.separate and "zero" not in small.predictors else None
+
+
+def _zero_edges(small: Model, large: Model) -> list[int] | None:
+    """An inflation vanishes where its intercept runs to minus infinity."""
+    if (frame := _added_zeros(small, large)) is None:
+        return []
+    columns = frame.whitened_columns()
+    return [1] if np.abs(columns.mean(axis=1) @ columns - 1).max() < 1e-6 else None
+
+
+def is_irregular(small: Model, large: Model) -> bool:
+    """Whether some parameters of `large` have no meaning under `small`, as the terms of an inflation have
+    none where it vanishes. The likelihood ratio then has no chi-square limit (Davies 1977)."""
+    frame = _added_zeros(small, large)
+    return frame is not None and (len(frame.basis) > 1 or bool(frame.terms))
+
+
+def _on_all_predictors(model: Model, names: list[str]) -> list[RandomFactor]:
+    """The factors on a copy of the rows for each of these predictors, where only its own effects act."""
+    if len(names) == 1:
+        return model.factors
+    places, found = np.array([names.index(name) for name in model.predictors]), []
+    for factor in model.factors:
+        owners = np.split(places[list(factor.owners)], np.cumsum([Z.shape[1] for Z in factor.terms])[:-1])
+        terms = [
+            np.vstack([Z * (own == index) for index in range(len(names))])
+            for Z, own in zip(factor.terms, owners, strict=True)
+        ]
+        found.append(factor._replace(codes=np.tile(factor.codes, len(names)), terms=terms))
+    return found
 
 
 def _lost_among_related(small: Model, large: Model) -> list[int] | None:
@@ -96,11 +144,10 @@ def _lost_among_related(small: Model, large: Model) -> list[int] | None:
     for name, known in small.known.items():
         if name not in large.known or not known.equals(large.known[name]):
             return None
-    found = []
+    found, names = [], list({**large.predictors, **small.predictors})
+    both = [_on_all_predictors(model, names) for model in (small, large)]
     for related in (None, *large.known):
-        inner, outer = (
-            [f for f in m.factors if (f.name if f.known else None) == related] for m in (small, large)
-        )
+        inner, outer = ([f for f in own if (f.name if f.known else None) == related] for own in both)
         if (lost := _lost_ranks(inner, outer)) is None:
             return None
         found += lost
@@ -129,11 +176,12 @@ def boundaries(small: Model, large: Model) -> list[int] | None:
     """None unless `small` is nested in `large`, which has the same rows. Else, for each random term or
     dispersion of `large` that `small` puts on its boundary, how many of its variances are then zero."""
     of_family = _family_edges(small.distribution, large.distribution)
-    of_series = _series_edges(small, large)
-    if of_family is None or of_series is None or not fixed_within(small, large):
+    of_series, of_zeros = _series_edges(small, large), _zero_edges(small, large)
+    if of_family is None or of_series is None or of_zeros is None or not fixed_within(small, large):
         return None
     # A Poisson is the limit of a negative binomial with one free dispersion.
-    if not _dispersion_within(small, large) or (of_family and large.structured):
+    as_limit = of_family and not small.distribution.has_dispersion
+    if not _dispersion_within(small, large) or (as_limit and large.structured):
         return None
     of_terms = _lost_among_related(small, large)
-    return None if of_terms is None else [lost for lost in of_family + of_series + of_terms if lost]
+    return None if of_terms is None else [lost for lost in of_family + of_zeros + of_series + of_terms if lost]

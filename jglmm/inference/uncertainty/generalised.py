@@ -37,7 +37,9 @@ def _at_estimates(fit: Fitted, program: Any) -> tuple[Structure, Directions, np.
         local.root[covariance.triangle(problem.widths)],
         model.working_delta(fit.estimates.delta),
     ]
-    result = run(program, problem, np.concatenate(x), engine_predictors(fit, structure), fixed=(fit.method.nodes,))
+    result = run(
+        program, problem, np.concatenate(x), engine_predictors(fit, structure), fixed=(fit.method.nodes,)
+    )
     return structure, local, np.asarray(problem.X), result
 
 

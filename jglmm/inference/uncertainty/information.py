@@ -76,7 +76,9 @@ def parameter_values(model: Model, root: np.ndarray, delta: np.ndarray) -> np.nd
             with np.errstate(invalid="ignore"):
                 values[..., index] = np.clip(matrix[..., i, j] / (sd[..., i] * sd[..., j]), -1, 1)
         else:
-            values[..., index] = sd[..., i] if kind == "sd" else from_delta(model, parameters[index], delta[..., i])
+            values[..., index] = (
+                sd[..., i] if kind == "sd" else from_delta(model, parameters[index], delta[..., i])
+            )
     return values
 
 

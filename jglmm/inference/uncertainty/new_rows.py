@@ -80,7 +80,9 @@ def _solve(
     return lax.fori_loop(0, chunks, chunk, jnp.zeros(len(Z))), (absorbed[:, columns] * Z).sum(axis=2)
 
 
-def _system(fit: Fitted, structure: Structure, rows: _Rows) -> tuple[Problem | Blocks, np.ndarray, np.ndarray]:
+def _system(
+    fit: Fitted, structure: Structure, rows: _Rows
+) -> tuple[Problem | Blocks, np.ndarray, np.ndarray]:
     model, root = fit.model, structure.inverse_basis @ fit.estimates.root
     kept = np.flatnonzero(~model.frame.aliased)
     if rows.in_delta:

@@ -39,7 +39,9 @@ def _curvature(active: tuple[int, ...], problem: Problem, delta: Array, eta: Arr
     score = jax.grad(lambda moving, delta: densities(moving, delta).sum())
 
     def along(direction: Array) -> Array:
-        return jax.jvp(score, (at, delta), (direction[:count, None] * jnp.ones_like(at), direction[count:]))[1]
+        return jax.jvp(score, (at, delta), (direction[:count, None] * jnp.ones_like(at), direction[count:]))[
+            1
+        ]
 
     second = -jax.vmap(along)(jnp.eye(count + len(delta)))
     return Curvature(densities(at, delta), second[:count], second[count:])
@@ -51,9 +53,14 @@ def curvature(fit: Fitted) -> Curvature:
     model, structure = fit.model, build_structure([], fit.model.rows, padded=True)
     active = np.unique(np.hstack([model.column_owners, *model.effect_owners.values()])).astype(int)
     eta, delta = structure.arrange(np.stack([*fit.etas.values()])), model.working_delta(fit.estimates.delta)
-    found = run(_curvature, model.problem(structure, padded=True), delta, eta, fixed=(tuple(active.tolist()),))
+    found = run(
+        _curvature, model.problem(structure, padded=True), delta, eta, fixed=(tuple(active.tolist()),)
+    )
     density, own, mixed = (np.asarray(part)[..., : model.rows] for part in found)
-    weights, by_delta = np.zeros((len(eta), len(eta), model.rows)), np.zeros((len(delta), len(eta), model.rows))
+    weights, by_delta = (
+        np.zeros((len(eta), len(eta), model.rows)),
+        np.zeros((len(delta), len(eta), model.rows)),
+    )
     weights[np.ix_(active, active)] = own
     by_delta[:, active] = np.tensordot(np.linalg.inv(model.delta_basis), mixed, (0, 0))
     return Curvature(density, weights, by_delta)
@@ -112,7 +119,9 @@ def hat_trace(fit: Fitted) -> float:
     root, own = structure.inverse_basis @ fit.estimates.root, np.s_[: len(X), : len(X)]
     effects, absorbed, shared = run(_hat_parts, blocks(fit, structure, X), root @ root.T)
     weights = curvature(fit).weights
-    information = np.reshape([(weights[p, owners] * X) @ x for p, x in zip(owners, X, strict=True)], (len(X),) * 2)
+    information = np.reshape(
+        [(weights[p, owners] * X) @ x for p, x in zip(owners, X, strict=True)], (len(X),) * 2
+    )
     # A coefficient that has run off has no information, and counts as one.
     unseen = np.linalg.pinv(information - absorbed[own], rtol=1e-12, hermitian=True) @ shared[own]
     return float(len(X) + effects - np.trace(unseen))

@@ -11,6 +11,9 @@ import pandas as pd
 from jglmm.core.estimators.interface import whole_number
 from jglmm.core.families import registry
 from jglmm.core.families.discrete.poisson import Poisson
+from jglmm.core.families.discrete.truncated_poisson import TruncatedPoisson
+from jglmm.core.families.distribution import Distribution
+from jglmm.core.families.wrappers import Wrapper
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing import nesting
@@ -72,6 +75,8 @@ def ratio_test(
     least = max(statistic - 4 * error, 0.0) if is_probed(small) or is_probed(large) else statistic
     cells = {"statistic": statistic, "df": df, "p_value": null.p_value(least), "reference": str(null)}
     cells["statistic_error"] = 2 * error
+    if nesting.is_irregular(small.model, large.model):
+        cells |= {"p_value": math.nan, "reference": "bootstrap only"}
     if bootstrap:
         refits = [refit_simulated(fit, small, bootstrap, seed, progress=progress) for fit in (small, large)]
         draws = ratio_statistic(refits[1].outcome.loglik - refits[0].outcome.loglik, large.nobs, noise)
@@ -107,6 +112,13 @@ def bootstrap_options(
     return bootstrap, 0 if seed is None else whole_number(seed, "seed", 0), progress
 
 
+def _around(family: Distribution, base: Distribution) -> Distribution:
+    """Another family inside the same wrappers."""
+    if not isinstance(family, Wrapper):
+        return base
+    return dataclasses.replace(family, name=base.name, base=_around(family.base, base))
+
+
 def dispersion_test(
     fit: Fitted,
     against: str = "negbin",
@@ -118,12 +130,13 @@ def dispersion_test(
     """The likelihood-ratio test of a Poisson fit against the same model in a family with a dispersion.
 
     against: "negbin", which only finds overdispersion and has the Poisson on its boundary, or
-        "genpoisson", which finds underdispersion too.
+        "genpoisson", which finds underdispersion too; or "nbinom1". A truncation or zero inflation is kept.
 
     Returns that family's `dispersion`, then `statistic`, `df` and `p_value`. The other options are those
     of `jglmm.compare`, and so are the further entries `p_bootstrap` and `statistic_error`.
     """
-    if not isinstance(fit.model.distribution, Poisson):
+    family = fit.model.distribution
+    if not isinstance(family.innermost, Poisson | TruncatedPoisson):
         raise InputError(
             f"dispersion_test needs a fit of the poisson family, not {fit.family}. For the dispersion of "
             "another family see confint, and for other pairs of models jglmm.compare."
@@ -133,13 +146,16 @@ def dispersion_test(
             f"dispersion_test needs a likelihood, and a fit by {fit.method.name} has none. Refit with "
             "method='laplace', or fit the quasipoisson family and see its confint."
         )
-    alternatives = registry.extensions(fit.model.distribution)
+    alternatives = registry.extensions(family.innermost)
+    if family.truncated and against == "negbin":
+        against = "truncated_negbin"
     if not isinstance(against, str) or against not in alternatives:
         raise InputError(f"against must be one of {', '.join(alternatives)}, not {against!r}.")
     options = bootstrap_options([fit], bootstrap, seed, progress)
     if not fit.converged:
         raise InputError("The fit did not converge, so its likelihood cannot be tested. Refit it first.")
-    wider = fit_by_ml(dataclasses.replace(fit.model, distribution=registry.resolve(against, fit.link)), fit)
+    other = _around(family, registry.resolve(against, fit.link))
+    wider = fit_by_ml(dataclasses.replace(fit.model, distribution=other), fit)
     (small, large), errors = settle([fit, wider], criteria=False)
     cells = ratio_test(small, large, errors[0, 1], *options) | {
         "dispersion": large.dispersion if large.converged else math.nan
