@@ -49,7 +49,7 @@ def predict(
         "weights": lambda model: model.distribution.has_precisions,
         "trials": lambda model: model.distribution.support == "binomial",
     }
-    options = {}
+    options = {"parameter": [parameter] * len(names)}
     for option, value in {"offset": offset, "weights": weights, "trials": trials}.items():
         own, takes = for_each(value, names, option), [takers[option](part) for part in fit.model.parts]
         shared = all(entry is value for entry in own) and any(takes)

@@ -49,8 +49,8 @@ def compare(
     The rows are in order of `n_params`, and `statistic`, `df` and `p_value` test a row against the one
     above it. `reference` names the statistic's null distribution, which is a mixture of chi-squares if a
     variance is tested against zero, or says why there is no test. A zero inflation is tested against none
-    like a variance; if it has terms, only the bootstrap gives a p-value. `likelihood` says whether the fits are
-    compared by REML or ML: REML fits are refitted by ML unless all have the same fixed effects.
+    like a variance; if it has terms, only the bootstrap gives a p-value. `likelihood` says whether the fits
+    are compared by REML or ML: REML fits are refitted by ML unless all have the same fixed effects.
     With the iterative solver or a sampler, `statistic_error` gives the statistic's Monte Carlo error.
     Fits by the iterative solver are refitted: exactly if that is affordable, or else with further probes
     while the error could change a test or the order by a criterion, with a warning if it still could. Their

@@ -144,7 +144,10 @@ class Surface:
         if not self.marginal:
             return slopes
         (kept, _, _, rule), between = self._averaging, self.between()
-        loadings, axes = self._loadings(only_new=False), np.asarray(np.linalg.diagonal(between[kept]).any(axis=0))
+        loadings, axes = (
+            self._loadings(only_new=False),
+            np.asarray(np.linalg.diagonal(between[kept]).any(axis=0)),
+        )
         for index in np.flatnonzero(changes.any(axis=(1, 2))):
             change = _STEP * loadings @ changes[index] @ loadings.mT
             # Rows of one state may still answer a change differently.

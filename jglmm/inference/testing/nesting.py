@@ -14,8 +14,8 @@ from jglmm.core.arrangement import RandomFactor
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.nonlinear import curve_of
-from jglmm.formula import Frame
 from jglmm.core.solvers.layout import spans
+from jglmm.formula import Frame
 from jglmm.specification.dispersion import constant_dispersion
 from jglmm.specification.model import Model
 
@@ -184,4 +184,6 @@ def boundaries(small: Model, large: Model) -> list[int] | None:
     if not _dispersion_within(small, large) or (as_limit and large.structured):
         return None
     of_terms = _lost_among_related(small, large)
-    return None if of_terms is None else [lost for lost in of_family + of_zeros + of_series + of_terms if lost]
+    return (
+        None if of_terms is None else [lost for lost in of_family + of_zeros + of_series + of_terms if lost]
+    )

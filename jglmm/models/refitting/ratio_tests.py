@@ -10,8 +10,6 @@ import pandas as pd
 
 from jglmm.core.estimators.interface import whole_number
 from jglmm.core.families import registry
-from jglmm.core.families.discrete.poisson import Poisson
-from jglmm.core.families.discrete.truncated_poisson import TruncatedPoisson
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.wrappers import Wrapper
 from jglmm.errors import ConvergenceWarning, InputError, warn
@@ -136,7 +134,8 @@ def dispersion_test(
     of `jglmm.compare`, and so are the further entries `p_bootstrap` and `statistic_error`.
     """
     family = fit.model.distribution
-    if not isinstance(family.innermost, Poisson | TruncatedPoisson):
+    alternatives = registry.extensions(family.innermost)
+    if family.support != "count" or not alternatives:
         raise InputError(
             f"dispersion_test needs a fit of the poisson family, not {fit.family}. For the dispersion of "
             "another family see confint, and for other pairs of models jglmm.compare."
@@ -146,8 +145,7 @@ def dispersion_test(
             f"dispersion_test needs a likelihood, and a fit by {fit.method.name} has none. Refit with "
             "method='laplace', or fit the quasipoisson family and see its confint."
         )
-    alternatives = registry.extensions(family.innermost)
-    if family.truncated and against == "negbin":
+    if not family.innermost.has_zeros and against == "negbin":
         against = "truncated_negbin"
     if not isinstance(against, str) or against not in alternatives:
         raise InputError(f"against must be one of {', '.join(alternatives)}, not {against!r}.")
