@@ -55,7 +55,9 @@ class Profiler:
         with engine_settings(), memory.explained():
             self._problem = jax.device_put(problem)
         log_dispersion = model.working_delta(estimates.delta)
-        self._prepared = launch(profile.prepare, self._problem, log_dispersion)
+        beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
+        near = beta if model.distribution.named else None
+        self._prepared = launch(profile.prepare, self._problem, log_dispersion, near)
 
         units = wait(self._prepared.units)
         floors = np.full(model.delta_size, -np.inf)
@@ -68,7 +70,6 @@ class Profiler:
             units.effects,
             floors,
         )
-        beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
         place, free = Place(beta, structure.inverse_basis @ estimates.root, log_dispersion), Path(self._space)
         self._best = self._minimise(free, 0.0, free.encode(place), self._prepared.extra)
         for other in self._elsewhere(place) if fit.method.reml else ():
