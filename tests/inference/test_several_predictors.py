@@ -119,13 +119,13 @@ def test_wald_limits_and_tests_cover_the_zero_model():
     expected += [[1.325363, 2.7854487], [0.1278316, 0.4076803], [0.3908551, 1.0733679]]
     assert_allclose(fit.confint(), expected, rtol=3e-4)
     table = fit.coef_table()
-    assert list(table.index) == ["Intercept", "mined[yes]", "zero:Intercept", "zero:mined[yes]"]
+    assert list(table.index) == ["Intercept", "mined[T.yes]", "zero:Intercept", "zero:mined[T.yes]"]
     for kind in (1, 2, 3):
         assert_allclose(
             fit.anova(kind).loc[["mined", "zero:mined"], "statistic"], table["statistic"][1::2] ** 2
         )
     assert fit.test([0, 1]).equals(fit.test([0, 1, 0, 0]))
-    assert_allclose(fit.test("zero:mined[yes] = 0")["p_value"], table["p_value"].iloc[3])
+    assert_allclose(fit.test("zero:mined[T.yes] = 0")["p_value"], table["p_value"].iloc[3])
 
 
 @slow

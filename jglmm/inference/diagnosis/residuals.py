@@ -11,7 +11,7 @@ from jglmm.core.runtime.programs import engine_settings
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import host_families
-from jglmm.inference.prediction.predictors import fitted_rows, is_marginal, random_matrix
+from jglmm.inference.prediction.predictors import is_marginal, random_matrix
 
 KINDS = ("response", "pearson", "deviance", "quantile")
 _REPLICATES = 1000
@@ -53,7 +53,7 @@ def _classical(fit: Fitted, kind: str) -> np.ndarray:
 def _new_predictors(fit: Fitted, generator: np.random.Generator, count: int) -> np.ndarray:
     """(predictors, count, rows): the linear predictors with new effects for every level."""
     model = fit.model
-    rows = fitted_rows(model, model.effect_names)
+    rows = model.own_rows(model.effect_names)
     roots = np.split(fit.estimates.root, np.cumsum(model.widths))
     eta = np.tile(np.stack([*fit.on_rows(rows, ())[0].values()])[:, None], (1, count, 1))
     for (factor, grouping), root in zip(model.frame.groups.items(), roots, strict=False):

@@ -33,7 +33,7 @@ def _residual_freedom(model: Model, estimates: Estimates) -> float:
     """The sum of the squared residuals over their variances, which at a maximum is their degrees of freedom.
     Under a dispersion formula it is the least among the rows' groups, or any mixtures of them."""
     frame, family, own = model.frame, model.distribution, model.log_dispersion
-    rows = predictors.fitted_rows(model, model.effect_names)
+    rows = model.own_rows(model.effect_names)
     with np.errstate(all="ignore"):
         mean = family.transform.host_mean(
             predictors.linear_predictor(model, estimates.beta, estimates.modes, rows)

@@ -110,7 +110,7 @@ def rows_to_predict(
         return rows, undetermined_rows(model.frame, rows)
     if offset is not None:
         raise InputError("offset= belongs to new rows. Pass data too, or leave it out.")
-    return predictors.fitted_rows(model, factors), np.zeros(model.rows, bool)
+    return model.own_rows(factors), np.zeros(model.rows, bool)
 
 
 def _in_whole(fit: Fitted, rows: NewRows) -> tuple[Fitted, NewRows]:

@@ -1,7 +1,7 @@
 """Linear predictors and means, for the fitted rows and for new ones."""
 
 import dataclasses
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,6 @@ from jglmm.errors import InputError
 from jglmm.formula import NewRows, RandomTerm
 from jglmm.formula.tables.table import suggestion
 from jglmm.specification.model import Model
-
-
-def fitted_rows(model: Model, factors: Collection[str]) -> NewRows:
-    """The model's own rows, in the form of new ones."""
-    frame = model.frame
-    terms = tuple(term for term in frame.terms if term.factor in factors)
-    codes = {name: frame.groups[name].codes for name in factors}
-    return NewRows(frame.X, terms, codes, frame.offset, np.ones(model.rows, bool), frame.index)
 
 
 def among_responses(model: Model, index: int, rows: NewRows) -> NewRows:

@@ -10,7 +10,7 @@ from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted, once_a_fit
-from jglmm.inference.prediction.predictors import fitted_rows, linear_predictor, random_matrix
+from jglmm.inference.prediction.predictors import linear_predictor, random_matrix
 from jglmm.inference.uncertainty import sensitivity as formulas
 from jglmm.inference.uncertainty.directions import Directions, directions
 from jglmm.inference.uncertainty.sensitivity import Sensitivity
@@ -51,7 +51,7 @@ def kenward_roger(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
 def _moments(fit: Fitted, structure: Structure, local: Directions) -> curvature.Moments:
     """The moments of X and of the GLS residual in units of σ, which comes last."""
     model, frame = fit.model, fit.model.frame
-    rows = fitted_rows(model, model.effect_names)
+    rows = model.own_rows(model.effect_names)
     residual = (frame.y - linear_predictor(model, fit.estimates.beta, {}, rows)) / fit.sigma
     C, relative = np.vstack([frame.whitened_columns(), residual]), local.root @ local.root
     weights = np.ones(model.rows) if frame.weights is None else frame.weights

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 from jglmm.core.runtime.programs import engine_settings
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.prediction.predictors import fitted_rows, random_matrix
+from jglmm.inference.prediction.predictors import random_matrix
 
 # The chance of a false warning, over all pairs.
 _LEVEL = 0.01
@@ -59,7 +59,7 @@ class Within:
 
     def __init__(self, fit: Fitted) -> None:
         frame, (residuals, slopes) = fit.model.frame, _scales(fit)
-        own, count = fitted_rows(fit.model, fit.model.effect_names), len(residuals)
+        own, count = fit.model.own_rows(fit.model.effect_names), len(residuals)
         factors = [_by_level(random_matrix(own, f) * slopes[:, None], own.codes[f]) for f in own.codes]
         Z, X = sparse.hstack([*itertools.chain(*factors)], "csr"), frame.whitened_columns() * slopes
         X, transposed = X / np.linalg.norm(slopes), Z.T
