@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jglmm.core.arrangement import RandomFactor
+from jglmm.formula import Frame
 from jglmm.specification.dispersion import constant_dispersion
 from jglmm.specification.model import Model
 from jglmm.specification.series import Series
@@ -37,11 +38,10 @@ def is_binary(model: Model) -> bool:
     return family.support == "binomial" and not family.quasi and (trials is None or bool(trials.max() <= 1))
 
 
-def _contrasts(model: Model, rows: Any, normal: np.ndarray) -> np.ndarray:
+def _contrasts(frame: Frame, rows: Any, normal: np.ndarray) -> np.ndarray:
     """What the fixed effects leave of these vectors."""
-    frame = model.frame
     X = frame.X[rows][:, ~frame.aliased]
-    if len(X) < model.rows:
+    if len(X) < len(frame.index):
         Q, sizes, _ = np.linalg.svd(X @ frame.basis, full_matrices=False)
         Q = Q[:, sizes > 1e-12 * sizes.max(initial=0)]
         return normal - normal @ Q @ Q.T
@@ -50,11 +50,13 @@ def _contrasts(model: Model, rows: Any, normal: np.ndarray) -> np.ndarray:
     return normal
 
 
-def _of_term(factor: RandomFactor, codes: np.ndarray, Z: np.ndarray, U: np.ndarray) -> Block:
-    """In the entries of a term's covariance: its lower triangle, row by row."""
+def _of_term(factor: RandomFactor, codes: np.ndarray, Z: np.ndarray, contrasts: list[np.ndarray]) -> Block:
+    """In the entries of a term's covariance: its lower triangle, row by row. Each column has its U."""
     lengths, levels = np.linalg.norm(Z, axis=0), factor.levels if factor.known else 0
     columns = Z.T / np.where(lengths > 0, lengths, 1.0)[:, None]
-    sums = np.array([[np.bincount(codes, z * u, levels) for u in U] for z in columns]) / math.sqrt(len(U))
+    pairs = zip(columns, contrasts, strict=True)
+    sums = np.array([[np.bincount(codes, z * u, levels) for u in U] for z, U in pairs])
+    sums /= math.sqrt(sums.shape[1])
     # Whitening the sums takes out the columns' units, origins and outliers.
     _, sizes, axes = np.linalg.svd(np.linalg.qr(sums.reshape(len(sums), -1).T, mode="r"))
     seen = sizes > _UNSEEN
@@ -126,11 +128,16 @@ def seen_by_contrasts(model: Model, rows: Any, fixed: bool = True, linearised: b
     Without `fixed` the model is taken to have no fixed effects."""
     generator = np.random.default_rng(0)
     count = sum(model.widths) + math.isqrt(2 * (model.delta_size + len(model.parts))) + 4
-    U = generator.normal(size=(count, model.rows if isinstance(rows, slice) else len(rows)))
-    U, blocks = _contrasts(model, rows, U) if fixed else U, []
+    shape, blocks = (count, model.rows if isinstance(rows, slice) else len(rows)), []
+    # Each linear predictor shows in the rows in a way of its own, as another response would.
+    own = []
+    for part in model.predictors.values():
+        U = generator.normal(size=shape)
+        own.append(_contrasts(part.frame, rows, U) if fixed else U)
     for factor in model.factors:
         codes = factor.codes[rows]
         if len(codes) < factor.levels and not factor.known:
             codes = np.unique(codes, return_inverse=True)[1]
-        blocks += [_of_term(factor, codes, Z[rows], U) for Z in factor.terms]
-    return [*blocks, *_of_residuals(model, rows, U, generator, linearised)]
+        owners = iter(model.effect_owners[factor.name])
+        blocks += [_of_term(factor, codes, Z[rows], [own[next(owners)] for _ in Z.T]) for Z in factor.terms]
+    return [*blocks, *_of_residuals(model, rows, own[0], generator, linearised)]
