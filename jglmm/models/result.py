@@ -11,7 +11,7 @@ from jglmm.inference.diagnosis import residuals
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import explained, forecasts
 from jglmm.inference.testing import criteria, hypotheses, marginal_means
-from jglmm.inference.uncertainty import effects, information, robust
+from jglmm.inference.uncertainty import effects, information, robust, thresholds
 from jglmm.models import simulation
 from jglmm.models.batches import entry
 from jglmm.models.outliers import influence, path
@@ -63,6 +63,8 @@ class Fit(ModelResult[Fitted]):
     zero_coef = as_property(Fitted.zero_coef)
     zero_se = as_property(Fitted.zero_se)
     family_parameters = as_property(Fitted.family_parameters)
+    threshold_se = as_property(thresholds.threshold_se)
+    thresholds = as_property(thresholds.thresholds)
     varcorr = as_property(Fitted.varcorr)
     ranef = as_property(Fitted.ranef)
     group_coef = as_property(Fitted.group_coef)

@@ -20,6 +20,7 @@ from jglmm.inference.testing.hypotheses import coef_table
 from jglmm.inference.testing.reference import advice_on_df, two_sided
 from jglmm.inference.uncertainty.information import dispersion_se, has_information
 from jglmm.inference.uncertainty.linear import is_quick
+from jglmm.inference.uncertainty.thresholds import threshold_se, thresholds
 from jglmm.report.page import Summary, Table
 from jglmm.specification.model import Model
 
@@ -257,6 +258,13 @@ def _coefficients(fit: Fitted, coef: pd.Series, se: pd.Series, title: str) -> Ta
     return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
 
 
+def _thresholds(fit: Fitted) -> Table | list[str]:
+    if (cuts := thresholds(fit)).empty:
+        return []
+    rows = zip(cuts.index, aligned_numbers(cuts), aligned_numbers(threshold_se(fit)), strict=True)
+    return Table("Thresholds", ["", "Estimate", "Std. Error"], list(rows))
+
+
 def wrapped(notes: Iterable[str]) -> list[str]:
     """Notes as lines of a page."""
     return [line for note in notes for line in textwrap.wrap(note, 100)]
@@ -287,5 +295,6 @@ def summary(fit: Fitted) -> Summary:
         _random_effects(fit),
         *_residual_model(fit),
         *_fixed_effects(fit),
+        _thresholds(fit),
     ]
     return Summary(_title(fit), [_header(fit), warnings, *parts, _notes(fit)])

@@ -11,6 +11,7 @@ from jglmm.alignment import by_name, check_rows, is_numbered, labels_of
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
+from jglmm.core.parameters import from_thresholds
 from jglmm.core.problem import Point, Problem
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
@@ -76,7 +77,7 @@ def read_shapes(model: Model, given: Any) -> np.ndarray:
     family = model.distribution
     if given is None or (isinstance(given, Mapping | pd.Series) and not len(given)):
         return np.full(len(family.shapes), np.nan)
-    if not family.shapes:
+    if not family.shapes or model.has_thresholds:
         raise InputError(f"The {family.name} family has no family_parameters. Leave them out.")
     pairs = list(zip(family.shapes, _named(given, model.shape_names, "family_parameters"), strict=True))
     for shape, value in pairs:
@@ -215,7 +216,15 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
     if isinstance(start, Params):
         beta, matrix, delta = _from_params(model, structure, start)
     else:
-        keys = ("coef", "varcorr", "dispersion", "correlation", "zero_coef", "family_parameters")
+        keys = (
+            "coef",
+            "varcorr",
+            "dispersion",
+            "correlation",
+            "zero_coef",
+            "family_parameters",
+            "thresholds",
+        )
         if not isinstance(start, Mapping) or set(start) - set(keys):
             raise InputError(f"start must be a Fit, its `params`, or a dict with any of: {', '.join(keys)}.")
         size, beta = sum(model.widths), _all_coef(model, start.get("coef"), start.get("zero_coef"))
@@ -224,6 +233,10 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
         )
         gamma = read_dispersion(model, start.get("dispersion"))
         shapes = read_shapes(model, start.get("family_parameters"))
+        if np.size(cuts := start.get("thresholds", ())):
+            beta[:1], shapes = from_thresholds(model.distribution, cuts)
+        elif model.has_thresholds and np.isnan(beta[0]) and not np.isnan(beta).all():
+            beta[0] = -model.frame.X.mean(axis=0) @ np.nan_to_num(beta)
         delta = np.concatenate([gamma, shapes, read_correlation(model, start.get("correlation"))])
     if model.series is not None and model.series.is_flat(delta[-1]):
         delta[-1] = np.nan

@@ -12,7 +12,8 @@ from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import all_parameters, all_values, choose_parameters
 from jglmm.inference.testing.hypotheses import all_coefficients
 from jglmm.inference.testing.reference import t_limit
-from jglmm.inference.uncertainty.information import Parameter, shape_of, varcorr_se
+from jglmm.inference.uncertainty.information import Parameter, shape_of, varcorr_se, variance_parameters
+from jglmm.inference.uncertainty.thresholds import threshold_se, thresholds
 
 _SIDES = np.array([-1.0, 1.0])
 
@@ -41,10 +42,13 @@ def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = N
         table = all_coefficients(fit) if ddf is None else all_coefficients(fit, ddf)
         reach = t_limit(tail, table["df"].to_numpy()) * table["se"].to_numpy()
         fixed = table["estimate"].to_numpy()[:, None] + _SIDES * reach[:, None]
-        limits.update(zip(all_parameters(fit.model), fixed, strict=False))
-    if kinds - {"coef"}:
-        others, least = all_parameters(fit.model)[len(fit.coef) :], fit.model.distribution.least_dispersion
-        normal = float(t_limit(tail, np.array(np.inf)))
+        limits |= {each: fixed[each.row] for each in chosen if each.kind == "coef"}
+    normal = float(t_limit(tail, np.array(np.inf)))
+    if "threshold" in kinds:
+        cuts = thresholds(fit).to_numpy()[:, None] + _SIDES * normal * threshold_se(fit).to_numpy()[:, None]
+        limits |= {each: cuts[each.row] for each in chosen if each.kind == "threshold"}
+    if kinds - {"coef", "threshold"}:
+        others, least = variance_parameters(fit.model), fit.model.distribution.least_dispersion
         for parameter, (estimate, se) in zip(others, varcorr_se(fit).to_numpy(), strict=True):
             if parameter.kind == "rho" and (series := fit.model.series) is not None:
                 kappa = fit.estimates.delta[-1]

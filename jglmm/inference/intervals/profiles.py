@@ -28,6 +28,7 @@ from jglmm.inference.intervals.profile_coordinates import (
 from jglmm.inference.intervals.requests import choose_parameters
 from jglmm.inference.intervals.signed_root import Curve, ProfileError, Sample
 from jglmm.inference.uncertainty.information import Parameter, from_delta
+from jglmm.inference.uncertainty.thresholds import thresholds
 
 _MOST_STEPS, _TRACE_POINTS = 200, 8
 # A log-likelihood this much above the fit's belongs to another maximum.
@@ -39,9 +40,12 @@ _SMALL, _LARGE = 0.1, 3.0
 
 
 class Profiler:
-    """A fit's ML deviance, minimised anew from its estimates; that turns a REML fit into an ML one."""
+    """A fit's ML deviance, minimised anew from its estimates; that turns a REML fit into an ML one.
 
-    def __init__(self, fit: Fitted) -> None:
+    anchor: the position of a threshold, which then is minus the intercept and can be held.
+    """
+
+    def __init__(self, fit: Fitted, anchor: int | None = None) -> None:
         model, estimates = fit.model, fit.estimates
         if not fit.method.maximises:
             raise InputError(
@@ -52,10 +56,14 @@ class Profiler:
         self._nodes, self._goal = fit.method.nodes, np.float64(max(1e-9, 1e-12 * model.rows))
         self._effects, self._kept = structure.basis, np.cumsum(~model.frame.aliased) - 1
         self._coefficients = np.asarray(problem.x_basis)
+        coef = estimates.beta
+        if anchor is not None:
+            coef = np.append(-thresholds(fit).iloc[anchor], coef[1:])
+            problem = dataclasses.replace(problem, covariates={"anchor": np.full_like(problem.y, anchor)})
         with engine_settings(), memory.explained():
             self._problem = jax.device_put(problem)
         log_dispersion = model.working_delta(estimates.delta)
-        beta = model.frame.whitened_coefficients(estimates.beta, len(problem.X))
+        beta = model.frame.whitened_coefficients(coef, len(problem.X))
         near = beta if model.distribution.named else None
         self._prepared = launch(profile.prepare, self._problem, log_dispersion, near)
 
@@ -117,6 +125,8 @@ class Profiler:
             return Coefficient(
                 self._space, self._coefficients[self._kept[parameter.row]], self._best.curvature
             )
+        if parameter.kind == "threshold":
+            return Coefficient(self._space, -self._coefficients[0], self._best.curvature)
         if parameter.kind not in ("sd", "cor"):
             to_user = functools.partial(from_delta, self._model, parameter)
             least = self._space.floors[parameter.row]
@@ -156,11 +166,15 @@ class Profiler:
 
 def _each_side(fit: Fitted, chosen: list[Parameter], level: float, work: Any) -> list[list[Any]]:
     """`work(path, curve, side, height)` below and above each estimate; None and a warning where it fails."""
-    profiler, height = Profiler(fit), NormalDist().inv_cdf(0.5 + level / 2)
+    anchored, height = (
+        functools.lru_cache(1)(functools.partial(Profiler, fit)),
+        NormalDist().inv_cdf(0.5 + level / 2),
+    )
     results: list[list[Any]] = []
     failed: dict[str, list[str]] = {}
     for parameter in chosen:
         results.append([None, None])
+        profiler = anchored(parameter.row if parameter.kind == "threshold" else None)
         if parameter.kind == "coef" and fit.model.frame.aliased[parameter.row]:
             continue
         curve = None

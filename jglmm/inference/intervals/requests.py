@@ -10,6 +10,7 @@ import pandas as pd
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
 from jglmm.inference.uncertainty.information import Parameter, parameter_values, variance_parameters
+from jglmm.inference.uncertainty.thresholds import threshold_names, threshold_values
 from jglmm.specification.model import Model
 
 
@@ -20,23 +21,31 @@ def check_level(level: Any) -> None:
 
 
 def all_parameters(model: Model) -> list[Parameter]:
-    """The coefficients, whose kind is "coef" and whose `row` is their column of X; then the rest."""
+    """Any of the kind "threshold"; the coefficients, whose kind is "coef" and whose `row` is their column of
+    X; then the rest."""
+    cuts = [Parameter(name, "threshold", index) for index, name in enumerate(threshold_names(model))]
     fixed = [Parameter(name, "coef", index) for index, name in enumerate(model.frame.columns)]
-    return fixed + variance_parameters(model)
+    return cuts + fixed[int(model.has_thresholds) :] + variance_parameters(model)
 
 
 def choose_parameters(model: Model, parameters: Any) -> list[Parameter]:
     """All for None; else those that one or more names stand for, in the order given.
 
-    A name is a label, or one of the groups "fixed" and "variance" if no parameter has that label.
+    A name is a label, or one of the groups "fixed", "variance" and "thresholds" if no parameter has that
+    label.
     """
     known = all_parameters(model)
     if parameters is None:
         return known
     if not isinstance(parameters, Iterable):
         raise InputError(f"parameters must be a name or a list of names, not {parameters!r}.")
-    labels, fixed = [parameter.label for parameter in known], len(model.frame.columns)
-    groups, chosen = {"fixed": known[:fixed], "variance": known[fixed:]}, []
+    labels, chosen = [parameter.label for parameter in known], []
+    groups = {
+        "fixed": [each for each in known if each.kind == "coef"],
+        "variance": variance_parameters(model),
+    }
+    if model.has_thresholds:
+        groups["thresholds"] = [each for each in known if each.kind == "threshold"]
     for name in [parameters] if isinstance(parameters, str) else parameters:
         if not isinstance(name, str) or name not in (*labels, *groups):
             hint = suggestion(str(name), [*groups, *labels])
@@ -47,7 +56,8 @@ def choose_parameters(model: Model, parameters: Any) -> list[Parameter]:
 
 def all_values(model: Model, beta: np.ndarray, root: np.ndarray, delta: np.ndarray) -> np.ndarray:
     """The parameters in the order of `confint`, on a last axis."""
-    return np.concatenate([beta, parameter_values(model, root, delta)], axis=-1)
+    cuts, fixed = threshold_values(model, beta, delta), beta[..., int(model.has_thresholds) :]
+    return np.concatenate([cuts, fixed, parameter_values(model, root, delta)], axis=-1)
 
 
 def as_table(model: Model, values: np.ndarray, index: pd.Index) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """`Fit.predict`: point predictions, and their confidence and prediction intervals."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -223,6 +224,18 @@ def _labelled(model: Model, rows: NewRows, undetermined: np.ndarray, columns: li
     return pd.DataFrame(values.T, rows.index.copy(), ["estimate", "se", "lower", "upper"])
 
 
+def _by_category(model: Model, tables: list[Any]) -> pd.DataFrame:
+    """A column a category; with intervals, so many under each of their four names."""
+
+    def side_by_side(columns: list[pd.Series]) -> pd.DataFrame:
+        table = pd.DataFrame(np.column_stack(columns), tables[0].index, model.frame.categories)
+        return table.rename_axis(columns=model.frame.response_name)
+
+    if tables[0].ndim == 1:
+        return side_by_side(tables)
+    return pd.concat({name: side_by_side([own[name] for own in tables]) for name in tables[0]}, axis=1)
+
+
 def predict(
     fit: Fitted,
     data: Any = None,
@@ -243,7 +256,8 @@ def predict(
         widens its intervals.
     scale: "response" for the expected response, or "link" for the linear predictor. "conditional" is the
         expected response if it is no structural zero, "structural_zero" the probability that it is one, and
-        "zero" the probability of any zero.
+        "zero" the probability of any zero. An ordinal model's expected response is the mean score, and
+        "probability" gives a frame with a column for each of its categories.
     parameter: one linear predictor in place of the response, on the scale "response" or "link": "zero",
         "dispersion", or one of `parameters=`.
     interval: "confidence" for the mean, or "prediction" for a new response. The result is then a frame
@@ -255,7 +269,7 @@ def predict(
     A row with a missing predictor gets NaN. One that depends on an aliased column gives a `DataWarning`.
     """
     model, estimates, family = fit.model, fit.estimates, fit.model.distribution
-    link, quantity = family.transform, quantities.choose_quantity(model, scale, parameter)
+    link, (quantity, *others) = family.transform, quantities.choose_quantities(model, scale, parameter)
     _check_options(model, scale, parameter, interval, level)
     factors, marginal = predictors.chosen_factors(model, random), predictors.is_marginal(random)
     if marginal and fit.method.name == "mql" and fit.link != "identity" and model.factors:
@@ -269,12 +283,17 @@ def predict(
         raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")
     rows, undetermined = rows_to_predict(model, data, factors, offset, grouped=not marginal)
     count = len(rows.index)
+    if model.has_thresholds and quantity.parameter == "mean":
+        # The intercept is counted in the thresholds.
+        rows = dataclasses.replace(rows, X=rows.X * (np.arange(rows.X.shape[1]) > 0))
     sizes = _sizes(model, data, rows, *size_option) if sized else np.ones(count)
     if not _is_simple(model, quantity):
         needed = interval == "prediction" or quantity.parameter in (None, "dispersion")
         own = new_dispersions(fit, data, count) if needed else Dispersions.unread(model, count)
-        columns = _on_surface(Surface(fit, rows, own, sizes, marginal), quantity, interval, level)
-        return _labelled(model, rows, undetermined, columns)
+        surface = Surface(fit, rows, own, sizes, marginal)
+        found = [_on_surface(surface, each, interval, level) for each in (quantity, *others)]
+        tables = [_labelled(model, rows, undetermined, columns) for columns in found]
+        return _by_category(model, tables) if others else tables[0]
 
     modes = {} if marginal else {factor: estimates.modes[factor] for factor in factors}
     eta = estimate = predictors.linear_predictor(model, estimates.beta, modes, rows)

@@ -12,12 +12,13 @@ from jglmm.inference.prediction.host_families import zero_from_density
 from jglmm.inference.prediction.states import Function, State
 from jglmm.specification.model import Model
 
-SCALES = ("response", "link", "conditional", "structural_zero", "zero")
+SCALES = ("response", "link", "conditional", "structural_zero", "zero", "probability")
 _RANGES = {"count": "log", "positive": "log", "binomial": "logit", "unit": "logit"}
 
 
 class Quantity(NamedTuple):
-    """A function of the state, whose excess over `least` has nearly normal errors on the scale of `link`.
+    """A function of the state, whose excess over `least`, in units of `span`, has nearly normal errors on the
+    scale of `link`.
 
     parameter: the predictor, or the dispersion, of which it is just the inverse of `link`; if there is one.
     """
@@ -26,13 +27,14 @@ class Quantity(NamedTuple):
     link: Link = LINKS["identity"]
     least: float = 0.0
     parameter: str | None = None
+    span: float = 1.0
 
     @np.errstate(all="ignore")
     def limits(self, estimate: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """(2, rows): the estimate ± `reach`, taken to the link's scale and back."""
-        centre = self.link.host_predictor(estimate - self.least)
-        step = np.outer([-1, 1], reach / np.abs(self.link.host_slope(centre)))
-        found = self.least + np.sort(self.link.host_mean(centre + step), axis=0)
+        centre = self.link.host_predictor((estimate - self.least) / self.span)
+        step = np.outer([-1, 1], reach / np.abs(self.span * self.link.host_slope(centre)))
+        found = self.least + self.span * np.sort(self.link.host_mean(centre + step), axis=0)
         # An estimate that rounds to the end of its range has no place on that scale.
         return np.where(np.isinf(centre) & ~np.isnan(reach), estimate, found)
 
@@ -99,8 +101,33 @@ def _of_parameter(model: Model, name: Any, scale: str) -> Quantity:
 def _of_mean(model: Model, family: Distribution, value: Function) -> Quantity:
     if expects_mean(family):
         return _of_parameter(model, next(iter(family.predictors)), "response")
+    if scores := getattr(family, "scores", None):
+        return Quantity(value, LINKS["logit"], scores[0], span=scores[-1] - scores[0])
     least = 1.0 if family.support == "count" and not family.has_zeros else 0.0
     return Quantity(value, LINKS[_RANGES.get(family.support, "identity")], least)
+
+
+def _of_categories(model: Model) -> list[Quantity]:
+    if model.frame.categories is None:
+        raise InputError(
+            f"scale='probability' is for the categories of an ordinal model, and this family is "
+            f"{model.distribution.name}. Use scale='response'."
+        )
+
+    def of(position: int) -> Quantity:
+        def probability(state: Any) -> np.ndarray:
+            return state.family.probability(state.mean, position)
+
+        return Quantity(probability, LINKS["logit"])
+
+    return [of(position) for position in range(len(model.frame.categories))]
+
+
+def choose_quantities(model: Model, scale: Any, parameter: Any = None) -> list[Quantity]:
+    """One for each category on the scale "probability", and else just one."""
+    if isinstance(scale, str) and scale == "probability" and parameter is None:
+        return _of_categories(model)
+    return [choose_quantity(model, scale, parameter)]
 
 
 def choose_quantity(model: Model, scale: Any, parameter: Any = None) -> Quantity:
@@ -109,7 +136,7 @@ def choose_quantity(model: Model, scale: Any, parameter: Any = None) -> Quantity
     if not isinstance(scale, str) or scale not in SCALES:
         raise InputError(
             f"scale must be 'response' or 'link', not {scale!r}. For zeros there are also 'conditional', "
-            "'structural_zero' and 'zero'."
+            "'structural_zero' and 'zero', and for ordinal categories 'probability'."
         )
     if parameter is not None:
         return _of_parameter(model, parameter, scale)

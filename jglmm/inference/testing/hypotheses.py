@@ -61,7 +61,7 @@ def _over_all_columns(model: Model, contrast: Any) -> Any:
             shape = np.array(contrast, dtype=float).shape
     labelled = isinstance(contrast, list | tuple) and any(isinstance(row, pd.Series) for row in contrast)
     for places in (model.shown_columns, reported_columns(model)):
-        if shape[-1:] == places.shape != (len(model.frame.columns),) and not labelled:
+        if shape[-1:] == places.shape != (len(model.frame.columns) - model.has_thresholds,) and not labelled:
             return np.array(contrast, dtype=float) @ np.eye(len(model.frame.columns))[places]
     return contrast
 
@@ -73,7 +73,10 @@ def read_hypothesis(
     test are linearly independent."""
     if not isinstance(joint, bool | np.bool_):
         raise InputError(f"joint must be True or False, not {joint!r}.")
-    given, target, labels = read_equations(contrast, rhs, frame.columns)
+    # An ordinal model's intercept belongs to its thresholds.
+    hidden = int(frame.categories is not None)
+    given, target, labels = read_equations(contrast, rhs, frame.columns[hidden:])
+    given = np.pad(given, [(0, 0), (hidden, 0)])
     rows = whiten_functions(frame, given)
     if (lost := np.isnan(rows).any(axis=1) | ~rows.any(axis=1)).any():
         aliased = [name for name, dropped in zip(frame.columns, frame.aliased, strict=True) if dropped]

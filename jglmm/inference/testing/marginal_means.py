@@ -20,7 +20,7 @@ from jglmm.formula.tables.memory import check_size
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import check_level
 from jglmm.inference.prediction.predictive import mean_limits
-from jglmm.inference.prediction.quantities import Quantity, choose_quantity
+from jglmm.inference.prediction.quantities import Quantity, choose_quantities, choose_quantity
 from jglmm.inference.prediction.states import roots
 from jglmm.inference.prediction.surface import Surface, dispersions
 from jglmm.inference.testing.estimable import inestimable, whiten_functions
@@ -243,16 +243,33 @@ def emmeans(
         through what the formula does to the response, such as `log(y + 1)`. Errors and differences are
         then those of the responses, by the delta method. The other scales are those of `predict`. What is
         no inverse link of one predictor, as the mean under zero inflation or truncation is not, is computed
-        in each cell and then averaged.
+        in each cell and then averaged. An ordinal model's "link" is its latent variable, measured from the
+        mean of the thresholds; "response" is the mean score, and "probability" has rows for each category.
     parameter: as for `predict`, the linear predictor whose means are wanted, such as "zero".
     ddf: as for `coef_table`.
     """
     _check_options(pairwise, adjust, level)
-    quantity = choose_quantity(fit.model, scale, parameter)
-    means, back, table, own, outer = _estimate(fit, quantity, scale, parameter, (factors, by, at), ddf)
-    if not pairwise:
-        return _table(means, back, 1 - level).set_index(_labels(table))
+    tables = []
+    for quantity in choose_quantities(fit.model, scale, parameter):
+        means, back, table, own, outer = _estimate(fit, quantity, scale, parameter, (factors, by, at), ddf)
+        if pairwise:
+            tables.append(_pairs(means, back, table, own, outer, adjust, level))
+        else:
+            tables.append(_table(means, back, 1 - level).set_index(_labels(table)))
+    categories, name = fit.model.frame.categories, fit.model.frame.response_name
+    return tables[0] if len(tables) == 1 else pd.concat(tables, keys=categories, names=[name])
 
+
+def _pairs(
+    means: _Means,
+    back: _Scale | Quantity,
+    table: pd.DataFrame,
+    own: list[str],
+    outer: list[str],
+    adjust: str | None,
+    level: float,
+) -> pd.DataFrame:
+    """The differences of every two means that share their `outer` levels."""
     eta, X, known, whiten = means
     starts = np.flatnonzero(~table.duplicated(outer)) if outer else [0]
     spans = [(start, end - start) for start, end in itertools.pairwise([*starts, len(table)])]

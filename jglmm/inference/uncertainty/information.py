@@ -44,7 +44,7 @@ def variance_parameters(model: Model) -> list[Parameter]:
             last += [(prefix + kind, kind)] * part.dispersions
         else:
             last += [(f"{prefix}log_dispersion({name})", "log") for name in part.dispersion_names]
-    last += [(name, "shape") for name in model.shape_names]
+    last += [(name, "shape") for name in model.shape_names if not model.has_thresholds]
     last += [("correlation", "rho")] * (model.series is not None)
     return found + [Parameter(label, kind, index) for index, (label, kind) in enumerate(last)]
 

@@ -122,4 +122,5 @@ def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame
         influence = cluster_influence(fit, codes)
     influence = frame.basis @ influence
     vcov = influence @ influence.T * (count / (count - 1) if kind == "CR1" else 1)
-    return pd.DataFrame(over_all_columns(model, vcov, 2), [*frame.columns], [*frame.columns])
+    table = pd.DataFrame(over_all_columns(model, vcov, 2), [*frame.columns], [*frame.columns])
+    return table.iloc[1:, 1:] if model.has_thresholds else table

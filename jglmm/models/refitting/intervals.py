@@ -47,7 +47,8 @@ def confint(
         "profile" finds where the ML deviance has risen by a chi-square quantile, also for a REML fit. A
         limit is the parameter's boundary if the deviance never rises so far.
         "bootstrap" takes percentiles of `n` (1,000) refits to responses simulated from `seed` (0).
-    parameters: a row's label, "fixed", "variance", or a list of these. Only their limits are computed.
+    parameters: a row's label, "fixed", "variance", "thresholds", or a list of these. Only their limits are
+        computed.
     progress: whether the bootstrap shows a bar; by default on long work in a terminal or notebook.
 
     An aliased column has NaN limits. So has a profile that fails, with a `ConvergenceWarning`.

@@ -194,9 +194,9 @@ class Ordinal(Distribution):
         interval = _Interval(lower - eta, upper - eta, category > 0, category < last, _at(widths, category))
         return _LOG_MASS[self.link](interval)
 
-    def _tails(self, mean: Any) -> tuple[Any, Any]:
-        """P(Y ≤ j) and P(Y > j) at each cut, on a last axis, in NumPy or JAX."""
-        x = self.cuts - namespace(mean).asarray(mean)[..., None]
+    def _tails(self, mean: Any, cuts: slice = slice(None)) -> tuple[Any, Any]:
+        """P(Y ≤ j) and P(Y > j) at these cuts, on a last axis, in NumPy or JAX."""
+        x = self.cuts[..., cuts] - namespace(mean).asarray(mean)[..., None]
         xp, link = namespace(x), LINKS[self.link]
         if self.link == "cloglog":
             hazard = xp.exp(xp.minimum(x, 7.0))
@@ -204,12 +204,16 @@ class Ordinal(Distribution):
         distribution = link.host_mean if xp is np else link.mean
         return distribution(x), distribution(-x)
 
-    def probabilities(self, mean: Any) -> Any:
-        """Those of the categories, on a last axis. Each is a difference in the nearer tail."""
-        below, above = self._tails(mean)
+    def probabilities(self, mean: Any, cuts: slice = slice(None)) -> Any:
+        """Those of the categories that these cuts make, on a last axis, each from the nearer tail."""
+        below, above = self._tails(mean, cuts)
         xp = namespace(below)
         inner = xp.where(below[..., :-1] < 0.5, xp.diff(below), -xp.diff(above))
         return xp.concatenate([below[..., :1], inner, above[..., -1:]], axis=-1)
+
+    def probability(self, mean: Any, position: int) -> Any:
+        """That of one category."""
+        return self.probabilities(mean, slice(max(position - 1, 0), position + 1))[..., min(position, 1)]
 
     def expectation(self, mean: Any, dispersion: Any) -> Any:
         return self.scores[0] + self._tails(mean)[1] @ np.diff(np.array(self.scores, float))
