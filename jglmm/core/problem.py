@@ -89,7 +89,7 @@ class Problem:
     generators: what θ means to `unpack`, if not the symmetric root; see `covariance.from_theta`.
     owners: None if all columns are the first predictor's. Whitening never mixes the columns of two.
     offsets: (rows,) by name, for predictors after the first, whose own is `offset`.
-    covariates: (rows,) by name, which the family reads itself.
+    covariates: (rows,) by name, which the family reads itself. One may take the place of a shape.
     """
 
     y: Leaf
@@ -134,7 +134,7 @@ class Problem:
         family = self.distribution
         values = dict(zip(list(family.predictors)[1:], eta[1:], strict=True))
         values |= {shape.name: delta[self.dispersions + i] for i, shape in enumerate(family.shapes)}
-        return family.given(**values, **(self.covariates or {}))
+        return family.given(**values | (self.covariates or {}))
 
     @property
     def x_owners(self) -> np.ndarray:

@@ -65,22 +65,6 @@ def _moved(problem: Problem, inputs: Inputs) -> Problem:
     return dataclasses.replace(problem, offset=inputs.offset, Z=inputs.Z, y=inputs.y, residuals=by_row)
 
 
-def row_scores(nodes: int, problem: Problem, x: Array, eta: Array) -> Inputs:
-    """The derivatives of the marginal log-likelihood at the vector x of β, θ and δ.
-
-    Changing β, Σ or the dispersion for one independent cluster is the same as changing these for its
-    rows, so the sums over a cluster give its scores in all parameters.
-    """
-    point = problem.unpack(x)[1]
-    mode = modes.locate(problem, point, eta)
-
-    def loglik(inputs: Inputs) -> Array:
-        moved = _moved(problem, inputs)
-        return laplace.value(moved, point, nodes, modes.track(moved, point, mode))
-
-    return jax.grad(loglik)(_inputs(problem, point))
-
-
 def find_pairs(layout: solvers.Layout, left: Array, right: Array) -> Pairs:
     """The layout must tie the two rows of each pair together, as it does those of a series."""
     if (complement := layout.complement) is None:

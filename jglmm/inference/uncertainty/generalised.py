@@ -6,7 +6,7 @@ import numpy as np
 
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
-from jglmm.core.postfit import deletion, influence
+from jglmm.core.postfit import influence, scores
 from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted, once_a_fit
 from jglmm.inference.uncertainty.directions import Directions, Inverted, directions, invert
@@ -64,16 +64,19 @@ def observed_information(fit: Fitted) -> Information:
 def cluster_influence(fit: Fitted, codes: np.ndarray) -> np.ndarray:
     """(whitened columns, clusters): the rows of β in the inverse Hessian times each cluster's scores."""
     found = observed_information(fit)
-    structure, local, X, (by_offset, by_effect, by_dispersion, _) = _at_estimates(fit, deletion.row_scores)
+    structure, local, X, (by_offset, by_effect, by_dispersion, by_shape) = _at_estimates(
+        fit, scores.row_scores
+    )
     clusters, count = structure.arrange(codes.astype(float)).astype(int), codes.max() + 1
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(clusters, values * structure.real, count)
 
-    of_beta = np.reshape([total(by_offset * column) for column in X[: len(found.fixed)]], (-1, count))
+    columns = zip(fit.laid_out()[1].x_owners.argmax(0), X[: len(found.fixed)], strict=False)
+    of_beta = np.reshape([total(by_offset[owner] * column) for owner, column in columns], (-1, count))
     of_rest = [total((change @ by_effect * structure.Z).sum(0)) for change in local.maps]
     residuals = fit.model.residuals(structure)
     D = np.ones((fit.model.dispersions, 1)) if residuals.D is None else residuals.D
-    of_rest += [total(by_dispersion * column) for column in D]
+    of_rest += [total(by_dispersion * column) for column in D] + [total(own) for own in by_shape]
     efficient = np.reshape(of_rest, (-1, count)) - found.regression.T @ of_beta
     return np.linalg.solve(found.fixed, of_beta) - found.regression @ found.inverted.covariance @ efficient
