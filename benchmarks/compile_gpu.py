@@ -94,6 +94,11 @@ CASES: dict[str, Callable[[], Program]] = {
     "iterative solver": lambda: expecting("iterative", of_fit(THREE, solver="iterative")),
     "known covariance": lambda: of_fit(CROSSED, covariance={"h": KINSHIP}),
     "Laplace": lambda: of_fit(dataclasses.replace(CROSSED, family="binomial", reml=False)),
+    "zero inflation": lambda: of_fit(
+        dataclasses.replace(CROSSED, family="negbin", reml=False), zero_inflation="~ x1 + (1 | g)"
+    ),
+    "Tweedie": lambda: of_fit(dataclasses.replace(NESTED, family="tweedie", reml=False)),
+    "ordinal": lambda: of_fit(dataclasses.replace(CROSSED, family="ordinal", reml=False)),
     "batch": lambda: of_batch(simulated(2_000, "poisson", Factor("g", 100), Factor("h", 50))),
     "MCEM": lambda: of_design(lambda design, y: core.estimate(design.replace(y=y), method="mcem")),
     "mixture": lambda: of_design(

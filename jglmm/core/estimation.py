@@ -10,8 +10,10 @@ from jglmm.core import estimators
 from jglmm.core.conversion import for_search, kept_columns, to_params, to_point, to_problem
 from jglmm.core.design import Design, Params, require_x64
 from jglmm.core.estimators import methods
+from jglmm.core.families.nonlinear import curve_of
 from jglmm.core.likelihoods import maximum
 from jglmm.dialects import entry_point
+from jglmm.errors import InputError
 
 # Tighter than a fit's, so that finite differences of an estimate are smooth.
 _TOLERANCE = 1e-17
@@ -68,6 +70,9 @@ def estimate(
     its derivative is zero. The options are those of `jglmm.fit`; `seed` may be traced.
     """
     require_x64()
+    traits = methods.design_traits(design)
+    if start is None and curve_of(traits.family) is not None:
+        raise InputError("A nonlinear mean needs starting values. Give start=, from core.make_params.")
     sampling = {"chains": chains, "draws": draws, "proposal": proposal, "m_step": m_step}
-    chosen = methods.resolve(methods.design_traits(design), method, nodes, reml, **sampling)
+    chosen = methods.resolve(traits, method, nodes, reml, **sampling)
     return _estimate(design, methods.settings(chosen, tol, max_iter, optimizer, seed, _TOLERANCE), start)

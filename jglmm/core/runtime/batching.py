@@ -55,7 +55,7 @@ def outcome(solution: Solution) -> Outcome:
 class OnProblem:
     """`function(shared, problem, own)` for a replicate that replaces some fields of a common problem.
 
-    Those of its residuals are a dict under that name.
+    Those of its residuals are a dict under that name. Its `offsets` replace only those that they name.
     """
 
     function: Callable[[Any, Problem, Any], Any]
@@ -64,6 +64,8 @@ class OnProblem:
         (problem, shared), (fields, own) = common, replicate
         if "residuals" in fields:
             fields = fields | {"residuals": dataclasses.replace(problem.residuals, **fields["residuals"])}
+        if "offsets" in fields:
+            fields = fields | {"offsets": problem.offsets | fields["offsets"]}
         return self.function(shared, dataclasses.replace(problem, **fields), own)
 
 

@@ -53,7 +53,7 @@ def model_terms(model: Model, kind: int, root: np.ndarray | None = None) -> dict
     return found
 
 
-def _over_all_columns(model: Model, contrast: Any) -> Any:
+def in_all_columns(model: Model, contrast: Any) -> Any:
     """A matrix may have a column for each of `coef` alone, or for each row of `coef_table`."""
     shape: tuple[int, ...] = ()
     with contextlib.suppress(TypeError, ValueError):
@@ -145,7 +145,7 @@ def test(
 
     Rows that follow from others are not counted. One that the data cannot estimate is an error.
     """
-    contrast = _over_all_columns(fit.model, contrast)
+    contrast = in_all_columns(fit.model, contrast)
     given, target, labels = read_hypothesis(fit.model.frame, contrast, rhs, joint)
     known, rows = reference(fit, ddf), whiten_functions(fit.model.frame, given)
     if joint:

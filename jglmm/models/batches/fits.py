@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.estimators.interface import LINEARISED
+from jglmm.core.families.discrete.ordinal import threshold_labels
 from jglmm.dialects import result_type
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.formula.tables.table import listing
@@ -73,20 +74,63 @@ class Fits(Result[Replicates]):
         return f"<Fits {model.formula!r}, {model.distribution.name}, {len(self):,} replicates: {states}>"
 
     @property
+    def _errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self._record.outcome.vcov, 0, 1, 2))
+
+    def _shown(self, values: np.ndarray) -> pd.DataFrame:
+        model = self._record.model
+        return self._record.table(values, model.frame.columns).take(model.shown_columns, axis=1)
+
+    def _of_zeros(self, values: np.ndarray) -> pd.DataFrame:
+        model = self._record.model
+        if (zero := model.predictors.get("zero")) is None or not zero.separate:
+            return self._record.table(values[:, :0], [])
+        return self._record.table(values[:, model.column_spans["zero"]], zero.frame.columns)
+
+    @property
     def coef(self) -> pd.DataFrame:
-        """The fixed effects, a row a replicate; NaN for a column that its rows do not identify."""
-        return self._record.table(self._record.outcome.beta, self._record.model.frame.columns)
+        """As `Fit.coef`, a row a replicate; NaN for a column that its rows do not identify."""
+        return self._shown(self._record.outcome.beta)
 
     @property
     def se(self) -> pd.DataFrame:
         """The standard errors of `coef`."""
-        fits = self._record
-        return fits.table(np.sqrt(np.diagonal(fits.outcome.vcov, 0, 1, 2)), fits.model.frame.columns)
+        return self._shown(self._errors)
 
     @property
     def vcov(self) -> np.ndarray:
         """The covariances of `coef`, as (replicates, columns, columns)."""
-        return self._record.outcome.vcov.copy()
+        at = self._record.model.shown_columns
+        return self._record.outcome.vcov[:, at[:, None], at]
+
+    @property
+    def zero_coef(self) -> pd.DataFrame:
+        """As `Fit.zero_coef`, a row a replicate. Where there are no excess zeros it runs far below zero."""
+        return self._of_zeros(self._record.outcome.beta)
+
+    @property
+    def zero_se(self) -> pd.DataFrame:
+        """The standard errors of `zero_coef`."""
+        return self._of_zeros(self._errors)
+
+    @property
+    def _family(self) -> Any:
+        """Given each replicate's shapes."""
+        return self._record.model.family_given({}, self._record.outcome.delta.T)
+
+    @property
+    def family_parameters(self) -> pd.DataFrame:
+        """As `Fit.family_parameters`, a row a replicate."""
+        values = {} if self._family.support == "ordinal" else self._family.shape_values()
+        return pd.DataFrame(values, self._record.labels.copy(), dtype=float)
+
+    @property
+    def thresholds(self) -> pd.DataFrame:
+        """As `Fit.thresholds`, a row a replicate."""
+        fits, categories = self._record, self._record.model.frame.categories
+        if categories is None:
+            return fits.table(fits.outcome.beta[:, :0], [])
+        return fits.table(self._family.cuts - fits.outcome.beta[:, :1], threshold_labels(categories))
 
     @property
     def varcorr(self) -> dict[str, np.ndarray]:

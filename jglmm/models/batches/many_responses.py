@@ -12,6 +12,7 @@ from jglmm.alignment import check_rows, is_shuffled, labels_of
 from jglmm.core.estimators import methods
 from jglmm.core.families import registry
 from jglmm.errors import InputError
+from jglmm.formula.coding.frame import Frame
 from jglmm.formula.coding.rank import DOUBLE_ROUNDING, find_rank
 from jglmm.formula.coding.response import response_expressions
 from jglmm.formula.language.terms import parse_formula
@@ -23,6 +24,7 @@ from jglmm.models.batches.varying.whitening import flattest
 from jglmm.specification.building import build_model
 from jglmm.specification.dispersion import family_with
 from jglmm.specification.model import Model
+from jglmm.specification.predictors.curves import read_parameters
 
 
 class Responses(NamedTuple):
@@ -36,6 +38,18 @@ class Responses(NamedTuple):
     varying: tuple[Arrays, ...] = ()
 
 
+def frames_of(model: Model) -> list[Frame]:
+    """The frame of each formula of one response: those of the linear predictors, and the dispersion's."""
+    frames = [own.frame for own in model.predictors.values() if own.fixed]
+    return [*frames, model.dispersion] if isinstance(model.dispersion, Frame) else frames
+
+
+def linear_formulas(formula: str, data: Any, family: Any, options: Mapping[str, Any]) -> list[str]:
+    """The formula, or under `parameters=` that of each predictor. The first has the left side."""
+    named = read_parameters(formula, family, options.get("parameters"), data, options["env"], options["link"])
+    return [formula] if named is None else [named.first, *list(named.formulas.values())[1:]]
+
+
 def _fractional(table: Table, weights: Any) -> bool:
     if weights is None:
         return False
@@ -47,9 +61,10 @@ def model_without_response(
     formula: str, data: Any, family: Any, *, seed: int = 0, env: Mapping[str, Any] | None, **options: Any
 ) -> Model:
     """`build_model`, where the left side only names the response and gives a binomial model's trials."""
-    table, distribution = Table(data), registry.resolve(family, options.pop("link"))
+    table, distribution = Table(data), registry.resolve(family, options["link"])
+    first = linear_formulas(formula, data, family, options | {"env": env})[0]
     options |= {"seed": methods.whole_number(seed, "seed", 0), "response": False}
-    if left := response_expressions(parse_formula(formula).response, distribution.support, wanted=False):
+    if left := response_expressions(parse_formula(first).response, distribution.support, wanted=False):
         name, columns = left[0].value, table.names
         if left[0].kind == "name" and name not in columns and name in resolve(left[1:], columns, env)[0]:
             # The trials of cbind(y, n - y) do not depend on y.
@@ -58,10 +73,13 @@ def model_without_response(
         # Such weights are not trials. As in `fit`, they weigh single outcomes.
         distribution = family_with(distribution, options.get("dispersion"), options.get("linearised", False))
         options |= {} if distribution.has_dispersion else {"dispersion": None}
+        if first != formula or options.get("zero_inflation") is not None:
+            raise InputError("The weights of this binomial model must be whole numbers: its trials.")
+        options["link"] = None
         model = build_model(formula, data, "gaussian", env=env, **options)
         frame = dataclasses.replace(model.frame, trials=np.ones(model.rows))
         return dataclasses.replace(model, frame=frame, distribution=distribution)
-    return build_model(formula, data, distribution, env=env, **options)
+    return build_model(formula, data, family, env=env, **options)
 
 
 def with_categories(model: Model, categories: pd.Index) -> Model:
@@ -128,17 +146,18 @@ class Screened(NamedTuple):
 
 def read_admitted(model: Model, values: np.ndarray, trials: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """The responses with counts rounded, and which of them the family admits; by the rules of `fit`."""
-    support, trials = model.distribution.support, model.frame.trials if trials is None else trials
-    if support == "real":
-        return values, np.isfinite(values)
-    if support in ("positive", "unit"):
-        return values, (values > 0) & (values < (1 if support == "unit" else np.inf))
+    family: Any = model.distribution
+    support, trials = family.support, model.frame.trials if trials is None else trials
+    if support == "ordinal":
+        return values, np.isin(values, family.scores)
+    if not family.discrete:
+        return values, family.in_range(values)
     slack: Any = 1e-8
     if model.proportions and trials is not None:
         values, slack = values * trials, np.where(trials > 1, 1.001e-3 + 2e-7 * trials, 0.0)
     whole = np.maximum(values, 0) if model.distribution.quasi else np.rint(values)
     with np.errstate(invalid="ignore"):
-        admitted = (values >= 0) & (np.abs(values - whole) <= slack)
+        admitted = (values >= 0) & (np.abs(values - whole) <= slack) & family.in_range(whole)
     return whole, admitted if trials is None else admitted & (whole <= trials)
 
 
@@ -186,16 +205,11 @@ def screen(model: Model, values: np.ndarray, gaps: bool, trials: Any = None) -> 
 
 def loses_rank(model: Model, present: np.ndarray) -> np.ndarray:
     """For each replicate, whether its rows may leave a column of X (nearly) aliased."""
-    whitened = model.frame.whitened_columns()
-    return flattest(np.broadcast_to(whitened, (len(present), *whitened.shape)), present) < 1e-8
+    whitened, owners = model.frame.whitened_columns(), model.column_owners[~model.frame.aliased]
+    return flattest(np.broadcast_to(whitened, (len(present), *whitened.shape)), present, owners) < 1e-8
 
 
-def with_rank_of(model: Model, present: np.ndarray) -> tuple[Model, np.ndarray]:
-    """The model with the aliased columns of these rows alone, and the columns that they still identify.
-
-    A column that an aliased one is a combination of would change its meaning, so it is not identified.
-    """
-    frame = model.frame
+def _ranked(frame: Frame, present: np.ndarray) -> tuple[Frame, np.ndarray]:
     kept = np.flatnonzero(~frame.aliased)
     X = frame.X[present][:, kept]
     lost, basis = find_rank(X, np.zeros(len(kept), bool), np.full(len(kept), DOUBLE_ROUNDING))
@@ -204,5 +218,21 @@ def with_rank_of(model: Model, present: np.ndarray) -> tuple[Model, np.ndarray]:
     involved = (np.abs(loadings) * size[~lost, None] > 1e-7 * size[lost]).any(axis=1)
     aliased, identified = frame.aliased.copy(), np.zeros(len(frame.aliased), bool)
     aliased[kept[lost]], identified[kept[~lost][~involved]] = True, True
-    frame = dataclasses.replace(frame, aliased=aliased, basis=basis)
-    return dataclasses.replace(model, frame=frame), identified
+    return dataclasses.replace(frame, aliased=aliased, basis=basis), identified
+
+
+def with_rank_of(model: Model, present: np.ndarray) -> tuple[Model, np.ndarray]:
+    """The model with the aliased columns of these rows alone, and the columns that they still identify.
+
+    A column that an aliased one is a combination of would change its meaning, so it is not identified.
+    """
+    frames = [own.frame for own in model.predictors.values() if own.fixed]
+    found = {id(frame.coding): _ranked(frame, present) for frame in frames}
+
+    def changed(frame: Frame) -> Frame:
+        if id(frame.coding) not in found:
+            return frame
+        own = found[id(frame.coding)][0]
+        return dataclasses.replace(frame, aliased=own.aliased, basis=own.basis)
+
+    return model.with_frames(changed), np.concatenate([identified for _, identified in found.values()])

@@ -99,6 +99,8 @@ def power(
     options = read_settings(model, **for_method(arguments))
     reference_kind(model, options[0], ddf)
     truth = read_truth(model, arguments)
+    if start is None and model.distribution.named:
+        start = {"coef": truth.beta}
     responses = simulated_responses(model, truth, n, seed, mesh)
     fits = fit_responses(model, *options, responses, mesh, start=start, progress=progress)
     warn_of_failures(fits, "they count as not significant")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import over_all_columns, solver_name
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Source, Status
+from jglmm.models.batches import named
 from jglmm.models.batches.many_responses import Responses
 from jglmm.models.batches.restarts import Restarts, are_likely
 from jglmm.models.batches.rotated import RotatedDesign, can_rotate
@@ -33,6 +35,7 @@ from jglmm.models.progress import progress_bar
 from jglmm.models.restarts import best_maximum
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
+from jglmm.specification.predictors.named import NamedModel
 
 # The cap on the first chunk's steps, and the factor by which each later pass raises the cap.
 _FIRST_CAP, _GROWTH = 12, 4
@@ -40,6 +43,8 @@ _FIRST_CAP, _GROWTH = 12, 4
 _OVERHEAD = 4
 # Separation needs a standard error of the linear predictor far above this.
 _SUSPECT = 10.0
+# So many replicates may refuse the starting values of named parameters before the batch does.
+_PILOTS = 8
 
 
 def best_cap(steps: np.ndarray, cap: int) -> int:
@@ -53,6 +58,18 @@ def best_cap(steps: np.ndarray, cap: int) -> int:
     if beyond[-1] > 0.1:
         return 2 * cap
     return int(caps[np.argmin(caps + beyond * (steps.max() + _OVERHEAD))])
+
+
+def may_separate(model: Model) -> bool:
+    """Whether the family puts mass on single values, which some rows may then be certain of."""
+    family = model.distribution
+    return family.discrete or family.has_zeros or family.support == "ordinal"
+
+
+def is_separated(model: Model, vcov: np.ndarray) -> bool:
+    """Whether `coef` is. An inflation that runs to zero, or an unused category, leaves that sound."""
+    shown = np.isin(np.arange(len(vcov)), model.shown_columns)
+    return bool(failures.separated_terms(model, np.where(np.outer(shown, shown), vcov, 0.0)))
 
 
 class OwnColumns(NamedTuple):
@@ -95,11 +112,11 @@ class Results:
         kept = self.outcome._replace(details={name: self.outcome.details[name] for name in found.details})
         for results, values in zip(jax.tree.leaves(kept), jax.tree.leaves(found), strict=True):
             results[positions[good]] = values[good]
-        if model.distribution.discrete:
+        if may_separate(model):
             errors = np.sqrt(np.abs(np.nan_to_num(np.diagonal(vcov, 0, 1, 2))))
             bound = np.vecdot(errors, self._reach if own is None else own.reach)
             for at in np.flatnonzero(good & (bound > _SUSPECT)):
-                if failures.separated_terms(model if own is None else own.model(int(at)), vcov[at]):
+                if is_separated(model if own is None else own.model(int(at)), vcov[at]):
                     self.status[positions[at]] = Status.SEPARATED
 
     @functools.cached_property
@@ -163,7 +180,7 @@ class _Batch:
 
     def _own_columns(self, chunk: Chunk, chosen: np.ndarray) -> OwnColumns | None:
         model, places = self.source.model, np.flatnonzero(chosen).tolist()
-        if "X" not in chunk.fields or not model.distribution.discrete:
+        if "X" not in chunk.fields or not may_separate(model):
             return None
         reach = np.zeros((len(places), len(model.frame.columns)))
         sizes = np.abs(chunk.fields["X"]).max(axis=2)[places, None]
@@ -266,6 +283,15 @@ def _kind_of_source(
     return RotatedDesign if usual and can_rotate(model, responses, mesh) else SharedDesign
 
 
+def _named_start(model: NamedModel, responses: Responses, mesh: Mesh, start: Any) -> tuple[Model, Any]:
+    """That of a fit which is being refitted, or else from the first replicates that can be fitted."""
+    if start is None and model.anchor:
+        return model, {"coef": dict(model.anchor)}
+    source = SharedDesign(model, responses, mesh)
+    sound = (at for at in range(len(responses.labels)) if source.read(np.array([at])).together[0])
+    return named.started(model, map(source.model_of, itertools.islice(sound, _PILOTS)), start)
+
+
 @memory.explained()
 def fit_responses(
     model: Model,
@@ -278,6 +304,9 @@ def fit_responses(
     progress: bool | None = None,
 ) -> Replicates:
     """Fit every response, without warning of anything."""
+    given = start
+    if isinstance(model, NamedModel):
+        model, start = _named_start(model, responses, mesh, start)
     kind = _kind_of_source(model, settings, responses, mesh, start)
     source, pending = kind(model, responses, mesh), np.arange(len(responses.labels))
     with targets.using(source.target):
@@ -286,7 +315,10 @@ def fit_responses(
         with progress_bar(progress, len(pending), "Fitting") as advance:
             in_passes(batch.fit, pending, iterations, settings, batch.chunks, mesh, advance)
         doubts = batch.restart(progress)
-    return batch.results.record(method, source)._replace(doubts=doubts)
+    fits = batch.results.record(method, source)._replace(doubts=doubts)
+    if isinstance(model, NamedModel):
+        named.settle(fits, settings, given)
+    return fits
 
 
 def refit(

@@ -44,7 +44,7 @@ def can_rotate(model: Model, responses: Responses, mesh: Mesh) -> bool:
     if not (linear and model.known and model.widths == [1] and model.solver == "auto"):
         return False
     (factor,), (arrays,) = model.factors, responses.varying or [Arrays()]
-    terms = Reader(model, arrays).mean
+    terms = Reader(model, arrays).terms.get("mean")
     if arrays.weights is not None or (terms is not None and terms.z_columns) or not factor.terms[0].any():
         return False
     levels = len(np.unique(factor.codes))

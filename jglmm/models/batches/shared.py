@@ -23,7 +23,7 @@ from jglmm.specification.model import Model
 from jglmm.specification.stacked import stack
 from jglmm.specification.subsets import on_rows
 
-_BY_ROW = ("y", "weights", "trials", "offset", "X", "Z", "D", "known")
+_BY_ROW = ("y", "weights", "trials", "offset", "X", "Z", "D", "known", "offsets")
 _OF_RESIDUALS = ("D", "basis", "inverse_basis", "known")
 
 
@@ -38,7 +38,7 @@ class Chunk(NamedTuple):
     """
 
     values: list[Values]
-    fields: dict[str, np.ndarray]
+    fields: dict[str, Any]
     present: np.ndarray | None
     status: np.ndarray
     together: np.ndarray
@@ -108,6 +108,8 @@ class SharedDesign:
         fields = {
             k: own for k, fill in defaults.items() if (own := self._joined(values, k, fill)) is not None
         }
+        if values[0].offsets:
+            fields["offsets"] = dict(values[0].offsets)
         if self.columns is not None:
             own, aliased = self.columns.fields(values, present)
             status[aliased & (status == Status.CONVERGED)], fields = Status.ALIASED, fields | own
@@ -117,7 +119,8 @@ class SharedDesign:
             if self.columns is None or "X" not in fields:
                 alone[sound] = loses_rank(self.model, present[sound])
             else:
-                alone[sound] = flattest(fields["X"][sound], present[sound]) < 1e-8
+                owners = self.model.column_owners[~self.model.frame.aliased]
+                alone[sound] = flattest(fields["X"][sound], present[sound], owners) < 1e-8
                 for at in np.flatnonzero(alone).tolist():
                     identified = with_rank_of(self.whole(values, at), present[at])[1]
                     if not identified[self.columns.fixed.places].all():
@@ -127,7 +130,8 @@ class SharedDesign:
     def run(self, function: Callable[..., Any], size: int, chunk: Chunk, shared: Any, own: Any = None) -> Any:
         """The results for the replicates that go `together`, of which `own` has the arrays."""
         at, arrange = slice(None) if chunk.together.all() else chunk.together, self.structure.arrange
-        fields = {k: arrange(array[at]) if k in _BY_ROW else array[at] for k, array in chunk.fields.items()}
+        taken = jax.tree.map(lambda array: array[at], chunk.fields)
+        fields = {k: jax.tree.map(arrange, own) if k in _BY_ROW else own for k, own in taken.items()}
         if "weights" in fields:
             fields["weights"] *= self.problem.weights
         if residuals := {name: fields.pop(name) for name in _OF_RESIDUALS if name in fields}:

@@ -47,6 +47,8 @@ class Block(NamedTuple):
 
 def terms_of(model: Model, type: int = 3, block: Block | None = None) -> dict[str, np.ndarray]:
     """Each term's hypothesis over the whitened columns of all responses, for a block's replicates."""
+    if len(model.parts) == 1 and not model.distribution.linear:
+        return hypotheses.model_terms(model, type, None if block is None else block.change @ block.known.root)
     tests, rank = {}, len(model.frame.basis)
     for part, at in zip(model.parts, spans([len(part.frame.basis) for part in model.parts]), strict=True):
         prefix, metric = "" if part is model else f"{part.frame.response_name}:", None
@@ -190,13 +192,16 @@ class WaldTests:
         )
 
     def coef_table(self, ddf: str, adjust: str, progress: bool | None) -> pd.DataFrame:
+        reported = hypotheses.reported_columns(self.fits.model)
+
         def answer(block: Block) -> Iterator[tuple[Any, Mapping[str, Any]]]:
             frame = block.model.frame
-            places = np.flatnonzero(~frame.aliased)
-            estimate = self.fits.outcome.beta[np.ix_(block.positions, places)]
-            yield places, _t_tests(block.known, frame.basis @ block.change, estimate, 0.0)
+            places = np.flatnonzero(~frame.aliased[reported])
+            rows = frame.basis[np.isin(np.flatnonzero(~frame.aliased), reported)]
+            estimate = self.fits.outcome.beta[np.ix_(block.positions, reported[places])]
+            yield places, _t_tests(block.known, rows @ block.change, estimate, 0.0)
 
-        labels = pd.Index(self.fits.model.frame.columns, name="coefficient")
+        labels = pd.Index(self.fits.model.frame.columns, name="coefficient")[reported]
         return self._table(answer, labels, _NO_T, (ddf, adjust, progress))
 
     def anova(self, type: int, ddf: str, adjust: str, progress: bool | None) -> pd.DataFrame:
@@ -215,6 +220,7 @@ class WaldTests:
     def test(
         self, contrast: Any, rhs: Any, joint: bool, ddf: str, adjust: str, progress: bool | None
     ) -> pd.DataFrame:
+        contrast = hypotheses.in_all_columns(self.fits.model, contrast)
         given, target, labels = hypotheses.read_hypothesis(self.fits.model.frame, contrast, rhs, joint)
 
         def answer(block: Block) -> Iterator[tuple[Any, Mapping[str, Any]]]:

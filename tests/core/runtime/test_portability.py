@@ -121,6 +121,18 @@ def test_the_other_methods_lower_for_cuda(method, family, options):
         check_lowering(lambda design: core.estimate(design, method=method), design)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("negbin", {"zero_inflation": "~ t + (1 | a)"}), ("tweedie", {}), ("ordinal", {})],
+)
+def test_further_predictors_and_shapes_lower_for_cuda(family, options):
+    design = jglmm.design("y ~ (1 | a)", {"y": FEW % 4, "a": INDEX % 50, "t": INDEX // 50}, family, **options)
+    check_lowering(
+        lambda design: core.simulate(jax.random.key(0), core.estimate(design).params, design), design
+    )
+
+
 def check_lowering(program, argument):
     leaves, tree = jax.tree.flatten(argument)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(program(tree.unflatten(leaves))))

@@ -19,6 +19,7 @@ from jglmm.formula.tables.levels import Grouping, integer_levels
 from jglmm.formula.tables.table import Table
 from jglmm.specification.building import build_model, check_estimable
 from jglmm.specification.model import Model
+from jglmm.specification.predictors.joint import JointModel
 
 # So many rows are coded together. A table with more than a tenth of them gains nothing by it.
 _POOLED_ROWS = 100_000
@@ -127,6 +128,9 @@ class Coder:
     def _learn_from(self, model: Model) -> None:
         """Settle which columns to pool: none, if anything in the coding depends on the whole table."""
         frame, options = model.frame, self.options
+        if isinstance(model, JointModel) or frame.categories is not None:
+            self._names = []
+            return
         formula = parse_formula(options["formula"])
         nodes = [*formula.expressions(formula.random), *filter(None, [formula.response])]
         slopes = {name for bar in formula.random for term in bar.terms for name in term}

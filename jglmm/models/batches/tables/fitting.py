@@ -24,10 +24,10 @@ from jglmm.core.runtime.programs import run
 from jglmm.core.solvers.planning.capacity import Outline, outline, shared_capacities
 from jglmm.errors import DataWarning, InputError, warn
 from jglmm.formula.tables.table import listing
-from jglmm.inference.diagnosis import failures
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.models import restarts
-from jglmm.models.batches.replicates import Results, in_passes
+from jglmm.models.batches import named
+from jglmm.models.batches.replicates import Results, in_passes, is_separated, may_separate
 from jglmm.models.batches.tables.coding import Coder
 from jglmm.models.batches.tables.meaning import Match, coding_key, common_model, learnt, match
 from jglmm.models.batches.tables.source import Pace, Tables, fingerprint, spread
@@ -137,7 +137,7 @@ class _Batch:
         self._may_restart = unstarted and newton and bool(source.model.widths)
         self.results = Results(source.model, survey.labels)
         structure = None if start is None else source.model.lay_out()
-        self._common_start = structure and read_start(
+        self._common_start: Any = structure and read_start(
             source.model, structure, source.model.problem(structure), start
         )
 
@@ -154,17 +154,22 @@ class _Batch:
         if position not in self.source.matches:
             with contextlib.suppress(InputError):
                 return read_start(model, structure, problem, self.start)
-        return jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), self._common_start)
+        usual = jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), self._common_start)
+        if not model.distribution.named:
+            return usual
+        # Named parameters have no usual start.
+        beta = self.source.model.frame.basis @ self._common_start.beta
+        return usual._replace(beta=np.linalg.pinv(np.asarray(problem.x_basis), 0) @ beta)
 
     def _settle(self, position: int, model: Model, vcov: np.ndarray) -> None:
         """Finish a table's stored fit with what only its own model can tell."""
         results, common = self.results, self.source.model
         outcome, (fixed, dispersion) = results.outcome, self.source.matches.get(position, Match())
-        if model.distribution.discrete:
+        if may_separate(model):
             at = slice(None) if fixed is None else fixed.place
             own, kept = np.zeros((len(model.frame.columns),) * 2), ~model.frame.aliased
             own[np.ix_(kept, kept)] = vcov[at][:, at]
-            separated = failures.separated_terms(model, own)
+            separated = is_separated(model, own)
             results.status[position] = Status.SEPARATED if separated else Status.CONVERGED
         if fixed is not None:
             lost = np.flatnonzero(~common.frame.aliased)[spread(fixed.same, fixed, len(vcov)) == 0]
@@ -261,10 +266,12 @@ def fit_tables(
         raise survey.refusal[1]
     source = _source(coder, survey, mesh)
     method, settings = read_settings(source.model, **for_method(arguments))
-    pending = np.array(sorted(source.capacities))
+    pending, start = np.array(sorted(source.capacities)), arguments["start"]
+    if source.model.distribution.named:
+        source.model, start = named.started(source.model, [source.model], start)
     devices.check_agreement(mesh, (len(labels), pending))
     with source.working(), progress_bar(progress, len(labels), "Fitting") as advance:
-        batch = _Batch(source, survey, method, settings, arguments["start"])
+        batch = _Batch(source, survey, method, settings, start)
         results, size = batch.results, functools.partial(batching.fit_bytes, settings=settings)
         results.status[:], results.nobs[:] = Status.REFUSED, 0
         for position, own in survey.outlines.items():
@@ -278,4 +285,7 @@ def fit_tables(
     if survey.refusal is not None:
         position, error = survey.refusal
         reason = f"Of the table {listing(labels[position : position + 1])}: {error}"
-    return results.record(method, source), reason
+    fits = results.record(method, source)
+    if source.model.distribution.named:
+        named.settle(fits, settings, arguments["start"])
+    return fits, reason

@@ -16,6 +16,7 @@ from jglmm.formula.coding.frame import Frame
 from jglmm.formula.coding.rank import DOUBLE_ROUNDING, find_rank
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.labels import spelling
+from jglmm.models.batches.many_responses import frames_of
 from jglmm.models.batches.tables.coding import Coder
 from jglmm.specification.model import Model
 
@@ -48,23 +49,31 @@ def _of_columns(frame: Frame) -> Hashable:
     return frame.columns, frame.aliased.tobytes(), tuple(_levels(frame).items())
 
 
+def _of_random_terms(frame: Frame) -> Hashable:
+    levels, bars = _levels(frame), parse_formula(frame.coding.formula).random
+    used = tuple(levels.get(name) for bar in bars for term in bar.terms for name in term)
+    return frame.coding.formula, tuple(term.columns for term in frame.terms), used
+
+
 def _of_the_rest(model: Model) -> Hashable:
     """What must be as in the batch for the other estimates to be comparable."""
-    frame, series, levels = model.frame, model.series, _levels(model.frame)
-    terms = [term for bar in parse_formula(frame.coding.formula).random for term in bar.terms]
+    frame, series = model.frame, model.series
     return (
-        frame.coding.formula,
+        tuple(_of_random_terms(own.frame) for own in model.predictors.values()),
         frame.success is None or frame.success is True or spelling(frame.success),
-        tuple(term.columns for term in frame.terms),
-        tuple(levels.get(name) for term in terms for name in term),
+        None if frame.categories is None else tuple(map(spelling, frame.categories.tolist())),
         series and (series.kind, series.kind == "ar1" and series.step),
     )
 
 
 def coding_key(model: Model) -> Hashable:
     """It is equal for tables whose estimates all have the same names and meanings."""
-    dispersion = _of_columns(model.dispersion) if isinstance(model.dispersion, Frame) else None
-    return _of_columns(model.frame), dispersion, _of_the_rest(model)
+    return tuple(map(_of_columns, frames_of(model))), _of_the_rest(model)
+
+
+def _fixed_frames(model: Model, common: Model) -> list[tuple[Frame, Frame]]:
+    """For each predictor that has coefficients in β, a table's frame and the batch's."""
+    return [(own.frame, common.predictors[name].frame) for name, own in model.predictors.items() if own.fixed]
 
 
 def _kept(frame: Frame) -> list[str]:
@@ -77,14 +86,19 @@ def _coding_like(own: Coding, common: Coding) -> Coding:
 
 def with_columns_of(model: Model, common: Model) -> Model:
     """A replicate's model with the batch's columns, of which those that its rows lack are aliased."""
-    frame = model.frame
-    if frame.columns == common.frame.columns:
+    if model.frame.columns == common.frame.columns:
         return model
-    coding = _coding_like(frame.coding, common.frame.coding)
-    X = coding.fixed_matrix(frame.variables)
-    aliased, basis = find_rank(X, np.zeros(X.shape[1], bool), np.full(X.shape[1], DOUBLE_ROUNDING))
-    frame = replace(frame, X=X, columns=coding.columns, aliased=aliased, basis=basis, coding=coding)
-    return replace(model, frame=frame)
+    wanted = {id(own.coding): theirs.coding for own, theirs in _fixed_frames(model, common)}
+
+    def changed(frame: Frame) -> Frame:
+        if id(frame.coding) not in wanted:
+            return frame
+        coding = _coding_like(frame.coding, wanted[id(frame.coding)])
+        X = coding.fixed_matrix(frame.variables)
+        aliased, basis = find_rank(X, np.zeros(X.shape[1], bool), np.full(X.shape[1], DOUBLE_ROUNDING))
+        return replace(frame, X=X, columns=coding.columns, aliased=aliased, basis=basis, coding=coding)
+
+    return model.with_frames(changed)
 
 
 def _places(own: Frame, common: Frame) -> Places | None:
@@ -110,25 +124,40 @@ def _places(own: Frame, common: Frame) -> Places | None:
     return Places(place, (gaps <= slack).all(axis=1))
 
 
+def _joint_places(pairs: Sequence[tuple[Frame, Frame]]) -> Places | None:
+    """`_places` for several predictors, one after another."""
+    place, same, start = [], [], 0
+    for own, theirs in pairs:
+        if own.columns:
+            if (found := _places(own, theirs)) is None:
+                return None
+            place.append(start + found.place)
+            same.append(found.same)
+        start += len(theirs.basis)
+    return Places(np.concatenate([np.zeros(0, int), *place]), np.concatenate([np.zeros(0, bool), *same]))
+
+
 def match(model: Model, common: Model) -> Match | None:
     """How a table's whole model fits into the batch's; None if its estimates have no place there."""
     if _of_the_rest(model) != _of_the_rest(common):
         return None
-    found = []
-    for own, theirs in ((model.frame, common.frame), (model.dispersion, common.dispersion)):
-        places = None
-        if isinstance(own, Frame) and isinstance(theirs, Frame) and _of_columns(own) != _of_columns(theirs):
-            places = _places(own, theirs)
-            # Tests need all of the dispersion's coefficients, so none can be withheld.
-            if places is None or (own is model.dispersion and not places.same.all()):
-                return None
-        found.append(places)
-    return Match(*found)
+    fixed = dispersion = None
+    pairs = _fixed_frames(model, common)
+    alike = all(_of_columns(own) == _of_columns(theirs) for own, theirs in pairs)
+    if not alike and (fixed := _joint_places(pairs)) is None:
+        return None
+    own, theirs = model.dispersion, common.dispersion
+    if isinstance(own, Frame) and isinstance(theirs, Frame) and _of_columns(own) != _of_columns(theirs):
+        dispersion = _places(own, theirs)
+        # Tests need all of the dispersion's coefficients, so none can be withheld.
+        if dispersion is None or not dispersion.same.all():
+            return None
+    return Match(fixed, dispersion)
 
 
 def learnt(model: Model) -> dict[str, np.ndarray]:
     """The numbers, such as a mean or knots, that each transform took from the table."""
-    frames = [frame for frame in (model.frame, model.dispersion) if isinstance(frame, Frame)]
+    frames = frames_of(model)
     states = {name: jax.tree.leaves(own) for frame in frames for name, own in frame.coding.states.items()}
     return {name: np.array([v for v in own if isinstance(v, float)]) for name, own in states.items()}
 

@@ -21,6 +21,7 @@ from jglmm.core.runtime.programs import run
 from jglmm.core.solvers import Capacity
 from jglmm.errors import DataWarning, InputError
 from jglmm.formula.coding.frame import Frame
+from jglmm.models.batches import named
 from jglmm.models.batches.tables.coding import Coder
 from jglmm.models.batches.tables.meaning import Match, Places
 from jglmm.specification.model import Model
@@ -40,6 +41,7 @@ def fingerprint(model: Model) -> list[float]:
     """A few numbers that change if a table does."""
     frame = model.frame
     given = [frame.y, frame.trials, frame.weights, frame.offset, frame.X, *(term.Z for term in frame.terms)]
+    given += model.further_offsets
     ramp = np.sqrt(np.arange(1.0, model.rows + 1))
     given += [np.bincount(own.codes, ramp)[own.codes] for own in frame.groups.values()]
     if isinstance(model.dispersion, Frame):
@@ -138,8 +140,8 @@ class Tables:
         return [self._checked(*pair) for pair in zip(positions, self.coder.models(positions), strict=True)]
 
     def on_common_steps(self, model: Model) -> Model:
-        """With times that lie on no grid in the batch's unit."""
-        own, common = model.series, self.model.series
+        """With named parameters, and times that lie on no grid, in the batch's units."""
+        model, own, common = named.like(model, self.model), model.series, self.model.series
         if own is None or common is None or own.kind != "continuous":
             return model
         return replace(model, series=replace(own, time=own.time * (own.step / common.step), step=common.step))
@@ -152,6 +154,9 @@ class Tables:
             size = len(self.model.frame.basis)
             basis = _spread_square(np.asarray(problem.x_basis), fixed, size, 0.0)
             problem = replace(problem, X=spread(np.asarray(problem.X), fixed, size), x_basis=basis)
+            if problem.owners is not None:
+                owners = self.model.column_owners[~self.model.frame.aliased]
+                problem = replace(problem, owners=problem.owners._replace(X=tuple(owners.tolist())))
         if dispersion is not None:
             size, own = self.model.dispersions, problem.residuals
             basis = _spread_square(np.asarray(own.basis), dispersion, size, 1.0)

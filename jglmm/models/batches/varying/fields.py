@@ -12,7 +12,8 @@ from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.terms import parse_formula
 from jglmm.models.batches.varying.reading import Reader, Values
 from jglmm.models.batches.varying.whitening import Whitened, Whitener, flattest
-from jglmm.specification.model import Model
+from jglmm.specification.model import LinearPredictor, Model
+from jglmm.specification.predictors.named import NamedModel
 from jglmm.specification.stacked import StackedModel
 
 
@@ -22,22 +23,27 @@ def _plain(frame: Frame) -> np.ndarray:
     return np.isin(frame.columns, [name for name, node in formula.nodes.items() if node.kind == "name"])
 
 
-def _effects(part: Model) -> np.ndarray:
-    """For the columns of the random terms side by side, their places in `Model.effect_names`."""
+def _effects(part: Model, predictor: LinearPredictor) -> np.ndarray:
+    """For the columns of a predictor's random terms side by side, their places in `Model.effect_names`."""
     names = [(factor, name) for factor, own in part.effect_names.items() for name in own]
-    return np.array([names.index((t.factor, name)) for t in part.frame.terms for name in t.columns], int)
+    own = (
+        (predictor.key(t.factor), predictor.effect(name)) for t in predictor.frame.terms for name in t.columns
+    )
+    return np.array([names.index(effect) for effect in own], int)
 
 
 class _Block:
     """A matrix, of which the columns at `places` vary unless they are aliased in all replicates."""
 
-    def __init__(self, matrix: np.ndarray, places: np.ndarray, given: np.ndarray, kept: np.ndarray) -> None:
+    def __init__(
+        self, matrix: np.ndarray, places: np.ndarray, given: np.ndarray, kept: np.ndarray, owners: np.ndarray
+    ) -> None:
         """places: among the columns of `matrix`; one outside them belongs to another block."""
         self._taken = np.flatnonzero(np.isin(places, np.flatnonzero(kept)))
         own = self.places = places[self._taken]
         self.varies = bool(len(own))
         if self.varies:
-            self.whitener = Whitener(matrix[:, kept], (np.cumsum(kept) - 1)[own], given[own])
+            self.whitener = Whitener(matrix[:, kept], (np.cumsum(kept) - 1)[own], given[own], owners[kept])
 
     def whiten(self, values: np.ndarray) -> Whitened:
         return self.whitener(values[:, self._taken])
@@ -52,33 +58,44 @@ class Columns:
         effects = model.effect_places if isinstance(model, StackedModel) else [range(sum(model.widths))]
         fixed, random = [np.zeros(0, int)], [np.zeros(0, int)]
         for reader, at, places in zip(readers, starts, effects, strict=True):
-            if reader.mean is not None:
-                fixed.append(at.start + np.array(reader.mean.x_columns, int))
-                random.append(np.array(places, int)[_effects(reader.model)[reader.mean.z_columns]])
-        plain = np.concatenate([_plain(part.frame) for part in model.parts])
-        self.fixed = _Block(frame.X, np.concatenate(fixed), plain, ~frame.aliased)
+            part = reader.model
+            for name, terms in reader.terms.items():
+                predictor, first = part.predictors[name], at.start + part.column_spans[name].start
+                fixed.append(first + np.array(terms.x_columns if predictor.fixed else [], int))
+                random.append(np.array(places, int)[_effects(part, predictor)[terms.z_columns]])
+        frames = [own.frame for part in model.parts for own in part.predictors.values() if own.fixed]
+        plain = np.concatenate([_plain(own) for own in frames])
+        self.fixed = _Block(frame.X, np.concatenate(fixed), plain, ~frame.aliased, model.column_owners)
         self._terms: list[tuple[_Block, slice, slice, np.ndarray]] = []
         units = np.ones(sum(model.widths))
         if isinstance(model, StackedModel):
             units[np.concatenate(effects).astype(int)] = np.repeat(model.sizes, [*map(len, effects)])
+        elif isinstance(model, NamedModel):
+            sizes = np.array([model.sizes.get(name, 1.0) for name in model.predictors])
+            units = sizes[[owner for factor in structure.factors for owner in factor.owners]]
         for factor, info, whole in zip(model.factors, structure.factors, structure.user_columns, strict=True):
             first = structure.layout.columns[info.position].start
             for Z, at in zip(factor.terms, spans(info.widths), strict=True):
                 user, working = (slice(start + at.start, start + at.stop) for start in (whole.start, first))
-                kept = np.ones(Z.shape[1], bool)
-                if (block := _Block(Z, np.concatenate(random) - user.start, ~kept, kept)).varies:
+                kept, owners = np.ones(Z.shape[1], bool), np.array(info.owners[at])
+                if (block := _Block(Z, np.concatenate(random) - user.start, ~kept, kept, owners)).varies:
                     self._terms.append((block, user, working, units[user]))
         self._dispersion = None
-        if (terms := readers[0].dispersion) is not None:
-            own = terms.frame
-            self._dispersion = _Block(own.X, np.array(terms.x_columns, int), _plain(own), ~own.aliased)
+        if (varying := readers[0].dispersion) is not None:
+            own, alike = varying.frame, np.zeros(len(varying.frame.columns), int)
+            self._dispersion = _Block(
+                own.X, np.array(varying.x_columns, int), _plain(own), ~own.aliased, alike
+            )
 
     def _joined(self, values: Sequence[Values], name: str) -> np.ndarray:
-        """The varying columns of all responses, each of which is zero in the rows of the others."""
+        """The varying columns of all predictors and responses. A response's are zero in the others' rows."""
         own = [
-            (getattr(v.mean, name), at) for v, at in zip(values, self.model.row_spans, strict=True) if v.mean
+            (getattr(coded, name), at)
+            for found, part, at in zip(values, self.model.parts, self.model.row_spans, strict=True)
+            for key, coded in found.coded.items()
+            if name == "Z" or part.predictors[key].fixed
         ]
-        if len(values) == 1:
+        if len(own) == len(values) == 1:
             return own[0][0]
         return np.hstack(
             [np.pad(a, ((0, 0), (0, 0), (at.start, self.model.rows - at.stop))) for a, at in own]

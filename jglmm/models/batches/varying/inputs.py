@@ -6,14 +6,23 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jglmm.alignment import check_rows
 from jglmm.core.families import registry
 from jglmm.errors import InputError
+from jglmm.formula.coding.categories import check_count
 from jglmm.formula.language.syntax import names_in
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table
-from jglmm.models.batches.many_responses import Responses, as_stacked, check_labels, model_without_response
+from jglmm.models.batches.many_responses import (
+    Responses,
+    as_stacked,
+    check_labels,
+    linear_formulas,
+    model_without_response,
+    with_categories,
+)
 from jglmm.models.batches.varying.arrays import Arrays, ByReplicate, as_matrix, common_labels, row_labels
 from jglmm.models.batches.varying.stand_ins import check_uses, model_on_stand_ins
 from jglmm.specification.building import build_model
@@ -65,7 +74,7 @@ def _with_own_response(formula: str, data: Any, family: Any, *, weights: Any, **
     """`build_model`, where weights that vary, and are not known yet, may be the trials of a share."""
     if not isinstance(weights, ByReplicate):
         return build_model(formula, data, family, weights=weights, **options)
-    left = parse_formula(formula).response
+    left = parse_formula(linear_formulas(formula, data, family, options)[0]).response
     if registry.resolve(family, options["link"]).support != "binomial" or (left and left.calls("cbind")):
         return build_model(formula, data, family, weights=None, **options)
     model = build_model(formula, data, family, weights=_ENDLESS, **options)
@@ -91,7 +100,8 @@ def _model_for(rows: int | None, formula: Any, data: Any, family: Any, **options
     build = functools.partial(build_models, formula, data, family, **options)
     if rows is None:
         return build(build=functools.partial(_build, True))
-    for left in (parse_formula(text).response for text in (formula if is_list(formula) else [formula])):
+    texts = formula if is_list(formula) else linear_formulas(formula, data, family, options)
+    for left in (parse_formula(text).response for text in texts):
         if left is not None and left.kind != "name" and not left.calls("cbind"):
             raise InputError(
                 f"The left side {left.text} would not be applied to the responses. Transform them yourself, "
@@ -124,6 +134,15 @@ def _own_response(model: Model) -> Callable[[np.ndarray], np.ndarray]:
     return functools.partial(_repeated, np.concatenate(left))
 
 
+def _categories(responses: ByReplicate) -> pd.Index:
+    """The whole numbers that occur in any replicate."""
+    found = np.zeros(0)
+    for _, values in responses.blocks():
+        found = np.union1d(found, values[(np.abs(values) < 2**31) & (values == np.rint(values))])
+    check_count(categories := pd.Index(found.astype(np.int64)), "The ordinal response")
+    return categories
+
+
 def read_inputs(
     responses: Any, columns: Any, formula: Any, data: Any, **options: Any
 ) -> tuple[Model, Responses]:
@@ -148,7 +167,9 @@ def read_inputs(
         raw[key] = [columns.get(value, value) if isinstance(value, str) else value for value in values]
         own[key] = [given.add(value, key) if _varies(value) else value for value in raw[key]]
         options[key] = dict(zip(names, own[key], strict=True)) if several else own[key][0]
-    formulas = list(formula) if several else [formula]
+    formulas = list(formula) if several else linear_formulas(formula, data, options["family"], options)
+    further = (options.get(key) for key in ("dispersion", "zero_inflation"))
+    formulas += [text for text in further if isinstance(text, str) and "~" in text]
     named = names_in(
         [node for tree in map(parse_formula, formulas) for node in tree.expressions(tree.random)]
     )
@@ -181,5 +202,7 @@ def read_inputs(
     if left is None:
         return model, Responses(_own_response(model), labels, True, tuple(varying))
     left = left.on(model.frame, missing)
+    if model.distribution.support == "ordinal":
+        model = with_categories(model, _categories(left))
     check_labels(responses, model, data)
     return model, Responses(left.read, labels, True, tuple(varying))

@@ -18,7 +18,8 @@ from jglmm.specification.subsets import ranked
 
 class Values(NamedTuple):
     """Arrays with the replicates first and the rows last, and None for what does not vary. A row that a
-    replicate lacks has harmless values. `mean` and `dispersion` are the terms of the two formulas."""
+    replicate lacks has harmless values. `coded` has the terms of each linear predictor, `dispersion` those of
+    that formula, and `offsets` the offsets of the predictors after the first."""
 
     y: np.ndarray
     present: np.ndarray | None
@@ -28,13 +29,14 @@ class Values(NamedTuple):
     offset: np.ndarray | None = None
     unweighted: np.ndarray | None = None
     columns: Mapping[str, np.ndarray] = {}
-    mean: Coded | None = None
+    coded: Mapping[str, Coded] = {}
     dispersion: Coded | None = None
+    offsets: Mapping[str, np.ndarray] = {}
 
 
-def _with_terms(terms: VaryingTerms, coded: Coded, values: Values, at: int) -> Frame:
+def _with_terms(frame: Frame, terms: VaryingTerms, coded: Coded, values: Values, at: int) -> Frame:
     """The frame with one replicate's columns."""
-    frame, columns = terms.frame, {name: values.columns[name][at] for name in terms.names}
+    columns = {name: values.columns[name][at] for name in terms.names}
     present = np.ones(len(frame.index), bool) if values.present is None else values.present[at]
     X, Z = frame.X.copy("F"), np.hstack([frame.X[:, :0], *(term.Z for term in frame.terms)])
     X[:, terms.x_columns], Z[:, terms.z_columns] = coded.X[at].T, coded.Z[at].T
@@ -60,7 +62,9 @@ class Reader:
 
     def __init__(self, model: Model, arrays: Arrays) -> None:
         self.model, self.arrays = model, arrays
-        self.mean, self.dispersion = self._terms(model.frame), self._terms(model.dispersion)
+        found = {name: self._terms(own.frame) for name, own in model.predictors.items()}
+        self.terms = {name: terms for name, terms in found.items() if terms is not None}
+        self.dispersion = self._terms(model.dispersion)
 
     def _terms(self, frame: Any) -> VaryingTerms | None:
         if not self.arrays.columns or not isinstance(frame, Frame):
@@ -107,33 +111,42 @@ class Reader:
                 own[~sound] = model.frame.source_columns[name].to_numpy()
             offset = None if offset is None else np.where(sound[:, None], offset, 0.0)
         columns = {name: filled(own, usable) for name, own in columns.items()}
-        mean, dispersion = (
-            None if terms is None else terms.code(columns, usable) for terms in (self.mean, self.dispersion)
-        )
-        for coded in (mean, dispersion):
-            if coded is not None and coded.failed.any():
+        coded = {name: terms.code(columns, usable) for name, terms in self.terms.items()}
+        dispersion = None if self.dispersion is None else self.dispersion.code(columns, usable)
+        for found in (*coded.values(), dispersion):
+            if found is not None and found.failed.any():
                 constant = np.any([np.ptp(own, axis=1) == 0 for own in columns.values()], axis=0)
                 status = np.where(
-                    sound & coded.failed, np.where(constant, Status.ALIASED, Status.INVALID), status
+                    sound & found.failed, np.where(constant, Status.ALIASED, Status.INVALID), status
                 )
-        total = model.frame.offset if mean is None or mean.offset is None else mean.offset
+        offsets = {
+            name: own.offset
+            for name, own in coded.items()
+            if own.offset is not None and model.predictors[name].fixed
+        }
+        first = offsets.pop(next(iter(model.predictors)), None)
         if offset is not None:
-            offset = total + filled(offset, usable)
-        elif mean is not None:
-            offset = mean.offset
-        return Values(y, present, status, weights, trials, offset, unweighted, columns, mean, dispersion)
+            first = (model.frame.offset if first is None else first) + filled(offset, usable)
+        return Values(
+            y, present, status, weights, trials, first, unweighted, columns, coded, dispersion, offsets
+        )
 
     def model_at(self, values: Values, at: int) -> Model:
         """One replicate's model, still with the rows that it lacks."""
-        frame, dispersion = self.model.frame, self.model.dispersion
-        if self.mean is not None and values.mean is not None:
-            frame = _with_terms(self.mean, values.mean, values, at)
-        if self.dispersion is not None and values.dispersion is not None:
-            dispersion = _with_terms(self.dispersion, values.dispersion, values, at)
-            dispersion = _with_sources(dispersion, values.columns, at)
         by_row = {name: getattr(values, name) for name in ("y", "weights", "trials", "offset")}
         own: dict[str, Any] = {name: array[at].copy() for name, array in by_row.items() if array is not None}
         if "trials" in own and (own["weights"] == 1).all():
             own["weights"] = None
-        frame = replace(_with_sources(frame, values.columns, at), **own)
-        return replace(self.model, frame=frame, dispersion=dispersion)
+        varying = [
+            *zip(self.terms.values(), values.coded.values(), strict=True),
+            (self.dispersion, values.dispersion),
+        ]
+
+        def changed(frame: Frame) -> Frame:
+            first = frame.coding is self.model.conditional.coding
+            for terms, coded in varying:
+                if terms is not None and coded is not None and terms.frame.coding is frame.coding:
+                    frame = _with_terms(frame, terms, coded, values, at)
+            return replace(_with_sources(frame, values.columns, at), **(own if first else {}))
+
+        return self.model.with_frames(changed)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jglmm.errors import InputError
-from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.syntax import names_in
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table, suggestion
+from jglmm.models.batches.many_responses import frames_of
 from jglmm.models.batches.varying.arrays import ByReplicate
 from jglmm.models.batches.varying.terms import VaryingTerms, calls
 from jglmm.specification.model import Model
@@ -52,8 +52,7 @@ def _distinct(array: ByReplicate, sample: bool) -> np.ndarray:
 
 
 def _varying_terms(model: Model, names: Mapping[str, Any]) -> list[VaryingTerms]:
-    frames = [own for part in model.parts for own in (part.frame, part.dispersion) if isinstance(own, Frame)]
-    return [VaryingTerms(frame, names) for frame in frames]
+    return [VaryingTerms(frame, names) for part in model.parts for frame in frames_of(part)]
 
 
 def _aliased(terms: list[VaryingTerms]) -> int:

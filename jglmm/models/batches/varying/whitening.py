@@ -1,6 +1,6 @@
 """Whitening a matrix of which some columns vary, for a chunk of replicates at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,16 +24,22 @@ class Whitener:
     """For a matrix (rows, columns) in which the columns at `varying` are replaced. The others are whitened
     once, and come first in Gram and Schmidt's order, so the basis is triangular but for a permutation."""
 
-    def __init__(self, matrix: np.ndarray, varying: np.ndarray, given: np.ndarray) -> None:
-        """given: which of the varying columns are the user's as they stand."""
-        self.varying, self._tolerance = varying, np.where(given, _GIVEN, _COMPUTED)
-        fixed, size = np.setdiff1d(np.arange(matrix.shape[1]), varying), matrix.shape[1]
-        lost, basis = find_rank(
-            matrix[:, fixed], np.zeros(len(fixed), bool), np.full(len(fixed), DOUBLE_ROUNDING)
-        )
-        self._fixed, self._basis = fixed[~lost], np.zeros((size, size))
-        self._basis[np.ix_(self._fixed, self._fixed)] = basis
-        self._white = basis.T @ matrix[:, self._fixed].T
+    def __init__(
+        self, matrix: np.ndarray, varying: np.ndarray, given: np.ndarray, owners: np.ndarray
+    ) -> None:
+        """given: which of the varying columns are the user's as they stand.
+        owners: each column's linear predictor. Those of two are never mixed.
+        """
+        self.varying, self._tolerance, self._owners = varying, np.where(given, _GIVEN, _COMPUTED), owners
+        self._basis = np.zeros((len(owners), len(owners)))
+        for owner in np.unique(owners):
+            own = np.setdiff1d(np.flatnonzero(owners == owner), varying)
+            lost, basis = find_rank(
+                matrix[:, own], np.zeros(len(own), bool), np.full(len(own), DOUBLE_ROUNDING)
+            )
+            self._basis[np.ix_(own[~lost], own[~lost])] = basis
+        self._fixed = np.flatnonzero(self._basis.any(axis=0))
+        self._white = self._basis[np.ix_(self._fixed, self._fixed)].T @ matrix[:, self._fixed].T
 
     def __call__(self, values: np.ndarray) -> Whitened:
         """values: (replicates, varying columns, rows)."""
@@ -49,13 +55,14 @@ class Whitener:
             mixture[:, place] = 1 / unit
             spread, size = rest.std(axis=1), np.sqrt(np.vecdot(rest, rest) / rows)
             floor = DOUBLE_ROUNDING * size + 1e-14 * spread
+            related = self._owners == self._owners[place]
             # The second round removes what rounding left in the first.
             for _ in range(2):
-                loadings = rest @ self._white.T / rows
+                loadings = rest @ self._white.T / rows * related[self._fixed]
                 rest -= loadings @ self._white
                 mixture -= loadings @ self._basis[:, self._fixed].T
                 for i, earlier in enumerate(self.varying[:j]):
-                    loading = np.vecdot(rest, columns[:, earlier]) / rows
+                    loading = np.vecdot(rest, columns[:, earlier]) / rows * related[earlier]
                     rest -= loading[:, None] * columns[:, earlier]
                     mixture -= loading[:, None] * basis[:, :, earlier]
                     floor += np.abs(loading) * noise[:, i]
@@ -67,12 +74,14 @@ class Whitener:
         return Whitened(columns, basis, aliased)
 
 
-def flattest(columns: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The least mean square that the rows which are present leave of any mixture of whitened columns."""
+def flattest(columns: np.ndarray, present: np.ndarray, owners: Any = 0) -> np.ndarray:
+    """The least mean square that the rows which are present leave of any mixture of the whitened columns of
+    one linear predictor."""
     least, gapped = np.ones(len(columns)), np.flatnonzero(~present.all(axis=1))
     # Rows can take a direction only if their leverages sum to one.
     leverages = np.vecdot(np.einsum("rpn,rpn->rn", columns, columns)[gapped], ~present[gapped])
     if len(doubtful := gapped[leverages > 0.99 * present.shape[1]]):
         left = columns[doubtful] * present[doubtful, None]
-        least[doubtful] = np.linalg.eigvalsh(left @ left.mT / present.shape[1])[:, 0]
+        gram = left @ left.mT / present.shape[1] * np.equal.outer(owners, owners)
+        least[doubtful] = np.linalg.eigvalsh(gram)[:, 0]
     return least
