@@ -144,6 +144,7 @@ def check_estimable(model: Model) -> None:
     """Refuse a model whose residual variance the data cannot show."""
     for part in model.parts:
         frame = part.frame
+        zeros.check_hurdle(part)
         if part.dispersions and part.rows <= len(frame.basis):
             raise InputError(
                 f"The model has {len(frame.basis)} coefficients for {part.rows} rows, which leaves nothing "

@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.wrappers import ZeroInflated
 from jglmm.errors import InputError
 from jglmm.formula import Frame
 from jglmm.formula.language.terms import Formula, Term, parse_formula
+from jglmm.formula.tables.table import listing
+from jglmm.specification.model import Model
+from jglmm.specification.subsets import ranked
 
 
 def _right_side(formula: Formula) -> str:
@@ -74,4 +79,19 @@ def check_zeros(conditional: Frame, zero: Frame, family: Distribution) -> None:
         raise InputError(
             "With one trial a row, a structural zero cannot be told from a failure. Leave zero_inflation "
             "out, or give counts of several trials as cbind(successes, failures)."
+        )
+
+
+def check_hurdle(model: Model) -> None:
+    """Beyond a hurdle only the rows that are not zero inform the conditional model."""
+    family, frame = model.distribution, model.conditional
+    if not family.has_zeros or family.conditional.has_zeros or frame.y is None or not len(frame.basis):
+        return
+    lost = ranked(frame, frame.y != 0).aliased & ~frame.aliased
+    if lost.any():
+        raise InputError(
+            f"The rows where {frame.response_name} is not zero do not determine "
+            f"{listing(np.array(frame.columns)[lost].tolist())}, and only they inform a hurdle's conditional "
+            "model. A level may hold nothing but zeros: merge or drop it, or keep the term in zero_inflation "
+            "alone."
         )
