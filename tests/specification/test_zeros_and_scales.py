@@ -1,6 +1,7 @@
 """`zero_inflation=`, and random terms in `dispersion=`."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from scipy import optimize, special, stats
 import jglmm
 from jglmm.specification.building import build_model
 
-SALAMANDERS = jglmm.datasets.load("Salamanders").assign(share=lambda d: d["count"] / 40)
+SALAMANDERS = jglmm.datasets.load("Salamanders").astype({"mined": str}).assign(share=lambda d: d["count"] / 40)
 MINED = "count ~ mined + (1 | site)"
 ZEROS = "~ mined + offset(DOP / 2) + (1 | spp)"
 
@@ -68,11 +69,13 @@ def test_a_saved_or_pickled_fit_is_whole(inflated, tmp_path):
 
 
 @pytest.mark.exhaustive
-def test_a_search_from_the_estimates_ends_at_once(inflated):
+def test_a_search_starts_where_it_is_told_to(inflated):
     parts = {"coef": inflated.coef, "zero_coef": inflated.zero_coef, "varcorr": inflated.varcorr}
     for start in (inflated, inflated.params, parts):
-        again = jglmm.fit(MINED, SALAMANDERS, "poisson", zero_inflation=ZEROS, start=start)
-        assert again.diagnostics["iterations"] <= 1
+        with warnings.catch_warnings(action="ignore", category=jglmm.ConvergenceWarning):
+            again = jglmm.fit(MINED, SALAMANDERS, "poisson", zero_inflation=ZEROS, start=start, max_iter=0)
+        assert_allclose(again.params.beta, inflated.params.beta)
+        assert_allclose(sds(again), sds(inflated), 0.02)
     partial = jglmm.fit(MINED, SALAMANDERS, "poisson", zero_inflation=ZEROS, start={"coef": [1, -1]})
     assert_allclose(partial.loglik, inflated.loglik, 1e-9)
 

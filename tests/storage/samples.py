@@ -52,10 +52,15 @@ def bivariate():
     return jglmm.fit(["y ~ x + (1 | g)", "z ~ x"], table(), ["gaussian", OWN])
 
 
+def inflated():
+    data = table().assign(k=lambda d: d.z * np.where(d.t > 2, 3, 1) * (d.z > d.y - 0.5))
+    return jglmm.fit("k ~ x", data, zero_inflation="~ x", dispersion="~ 1 + (1 | t)")
+
+
 def mixture():
     return jglmm.mixture("m ~ x", table(), OWN, group="g", components=[1, 2], starts=2)
 
 
 if __name__ == "__main__":
-    for make in (series, related, bivariate, mixture):
+    for make in (series, related, bivariate, inflated, mixture):
         make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")

@@ -22,7 +22,7 @@ from tests.storage.samples import OWN, SAVED
 from tests.storage.test_storage import rewritten
 
 PAGE = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
-NAMES = {"series": None, "related": None, "bivariate": OWN, "mixture": OWN}
+NAMES = {"series": None, "related": None, "bivariate": OWN, "inflated": None, "mixture": OWN}
 
 
 def sample(name):
