@@ -41,7 +41,7 @@ class Params(NamedTuple):
         `fit.zero_coef` follow. An ordinal model has an intercept too, which is minus the thresholds' mean.
     theta: for each factor and each of its terms, the lower triangle of L, row by row, where LL' is
         the term's covariance. For a single effect that is its SD, up to sign. The family's parameters follow
-        (for an ordinal model, the logs of the thresholds' gaps), and then the residual correlation's.
+        (for an ordinal model, log(exp(gap) - 1) between thresholds), and then the residual correlation's.
     log_dispersion: one entry, the log of `fit.dispersion`; or the coefficients of a dispersion formula,
         without aliased ones; empty if the dispersion is known.
     """

@@ -12,6 +12,7 @@ from jglmm.alignment import by_name, check_rows, labels_of
 from jglmm.core.conversion import check_params, for_search, to_problem
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params, require_x64
+from jglmm.core.families.discrete.ordinal import from_gaps
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.shapes import namespace
 from jglmm.core.inputs import floats, is_traced, on_host
@@ -52,7 +53,7 @@ def from_thresholds(family: Any, thresholds: Any) -> tuple[Any, Any]:
     gaps = xp.diff(values)
     if not is_traced(values) and not (np.isfinite(values).all() and (gaps > 0).all()):
         raise InputError(f"thresholds must be finite and increase, but they are {values.tolist()}.")
-    return family.spacing[0] @ gaps - values[0], xp.log(gaps)
+    return family.spacing[0] @ gaps - values[0], from_gaps(gaps)
 
 
 def _coefficients(design: Design, beta: Any, zero_coef: Any, intercept: Any) -> Array:

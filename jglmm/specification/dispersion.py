@@ -96,9 +96,10 @@ def family_with(family: Distribution, dispersion: Any, linearised: bool) -> Dist
     if dispersion is None or family.has_dispersion or dispersion == 1:
         return family
     if not family.freed:
-        raise InputError(
-            f"The family {family.name!r} has no dispersion. Give its log-density one, or leave it out."
+        cure = (
+            "Leave it out." if registry.is_built_in(family) else "Give its log-density one, or leave it out."
         )
+        raise InputError(f"The family {family.name!r} has no dispersion. {cure}")
     if not linearised:
         other = " or ".join(registry.extensions(family)) or family.freed
         raise InputError(

@@ -12,7 +12,9 @@ from scipy import optimize, special, stats
 import jglmm
 from jglmm.specification.building import build_model
 
-SALAMANDERS = jglmm.datasets.load("Salamanders").astype({"mined": str}).assign(share=lambda d: d["count"] / 40)
+SALAMANDERS = (
+    jglmm.datasets.load("Salamanders").astype({"mined": str}).assign(share=lambda d: d["count"] / 40)
+)
 MINED = "count ~ mined + (1 | site)"
 ZEROS = "~ mined + offset(DOP / 2) + (1 | spp)"
 

@@ -36,11 +36,12 @@ def separated_terms(model: Model, vcov: np.ndarray) -> list[str]:
     if not suspect.any() or np.einsum("np,np->n", frame.X @ vcov, frame.X).max() < UNBOUNDED**2:
         return []
     terms = [name for name, columns in frame.coding.term_columns.items() if suspect[list(columns)].any()]
-    return [name for name in terms if name != "Intercept"] or terms
+    # A threshold that runs off alone belongs to an end category that a batch's replicate lacks.
+    return [name for name in terms if name != "Intercept"] or ([] if model.has_thresholds else terms)
 
 
 def _saturated_factors(model: Model, method: Method, root: np.ndarray) -> list[str]:
-    binary = model.distribution.support == "binomial" and method.name == "laplace"
+    binary = model.distribution.support in ("binomial", "ordinal") and method.name == "laplace"
     sizes = factor_variances(model, root) if binary else {}
     return [factor for factor, variance in sizes.items() if variance > _SATURATED**2]
 
@@ -155,10 +156,13 @@ def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
             "probabilities no longer sum to one. Simplify the dispersion, or use another family."
         )
     if terms := separated_terms(model, estimates.vcov):
+        held = (
+            "only high ratings, or only low ones" if model.has_thresholds else "only zeros, or only successes"
+        )
         found.append(
             f"Separation in {', '.join(terms)}: it predicts some responses perfectly (a level may hold "
-            "only zeros, or only successes), so its coefficients have no finite estimate and their standard "
-            "errors mean nothing. Merge or drop those levels, or remove the term."
+            f"{held}), so its coefficients have no finite estimate and their standard errors mean nothing. "
+            "Merge or drop those levels, or remove the term."
         )
     if factors := _saturated_factors(model, method, estimates.root):
         found.append(

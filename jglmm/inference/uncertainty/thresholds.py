@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.families.discrete.ordinal import threshold_labels
+from jglmm.core.families.discrete.ordinal import threshold_labels, to_gaps
+from jglmm.core.families.shapes import expit
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.uncertainty.information import joint_covariance
+from jglmm.inference.uncertainty.generalised import observed_information
 from jglmm.specification.model import Model
 
 
@@ -21,7 +22,7 @@ def threshold_values(model: Model, beta: np.ndarray, delta: np.ndarray) -> np.nd
     if not model.has_thresholds:
         return beta[..., :0]
     family: Any = model.distribution
-    return np.exp(delta[..., model.shape_span]) @ family.spacing.T - beta[..., :1]
+    return to_gaps(delta[..., model.shape_span]) @ family.spacing.T - beta[..., :1]
 
 
 def thresholds(fit: Fitted) -> pd.Series:
@@ -31,12 +32,17 @@ def thresholds(fit: Fitted) -> pd.Series:
 
 
 def threshold_se(fit: Fitted) -> pd.Series:
-    """The standard errors of `thresholds`."""
+    """The standard errors of `thresholds`; NaN for one that the data do not determine."""
     model, errors = fit.model, pd.Series(np.nan, threshold_names(fit.model), float, "threshold_se")
     if model.has_thresholds and fit.converged:
         family: Any = model.distribution
-        joint, gaps = joint_covariance(fit).covariance, np.exp(fit.estimates.delta[model.shape_span])
-        slopes = np.zeros((len(errors), len(joint)))
-        slopes[:, 0], slopes[:, len(joint) - len(gaps) :] = -1.0, family.spacing * gaps
-        errors[:] = np.sqrt(np.abs(np.vecdot(slopes @ joint, slopes)))
+        found, intercept = observed_information(fit), model.frame.basis[0]
+        # The slopes in all but β, with β following its regression on them.
+        slopes = np.tile(intercept @ found.regression, (len(errors), 1))
+        rates = expit(fit.estimates.delta[model.shape_span])
+        slopes[:, slopes.shape[1] - len(rates) :] += family.spacing * rates
+        variance = np.vecdot(slopes @ found.inverted.covariance, slopes)
+        variance += intercept @ np.linalg.solve(found.fixed, intercept)
+        known = ((slopes @ found.inverted.flat) ** 2).sum(axis=1) < 1e-6 * variance
+        errors[:] = np.sqrt(np.where(known, variance, np.nan))
     return errors

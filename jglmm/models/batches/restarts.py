@@ -48,7 +48,7 @@ class Restarts:
         # A maximum replaces a search that failed, unless that had got higher.
         bar = np.where(converged, self.outcome.loglik[positions] + restarts.SAME, first - restarts.SAME)
         better = found.converged & (found.loglik > bar)
-        if any(part.distribution.support == "binomial" for part in self.model.parts):
+        if any(part.distribution.support in ("binomial", "ordinal") for part in self.model.parts):
             for at in np.flatnonzero(better).tolist():
                 roots, model = (found.root[at], np.nan_to_num(self.outcome.root[positions[at]])), model_at(at)
                 now, before = (failures.saturates(model, self.method, root) for root in roots)

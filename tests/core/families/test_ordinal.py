@@ -17,7 +17,7 @@ EDGES = np.array([-np.inf, *CUTS, np.inf])
 def bound(link, free=None):
     family, free = (
         Ordinal(name="ordinal", link=link).with_scores(SCORES),
-        np.log(GAPS) if free is None else free,
+        np.log(np.expm1(GAPS)) if free is None else free,
     )
     return family.given(**{shape.name: free[k] for k, shape in enumerate(family.shapes)})
 
@@ -54,7 +54,9 @@ def by_integration(link, lower, upper):
 def test_the_density_and_its_slope_keep_their_digits_far_into_the_tails(link):
     far = [-4.0, -2] if link == "cloglog" else [-300.0, -40, -21]
     category, eta = (v.ravel() for v in np.meshgrid(np.arange(5), [*far, -0.3, 0, 2, 7.5, 10, 19, 40, 300]))
-    value, slope, second, third = run(derivatives, SCORES[category], eta, np.log(GAPS), fixed=(link,))
+    value, slope, second, third = run(
+        derivatives, SCORES[category], eta, np.log(np.expm1(GAPS)), fixed=(link,)
+    )
     with np.errstate(over="ignore"):
         wanted = np.array(
             [by_integration(link, *EDGES[k : k + 2] - at) for k, at in zip(category, eta, strict=True)]
@@ -63,7 +65,7 @@ def test_the_density_and_its_slope_keep_their_digits_far_into_the_tails(link):
     np.testing.assert_allclose(slope, wanted[:, 1], rtol=1e-8, atol=1e-10)
     assert (second < 1e-10).all()
     assert np.isfinite(third).all()
-    by_row = np.tile(np.log(GAPS)[:, None], len(eta))
+    by_row = np.tile(np.log(np.expm1(GAPS))[:, None], len(eta))
     np.testing.assert_allclose(
         run(derivatives, SCORES[category], eta, by_row, fixed=(link,))[0], value, 1e-10
     )

@@ -1,8 +1,8 @@
 """Ordered categories under a cumulative link: P(Y ≤ j) = F(threshold_j - η).
 
 The linear predictor keeps an intercept, so that whitening frees it from the shifts and units of the
-predictors. The family's own cuts then sum to zero, and its shapes are the gaps between them. A threshold is
-its cut less the intercept.
+predictors. The family's own cuts then sum to zero, and its shapes give the gaps between them. A threshold
+is its cut less the intercept.
 """
 
 import dataclasses
@@ -115,6 +115,17 @@ _LOG_MASS: dict[str, Callable[[_Interval], Array]] = {
 }
 
 
+def to_gaps(free: Any) -> Any:
+    """log(1 + exp(shape)). Unlike under exp, the ridge along which separated data run off is straight."""
+    return namespace(free).logaddexp(free, 0.0)
+
+
+def from_gaps(gaps: Any) -> Any:
+    """The inverse of `to_gaps`."""
+    xp = namespace(gaps)
+    return gaps + xp.log(-xp.expm1(-gaps))
+
+
 def _at(table: Array, index: Array) -> Array:
     """Each row's entry of a table, which is the same for all rows or has the rows on its leading axes."""
     if table.ndim == 1:
@@ -154,7 +165,7 @@ class Ordinal(Distribution):
 
     @property
     def shapes(self) -> tuple[Shape, ...]:
-        return tuple(Shape(f"gap {score}", start=1.0, least=0.0) for score in self.scores[1:-1])
+        return tuple(Shape(f"gap {score}") for score in self.scores[1:-1])
 
     @property
     def has_zeros(self) -> bool:
@@ -171,7 +182,7 @@ class Ordinal(Distribution):
         """The bound gaps, on a last axis."""
         free = [self.bound(shape.name) for shape in self.shapes]
         xp = namespace(free)
-        return xp.exp(xp.stack(xp.broadcast_arrays(*free), axis=-1)) if free else np.zeros(0)
+        return to_gaps(xp.stack(xp.broadcast_arrays(*free), axis=-1)) if free else np.zeros(0)
 
     @property
     def cuts(self) -> Any:
@@ -242,7 +253,7 @@ class Ordinal(Distribution):
         return LINKS[self.link].predictor(below / counts.sum())
 
     def first_values(self, y: Array, trials: Array | None, weights: Array) -> dict[str, Any]:
-        free = jnp.log(jnp.diff(self._first_cuts(y, weights)))
+        free = from_gaps(jnp.diff(self._first_cuts(y, weights)))
         return {shape.name: free[index] for index, shape in enumerate(self.shapes)}
 
     def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:
