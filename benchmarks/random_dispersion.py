@@ -1,6 +1,7 @@
 """How well a fit recovers a dispersion that differs at random between groups."""
 
 import argparse
+import sys
 import warnings
 
 import numpy as np
@@ -58,6 +59,7 @@ def main() -> None:
                 f"{mean:.3f} ± {error:.3f}" for mean, error in zip(found.mean(), found.sem(), strict=True)
             ]
             rows.append([family, str(size), str(found[0].isna().sum()), *cells])
+            print(*rows[-1], file=sys.stderr)
     header = ["family", "rows a group", "failed", *TRUTH, "slope covered", "its slope covered"]
     print(output.table(header, rows))
     print("\nMeans over the fits that converged. After ± stands the Monte Carlo standard error.")

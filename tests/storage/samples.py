@@ -57,10 +57,15 @@ def inflated():
     return jglmm.fit("k ~ x", data, zero_inflation="~ x", dispersion="~ 1 + (1 | t)")
 
 
+def rated():
+    data = table().assign(r=lambda d: pd.qcut(d.y, 3, ["low", "middle", "high"]))
+    return jglmm.fit("r ~ x", data, "ordinal")
+
+
 def mixture():
     return jglmm.mixture("m ~ x", table(), OWN, group="g", components=[1, 2], starts=2)
 
 
 if __name__ == "__main__":
-    for make in (series, related, bivariate, inflated, mixture):
+    for make in (series, related, bivariate, inflated, rated, mixture):
         make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")

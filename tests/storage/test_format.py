@@ -22,7 +22,7 @@ from tests.storage.samples import OWN, SAVED
 from tests.storage.test_storage import rewritten
 
 PAGE = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
-NAMES = {"series": None, "related": None, "bivariate": OWN, "inflated": None, "mixture": OWN}
+NAMES = {"series": None, "related": None, "bivariate": OWN, "inflated": None, "rated": None, "mixture": OWN}
 
 
 def sample(name):
@@ -66,7 +66,9 @@ def test_the_saved_fields_are_the_documented_ones(tmp_path):
     assert written == documented()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.exhaustive] * (n in ("inflated", "rated"))) for n in NAMES]
+)
 def test_a_sample_gives_the_results_of_a_new_fit(name, tmp_path):
     new, data = getattr(samples, name)(), samples.table()
     new.save(tmp_path / name)
