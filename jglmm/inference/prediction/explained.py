@@ -38,7 +38,7 @@ def _residual_variance(fit: Fitted) -> float:
     precisions = frame.weights if family.has_precisions and frame.weights is not None else 1.0
     dispersion = float(np.mean(fit.row_dispersion / precisions))
     if family.support in ("binomial", "ordinal") and family.transform.latent_variance:
-        return dispersion * family.transform.latent_variance
+        return family.variance_factor(dispersion) * family.transform.latent_variance
     if family.linear:
         return dispersion
     assert frame.y is not None

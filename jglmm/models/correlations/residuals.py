@@ -30,9 +30,9 @@ def _scales(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     trials = 1.0 if frame.trials is None else frame.trials
     with engine_settings(), np.errstate(all="ignore"):
         mean, slope = family.transform.host_mean(fit.eta), family.transform.host_slope(fit.eta)
-        variance = family.variance(mean, np.asarray(fit.row_dispersion))  # type: ignore[arg-type]
-        weights = trials * (1.0 if frame.weights is None else frame.weights)
-        scale = np.sqrt(weights / (1.0 if variance is None else np.asarray(variance)))
+        variance = family.row_variance(mean, np.asarray(fit.row_dispersion), trials)
+        weights = 1.0 if frame.weights is None else frame.weights
+        scale = np.sqrt(weights / (1.0 / trials if variance is None else np.asarray(variance)))
         both = scale * np.stack([frame.y / trials - mean, slope])
     residuals, slopes = np.where(np.isfinite(both).all(axis=0), both, 0.0)
     return residuals, slopes

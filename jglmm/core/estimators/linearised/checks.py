@@ -24,6 +24,11 @@ def _check_variance(name: str, family: Distribution, traits: Traits) -> None:
             f"method={name!r} needs the variance of the family {family.name!r}. Give it "
             "Family(..., variance_function=), or use method='laplace'."
         )
+    if type(family).row_variance is not Distribution.row_variance:
+        raise InputError(
+            f"method={name!r} divides the variance by the trials, which is wrong for the {family.name} "
+            "family. Use method='laplace', or the quasibinomial family."
+        )
     if name in ("engel_keen", "gar") and not family.quadratic:
         raise InputError(
             f"method={name!r} averages a variance that is quadratic in the mean over the effects, which it "

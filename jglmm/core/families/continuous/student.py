@@ -56,7 +56,7 @@ class Student(Distribution):
         if self._df > _NORMAL:
             return ["The tails are not heavy: the df are so many that this is the gaussian fit by ML."]
         if self._df <= 2:
-            return ["With 2 df or fewer the response has no finite variance, so Pearson residuals are zero."]
+            return ["With 2 df or fewer the response has no finite variance, and so no Pearson residuals."]
         return []
 
     def half_deviance(self, y: Any, mean: Any, dispersion: Any) -> Any:
