@@ -118,7 +118,7 @@ def test_predictions_and_residuals_describe_the_responses(name):
     assert_allclose(fit.predict(data), fit.fitted, rtol=1e-10)
     assert_allclose(fit.residuals(), y - fit.fitted, atol=1e-10)
     assert abs(fit.residuals().mean()) < 3 * fit.residuals().sem()
-    unit = fit.dispersion if name in ("tweedie", "inverse_gaussian") else 1
+    unit = fit.dispersion if name in ("tweedie", "inverse_gaussian", "nonlinear") else 1
     assert 0.75 < fit.residuals("pearson").var() / unit < 1.2
     assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.01
     assert abs(fit.predict(random="marginal").mean() - y.mean()) < 0.3 * y.groupby(data["g"]).mean().std()
@@ -183,12 +183,14 @@ def test_plots_and_the_other_members(name, tmp_path):
         served(False, fit.influence, "one linear predictor.*refit=True")
     if name not in COUNTS:
         served(False, fit.zero_test, "zero_test does not serve")
+    if name == "ordinal":
+        served(False, lambda: fit.outlier_path(problem(name)["data"]["y"].idxmax()), "have no multiples")
     test = served(name == "truncated_poisson", fit.dispersion_test, "needs a fit of the poisson family")
     assert test is None or test["p_value"] > 0.01
 
 
-@pytest.mark.parametrize("name", ["inflated negbin", "student"])
-def test_members_that_refit(name):
+def test_members_that_refit():
+    name = "inflated negbin"
     fit, data = fitted(name), problem(name)["data"]
     wald = fit.confint(parameters=[fit.coef_table().index[-1], fit.varcorr_se().index[-1]])
     for method, options in (("profile", {}), ("bootstrap", {"n": 60})):

@@ -86,7 +86,7 @@ def check_plain(family: Distribution, what: str, cure: str) -> None:
     """Refuse any other family for `what`, which is the subject of the error's sentence."""
     if is_plain(family):
         return
-    added = [name for name in family.predictors if name not in family.innermost.predictors]
+    added = [name for name in family.predictors if name in _ADDED_BY]
     if added:
         model = "a model with " + " and ".join(_ADDED_BY[name] for name in added)
     elif "mean" not in family.predictors or not _is_more_than_a_mean(family):

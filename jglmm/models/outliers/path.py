@@ -87,6 +87,11 @@ def _multiplied(model: Model, position: int, multipliers: np.ndarray) -> tuple[n
     assert frame.y is not None
     part = model.parts[sum(position >= at.stop for at in model.row_spans)]
     support = part.distribution.support
+    if support == "ordinal":
+        raise InputError(
+            "outlier_path multiplies a response, and the categories of the ordinal family have no multiples. "
+            "See fit.influence(refit=True)."
+        )
     values = frame.y[position] * multipliers
     if part.distribution.discrete:
         values = values if part.distribution.quasi else np.floor(values + 0.5)
@@ -94,7 +99,8 @@ def _multiplied(model: Model, position: int, multipliers: np.ndarray) -> tuple[n
         admitted = (values >= 0) & (values <= most)
     else:
         admitted = (support == "real") | ((values > 0) & (values < (1 if support == "unit" else np.inf)))
-    return values / divisors(model)[position], admitted
+    has_zeros = part.distribution.has_zeros or support == "real"
+    return values / divisors(model)[position], np.where(values == 0, has_zeros, admitted)
 
 
 def outlier_path(
