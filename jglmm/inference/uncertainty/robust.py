@@ -123,4 +123,4 @@ def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame
     influence = frame.basis @ influence
     vcov = influence @ influence.T * (count / (count - 1) if kind == "CR1" else 1)
     table = pd.DataFrame(over_all_columns(model, vcov, 2), [*frame.columns], [*frame.columns])
-    return table.iloc[1:, 1:] if model.has_thresholds else table
+    return table.iloc[model.shown_columns, model.shown_columns]

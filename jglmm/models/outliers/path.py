@@ -95,12 +95,8 @@ def _multiplied(model: Model, position: int, multipliers: np.ndarray) -> tuple[n
     values = frame.y[position] * multipliers
     if part.distribution.discrete:
         values = values if part.distribution.quasi else np.floor(values + 0.5)
-        most = frame.trials[position] if support == "binomial" and frame.trials is not None else np.inf
-        admitted = (values >= 0) & (values <= most)
-    else:
-        admitted = (support == "real") | ((values > 0) & (values < (1 if support == "unit" else np.inf)))
-    has_zeros = part.distribution.has_zeros or support == "real"
-    return values / divisors(model)[position], np.where(values == 0, has_zeros, admitted)
+    most = frame.trials[position] if support == "binomial" and frame.trials is not None else np.inf
+    return values / divisors(model)[position], (values <= most) & part.distribution.in_range(values)
 
 
 def outlier_path(
