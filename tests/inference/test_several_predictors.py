@@ -208,7 +208,9 @@ def test_compare_knows_where_an_inflation_vanishes():
     assert_allclose(
         by_mining.dispersion_test()["statistic"], 2 * (wider.loglik - by_mining.loglik), rtol=1e-6
     )
-    assert reference(normal, fit("student")) == "chibar2(0, 1)"
+    sleep = jglmm.datasets.load("sleepstudy")
+    tails = [jglmm.fit("Reaction ~ Days + (1 | Subject)", sleep, name) for name in ("gaussian", "student")]
+    assert reference(*tails) == "chibar2(0, 1)"
     with pytest.raises(jglmm.InputError, match="a probability and a density"):
         jglmm.compare(normal, fitted("tweedie"))
 
