@@ -104,3 +104,10 @@ def test_counts():
     assert found["paths"]["fish"].loc[30].tolist() == pytest.approx(
         [1.784, 0.377, 4.499, 0.066, 26.958], 5e-3
     )
+
+
+@pytest.mark.exhaustive
+def test_theophylline():
+    found = run("theophylline")
+    assert found["quadrature"].loglik == pytest.approx(found["exact"], abs=1e-3)
+    assert found["laplace"].loglik == pytest.approx(found["exact"], abs=0.2)

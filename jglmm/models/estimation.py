@@ -141,8 +141,8 @@ def fit_model(
     estimates = from_solution(model, structure, solution)
     peak = method.estimator == "likelihood" and variances.is_peak(solution)
     messages = failures.messages(model, method, estimates, settings.max_iter, peak) + doubts
-    if isinstance(model, NamedModel) and (flat := piloting.plateau_messages(model, estimates)):
-        messages, estimates = flat, dataclasses.replace(estimates, converged=False)
+    if isinstance(model, NamedModel):
+        estimates, messages = piloting.judged(model, estimates, messages)
     fit = Fitted(model, method, estimates, tuple(messages))
     if shards == 1:
         fit.keep(structure=structure, **({"problem": on_host} if given is None else {}))

@@ -156,19 +156,27 @@ def piloted(model: NamedModel, start: Any) -> tuple[NamedModel, Any]:
     return model, start if isinstance(start, Params) else {**start, "coef": model.anchor}
 
 
-def plateau_messages(model: NamedModel, estimates: Estimates) -> list[str]:
-    """The warning that a fit has ended where some parameters no longer matter."""
+def judged(model: NamedModel, estimates: Estimates, messages: list[str]) -> tuple[Estimates, list[str]]:
+    """A fit that has ended where some parameters no longer matter has failed, whatever its gradient."""
     kept = ~model.frame.aliased
     if not np.isfinite(estimates.beta[kept]).all():
-        return []
-    trial, vcov = Pilot(model), estimates.vcov[np.ix_(kept, kept)]
+        return estimates, messages
+    trial, vcov = Pilot(model), estimates.vcov[np.ix_(kept, kept)] if estimates.converged else None
     end = trial.look(trial.working(estimates.beta))
-    names = plateaus.undetermined(model, end, vcov if estimates.converged else None)
-    if not names:
-        return []
-    message = (
-        f"The search ended on a plateau ({trial.values(end, names)}), where the likelihood hardly changes "
-        f"with {' or '.join(names)}. Either the starting values were poor, or the data cannot determine it. "
-        "Give another `start`, or a model with fewer parameters. Do not rely on these estimates."
+    if names := plateaus.undetermined(model, end, vcov):
+        message = (
+            f"The search ended on a plateau ({trial.values(end, names)}), where the likelihood hardly "
+            f"changes with {' or '.join(names)}. Either the starting values were poor, or the data cannot "
+            "determine it. Give another `start`, or a model with fewer parameters. Do not rely on these "
+            "estimates."
+        )
+        return dataclasses.replace(estimates, converged=False), [message]
+    ratios = plateaus.vagueness(model, end)
+    if estimates.converged or not any(ratios.values()):
+        return estimates, messages
+    vaguest = max(ratios, key=ratios.__getitem__)
+    hint = (
+        f"The search stopped at {trial.values(end, list(ratios))}, where {vaguest} is the least determined. "
+        "The starting values may be poor, or a parameter may be running to infinity: try another `start`."
     )
-    return [message]
+    return estimates, [*messages, hint]

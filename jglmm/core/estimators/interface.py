@@ -89,7 +89,7 @@ def check_plain(family: Distribution, what: str, cure: str) -> None:
     added = [name for name in family.predictors if name in _ADDED_BY]
     if added:
         model = "a model with " + " and ".join(_ADDED_BY[name] for name in added)
-    elif "mean" not in family.predictors or not _is_more_than_a_mean(family):
+    elif family.named or not _is_more_than_a_mean(family):
         model = "a model with parameters="
     else:
         model = f"the {family.name} family"

@@ -45,8 +45,8 @@ def dependent(model: Model, outlook: Outlook) -> list[str]:
     return [name for name, i in _judged(model).items() if name in own and i in owners]
 
 
-def on_plateau(model: Model, outlook: Outlook, vcov: np.ndarray | None = None) -> list[str]:
-    """The parameters that are far too uncertain for a standard error to mean anything.
+def vagueness(model: Model, outlook: Outlook, vcov: np.ndarray | None = None) -> dict[str, float]:
+    """Each parameter's largest standard error in any row, over the range in which it acts linearly.
 
     vcov: of the coefficients that are not aliased; by default from the outlook.
     """
@@ -61,11 +61,14 @@ def on_plateau(model: Model, outlook: Outlook, vcov: np.ndarray | None = None) -
         def largest(own: np.ndarray) -> float:
             return np.einsum("np,np->n", columns[:, own] @ vcov[np.ix_(own, own)], columns[:, own]).max()
 
-        limits = (_PLATEAU * outlook.reach) ** 2
-        return [name for name, i in _judged(model).items() if not largest(owners == i) <= limits[i]]
+        ratios = {
+            name: np.sqrt(largest(owners == i)) / outlook.reach[i] for name, i in _judged(model).items()
+        }
+    return {name: float(np.nan_to_num(ratio, nan=np.inf)) for name, ratio in ratios.items()}
 
 
 def undetermined(model: Model, outlook: Outlook, vcov: np.ndarray | None = None) -> list[str]:
-    """The parameters with any of these faults."""
-    found = {*without_effect(model, outlook), *dependent(model, outlook), *on_plateau(model, outlook, vcov)}
+    """The parameters that have no effect, are dependent, or are on a plateau."""
+    vague = [name for name, ratio in vagueness(model, outlook, vcov).items() if ratio > _PLATEAU]
+    found = {*without_effect(model, outlook), *dependent(model, outlook), *vague}
     return [name for name in model.predictors if name in found]

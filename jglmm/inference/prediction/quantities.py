@@ -6,6 +6,7 @@ import numpy as np
 
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.links import LINKS, Link
+from jglmm.core.families.nonlinear import curve_of
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
 from jglmm.inference.prediction.host_families import zero_from_density
@@ -59,6 +60,12 @@ def _conditional_mean(state: State) -> np.ndarray:
     return state.bound.conditional.expectation(state.mean, state.dispersion)
 
 
+def _curve(state: State) -> np.ndarray:
+    """The right side of a nonlinear model's formula."""
+    curve: Any = curve_of(state.bound)
+    return curve.curve(state.mean)
+
+
 def _log_dispersion(state: State) -> np.ndarray:
     effects = dict(zip(state.family.predictors, state.eta, strict=True)).get("dispersion", 0.0)
     return np.log(state.dispersion) + effects
@@ -68,7 +75,7 @@ def expects_mean(family: Distribution) -> bool:
     """Whether the expected response is the inverse link of the first predictor, whatever else is given."""
     if type(family).expectation is Distribution.expectation:
         return True
-    if "mean" not in family.predictors:
+    if "mean" not in family.predictors or curve_of(family):
         return False
     mean, names = np.array([0.3, 0.7]), list(family.predictors)[1:]
     values: dict[str, Any] = {shape.name: shape.free(shape.start) for shape in family.shapes}
@@ -145,12 +152,9 @@ def choose_quantity(model: Model, scale: Any, parameter: Any = None) -> Quantity
     if scale == "conditional":
         return _of_mean(model, family.conditional, _conditional_mean)
     if scale == "link":
-        if "mean" not in family.predictors:
-            raise InputError(
-                "Each parameter of this model has a linear predictor. Use scale='response', or choose one "
-                f"with parameter=: {', '.join(parameter_names(model))}."
-            )
-        return _of_parameter(model, "mean", scale)
+        if curve_of(family):
+            return Quantity(_curve)
+        return _of_parameter(model, next(iter(family.predictors)), scale)
     if scale == "structural_zero":
         if family.conditional == family:
             raise InputError(
