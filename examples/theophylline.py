@@ -52,10 +52,8 @@ print("", table.T.round(4), f"The integral at the quadrature's estimates: {exact
 assert abs(quadrature.loglik - exact) < 1e-3
 assert np.ptp(table.drop("loglik").to_numpy(), axis=1).max() < 0.02
 
-print(
-    "\n95% limits of the half-life, in hours:",
-    np.log(2) / np.exp(laplace.confint().loc["lKe:Intercept"]).to_numpy()[::-1],
-)
+rates = np.exp(laplace.confint().loc["lKe:Intercept", ["upper", "lower"]].to_numpy())
+print("\n95% limits of the half-life, in hours:", (np.log(2) / rates).round(2))
 times = pd.DataFrame({"Dose": 4.5, "Time": [0.5, 1, 2, 4, 8, 24]})
 typical = laplace.predict(times, random=False, interval="confidence")
 print("\nA typical subject after 4.5 mg/kg:", times.join(typical).round(2), sep="\n")

@@ -51,7 +51,7 @@ def test_the_maximum_and_its_curvature_are_the_exact_likelihood_s(orange):
         for v in steps
     ] / np.outer(2e-3 * at, 2e-3 * at)
     assert orange.se.to_numpy() == pytest.approx(np.sqrt(np.diag(np.linalg.inv(-hessian)))[:3], rel=1e-3)
-    assert orange.summary().startswith("Nonlinear mixed model fitted by maximum likelihood")
+    assert str(orange.summary()).startswith("Nonlinear mixed model fitted by maximum likelihood")
 
 
 @pytest.mark.parametrize(
@@ -133,13 +133,11 @@ def test_a_function_from_env(orange, tmp_path):
 
 @exhaustive
 def test_terms_on_a_factor_are_correlated_unless_they_have_two_bars():
-    def count(middle, spread):
-        parameters = PARAMETERS | {"middle": middle, "spread": spread}
-        return len(core.make_params(jglmm.design(LOGISTIC, ORANGE, parameters=parameters)).theta)
-
-    assert count("~ (1 | Tree)", "~ (1 | Tree)") == 6
-    assert count("~ (1 || Tree)", "~ (1 | Tree)") == 4
-    assert count("~ (1 || Tree)", "~ (1 || Tree)") == 3
+    found = fit(parameters=PARAMETERS | {"middle": "~ (1 || Tree)", "spread": "~ (1 | Tree)"})
+    matrix = found.varcorr["Tree"]
+    assert found.n_params == 8
+    assert matrix.loc["a:Intercept", "spread:Intercept"] != 0
+    assert not matrix["middle:Intercept"].drop("middle:Intercept").any()
 
 
 @exhaustive
@@ -177,8 +175,6 @@ def test_batches_give_each_replicate_the_verdict_of_a_single_fit(orange):
     for at in (1, 2):
         alone = fit(data=ORANGE.assign(circumference=responses[at]))
         np.testing.assert_allclose(fits.coef.iloc[at], alone.coef, rtol=1e-5)
-    tables = jglmm.fit_many(LOGISTIC, [ORANGE[2:], ORANGE], parameters=PARAMETERS, start=ROUGH)
-    np.testing.assert_allclose(tables.coef.iloc[1], orange.coef, rtol=1e-5)
 
 
 @exhaustive

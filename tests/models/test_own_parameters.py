@@ -104,5 +104,5 @@ def test_the_right_side_is_the_first_parameter_s_predictor():
     assert columns("Reaction ~ Days") == columns("Reaction ~ xi", xi="~ Days") == 4
     with pytest.raises(jglmm.InputError, match="parameters= has one too"):
         columns("Reaction ~ Days", xi="~ 1")
-    with pytest.raises(jglmm.InputError, match="no parameter 'omga'.*'omega'"):
+    with pytest.raises(jglmm.InputError, match=r"no parameter 'omga'.*'omega'"):
         columns("Reaction ~ Days", omga="~ 1")

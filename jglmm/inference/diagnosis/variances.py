@@ -3,8 +3,8 @@
 import numpy as np
 
 from jglmm.core.likelihoods.maximum import Solution
+from jglmm.inference import binding
 from jglmm.inference.estimates import Estimates
-from jglmm.inference.prediction import predictors
 from jglmm.specification.model import Model
 
 # The curvature of the log-likelihood, over a large change of the parameters, that rules out a ridge.
@@ -32,13 +32,14 @@ def is_peak(solution: Solution) -> bool:
 def _residual_freedom(model: Model, estimates: Estimates) -> float:
     """The sum of the squared residuals over their variances, which at a maximum is their degrees of freedom.
     Under a dispersion formula it is the least among the rows' groups, or any mixtures of them."""
-    frame, family, own = model.frame, model.distribution, model.log_dispersion
-    rows = model.own_rows(model.effect_names)
+    frame, own, rows = model.frame, model.log_dispersion, model.own_rows(model.effect_names)
     with np.errstate(all="ignore"):
-        mean = family.transform.host_mean(
-            predictors.linear_predictor(model, estimates.beta, estimates.modes, rows)
-        )
+        etas, whole = binding.bind(model, estimates.beta, estimates.modes, estimates.delta, rows)
+        family = whole.conditional
+        mean = family.transform.host_mean(next(iter(etas.values())))
         squares = 2 * family.half_deviance(frame.y, mean, 1.0) / model.dispersion_at(estimates.delta)
+        if whole.has_zeros and not family.has_zeros:
+            squares[frame.y == 0] = 0.0
         squares *= 1.0 if frame.weights is None else frame.weights
     if own is None or not np.isfinite(squares).all():
         return squares.sum()

@@ -12,7 +12,7 @@ from jglmm.errors import InputError
 from jglmm.inference.estimates import Estimates
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.models.estimation import fit_model, prepared
-from jglmm.models.piloting import plateau_messages
+from jglmm.models.piloting import judged
 from jglmm.specification.model import Model
 from jglmm.specification.predictors.named import NamedModel
 
@@ -61,9 +61,8 @@ def settle(fits: Replicates, settings: Settings, start: Any) -> None:
         alike = alike and np.array_equal(model.frame.aliased, common.frame.aliased)
         if alike and outcome.converged[at]:
             rest: dict[str, Any] = {"modes": {}, "error": 0.0, "decrement": 0.0, "solver": ""}
-            if not plateau_messages(
-                model, Estimates(**{n: getattr(outcome, n)[at] for n in _STORED}, **rest)
-            ):
+            own = Estimates(**{name: getattr(outcome, name)[at] for name in _STORED}, **rest)
+            if judged(model, own, [])[0].converged:
                 continue
         found = None
         with contextlib.suppress(InputError):

@@ -61,6 +61,7 @@ def test_functions_of_two_numbers():
 def test_special_functions():
     def all_of(a, x):
         of_one = [lax.lgamma(a), lax.digamma(a), special.polygamma(1, a), special.polygamma(3, a)]
+        of_one += [special.i0e(a), special.i1e(a)]
         return [*of_one, special.gammainc(a, x), special.gammaincc(a, x), special.betainc(a, x, 0.3)]
 
     agree(all_of, POSITIVE[1:-1, None], POSITIVE[None, 1:-1])

@@ -20,12 +20,12 @@ def read(text, env=None):
     ("text", "expected"),
     [
         ("a - b - x / a / b", A - B - X / A / B),
-        ("-a^2 + b ** -x", -(A**2) + B**-X),
+        ("-a^2 + b ** -a * x", -(A**2) + B**-A * X),
         ("a^b^x", A ** (B**X)),
         ("a * plogis((x - b) / 2) + pi * c", A / (1 + np.exp((B - X) / 2)) + 3 * np.pi),
         ("log(a, base=2) * np.sqrt(I(b + x))", np.log2(A) * np.sqrt(B + X)),
         ("ifelse(x < a & b > 0.4, a, pmax(b, x))", [0.5, 1.9, 3.0]),
-        ("clip(a, b, x) + (a >= x)", np.minimum(np.maximum(A, B), X) + [1, 1, 0]),
+        ("clip(a, b, x) + (a >= x)", [1.5, 2.0, 2.5]),
         ("own(a, x, by=b)", A * X + B),
     ],
 )

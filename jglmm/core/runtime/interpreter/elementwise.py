@@ -39,6 +39,8 @@ _SPECIAL = {
     "erf": ("erf", 15),
     "erfc": ("erfc", 15),
     "erf_inv": ("erfinv", 30),
+    "bessel_i0e": ("i0e", 30),
+    "bessel_i1e": ("i1e", 30),
     "lgamma": ("gammaln", 20),
     "digamma": ("digamma", 20),
     "polygamma": ("polygamma", 200),
