@@ -117,7 +117,8 @@ _LOG_MASS: dict[str, Callable[[_Interval], Array]] = {
 
 def to_gaps(free: Any) -> Any:
     """log(1 + exp(shape)). Unlike under exp, the ridge along which separated data run off is straight."""
-    return namespace(free).logaddexp(free, 0.0)
+    with np.errstate(invalid="ignore"):
+        return namespace(free).logaddexp(free, 0.0)
 
 
 def from_gaps(gaps: Any) -> Any:
