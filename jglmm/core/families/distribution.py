@@ -64,6 +64,7 @@ class Distribution:
     quadratic = False  # The variance is a + bμ + cμ².
     truncated = False  # The mean is that of a distribution from which the zeros were then removed.
     quasi = False  # There is only a mean and a variance, and so no likelihood.
+    extremes = "only zeros, or only successes"  # What a level holds whose predictor runs to infinity.
     freed = ""  # The registry's family that this one becomes when it is given a dispersion.
     special_case = ""  # The registry's family that this one is at some dispersion,
     at_boundary = False  # and whether that is at an end of its range.
@@ -241,6 +242,24 @@ class Distribution:
     def doubts(self, y: np.ndarray, mean: np.ndarray, dispersion: Any, size: np.ndarray) -> list[str]:
         """Warnings that these estimates deserve, converged or not: what has run to an end of its range."""
         return []
+
+    @property
+    def has_doubts(self) -> bool:
+        return type(self).doubts is not Distribution.doubts
+
+    @property
+    def separable(self) -> tuple[str, ...]:
+        """The predictors that can make a response certain, but only as they run off to infinity."""
+        return tuple(self.predictors)[:1] if (self.discrete or self.has_zeros) and self.steep else ()
+
+    def separation(self, predictor: str, terms: list[str]) -> list[str]:
+        """The warning, if any, that these terms of a `separable` predictor have run off."""
+        message = (
+            f"Separation in {', '.join(terms)}: it predicts some responses perfectly (a level may hold "
+            f"{self.extremes}), so its coefficients have no finite estimate and their standard "
+            "errors mean nothing. Merge or drop those levels, or remove the term."
+        )
+        return [message]
 
     def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:
         """A mean for each row, near its response and inside the range of both family and link."""

@@ -13,6 +13,8 @@ from jglmm.core.families.links import LINKS, Link, softplus
 from jglmm.core.families.shapes import Shape, expit, namespace
 
 _TRAITS = ("default_link", "support", "scalars", "has_precisions", "has_sigma", "quasi", "truncated")
+# A structural zero that is less probable than this has run to its limit.
+_NEVER = 1e-6
 _TRAITS_OF_NESTING = ("special_case", "at_boundary")
 
 
@@ -112,6 +114,13 @@ class Wrapper(Distribution):
     def doubts(self, y: np.ndarray, mean: np.ndarray, dispersion: Any, size: np.ndarray) -> list[str]:
         return self.inner.doubts(y, mean, self._scaled(dispersion), size)
 
+    @property
+    def separable(self) -> tuple[str, ...]:
+        return tuple(name for name in self.base.separable if name in self.predictors)
+
+    def separation(self, predictor: str, terms: list[str]) -> list[str]:
+        return self.inner.separation(predictor, terms)
+
     def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:
         return self.inner.first_mean(y, trials, weights)
 
@@ -206,6 +215,52 @@ class ZeroInflated(Wrapper):
     def cumulative(self, y: Any, mean: Any, dispersion: Any, size: Any) -> Any:
         logit = self.bound("zero")
         return expit(logit) * (y >= 0) + expit(-logit) * self.inner.cumulative(y, mean, dispersion, size)
+
+    @property
+    def _vanished(self) -> bool:
+        return bool(expit(self.bound("zero")).max() < _NEVER)
+
+    def notes(self, mean: np.ndarray, dispersion: Any, size: Any) -> list[str]:
+        note = (
+            "There are no excess zeros: the probability of a structural zero has run to 0, so this is the "
+            "fit without zero_inflation, whose coefficients have no finite estimate."
+        )
+        return [note] * self._vanished + super().notes(mean, dispersion, size)
+
+    def doubts(self, y: np.ndarray, mean: np.ndarray, dispersion: Any, size: np.ndarray) -> list[str]:
+        message = "The response has no zeros, so the probability of a structural zero runs to 0. "
+        message += "Leave zero_inflation out" + ", or use a truncated family" * (
+            self.base.has_zeros and self.support == "count"
+        )
+        return [f"{message}."] * bool(y.all()) + super().doubts(y, mean, dispersion, size)
+
+    @property
+    def separable(self) -> tuple[str, ...]:
+        """Rows that are certain to be structural zeros leave the first predictor free too."""
+        return (*tuple(self.predictors)[: bool(self.steep)], "zero")
+
+    def _unseen(self, terms: list[str]) -> str:
+        return (
+            f"The responses that are not zero do not determine the coefficients of {', '.join(terms)}: a "
+            f"level may hold only zeros{', or no count above 1' * self.truncated}. Those estimates and their "
+            "standard errors mean nothing. Merge or drop such levels, or keep the term to zero_inflation."
+        )
+
+    def separation(self, predictor: str, terms: list[str]) -> list[str]:
+        logit, excess = np.asarray(self.bound("zero")), "excess " * self.base.has_zeros
+        if predictor != "zero":
+            return super().separation(predictor, terms) if self.base.has_zeros else [self._unseen(terms)]
+        causes = {f"no {excess}zeros": expit(logit) < _NEVER, "only zeros": expit(-logit) < _NEVER}
+        found = " and ".join(
+            f"{rows.sum():,} rows have {cause}" for cause, rows in causes.items() if rows.any()
+        )
+        unclear = "the data hardly tell structural zeros from others"
+        message = (
+            f"Separation in {', '.join(terms)}: {found or unclear}, so these coefficients have no finite "
+            "estimate and their standard errors mean nothing. Merge levels in zero_inflation, or remove "
+            "the term from it."
+        )
+        return [] if self._vanished else [message]
 
     def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:
         """A zero may say nothing about the mean, and so stands at the average of the other rows."""

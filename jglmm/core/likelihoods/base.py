@@ -152,14 +152,14 @@ class Likelihood:
 
         Where the data leave a variance parameter free the Hessian is singular. The smallest ridge that
         makes it positive definite then holds that direction, and changes no other. So it does where a further
-        predictor has run to infinity.
+        predictor has run to infinity, which may leave some rows nothing to say about their mean.
         """
         free = x > self.lower_bounds(len(x))
         units = jnp.outer(scale * free, scale * free)
         scaled = units * hessian + jnp.diag(~free)
         variance = np.arange(len(x)) >= self.theta_span.start
         if not self.problem.plain and not self.problem.distribution.named:
-            variance[: self.theta_span.start] = ~self.problem.x_owners[0]
+            variance[: self.theta_span.start] = len(self.problem.x_owners) > 1
         ridge = jnp.diag(variance * (1 + 1e-3 * jnp.abs(blocks.diagonal(lax.stop_gradient(scaled)))))
 
         def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:

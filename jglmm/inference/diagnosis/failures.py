@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
-from jglmm.core.families.distribution import Distribution
+from jglmm.inference import binding
 from jglmm.inference.diagnosis import identification, linearised, sampled, variances
 from jglmm.inference.diagnosis.derivatives import is_binary
 from jglmm.inference.estimates import Estimates, count_effects, of_response
+from jglmm.inference.prediction.host_families import fitted_sizes
 from jglmm.inference.prediction.spread import factor_variances, roots_by_response
 from jglmm.specification.model import Model
 from jglmm.specification.stacked import StackedModel
@@ -20,24 +21,42 @@ _SATURATED = 10.0
 _EXACT = 1e-11
 
 
-def separable(family: Distribution) -> bool:
-    """Whether a fitted mean can reach a response only as the predictor runs off to infinity."""
-    return family.discrete and family.transform.steep
-
-
-def separated_terms(model: Model, vcov: np.ndarray) -> list[str]:
-    """The fixed terms whose coefficients run off to infinity, taking some fitted means to 0 or 1."""
-    if not separable(model.distribution):
+def separated_terms(model: Model, vcov: np.ndarray, predictor: str | None = None) -> list[str]:
+    """The fixed terms of a predictor, by default the first, whose coefficients run off to infinity."""
+    predictor = predictor or next(iter(model.predictors))
+    if predictor not in model.distribution.separable:
         return []
-    frame, vcov = model.frame, np.nan_to_num(vcov)
-    low, high = frame.X.min(axis=0), frame.X.max(axis=0)
-    suspect = np.sqrt(np.abs(np.diag(vcov))) * np.where(high > low, high - low, np.abs(high)) > UNBOUNDED
+    frame, span = model.frame, model.column_spans[predictor]
+    X, vcov = frame.X[:, span], np.nan_to_num(vcov[span, span])
+    low, high = X.min(axis=0), X.max(axis=0)
+    suspect = np.zeros(frame.X.shape[1], bool)
+    suspect[span] = (
+        np.sqrt(np.abs(np.diag(vcov))) * np.where(high > low, high - low, np.abs(high)) > UNBOUNDED
+    )
     # Nearly collinear columns have large errors too, but these cancel in every row's predictor.
-    if not suspect.any() or np.einsum("np,np->n", frame.X @ vcov, frame.X).max() < UNBOUNDED**2:
+    if not suspect.any() or np.einsum("np,np->n", X @ vcov, X).max() < UNBOUNDED**2:
         return []
     terms = [name for name, columns in frame.coding.term_columns.items() if suspect[list(columns)].any()]
+    others = [name for name in terms if name != f"{model.predictors[predictor].prefix}Intercept"]
     # A threshold that runs off alone belongs to an end category that a batch's replicate lacks.
-    return [name for name in terms if name != "Intercept"] or ([] if model.has_thresholds else terms)
+    return others or ([] if model.has_thresholds else terms)
+
+
+def _of_family(model: Model, estimates: Estimates) -> list[str]:
+    """What the family says of estimates that have run to an end of their range."""
+    separated = {name: separated_terms(model, estimates.vcov, name) for name in model.distribution.separable}
+    if model.frame.y is None or not (model.distribution.has_doubts or any(separated.values())):
+        return []
+    with np.errstate(all="ignore"):
+        rows = model.own_rows(model.effect_names)
+        etas, family = binding.bind(model, estimates.beta, estimates.modes, estimates.delta, rows)
+        mean = family.transform.host_mean(next(iter(etas.values())))
+        found = family.doubts(model.frame.y, mean, model.dispersion_at(estimates.delta), fitted_sizes(model))
+    # A doubt explains an intercept that has run off alone.
+    explained = [[f"{part.prefix}Intercept"] for part in model.predictors.values() if found]
+    for name, terms in separated.items():
+        found += family.separation(name, terms) if terms and terms not in explained else []
+    return found
 
 
 def _saturated_factors(model: Model, method: Method, root: np.ndarray) -> list[str]:
@@ -155,15 +174,7 @@ def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
             f"The dispersion falls below {least:g} in some rows, where the {model.distribution.name} "
             "probabilities no longer sum to one. Simplify the dispersion, or use another family."
         )
-    if terms := separated_terms(model, estimates.vcov):
-        held = (
-            "only high ratings, or only low ones" if model.has_thresholds else "only zeros, or only successes"
-        )
-        found.append(
-            f"Separation in {', '.join(terms)}: it predicts some responses perfectly (a level may hold "
-            f"{held}), so its coefficients have no finite estimate and their standard errors mean nothing. "
-            "Merge or drop those levels, or remove the term."
-        )
+    found += _of_family(model, estimates)
     if factors := _saturated_factors(model, method, estimates.root):
         found.append(
             f"The effects of {', '.join(factors)} have an SD above {_SATURATED:g} on the link scale. There "

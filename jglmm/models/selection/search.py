@@ -13,7 +13,7 @@ from jglmm.core.selection.candidates import Term, standardise
 from jglmm.core.selection.descent import Descent
 from jglmm.core.selection.likelihood import Likelihood
 from jglmm.errors import InputError
-from jglmm.inference.diagnosis.failures import UNBOUNDED, separable
+from jglmm.inference.diagnosis.failures import UNBOUNDED
 
 PENALTIES = ("adaptive_ridge", "lasso")
 
@@ -63,7 +63,7 @@ class Search:
         self.cap, self._screened = cap, max(cap, min(2 * cap, spare // 2))
         most = len(candidates.fixed) + np.minimum(candidates.counts(range(len(terms))), cap).sum()
         self.likelihood = dataclasses.replace(likelihood, most=int(most))
-        can = np.resize([separable(family) for family in likelihood.families], len(candidates.free))
+        can = np.resize([bool(family.separable) for family in likelihood.families], len(candidates.free))
         self._separable = can[member] & (weights > 0)
         self._refits: dict[Subset, Refit] = {}
         self._null = self.likelihood.maximise(candidates.fixed)

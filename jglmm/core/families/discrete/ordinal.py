@@ -147,6 +147,7 @@ class Ordinal(Distribution):
     scores: tuple[int, ...] = (1, 2)
 
     default_link = "logit"
+    extremes = "only high ratings, or only low ones"
 
     def __post_init__(self) -> None:
         super().__post_init__()

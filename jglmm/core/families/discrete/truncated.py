@@ -10,9 +10,6 @@ from jax import Array
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.shapes import namespace
 
-# Below this chance of a count above one, a row's mean has run to zero.
-VANISHED = 1e-6
-
 
 class Truncated(Distribution):
     """A Poisson count whose rate has the squared coefficient of variation `_excess`, which may be zero."""
@@ -72,13 +69,10 @@ class Truncated(Distribution):
     def first_mean(self, y: Array, trials: Array | None, weights: Array) -> Array:
         return jnp.maximum(y - 0.25, 0.5)
 
-    def doubts(self, y: np.ndarray, mean: np.ndarray, dispersion: Any, size: np.ndarray) -> list[str]:
-        vanished = (y > 0) & (mean * (1 + self._excess(dispersion)) < VANISHED)
-        if not vanished.any():
-            return []
+    def separation(self, predictor: str, terms: list[str]) -> list[str]:
         message = (
-            f"The mean before truncation runs to zero in {vanished.sum():,} rows, as when a level has no "
-            "count above 1. Its coefficients have no finite estimate; the others are those of a fit without "
-            "these counts. Merge or drop those levels, or model only the zeros, with the binomial family."
+            f"Separation in {', '.join(terms)}: the mean before truncation runs to zero, as when a level has "
+            "no count above 1, so these coefficients have no finite estimate and their standard errors mean "
+            "nothing. Merge or drop those levels, or remove the term."
         )
         return [message]

@@ -66,4 +66,4 @@ class TruncatedNegativeBinomial(Truncated):
             "estimate, but slopes and predictions hold. For a longer tail, give truncated_poisson a random "
             "intercept for each row."
         )
-        return [message] * bool(np.all(dispersion < _LOGARITHMIC)) + super().doubts(y, mean, dispersion, size)
+        return [message] if np.all(dispersion < _LOGARITHMIC) else []
