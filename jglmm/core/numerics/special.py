@@ -62,11 +62,33 @@ def log_rising_ratio(x: Array, count: Array) -> Array:
     return jnp.where(x < 100.0, direct, stirling + _series(large + count, 0) - _series(large, 0))
 
 
-def stirling_error(x: Array) -> Array:
-    """log Γ(x) less Stirling's approximation of it."""
-    small, large = jnp.minimum(x, 30.0), jnp.maximum(x, 5.0)
-    direct = log_gamma(small) - (small - 0.5) * jnp.log(small) + small - 0.5 * math.log(2 * math.pi)
-    return jnp.where(x < 15.0, direct, _series(large, 0))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _error(order: int, large: bool, x: Array) -> Array:
+    if large:
+        return _series(x, order)
+    if order == 0:
+        approximation = (x - 0.5) * jnp.log(x) - x + 0.5 * math.log(2 * math.pi)
+    elif order == 1:
+        approximation = jnp.log(x) - 0.5 / x
+    else:
+        approximation = math.factorial(order - 2) * (x + (order - 1) / 2) * (-1 / x) ** order
+    return jnp.where(x < 15.0, _evaluate(order, x) - approximation, _series(x, order))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _error_derivative(order: int, large: bool, x: Array) -> Array:
+    return _error(order, large, x)
+
+
+@_error_derivative.defjvp
+def _error_jvp(order: int, large: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    slope = _error_derivative(order + 1, large, *primals)
+    return _error_derivative(order, large, *primals), slope * tangents[0]
+
+
+def stirling_error(x: Array, large: bool = False) -> Array:
+    """log Γ(x) less Stirling's approximation of it. It costs less if x is known to be `large`, above 15."""
+    return _error_derivative(0, large, x)
 
 
 def log1p_ratio(x: Array) -> Array:

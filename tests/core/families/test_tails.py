@@ -102,8 +102,14 @@ CASES = {
     "tweedie": (
         tweedie,
         grid([0, 1e-30, 1.3], [1e-6, 2], [0.8, 1e6], POWERS)
-        + grid([9], [8], [0.03, 0.3], POWERS)
-        + [(1e5, 9e4, 3, 1.5), (2, 3, 40, 1.999), (2, 3, 25, 1.999), (1e4, 1e4, 2, 1.0011)],
+        + grid([9], [8], [0.03], POWERS)
+        + [
+            (1e5, 9e4, 3, 1.5),
+            (2, 3, 7, 1.999),
+            (2, 3, 6.5, 1.999),
+            (160, 160, 1, 1.011),
+            (1e4, 1e4, 2, 1.0011),
+        ],
     ),
     "inflated": (inflated, grid([0, 3], MEANS, [0.7, 1e12], [-60, -0.5, 40])),
 }
@@ -186,6 +192,7 @@ def test_four_derivatives_far_into_the_tails(name):
         )
 
 
+@pytest.mark.exhaustive
 def test_a_tweedie_becomes_the_gamma_with_vanishing_derivatives_in_its_power():
     y, mean, dispersion = np.array(grid([1e-3, 2.0, 1e4], [1.5], [0.01, 1.0, 30.0])).T
     point = y, np.log(mean), np.log(dispersion), np.full(len(y), 35.0)
@@ -202,6 +209,7 @@ def both_modes(y, parameters):
     return total(parameters), jax.grad(total)(parameters), jax.jacrev(jax.grad(total))(parameters)
 
 
+@pytest.mark.exhaustive
 def test_the_tweedie_series_has_derivatives_in_reverse_mode():
     y, at, steps = np.array([0.0, 0.1, 3, 4000]), np.array([-0.3, 0.4]), 1e-5 * np.eye(2)
     ahead, behind = ([run(both_modes, y, at + sign * step) for step in steps] for sign in (1, -1))

@@ -3,7 +3,7 @@
 With m amounts expected, each of shape α, the density at the mean y is Σ √α exp(-t(j)) / (2π y), where
 t(j) = S(j) + S(jα) + (1 + α)(j log(j/m) + m - j) and S is the error of Stirling's formula. No two large
 numbers cancel in that. The terms form a bell of variance m / (1 + α). A narrow one is summed term by term.
-A wide one sums to its integral, for which some 26 nodes suffice however large m is.
+A wide one sums to its integral, for which 23 nodes suffice however large m is.
 """
 
 import functools
@@ -19,48 +19,82 @@ from scipy import special
 
 from jglmm.core.numerics.special import polynomial, stirling_error
 
-# Terms below exp(-_DEPTH) of the largest are left out. No bell needs as many as _MOST_TERMS.
-_DEPTH, _MOST_TERMS = 36.0, 128
-# The integral's first node and its step, in standard deviations.
-_FIRST, _STEP = -11.0, 0.75
+# Terms below exp(-_DEPTH) of the largest are left out. Beyond m = _MANY, so are those of a small j.
+_DEPTH, _MANY = 36.0, 150.0
+# The integral's nodes, and their distance in standard deviations.
+_NODES, _STEP = 23, 0.75
 
 
-def _divergence(count: Array, mean: Array, log_ratio: Array) -> Array:
-    """j log(j/m) + m - j."""
-    near = jnp.abs(log_ratio) < 0.1
-    small = jnp.where(near, log_ratio, 0.0)
-    series = small**2 * polynomial(small, [(k - 1) / math.factorial(k) for k in range(2, 11)])
-    return jnp.where(near, mean * series, count * (log_ratio - 1) + mean)
+@jax.custom_jvp
+def _divergence(log_ratio: Array) -> Array:
+    """(j log(j/m) + m - j) / m."""
+    series = log_ratio**2 * polynomial(log_ratio, [(k - 1) / math.factorial(k) for k in range(2, 11)])
+    return jnp.where(jnp.abs(log_ratio) < 0.1, series, jnp.exp(log_ratio) * (log_ratio - 1) + 1)
+
+
+_divergence.defjvps(lambda change, _, log_ratio: change * (log_ratio * jnp.exp(log_ratio)))
+
+
+def _peak(log_mean: Array) -> Array:
+    """The whole j of least divergence. Terms are measured against its own, and so cannot all vanish."""
+    log_mean = lax.stop_gradient(log_mean)
+    below = jnp.maximum(jnp.floor(jnp.exp(log_mean)), 1)
+    return below + (jnp.log(below + 1) + below * jnp.log1p(1 / below) - 1 < log_mean)
+
+
+def _last(mean: Array, sharpness: Array) -> Array:
+    """A j beyond which no term matters, by Bernstein's inequality."""
+    mean, third = lax.stop_gradient(mean), _DEPTH / (3 * lax.stop_gradient(sharpness))
+    return mean + third + jnp.sqrt(third * (third + 6 * mean)) + 2
+
+
+def _of_few(log_mean: Array, shape: Array, wanted: Array) -> Array:
+    """From j = 1. All rows share j, so a term costs each of them one exponential."""
+    mean, sharpness = jnp.exp(log_mean), 1 + shape
+    peak, slope = _peak(log_mean), sharpness * log_mean
+    level = sharpness * (peak * (1 - jnp.log(peak)))
+    last = jnp.where(wanted, _last(mean, sharpness), 0).max(initial=0)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The shared part is found a turn ahead, which keeps it out of the pass over the rows.
+        count, shared, total = state
+        errors = stirling_error((count + 1) * jnp.stack([jnp.ones_like(shape), shape])).sum(0)
+        ahead = sharpness * (count + 1) * (1 - jnp.log(count + 1)) - errors
+        return count + 1, ahead, total + jnp.exp(shared + (count - peak) * slope - level)
+
+    state = (jnp.zeros(()), jnp.full_like(shape, -jnp.inf), jnp.zeros_like(slope))
+    total = lax.while_loop(lambda state: state[0] < last, add, state)[2]
+    return jnp.log(jnp.where(wanted, total, 1.0)) + level + peak * slope - sharpness * mean
+
+
+def _of_many(log_mean: Array, shape: Array, wanted: Array) -> Array:
+    """About each row's own peak. The integral is over √(j/m), in which the bell is nearly normal."""
+    mean, sharpness = jnp.exp(log_mean), 1 + shape
+    wide, spread = 2 * math.pi**2 * mean > _DEPTH * sharpness, 0.5 * lax.rsqrt(mean * sharpness)
+    first = jnp.floor(mean - jnp.sqrt(2 * _DEPTH * lax.stop_gradient(mean / sharpness)))
+    least = _divergence(jnp.where(wide, 0.0, jnp.log(_peak(log_mean)) - log_mean))
+    last = jnp.where(wanted, jnp.where(wide, _NODES, _last(mean, sharpness) - first), 0).max(initial=0)
+    # Each term has j / m = 1 + gap. The integral's nodes move with m, so that its derivatives do not cancel.
+    step, inverse, depth = _STEP * spread, 1 / mean, mean * sharpness
+
+    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, total = state
+        node = jnp.where(wide, k - _NODES // 2, 0.0) * step
+        gap = jnp.where(wide, node * (node + 2), (first + k) * inverse - 1)
+        count, fall = mean * (1 + gap), depth * (_divergence(jnp.log1p(gap)) - least)
+        term = jnp.exp(-fall - stirling_error(count, large=True) - stirling_error(count * shape))
+        return k + 1, total + term * (1 + node)
+
+    total = lax.while_loop(lambda state: state[0] < last, add, (jnp.zeros(()), jnp.zeros_like(first)))[1]
+    return jnp.log(jnp.where(wanted, total, 1.0) * jnp.where(wide, 2 * step * mean, 1.0)) - depth * least
 
 
 def _log_sum(log_mean: Array, log_shape: Array) -> Array:
-    mean, shape = jnp.exp(log_mean), jnp.exp(log_shape)
-    sharpness = 1 + shape
-    wide = (mean * sharpness > _DEPTH) & (2 * math.pi**2 * mean > _DEPTH * sharpness)
-    # The integral is over √(j/m), in which the bell is nearly normal. Its nodes move with the parameters.
-    spread = 0.5 * lax.rsqrt(jnp.where(wide, mean * sharpness, _DEPTH))
-    first, below = (
-        lax.stop_gradient(jnp.maximum(jnp.floor(count), 1))
-        for count in (mean - jnp.sqrt(2 * _DEPTH * mean / sharpness), mean)
-    )
-    nearest = jnp.minimum(*(_divergence(j, mean, jnp.log(j) - log_mean) for j in (below, below + 1)))
-    least = lax.stop_gradient(jnp.where(wide, 0.0, sharpness * nearest))
-
-    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, total, _ = state
-        root = 1 + (_FIRST + _STEP * k) * spread
-        count = jnp.where(wide, mean * root**2, first + k)
-        logarithm = jnp.log1p(jnp.where(wide, (_FIRST + _STEP * k) * spread, count - 1))
-        log_ratio = jnp.where(wide, 2 * logarithm, logarithm - log_mean)
-        fall = sharpness * _divergence(count, mean, log_ratio) - least
-        term = jnp.exp(-fall - stirling_error(count) - stirling_error(count * shape))
-        going = ((log_ratio < 0) | (fall < _DEPTH - 3)).any()
-        return k + 1, total + term * jnp.where(wide, root, 1.0), going
-
-    state = (jnp.zeros(()), jnp.zeros_like(first), jnp.array(True))
-    total = lax.while_loop(lambda state: state[2] & (state[0] < _MOST_TERMS), add, state)[1]
-    step = jnp.where(wide, 2 * _STEP * mean * spread, 1.0)
-    return jnp.log(total * step) - least + 0.5 * log_shape - math.log(2 * math.pi)
+    shape, edge = jnp.exp(log_shape), math.log(_MANY)
+    many = log_mean > edge
+    of_few = _of_few(jnp.where(many, 0.0, log_mean), shape, log_mean <= edge)
+    of_many = _of_many(jnp.where(many, log_mean, edge), shape, many)
+    return jnp.where(many, of_many, of_few) + 0.5 * log_shape - math.log(2 * math.pi)
 
 
 def _by_partials(function: Callable[[Array, Array], Any]) -> Callable[[Array, Array], Any]:
