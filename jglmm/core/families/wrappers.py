@@ -236,20 +236,12 @@ class ZeroInflated(Wrapper):
 
     @property
     def separable(self) -> tuple[str, ...]:
-        """Rows that are certain to be structural zeros leave the first predictor free too."""
-        return (*tuple(self.predictors)[: bool(self.steep)], "zero")
-
-    def _unseen(self, terms: list[str]) -> str:
-        return (
-            f"The responses that are not zero do not determine the coefficients of {', '.join(terms)}: a "
-            f"level may hold only zeros{', or no count above 1' * self.truncated}. Those estimates and their "
-            "standard errors mean nothing. Merge or drop such levels, or keep the term to zero_inflation."
-        )
+        return (*super().separable, "zero")
 
     def separation(self, predictor: str, terms: list[str]) -> list[str]:
-        logit, excess = np.asarray(self.bound("zero")), "excess " * self.base.has_zeros
         if predictor != "zero":
-            return super().separation(predictor, terms) if self.base.has_zeros else [self._unseen(terms)]
+            return super().separation(predictor, terms)
+        logit, excess = np.asarray(self.bound("zero")), "excess " * self.base.has_zeros
         causes = {f"no {excess}zeros": expit(logit) < _NEVER, "only zeros": expit(-logit) < _NEVER}
         found = " and ".join(
             f"{rows.sum():,} rows have {cause}" for cause, rows in causes.items() if rows.any()
