@@ -118,6 +118,17 @@ def test_a_known_covariance_of_the_zeros_effects(inflated):
     assert_allclose(fit.predict(SALAMANDERS), inflated.fitted, 1e-4)
 
 
+@pytest.mark.exhaustive
+def test_a_column_is_aliased_only_within_its_own_formula(inflated):
+    data = SALAMANDERS.assign(twin=SALAMANDERS.mined)
+    fit = jglmm.fit(MINED, data, "poisson", zero_inflation=ZEROS + " + twin")
+    assert (fit.diagnostics["aliased"], fit.n_params) == (["zero:twin[T.yes]"], 6)
+    assert_allclose(fit.predict(data), inflated.fitted, 1e-5)
+    assert_allclose(fit.anova()["p_value"].iloc[0], inflated.anova()["p_value"].iloc[0], 1e-4)
+    with pytest.warns(jglmm.DataWarning, match="aliased zero:twin"):
+        fit.predict(data.assign(twin="yes"))
+
+
 def test_a_row_that_one_formula_lacks_is_dropped_from_all():
     data = SALAMANDERS.copy()
     data.loc[0, "DOP"], data.loc[1, "spp"], data.loc[2, "cover"] = np.nan, None, np.nan

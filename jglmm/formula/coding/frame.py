@@ -1,5 +1,6 @@
 """From a formula and a table to checked arrays."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -41,7 +42,9 @@ class Frame:
     For a binomial model `y` counts the successes among `trials`, and `success` is the label that counts
     as one, if the response has labels. `X` (n, p) has every coded column, aliased or not, and
     `X[:, ~aliased] @ basis` has orthogonal columns of mean square 1. `rows` gives the positions of the
-    rows in the user's table (None if all are used) and `index` their labels. For an ordinal model `y` holds
+    rows in the user's table (None if all are used) and `index` their labels. If X holds several linear
+    predictors, `boundaries` says where each later one begins; columns are orthogonal or aliased within one.
+    For an ordinal model `y` holds
     the scores of the `categories`.
     """
 
@@ -64,6 +67,14 @@ class Frame:
     coding: Coding
     source_columns: Mapping[str, pd.Series] = field(repr=False)
     categories: pd.Index | None = None
+    boundaries: tuple[int, ...] = ()
+
+    def by_predictor(self) -> Iterator[tuple[slice, "Frame"]]:
+        """Each linear predictor's columns, and the frame with only those."""
+        for start, stop in itertools.pairwise([0, *self.boundaries, len(self.columns)]):
+            at, kept = slice(start, stop), slice(*((~self.aliased[:end]).sum() for end in (start, stop)))
+            own: Any = {"X": self.X[:, at], "aliased": self.aliased[at], "basis": self.basis[kept, kept]}
+            yield at, replace(self, **own, columns=self.columns[at], boundaries=())
 
     @cached_property
     def variables(self) -> pd.DataFrame:

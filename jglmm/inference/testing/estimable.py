@@ -31,6 +31,8 @@ def inestimable(frame: Frame, rows: np.ndarray) -> np.ndarray:
     """
     if not frame.aliased.any():
         return np.zeros((len(rows), 0), bool)
+    if frame.boundaries:
+        return np.hstack([inestimable(own, rows[:, at]) for at, own in frame.by_predictor()])
     dropped, given = frame.X[:, frame.aliased], rows[:, ~frame.aliased]
     relation, whitened = _coordinates(frame, dropped), given @ frame.basis
     left = np.abs(dropped - frame.whitened_columns().T @ relation).max(axis=0)

@@ -1,6 +1,7 @@
 """Several linear predictors as one model: their columns side by side, on the same rows."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any
@@ -174,5 +175,6 @@ def joint_frame(linear: Mapping[str, LinearPredictor]) -> Frame:
         terms=terms,
         groups=groups,
         coding=coding,
+        boundaries=tuple(itertools.accumulate(len(part.frame.columns) for part in fixed[:-1])),
         source_columns={**first.source_columns, **variables},
     )
