@@ -17,6 +17,8 @@ from jglmm.core.problem import Problem, Residuals
 
 # What a row typically tells about a further predictor on a link's scale: as much as a toss about its logit.
 _LINK_INFORMATION = 0.25
+# A large change of such a predictor.
+_LINK_STEP = 2.0
 
 
 class Units(NamedTuple):
@@ -106,18 +108,13 @@ def _by_response(problem: Problem, stack: Stack) -> Guess:
     return total._replace(units=jax.tree.map(lambda unit: jnp.where(unit > 0, unit, 1.0), total.units))
 
 
-def _by_information(problem: Problem, beta: Array, delta: Array) -> Guess:
-    """Units from what a row typically tells about a predictor on a link's scale."""
-    eta, dispersion, weights = problem.fixed_predictors(beta), jnp.ones(()), problem.weights
-    if problem.distribution.has_dispersion:
-        dispersion = problem.bound(eta, delta).first_dispersion(problem.y, eta[0], weights)
-    information = jnp.full(len(eta), _LINK_INFORMATION * weights.sum() / problem.rows)
-    large = jnp.full(len(eta), 2.0)
-    unit = moments.of_residuals(problem, jnp.ones_like(weights), weights > 0).unit
-    unit *= jax.lax.rsqrt(information) @ problem.z_owners
-    predictor = large @ problem.x_owners
-    variances = jnp.minimum(unit, 0.25 * large @ problem.z_owners) ** 2
-    return Guess(beta, variances, dispersion, Units(predictor, unit))
+def _further(problem: Problem, beta: Array) -> Guess:
+    """For predictors on a link's scale, of which the responses tell little before a fit. Their effects begin
+    as large as one level alone could show, within reason."""
+    weights = problem.weights
+    unit = moments.of_residuals(problem, jnp.ones_like(weights), _LINK_INFORMATION * weights).unit
+    units = Units(jnp.array(_LINK_STEP), unit)
+    return Guess(beta, jnp.minimum(unit, _LINK_STEP / 4) ** 2, jnp.ones(()), units)
 
 
 def _several(problem: Problem) -> tuple[Guess, Array]:
@@ -129,7 +126,6 @@ def _several(problem: Problem) -> tuple[Guess, Array]:
     shapes = jnp.array([values[shape.name] for shape in family.shapes], float)
     delta = jnp.concatenate([jnp.zeros(problem.dispersions), shapes])
     beta = moments.constant(problem, jnp.array([values.get(name, 0.0) for name in names], float))
-    guess = _by_information(problem, beta, delta)
     columns, effects = problem.x_owners[0], problem.z_owners[0]
     alone = dataclasses.replace(
         problem,
@@ -139,7 +135,7 @@ def _several(problem: Problem) -> tuple[Guess, Array]:
     )
     own = _one_family(alone, problem.bound(problem.fixed_predictors(beta), delta))
     places = Guess(columns, effects, jnp.array(True), Units(columns, effects))
-    return jax.tree.map(jnp.where, places, own, guess), shapes
+    return jax.tree.map(jnp.where, places, own, _further(problem, beta)), shapes
 
 
 def first_vector(problem: Problem, near: Array | None = None) -> tuple[Array, Units]:

@@ -97,6 +97,7 @@ MODELS = {
     "structured": (SLOPES, "sleepstudy", {"correlation": "ar1(Days | Subject)", "dispersion": "~ Days"}),
     "dense laplace": (CROSSED, "Salamanders", {"family": "negbin"}),
     "quadrature": (HERDS, "cbpp", {"family": "binomial", "link": "probit", "method": "agq", "nodes": 5}),
+    "two predictors": (CROSSED, "Salamanders", {"family": "poisson", "zero_inflation": "~ 1 + (1 | site)"}),
 }
 
 

@@ -42,6 +42,9 @@ class NegativeBinomial(Distribution):
     def normaliser(self, y: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
         return weights * (log_rising_ratio(dispersion, y) - log_gamma(y + 1))
 
+    def log_zero(self, eta: Array, dispersion: Array, trials: Array | None) -> Array:
+        return -dispersion * jnp.log1p(self.transform.mean(eta) / dispersion)
+
     def variance(self, mean: Array, dispersion: Array) -> Array:
         return mean + mean**2 / dispersion
 

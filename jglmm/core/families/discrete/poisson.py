@@ -31,6 +31,9 @@ class Poisson(Distribution):
     def normaliser(self, y: Array, dispersion: Array, trials: Array | None, weights: Array) -> Array:
         return -weights * log_gamma(y + 1)
 
+    def log_zero(self, eta: Array, dispersion: Array, trials: Array | None) -> Array:
+        return -self.transform.mean(eta)
+
     def variance(self, mean: Array, dispersion: Array) -> Array:
         return mean
 
