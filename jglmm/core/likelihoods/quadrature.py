@@ -51,7 +51,8 @@ def correction(problem: Problem, point: Point, mode: modes.Mode, nodes: int) -> 
         shift = jnp.tensordot(z, reach, 1)
         possible = jnp.array(True)
         if rows.cautious or problem.distribution.restricted or problem.distribution.least_dispersion:
-            possible = jnp.isfinite(lax.stop_gradient(rows.kernel(eta + shift)))
+            held, node = lax.stop_gradient(((problem, point), eta + shift))
+            possible = jnp.isfinite(rows_of(*held).kernel(node))
             shift = jnp.where(possible, shift, 0.0)
         left = rows.kernel(eta + shift) - centre - rows.expansion(score, weights, shift)
         return jnp.where(possible | (problem.weights == 0), left, -1e200)

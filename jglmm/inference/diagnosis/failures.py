@@ -136,6 +136,12 @@ def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int
         )
     elif family.has_dispersion and not np.isfinite(estimates.loglik):
         cause = "the likelihood is not finite. Check whether the model reproduces the response exactly"
+    elif model.effect_names and "zero" in model.predictors and family.conditional.has_zeros:
+        cause = (
+            "no step improves the likelihood, although this is not a maximum. Laplace's approximation can "
+            "break down where a low mean and structural zeros explain a group equally well. Simplify the "
+            "random terms, first those of zero_inflation=, or fit a hurdle with a truncated family"
+        )
     else:
         cause = (
             "no step improves the likelihood, although this is not a maximum. The likelihood may be "

@@ -99,10 +99,11 @@ MODELS = {
     "quadrature": (HERDS, "cbpp", {"family": "binomial", "link": "probit", "method": "agq", "nodes": 5}),
     "two predictors": (CROSSED, "Salamanders", {"family": "poisson", "zero_inflation": "~ 1 + (1 | site)"}),
 }
+SLOW = {"two predictors": pytest.mark.exhaustive}
 
 
 @pytest.mark.filterwarnings("ignore::jglmm.errors.JglmmWarning")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=SLOW.get(name, ())) for name in MODELS])
 def test_both_tiers_give_the_same_fit(name, monkeypatch, compilations):
     formula, data, options = MODELS[name]
     first = jglmm.fit(formula, load(data), **options)
