@@ -44,8 +44,7 @@ class Frame:
     `X[:, ~aliased] @ basis` has orthogonal columns of mean square 1. `rows` gives the positions of the
     rows in the user's table (None if all are used) and `index` their labels. If X holds several linear
     predictors, `boundaries` says where each later one begins; columns are orthogonal or aliased within one.
-    For an ordinal model `y` holds
-    the scores of the `categories`.
+    For an ordinal model `y` holds the scores of the `categories`.
     """
 
     y: np.ndarray | None
