@@ -81,6 +81,8 @@ def build_models(
     """`build` for a formula; for a list of them, the stack of their models."""
     if not is_list(formula):
         return build(formula, data, family, **options)
+    if options.get("parameters") is not None:
+        raise InputError("parameters= applies to one response. Fit the responses one at a time.")
     names, covariance = response_names(formula), options.pop("covariance", None)
     if options.pop("correlation", None) is not None:
         raise InputError(

@@ -81,6 +81,7 @@ def test_units_do_not_matter(orange, length, time):
         ({"start": {"a": 200, "middle": 118, "spread": 0}}, "not finite.* row 0.* spread in start"),
         ({"start": {"a": 200, "middle": 5000, "spread": 10}}, "does not change with middle, spread"),
         ({"start": {"a": 1, "middle": 1, "spread": 1}}, "rank-deficient: middle, spread"),
+        ({"formula": [LOGISTIC, "age ~ 1"]}, "parameters= applies to one response"),
         ({"offset": "age"}, "offset= has no meaning"),
         ({"reml": True}, "REML does not serve a model with parameters="),
         ({"family": "quasipoisson"}, "cannot go with the quasipoisson"),
