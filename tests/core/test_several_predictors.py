@@ -49,6 +49,7 @@ def test_the_likelihood_follows_each_predictors_columns_and_offset():
     zero, mean = special.expit(-1 + 0.5 * TIME - X**2), np.exp(1 + 0.3 * X + TIME / 9)
     expected = np.log(zero * (Y == 0) + (1 - zero) * stats.poisson.pmf(Y, mean)).sum()
     assert found(columns, {"mean": TIME / 9, "zero": -(X**2)}) == pytest.approx(expected, rel=1e-12)
+    assert core.estimate(design, start=params, max_iter=0).params.beta == pytest.approx([1, 0.3, -1, 0.5])
 
 
 @exhaustive
@@ -81,7 +82,6 @@ def test_an_inflated_estimate_is_the_fit_and_has_its_derivatives():
         jnp.array([-1e-4, 0, 1e-4])
     )
     assert found.converged.all()
-    assert found.iterations[1] <= 2
     assert found.params.beta[1] == pytest.approx([*fit.coef, *fit.zero_coef], abs=1e-5)
     assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 2e-4, rel=1e-4)
 

@@ -18,6 +18,7 @@ from jglmm.formula.coding.response import response_expressions
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import resolve
 from jglmm.formula.tables.table import Table
+from jglmm.inference.diagnosis import failures
 from jglmm.inference.replicates import Status
 from jglmm.models.batches.varying.arrays import Arrays, row_labels
 from jglmm.models.batches.varying.whitening import flattest
@@ -236,3 +237,15 @@ def with_rank_of(model: Model, present: np.ndarray) -> tuple[Model, np.ndarray]:
         return dataclasses.replace(frame, aliased=own.aliased, basis=own.basis)
 
     return model.with_frames(changed), np.concatenate([identified for _, identified in found.values()])
+
+
+def may_separate(model: Model) -> bool:
+    """Whether the family puts mass on single values, which some rows may then be certain of."""
+    family = model.distribution
+    return family.discrete or family.has_zeros or family.support == "ordinal"
+
+
+def is_separated(model: Model, vcov: np.ndarray) -> bool:
+    """Whether `coef` is. An inflation that runs to zero leaves that sound."""
+    shown = np.isin(np.arange(len(vcov)), model.shown_columns)
+    return bool(failures.separated_terms(model, np.where(np.outer(shown, shown), vcov, 0.0)))

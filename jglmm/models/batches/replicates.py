@@ -20,12 +20,11 @@ from jglmm.core.runtime.batching import Outcome
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import listing
-from jglmm.inference.diagnosis import failures
 from jglmm.inference.estimates import over_all_columns, solver_name
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Source, Status
-from jglmm.models.batches import named
-from jglmm.models.batches.many_responses import Responses
+from jglmm.models.batches import named, ratings
+from jglmm.models.batches.many_responses import Responses, is_separated, may_separate
 from jglmm.models.batches.restarts import Restarts, are_likely
 from jglmm.models.batches.rotated import RotatedDesign, can_rotate
 from jglmm.models.batches.shared import Chunk, SharedDesign
@@ -58,18 +57,6 @@ def best_cap(steps: np.ndarray, cap: int) -> int:
     if beyond[-1] > 0.1:
         return 2 * cap
     return int(caps[np.argmin(caps + beyond * (steps.max() + _OVERHEAD))])
-
-
-def may_separate(model: Model) -> bool:
-    """Whether the family puts mass on single values, which some rows may then be certain of."""
-    family = model.distribution
-    return family.discrete or family.has_zeros or family.support == "ordinal"
-
-
-def is_separated(model: Model, vcov: np.ndarray) -> bool:
-    """Whether `coef` is. An inflation that runs to zero, or an unused category, leaves that sound."""
-    shown = np.isin(np.arange(len(vcov)), model.shown_columns)
-    return bool(failures.separated_terms(model, np.where(np.outer(shown, shown), vcov, 0.0)))
 
 
 class OwnColumns(NamedTuple):
@@ -149,6 +136,7 @@ class _Batch:
         self.placed = devices.place(source.mesh, self.settings)
         self.chunks = source.chunks(count, lambda problem: batching.fit_bytes(problem, settings))
         self.results = Results(source.model, source.responses.labels)
+        self.other_categories = np.zeros(count, bool)
         self.restarts = Restarts(source.model, method, self.results.outcome)
 
     def _fit_alone(self, position: int, chunk: Chunk, at: int) -> None:
@@ -193,6 +181,9 @@ class _Batch:
         """Fit a chunk in at most `cap` steps. Returns the positions that were cut short."""
         model, results, chunk = self.source.model, self.results, self.source.read(positions)
         results.status[positions] = chunk.status
+        self.other_categories[positions] = (chunk.status == Status.CONVERGED) & ~(
+            chunk.together | chunk.alone
+        )
         if chunk.present is not None:
             results.nobs[positions] = chunk.present.sum(axis=1)
             if (own := model.log_dispersion) is not None and own.names:
@@ -318,6 +309,8 @@ def fit_responses(
     fits = batch.results.record(method, source)._replace(doubts=doubts)
     if isinstance(model, NamedModel):
         named.settle(fits, settings, given)
+    if batch.other_categories.any():
+        ratings.settle(fits, np.flatnonzero(batch.other_categories), settings)
     return fits
 
 

@@ -15,6 +15,7 @@ from jglmm.core.runtime import batching, devices, targets
 from jglmm.core.runtime.programs import run
 from jglmm.inference.replicates import Status
 from jglmm.models.batches.many_responses import Responses, loses_rank, with_rank_of
+from jglmm.models.batches.ratings import lack_a_category, with_used_categories
 from jglmm.models.batches.varying.arrays import Arrays
 from jglmm.models.batches.varying.fields import Columns
 from jglmm.models.batches.varying.reading import Reader, Values
@@ -35,6 +36,7 @@ class Chunk(NamedTuple):
         weights multiply the model's.
     present: which rows each has; None if all have all.
     together, alone: which can be fitted by the batch's program, and which alias more columns than it has.
+        A sound replicate that is neither lacks an ordinal category.
     """
 
     values: list[Values]
@@ -114,6 +116,7 @@ class SharedDesign:
             own, aliased = self.columns.fields(values, present)
             status[aliased & (status == Status.CONVERGED)], fields = Status.ALIASED, fields | own
         sound, alone = status == Status.CONVERGED, np.zeros(len(positions), bool)
+        sound &= ~lack_a_category(self.model, fields["y"])
         if present is not None and not present[sound].all():
             fields["weights"] = present * fields.get("weights", 1.0)
             if self.columns is None or "X" not in fields:
@@ -211,4 +214,4 @@ class SharedDesign:
                     "n_zero_weight": part.frame.n_zero_weight + zeros,
                 }
                 parts[k] = dataclasses.replace(part, frame=dataclasses.replace(part.frame, **counts))
-        return on_rows(parts, keep)
+        return with_used_categories(on_rows(parts, keep))

@@ -51,6 +51,7 @@ def _as_found(fits: Replicates, position: int, model: Model) -> dict[str, Any] |
     alike = (
         model.frame.columns == common.frame.columns
         and model.effect_names == common.effect_names
+        and model.shape_names == common.shape_names
         and model.dispersion_names == common.dispersion_names
         and np.array_equal(np.isnan(arrays["beta"]), model.frame.aliased)
         and not np.isnan(arrays["delta"]).any()

@@ -150,12 +150,14 @@ def test_ratings_may_lack_a_category():
     with pytest.warns(jglmm.ConvergenceWarning, match="1 of 4 replicates failed"):
         fits = jglmm.fit_many(FORMULA, DATA, responses, "ordinal")
     assert fits.status.tolist() == ["converged"] * 3 + ["invalid"]
-    assert_same(fits, 0, fit := jglmm.fit(FORMULA, DATA.assign(y=responses[0]), "ordinal"))
-    assert_same_tests(fits, 0, fit)
-    for at in (1, 2):
+    assert_same(fits, 0, jglmm.fit(FORMULA, DATA.assign(y=responses[0]), "ordinal"))
+    for at, places in ((1, [0, 1]), (2, [0, 0, 1])):
         fit = jglmm.fit(FORMULA, DATA.assign(y=responses[at]), "ordinal")
         assert fits.coef.iloc[at].tolist() == pytest.approx(fit.coef.tolist(), abs=1e-3)
         assert fits.se.iloc[at].tolist() == pytest.approx(fit.se.tolist(), rel=1e-2)
+        found = fits.thresholds.iloc[at].tolist()[: len(places)]
+        assert found == pytest.approx(fit.thresholds.iloc[places].tolist(), abs=1e-3)
+        assert_same_tests(fits, at, fit)
         assert fits[at].loglik == pytest.approx(fit.loglik, abs=1e-4)
 
 

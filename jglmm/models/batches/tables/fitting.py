@@ -27,7 +27,8 @@ from jglmm.formula.tables.table import listing
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.models import restarts
 from jglmm.models.batches import named
-from jglmm.models.batches.replicates import Results, in_passes, is_separated, may_separate
+from jglmm.models.batches.many_responses import is_separated, may_separate
+from jglmm.models.batches.replicates import Results, in_passes
 from jglmm.models.batches.tables.coding import Coder
 from jglmm.models.batches.tables.meaning import Match, coding_key, common_model, learnt, match
 from jglmm.models.batches.tables.source import Pace, Tables, fingerprint, spread
