@@ -225,3 +225,18 @@ def test_zero_test_finds_the_zeros_that_a_poisson_model_lacks():
     assert (found["observed"], found["p_value"]) == ((DATA["count"] == 0).sum(), 1 / 40)
     sound = DATA.assign(count=fit.simulate(seed=1)[0])
     assert jglmm.fit("count ~ mined + (1 | site)", sound, "poisson").zero_test(39)["p_value"] > 0.05
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jglmm.JglmmWarning")
+def test_a_vanished_inflation_and_an_aliased_column_leave_the_poisson_results():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"x": generator.normal(size=200), "y": generator.binomial(4, 0.5, 200)})
+    data["twice"] = 2 * data["x"]
+    plain, inflated = (jglmm.fit("y ~ x + twice", data, "poisson", zero_inflation=z) for z in (None, "~ 1"))
+    new = pd.DataFrame({"x": [1, 1], "twice": [2, 0]})
+    for interval in ("confidence", "prediction"):
+        found = inflated.predict(new, interval=interval)
+        assert_allclose(found, plain.predict(new, interval=interval), rtol=1e-4)
+        assert found["se"].isna().tolist() == [False, True]
+    assert_allclose(inflated.test("x + 2 * twice = 0"), plain.test("x + 2 * twice = 0"), rtol=1e-4)
