@@ -66,6 +66,13 @@ def test_rough_starts_reach_it(orange, start):
     assert fit(start).loglik == pytest.approx(orange.loglik, abs=1e-7)
 
 
+def test_the_errors_of_predictions_do_not_depend_on_the_origin_of_time(orange):
+    data = ORANGE.assign(age=ORANGE["age"] + 1.7e9)
+    found = fit(ROUGH | {"middle": 1.7e9 + 300}, data)
+    expected = orange.predict(ORANGE, interval="confidence")["se"].to_numpy()
+    assert found.predict(data, interval="confidence")["se"].to_numpy() == pytest.approx(expected, rel=1e-4)
+
+
 @pytest.mark.parametrize(("length", "time"), [(1e7, 1e-6), (1e-8, 1e8)])
 def test_units_do_not_matter(orange, length, time):
     data = ORANGE.assign(circumference=length * ORANGE["circumference"], age=time * ORANGE["age"])

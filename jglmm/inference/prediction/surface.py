@@ -160,18 +160,26 @@ class Surface:
             slopes[:, index] = states.spread_back((up - down) / (2 * _STEP), own)
         return slopes
 
+    def _typical_error(self, index: int) -> float:
+        """The root mean square error of a predictor's fixed part in the fitted rows; 1 if it has none."""
+        model, kept = self.fit.model, np.flatnonzero(~self.fit.model.frame.aliased)
+        own = model.column_owners[kept] == index
+        if not own.any():
+            return 1.0
+        inverse = np.linalg.inv(model.frame.basis[np.ix_(own, own)])
+        return np.sqrt(abs(np.vdot(inverse @ self.fit.estimates.vcov[np.ix_(kept[own], kept[own])], inverse)))
+
     def slopes(self, function: Function) -> Slopes:
-        """By central differences. A predictor's step is relative to its size, or to its error if that is
-        larger, so it does not depend on the predictor's units."""
-        model, state, kept = self.fit.model, self.state, ~self.fit.model.frame.aliased
-        errors, in_eta = np.sqrt(np.diag(self.fit.estimates.vcov))[kept], np.zeros_like(state.eta)
+        """By central differences. A predictor's step is relative to its size but well within its error, so
+        the slopes depend neither on its units nor on its origin, which for a date is far away."""
+        model, state, in_eta = self.fit.model, self.state, np.zeros_like(self.state.eta)
         effects = np.hstack([[], *model.effect_owners.values()])
         for index in np.unique(np.append(model.column_owners, effects)).astype(int):
-            error = errors[model.column_owners[kept] == index]
-            step = np.zeros_like(state.eta)
-            step[index] = _STEP * (np.abs(state.eta[index]) + min(error.max() if len(error) else 1.0, 1.0))
-            up, down = (self.values(function, state.moved(side * step)) for side in (1, -1))
-            in_eta[index] = (up - down) / (2 * step[index])
+            error, size, step = self._typical_error(index), np.abs(state.eta[index]), np.zeros_like(state.eta)
+            step[index] = np.minimum(_STEP * (size + min(error, 1.0)), 1e-3 * error + 1e-12 * size)
+            higher, lower = state.moved(step), state.moved(-step)
+            change = self.values(function, higher) - self.values(function, lower)
+            in_eta[index] = change / (higher.eta[index] - lower.eta[index])
         changes = joint_covariance(self.fit).changes
         return Slopes(in_eta, np.hstack([self._in_covariance(function, changes), self._in_delta(function)]))
 
