@@ -63,12 +63,12 @@ def test_the_thresholds_of_a_design_from_arrays():
 
 @exhaustive
 def test_an_inflated_estimate_is_the_fit_and_has_its_derivatives():
-    fit = jglmm.fit("y ~ x + (1 | g)", DATA, "poisson", zero_inflation="~ x + (1 | g)")
+    fit = jglmm.fit("y ~ x + (1 | g)", DATA, "poisson", zero_inflation="~ x + (1 | g)", tol=1e-16)
     design, direction = fit.design, np.random.default_rng(0).normal(size=(3, ROWS))
     params = core.make_params(design, fit.coef, fit.varcorr, zero_coef=fit.zero_coef)
     assert core.loglik(params, design) == pytest.approx(fit.loglik, abs=1e-8)
     for factor, modes in core.conditional_modes(params, design).items():
-        assert modes == pytest.approx(fit.ranef[factor].to_numpy(), abs=1e-5)
+        assert modes == pytest.approx(fit.ranef[factor].to_numpy(), abs=1e-6)
 
     def moved(step):
         weights, offset, column = step * direction
@@ -79,11 +79,12 @@ def test_an_inflated_estimate_is_the_fit_and_has_its_derivatives():
         return found.params.beta.sum() + (found.params.theta**2).sum(), found
 
     (values, found), slopes = jax.jit(jax.vmap(jax.value_and_grad(moved, has_aux=True)))(
-        jnp.array([-1e-4, 0, 1e-4])
+        5e-3 * jnp.arange(-2, 3)
     )
     assert found.converged.all()
-    assert found.params.beta[1] == pytest.approx([*fit.coef, *fit.zero_coef], abs=1e-5)
-    assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 2e-4, rel=1e-4)
+    assert found.params.beta[2] == pytest.approx([*fit.coef, *fit.zero_coef], abs=1e-5)
+    # The steps are long beside the search's own error, so the differences are of fourth order.
+    assert slopes[2] == pytest.approx(float(values @ np.array([1, -8, 0, 8, -1])) / (12 * 5e-3), rel=1e-5)
 
 
 @exhaustive
