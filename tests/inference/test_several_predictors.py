@@ -56,6 +56,17 @@ def zip_information():
     return total
 
 
+def test_errors_survive_the_raw_powers_of_a_year():
+    def errors(origin):
+        data = DATA.assign(year=origin + 3 * DATA["cover"])
+        formula = "count ~ mined + year + I(year^2) + I(year^3) + (1 | site)"
+        fit = jglmm.fit(formula, data, "poisson", zero_inflation="~ 1")
+        means = fit.emmeans("mined", scale="response")
+        return np.hstack([fit.predict(data[:5], interval="confidence")["se"], means["se"]])
+
+    assert_allclose(errors(2000), errors(0), rtol=1e-4)
+
+
 def test_errors_given_the_modes_are_those_of_hendersons_matrix():
     fit, (x, rows, prior), information = fitted("zip"), zip_parts(), zip_information()
     given = np.linalg.inv(information[4:, 4:] + np.diag(prior))

@@ -162,12 +162,9 @@ class Surface:
 
     def _typical_error(self, index: int) -> float:
         """The root mean square error of a predictor's fixed part in the fitted rows; 1 if it has none."""
-        model, kept = self.fit.model, np.flatnonzero(~self.fit.model.frame.aliased)
-        own = model.column_owners[kept] == index
-        if not own.any():
-            return 1.0
-        inverse = np.linalg.inv(model.frame.basis[np.ix_(own, own)])
-        return np.sqrt(abs(np.vdot(inverse @ self.fit.estimates.vcov[np.ix_(kept[own], kept[own])], inverse)))
+        model = self.fit.model
+        own = np.flatnonzero(model.column_owners[~model.frame.aliased] == index)
+        return np.sqrt(abs(joint_covariance(self.fit).covariance[own, own].sum())) if len(own) else 1.0
 
     def slopes(self, function: Function) -> Slopes:
         """By central differences. A predictor's step is relative to its size but well within its error, so
@@ -187,7 +184,7 @@ class Surface:
         """(rows, coordinates of `joint_covariance`), with the modes held."""
         model = self.fit.model
         X = self.rows.X * slopes.eta[model.column_owners].T
-        return np.hstack([X[:, ~model.frame.aliased], slopes.rest])
+        return np.hstack([X[:, ~model.frame.aliased] @ model.frame.basis, slopes.rest])
 
     def variance(self, slopes: Slopes) -> np.ndarray:
         """That of a function's error, without what new groups add: z'Cz + d'Vd.
@@ -205,7 +202,7 @@ class Surface:
             }
             for at, own, absorbed in new_rows.row_uncertainty(fit, rows.codes, Z, in_delta=True):
                 variance[at] += own
-                gradient[at, :columns] -= absorbed[:, :columns]
+                gradient[at, :columns] -= absorbed[:, :columns] @ fit.model.frame.basis
                 gradient[at, gradient.shape[1] - absorbed.shape[1] + columns :] -= absorbed[:, columns:]
         return variance + np.einsum("np,np->n", gradient @ joint_covariance(fit).covariance, gradient)
 

@@ -132,8 +132,8 @@ def _coordinates(fit: Fitted) -> tuple[np.ndarray, np.ndarray, Inverted]:
 
 
 class JointCovariance(NamedTuple):
-    """That of the coefficients that are not aliased, of some coordinates of the effects' covariance, and of
-    δ, in the user's units. changes: (m, K, K), the derivatives of the effects' covariance in the former."""
+    """That of the whitened coefficients, of some coordinates of the effects' covariance, and of δ in the
+    user's units. changes: (m, K, K), the derivatives of the effects' covariance in those coordinates."""
 
     covariance: np.ndarray
     changes: np.ndarray
@@ -143,14 +143,19 @@ class JointCovariance(NamedTuple):
 def joint_covariance(fit: Fitted) -> JointCovariance:
     """What is on a boundary is held there. Only an observed information relates β to the rest."""
     model, kept, size = fit.model, ~fit.model.frame.aliased, fit.model.delta_size
-    vcov = fit.estimates.vcov[np.ix_(kept, kept)]
+    half = np.linalg.solve(model.frame.basis, fit.estimates.vcov[np.ix_(kept, kept)])
+    vcov = np.linalg.solve(model.frame.basis, half.T)
     if not has_information(fit) and not size:
         return JointCovariance(vcov, np.zeros((0, *[sum(model.widths)] * 2)))
     changes, basis, (inner, _) = _coordinates(fit)
     count, to_user = len(changes) - size, np.eye(len(changes))
     to_user[count:, count:], cross = basis, np.zeros((len(vcov), len(changes)))
     if fit.uncertainty is Uncertainty.OBSERVED:
-        cross = -model.frame.basis @ observed_information(fit).regression @ inner @ to_user.T
+        found = observed_information(fit)
+        cross = -found.regression @ inner @ to_user.T
+        if fit.converged:
+            # The user's covariance has lost digits if the columns are nearly collinear.
+            vcov = np.linalg.inv(found.fixed) + found.regression @ inner @ found.regression.T
     whole = np.block([[vcov, cross], [cross.T, to_user @ inner @ to_user.T]])
     return JointCovariance(whole, (changes * (np.diag(inner) > 0)[:, None, None])[:count])
 
