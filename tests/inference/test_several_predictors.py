@@ -56,13 +56,14 @@ def zip_information():
     return total
 
 
-def test_errors_survive_the_raw_powers_of_a_year():
+@pytest.mark.parametrize("zeros", [None, "~ 1"])
+def test_errors_survive_the_raw_powers_of_a_year(zeros):
     def errors(origin):
         data = DATA.assign(year=origin + 3 * DATA["cover"])
         formula = "count ~ mined + year + I(year^2) + I(year^3) + (1 | site)"
-        fit = jglmm.fit(formula, data, "poisson", zero_inflation="~ 1")
-        means = fit.emmeans("mined", scale="response")
-        return np.hstack([fit.predict(data[:5], interval="confidence")["se"], means["se"]])
+        fit = jglmm.fit(formula, data, "poisson", zero_inflation=zeros)
+        rows = fit.predict(data[:5], interval="confidence")["se"] if zeros else []
+        return np.hstack([rows, *(fit.emmeans("mined", scale=s)["se"] for s in ("link", "response"))])
 
     assert_allclose(errors(2000), errors(0), rtol=1e-4)
 

@@ -13,6 +13,7 @@ from jglmm.core.estimators.interface import Method
 from jglmm.core.solvers.layout import spans
 from jglmm.errors import ConvergenceWarning, InputError, check_choice, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
+from jglmm.inference.uncertainty.information import joint_covariance
 from jglmm.inference.uncertainty.linear import kenward_roger, sensitivity
 from jglmm.specification.model import Model
 
@@ -202,7 +203,14 @@ def reference(fit: Fitted, ddf: str) -> Reference:
     kept = ~frame.aliased
     beta = frame.whitened_coefficients(fit.estimates.beta)
     if ddf == "normal":
-        return Reference.normal(beta, frame.basis, fit.estimates.vcov[np.ix_(kept, kept)])
+        vcov = fit.estimates.vcov[np.ix_(kept, kept)]
+        known = Reference.normal(beta, frame.basis, vcov)
+        rounding = 2**-53 * (np.abs(np.linalg.inv(frame.basis)) @ np.sqrt(np.abs(np.diag(vcov)))) ** 2
+        if fit.uncertainty is Uncertainty.OBSERVED and (rounding > 1e-4 * np.diag(known.plain)).any():
+            # The columns are so nearly collinear that only the whitened covariance has the digits.
+            whitened = joint_covariance(fit).covariance[: len(beta), : len(beta)]
+            return Reference.normal(beta, np.eye(len(beta)), whitened)
+        return known
     found = sensitivity(fit)
     vcov, spread = (found.vcov, found.observed.covariance) if ddf == "satterthwaite" else kenward_roger(fit)
     return Reference(ddf, beta, covariance_root(vcov), found.vcov, found.slopes, spread)
