@@ -68,6 +68,18 @@ def test_errors_survive_the_raw_powers_of_a_year(zeros):
     assert_allclose(errors(2000), errors(0), rtol=1e-4)
 
 
+@slow
+def test_a_model_with_only_random_terms_has_the_errors_of_its_modes():
+    fit = jglmm.fit("count ~ 0 + (1 | site)", DATA, "poisson", zero_inflation="~ 0 + (1 | spp)")
+    rows = DATA.assign(site=DATA["site"].astype(str)).iloc[:1]
+    known, new = (
+        fit.predict(own, scale="link", interval="confidence")["se"].iloc[0]
+        for own in (rows, rows.assign(site="new"))
+    )
+    assert new**2 == pytest.approx(fit.varcorr["site"].iloc[0, 0])
+    assert 0 < known < new
+
+
 def test_errors_given_the_modes_are_those_of_hendersons_matrix():
     fit, (x, rows, prior), information = fitted("zip"), zip_parts(), zip_information()
     given = np.linalg.inv(information[4:, 4:] + np.diag(prior))

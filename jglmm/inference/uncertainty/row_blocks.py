@@ -93,6 +93,8 @@ def blocks(fit: Fitted, structure: Structure, X: np.ndarray | None = None) -> Bl
     loads, columns = found.mixed[:0], model.column_owners[~model.frame.aliased]
     if X is not None:
         loads = np.vstack([found.weights[columns] * X[:, None], found.mixed])
+        # The solvers need a right-hand side, even if there are only random terms.
+        loads = loads if len(loads) else np.zeros((1, *loads.shape[1:]))
 
     def arranged(values: np.ndarray) -> np.ndarray:
         flat = np.pad(values.reshape(-1, model.rows), ((0, 0), (0, structure.rows - model.rows)))
