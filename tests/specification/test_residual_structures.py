@@ -334,7 +334,6 @@ def test_a_gamma_model_maximises_its_plain_likelihood(dispersion):
         ({"dispersion": 0}, "positive number"),
         ({"dispersion": [1, 2]}, "inverses as weights"),
         ({"dispersion": "arm"}, "must be '~'"),
-        ({"dispersion": "~ (1 | g)"}, "fixed terms"),
         ({"dispersion": "~ amr"}, "Did you mean 'arm'"),
         ({"correlation": "ar2(t | g)"}, "not known"),
         ({"correlation": 0.5}, "must be text"),

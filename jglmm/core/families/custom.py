@@ -66,7 +66,7 @@ class Family(Distribution):
     name: str = "custom"
     link: str = "identity"
     support: Support = "real"
-    parameters: Any = ()
+    parameters: Any = None
     sample: Callable[..., Array] | None = None
     variance_function: Callable[..., Array] | None = None
     cumulative_function: Callable[..., Any] | None = None
@@ -78,9 +78,10 @@ class Family(Distribution):
         supports = ("real", "positive", "count", "unit")
         if self.support not in supports:
             raise InputError(f"Unknown support {self.support!r}. Choose one of: {', '.join(supports)}.")
-        if not isinstance(self.parameters, tuple) or self.parameters:
+        if self.parameters not in (None, ()):
             self._read_parameters()
             return
+        object.__setattr__(self, "parameters", ())
         if (count := len(_required(self.log_density))) not in (2, 3):
             raise InputError(
                 "log_density must be a function of (y, mean) or of (y, mean, dispersion). For other "

@@ -203,6 +203,7 @@ def test_models_that_sampling_does_not_serve_are_refused():
         jglmm.fit("Reaction ~ Days", load("sleepstudy"), method="mcem", correlation="cs(Subject)")
 
 
+@pytest.mark.exhaustive
 def test_replicates_agree_with_quadrature_whatever_their_neighbours():
     cases = [(0, 2.0), (3, 0.0), (ZERO, 0.0)]
     responses = np.array([pairs(*case)["y"] for case in cases])

@@ -56,6 +56,7 @@ def test_a_step_with_slopes_and_a_dispersion_is_that_of_laird_and_ware():
     assert fit.dispersion == pytest.approx(residual, rel=0.005)
 
 
+@pytest.mark.exhaustive
 def test_binary_pairs_agree_with_quadrature_after_many_steps():
     fit = sampled(m_step="plain", tol=0.05)
     check(fit, 0.05)

@@ -36,6 +36,7 @@ def many(design, responses):
 
 
 @pytest.mark.timeout(240)
+@pytest.mark.exhaustive
 def test_a_vmap_of_2_000_fits_finishes():
     """The complement is large enough to be factored by LAPACK."""
     rng, rows = np.random.default_rng(0), 300

@@ -50,6 +50,7 @@ def is_determined(data, terms, X):
     return np.linalg.matrix_rank([(K.T @ d @ K).ravel() for d in derivatives], 1e-8) == len(derivatives)
 
 
+@pytest.mark.exhaustive
 def test_random_designs_in_any_units_agree_with_the_dense_rank():
     rng, verdicts = np.random.default_rng(0), []
     for _ in range(200):

@@ -84,6 +84,7 @@ def test_quadrature_with_an_offset_and_missing_values_equals_a_loop():
     assert_matches_loop(formula, CBPP, "count", counts, "poisson", method="agq", nodes=5)
 
 
+@pytest.mark.exhaustive
 def test_fractional_weights_weigh_binary_outcomes():
     data, outcomes = CBPP.assign(w=np.linspace(0.5, 2, 56)), incidences(3) % 2
     assert_matches_loop("y ~ size", data, "y", outcomes, "binomial", weights="w")
@@ -96,6 +97,7 @@ def test_fractional_weights_weigh_binary_outcomes():
             method()
 
 
+@pytest.mark.exhaustive
 def test_a_start_and_an_optimiser_are_used():
     responses, data = reactions(3), SLEEP.assign(twice=2 * SLEEP["Days"])
     formula, start = "Reaction ~ Days + twice + (1 | Subject)", {"varcorr": {"Subject": 1e4}}
@@ -230,6 +232,7 @@ def test_the_bootstrap_refits_the_simulations_and_recovers_the_sampling_distribu
     assert fits.dispersion.mean() == pytest.approx(fit.dispersion, rel=0.01)
 
 
+@pytest.mark.exhaustive
 def test_one_fits_simulations_can_be_refitted_by_another_in_other_units():
     counts = jglmm.fit(HERDS, CBPP, "binomial")
     data = CBPP.assign(share=CBPP["incidence"] / CBPP["size"])

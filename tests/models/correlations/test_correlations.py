@@ -97,6 +97,7 @@ def test_the_statistic_of_a_balanced_design(reml):
     assert f"statistic {test.statistic:.2f}, df 1" in repr(test)
 
 
+@pytest.mark.exhaustive
 def test_bartletts_correction_gives_the_exact_null_distribution():
     data = balanced(levels=6)
     test = correlation_test(FORMULAS[:2], data, 1500)

@@ -37,7 +37,7 @@ def em_step(mix, data, shared):
     return sizes / 32, coef, np.full(2, squares.sum() / 32) if shared else squares / sizes
 
 
-@pytest.mark.parametrize("shared", [None, ["x", "varcorr"]])
+@pytest.mark.parametrize("shared", [pytest.param(None, marks=pytest.mark.exhaustive), ["x", "varcorr"]])
 def test_a_step_is_that_of_martinez(curves, shared):
     with pytest.warns(jglmm.ConvergenceWarning, match="had not settled"):
         first, second = (

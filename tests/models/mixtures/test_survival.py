@@ -15,7 +15,7 @@ def classes(*sizes):
 
 
 @pytest.mark.parametrize(
-    "sizes", [(100,), (60, 40), pytest.param((45, 35, 20), marks=pytest.mark.exhaustive)]
+    "sizes", [(60, 40), *(pytest.param(own, marks=pytest.mark.exhaustive) for own in [(100,), (45, 35, 20)])]
 )
 def test_the_true_number_survives(sizes):
     mix = jglmm.mixture("y ~ 1", classes(*sizes), **SURVIVAL)

@@ -213,6 +213,7 @@ def test_a_choice_at_the_limit_of_size_is_flagged():
 
 
 @pytest.mark.parametrize("penalty", ["adaptive_ridge", "lasso"])
+@pytest.mark.exhaustive
 def test_a_separated_model_does_not_win(penalty):
     data = table("binomial")
     data["y"] = (data["x0"] > data["x0"].median()).astype(int)
