@@ -22,6 +22,8 @@ def _rising(a: np.ndarray, k: np.ndarray) -> np.ndarray:
 
 def _tweedie(y: np.ndarray, phi: float, power: float) -> Density:
     """The Poisson mixture of gammas is summed once, at the mean y; the rest is half the deviance."""
+    # Nearer to 2 the terms lose their digits, and the density of a positive response no longer changes.
+    power = min(power, 2 - 1e-7) if (y > 0).all() else power
     positive, shape = np.where(y > 0, y, 1.0), (2 - power) / (power - 1)
     rate, scale = positive ** (2 - power) / (phi * (2 - power)), phi * (power - 1) * positive ** (power - 1)
     # Terms that vary slowly are summed over a coarser grid.
