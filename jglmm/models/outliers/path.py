@@ -109,11 +109,6 @@ def outlier_path(
         a number of successes, is rounded to the nearest whole number unless the family is a quasi one.
     """
     check_estimates(fit)
-    if fit.model.has_thresholds:
-        raise InputError(
-            "outlier_path multiplies a response, which an ordinal category does not admit. Use "
-            "fit.influence(refit=True)."
-        )
     model, observed = fit.model, left_side(fit.model)
     position, chosen = _position(model.frame.index, row), _multipliers(multipliers)
     if observed[position] == 0:
