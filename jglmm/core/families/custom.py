@@ -12,6 +12,7 @@ from jax import Array
 from jglmm.core.families.distribution import Distribution, Scalar, Support
 from jglmm.core.families.expression import call, is_traced
 from jglmm.core.families.links import LINKS, Link, check_link
+from jglmm.core.families.shapes import namespace
 from jglmm.core.runtime.programs import engine_settings
 from jglmm.errors import InputError
 
@@ -147,7 +148,7 @@ class Family(Distribution):
             return (mean, dispersion) if self.has_dispersion else (mean,)
         further = [(LINKS[link], self.bound(name)) for name, link in self.parameters[1:]]
         values = [link.mean(eta) if is_traced(eta) else link.host_mean(eta) for link, eta in further]
-        return tuple((jnp if is_traced(mean, *values) else np).broadcast_arrays(mean, *values))
+        return tuple(namespace(mean, *values).broadcast_arrays(mean, *values))
 
     def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Array | None) -> Array:
         arguments = y, *self._arguments(self.transform.mean(eta), dispersion)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from jglmm.core.families.shapes import namespace
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 
@@ -85,7 +86,7 @@ def _called(function: Callable[..., Any], keywords: tuple[str, ...], name: str, 
 def call(function: Callable[..., Any], name: str, *arguments: Any, keywords: tuple[str, ...] = ()) -> Any:
     """A user's elementwise JAX function, whose last arguments may have `keywords`. It is given arrays of one
     dimension, and NumPy's give NumPy's."""
-    xp: Any = jnp if is_traced(*arguments) else np
+    xp = namespace(*arguments)
     shape = np.broadcast_shapes(*map(np.shape, arguments))
     flat = [xp.broadcast_to(xp.asarray(each, float), shape).ravel() for each in arguments]
     if xp is jnp:
@@ -116,8 +117,7 @@ class Expression:
                 return value(rest[0]) ** int(rest[1][1])
             return operate(kind, *map(value, rest))
 
-        xp: Any = jnp if is_traced(*inputs) else np
-        return xp.broadcast_to(value(self.tree), np.broadcast_shapes(*map(np.shape, inputs)))
+        return namespace(*inputs).broadcast_to(value(self.tree), np.broadcast_shapes(*map(np.shape, inputs)))
 
     @property
     def called(self) -> tuple[str, ...]:

@@ -53,13 +53,6 @@ def new_dispersions(fit: Fitted, data: Any, count: int) -> Dispersions:
     return dispersions(fit, count, formula.coding.encode(data, factors=()))
 
 
-def fitted_state(fit: Fitted, size: np.ndarray) -> State:
-    """That of the fitted rows, given the modes."""
-    model = fit.model
-    family, eta = model.family_given({}, fit.estimates.delta), np.stack([*fit.etas.values()])
-    return State(family, eta, dispersions(fit, model.rows).values, size)
-
-
 class Slopes(NamedTuple):
     """Of a function of each row: in the (predictors, rows) η, and in the (rows, m) coordinates of
     `joint_covariance` that follow β."""

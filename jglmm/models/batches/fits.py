@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.estimators.interface import LINEARISED
-from jglmm.core.families.discrete.ordinal import threshold_labels
 from jglmm.dialects import result_type
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.formula.tables.table import listing
@@ -18,6 +17,7 @@ from jglmm.inference.diagnosis.linearised import outside_range
 from jglmm.inference.estimates import covariances
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.inference.testing import criteria
+from jglmm.inference.uncertainty.thresholds import threshold_names, threshold_values
 from jglmm.models.batches.gaps import undetermined_by_gaps
 from jglmm.models.batches.many_responses import Responses
 from jglmm.models.batches.rotated import RotatedDesign
@@ -114,23 +114,18 @@ class Fits(Result[Replicates]):
         return self._of_zeros(self._errors)
 
     @property
-    def _family(self) -> Any:
-        """Given each replicate's shapes."""
-        return self._record.model.family_given({}, self._record.outcome.delta.T)
-
-    @property
     def family_parameters(self) -> pd.DataFrame:
         """As `Fit.family_parameters`, a row a replicate."""
-        values = {} if self._family.support == "ordinal" else self._family.shape_values()
+        model, delta = self._record.model, self._record.outcome.delta
+        values = {} if model.has_thresholds else model.family_given({}, delta.T).shape_values()
         return pd.DataFrame(values, self._record.labels.copy(), dtype=float)
 
     @property
     def thresholds(self) -> pd.DataFrame:
         """As `Fit.thresholds`, a row a replicate."""
-        fits, categories = self._record, self._record.model.frame.categories
-        if categories is None:
-            return fits.table(fits.outcome.beta[:, :0], [])
-        return fits.table(self._family.cuts - fits.outcome.beta[:, :1], threshold_labels(categories))
+        fits, model = self._record, self._record.model
+        values = threshold_values(model, fits.outcome.beta, fits.outcome.delta)
+        return fits.table(values, threshold_names(model))
 
     @property
     def varcorr(self) -> dict[str, np.ndarray]:
