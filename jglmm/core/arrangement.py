@@ -11,7 +11,8 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jglmm.core import solvers
-from jglmm.core.covariances.covariance import Widths
+from jglmm.core.covariances.covariance import Terms, Widths, unstructured, widths_of
+from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.numerics.pytree import pytree, static
 from jglmm.core.problem import Problem, Residuals
@@ -30,7 +31,8 @@ _CHUNK = 32_768
 class RandomFactor(NamedTuple):
     """A factor's level for each row, and a (rows, k) matrix for each of its correlated terms.
     `known` and `series` are those of `solvers.Grouping`. `owners` has the linear predictor of each of the
-    terms' columns; by default all belong to the first."""
+    terms' columns; by default all belong to the first. `structures` has each term's covariance; by default
+    all are unstructured."""
 
     name: str
     codes: NDArray[np.int32]
@@ -39,6 +41,11 @@ class RandomFactor(NamedTuple):
     known: solvers.Known | None = None
     series: NDArray[np.int32] | None = None
     owners: tuple[int, ...] = ()
+    structures: Terms = ()
+
+    @property
+    def covariances(self) -> Terms:
+        return self.structures or unstructured(term.shape[1] for term in self.terms)
 
     @property
     def changes(self) -> bool:
@@ -47,14 +54,18 @@ class RandomFactor(NamedTuple):
 
 
 class FactorInfo(NamedTuple):
-    """A factor's real number of levels, the widths of its terms, its place in the elimination, and the linear
+    """A factor's real number of levels, its terms' covariances, its place in the elimination, and the linear
     predictor of each of its effects."""
 
     name: str
     levels: int
-    widths: Widths
+    terms: Terms
     position: int
     owners: tuple[int, ...]
+
+    @property
+    def widths(self) -> Widths:
+        return widths_of(self.terms)
 
 
 def aligned(shape: tuple[int, ...]) -> Floats:
@@ -99,9 +110,13 @@ class Structure:
     rows: int = static()
 
     @property
+    def terms(self) -> Terms:
+        """The terms' covariances, in elimination order."""
+        return tuple(t for factor in sorted(self.factors, key=lambda f: f.position) for t in factor.terms)
+
+    @property
     def widths(self) -> Widths:
-        """The terms' widths, in elimination order."""
-        return tuple(w for factor in sorted(self.factors, key=lambda f: f.position) for w in factor.widths)
+        return widths_of(self.terms)
 
     @property
     def owners(self) -> tuple[int, ...]:
@@ -109,8 +124,12 @@ class Structure:
         return tuple(p for factor in sorted(self.factors, key=lambda f: f.position) for p in factor.owners)
 
     @property
+    def user_terms(self) -> Terms:
+        return tuple(term for factor in self.factors for term in factor.terms)
+
+    @property
     def user_widths(self) -> Widths:
-        return tuple(width for factor in self.factors for width in factor.widths)
+        return widths_of(self.user_terms)
 
     @property
     def user_columns(self) -> list[slice]:
@@ -155,7 +174,7 @@ class Structure:
 
     def problem(self, distribution: Distribution, residuals: Residuals, **data: Any) -> Problem:
         """The problem with this random part and the other fields of `Problem`, in working order."""
-        random = {"Z": self.Z, "z_basis": self.basis, "layout": self.layout, "widths": self.widths}
+        random = {"Z": self.Z, "z_basis": self.basis, "layout": self.layout, "terms": self.terms}
         return Problem(distribution=distribution, residuals=residuals, **random, **data)
 
     def rescaled(self, sizes: Floats) -> "Structure":
@@ -180,18 +199,25 @@ class Structure:
         }
 
 
-def _whiten(Z: Floats, real: Floats | None, rows: int, owners: Sequence[int]) -> tuple[Floats, Floats]:
+def _whiten(
+    Z: Floats, real: Floats | None, rows: int, owners: Sequence[int], term: TermCovariance
+) -> tuple[Floats, Floats]:
     """Make the rows of Z orthonormal in place, by Gram-Schmidt. Returns B and R with new = B'old and
     old = R'new; a dependent row becomes zero. `real` marks the entries that count; by default the first.
-    Rows of different `owners` are never mixed."""
+    Rows of different `owners` are never mixed, and those of a structured `term` may only be scaled."""
 
     def mean_product(a: Floats, b: Floats) -> float:
         total = np.einsum("n,n->", a[:rows], b[:rows]) if real is None else np.einsum("n,n,n->", a, b, real)
         return total / rows
 
     basis, triangle = np.eye(len(Z)), np.zeros((len(Z), len(Z)))
+    if term.whitening == "common":
+        length = math.sqrt(sum(mean_product(column, column) for column in Z) / len(Z)) or 1.0
+        Z /= length
+        return basis / length, basis * length
+    together = term.mixes & np.equal.outer(owners, owners)
     for j, column in enumerate(Z):
-        for i in (i for i in range(j) if owners[i] == owners[j]):
+        for i in (i for i in range(j) if together[i, j]):
             triangle[i, j] = mean_product(Z[i], column)
             for at in range(0, len(column), _CHUNK):
                 column[at : at + _CHUNK] -= triangle[i, j] * Z[i, at : at + _CHUNK]
@@ -223,13 +249,14 @@ def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options
     size = sum(grouping.width for grouping in groupings)
     Z, basis, inverse = aligned((size, len(plan.real))), np.zeros((size, size)), np.zeros((size, size))
     for index, working in zip(plan.factors, plan.layout.columns, strict=True):
-        for term, at in zip(factors[index].terms, spans(widths[index]), strict=True):
+        factor = factors[index]
+        for term, kind, at in zip(factor.terms, factor.covariances, spans(widths[index]), strict=True):
             block = _arrange_on_host(term.T, plan.source, Z[working][at])
             basis[user[index], working][at, at], inverse[working, user[index]][at, at] = _whiten(
-                block, None if plan.source is None else plan.real, rows, owners[index][at]
+                block, None if plan.source is None else plan.real, rows, owners[index][at], kind
             )
     infos = (
-        FactorInfo(f.name, f.levels, widths[i], plan.factors.index(i), owners[i])
+        FactorInfo(f.name, f.levels, f.covariances, plan.factors.index(i), owners[i])
         for i, f in enumerate(factors)
     )
     return Structure(Z, basis, inverse, plan.layout, plan.source, plan.real, tuple(infos), rows)

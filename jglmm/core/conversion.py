@@ -56,7 +56,7 @@ def for_evaluation(params: Params, design: Design, nodes: int = 1) -> tuple[Para
     if not design._Z:
         return params, design
     structure, widths = design._structure, design._structure.user_widths
-    root = covariance.from_cholesky(widths, params.theta)
+    root = covariance.from_cholesky(structure.user_terms, params.theta)
     for index, Z in _replaced(design):
         at, eye = structure.user_columns[index], jnp.eye(Z.shape[1])
         own = root[at, at]
@@ -69,7 +69,9 @@ def for_evaluation(params: Params, design: Design, nodes: int = 1) -> tuple[Para
             spread = jnp.diagonal(white.inverse_basis) * jnp.linalg.norm(lax.stop_gradient(own), axis=1)
             chosen = select(spread.min() > _SAFE_SPREAD, (white, own), chosen)
         structure, root = whitening.with_columns(structure, index, chosen[0]), root.at[at, at].set(chosen[1])
-    theta = jnp.concatenate([root[covariance.triangle(widths)], params.theta[covariance.count(widths) :]])
+    theta = jnp.concatenate(
+        [root[covariance.triangle(widths)], params.theta[covariance.count(structure.user_terms) :]]
+    )
     return params._replace(theta=theta), dataclasses.replace(design, _structure=structure, _Z=())
 
 
@@ -98,7 +100,7 @@ def check_params(params: Params, design: Design) -> None:
     further = len(design._distribution.shapes) + design._correlated
     sizes = (
         len(design._aliased),
-        covariance.count(design._structure.user_widths) + further,
+        covariance.count(design._structure.user_terms) + further,
         design._dispersions,
     )
     for name, size in zip(Params._fields, sizes, strict=True):
@@ -112,7 +114,7 @@ def working_root(params: Params, design: Design) -> Array:
     """A root of the covariance of the working effects, after checking the shapes of `params`."""
     check_params(params, design)
     structure = design._structure
-    return structure.inverse_basis @ covariance.from_cholesky(structure.user_widths, params.theta)
+    return structure.inverse_basis @ covariance.from_cholesky(structure.user_terms, params.theta)
 
 
 def to_point(params: Params, design: Design) -> Point:
@@ -121,7 +123,7 @@ def to_point(params: Params, design: Design) -> Point:
     gamma, residuals = jnp.asarray(params.log_dispersion), design._residuals
     if residuals.D is not None and len(gamma):
         gamma = residuals.inverse_basis @ gamma
-    further = jnp.asarray(params.theta)[covariance.count(design._structure.user_widths) :]
+    further = jnp.asarray(params.theta)[covariance.count(design._structure.user_terms) :]
     return Point(
         jnp.asarray(params.beta)[kept_columns(design)], root @ root.T, jnp.concatenate([gamma, further])
     )
@@ -129,7 +131,7 @@ def to_point(params: Params, design: Design) -> Point:
 
 def to_params(design: Design, beta: Array, root: Array, delta: Array) -> Params:
     """From the coefficients that are not aliased, a root of the covariance, and δ, in the user's units."""
-    theta, count = covariance.to_cholesky(design._structure.user_widths, root), design._dispersions
+    theta, count = covariance.to_cholesky(design._structure.user_terms, root), design._dispersions
     if any(design._aliased):
         beta = jnp.zeros(len(design._aliased)).at[kept_columns(design)].set(beta)
     return Params(beta, jnp.concatenate([theta, delta[count:]]), delta[:count])

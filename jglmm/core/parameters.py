@@ -76,7 +76,7 @@ def varcorr(params: Params, design: Design) -> dict[str, Array]:
     """`{factor: (k, k) covariance of its effects}`."""
     require_x64()
     structure = design._structure
-    root = covariance.from_cholesky(structure.user_widths, params.theta)
+    root = covariance.from_cholesky(structure.user_terms, params.theta)
     return {
         f.name: root[at] @ root[at].T for f, at in zip(structure.factors, structure.user_columns, strict=True)
     }

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.correlation import Correlation
-from jglmm.core.covariances.covariance import Widths
+from jglmm.core.covariances.covariance import Terms, Widths
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
 from jglmm.core.numerics import blocks
@@ -85,7 +85,7 @@ class Problem:
     y, weights, offset, trials: (rows,). Padding rows have weight zero.
     X: (columns, rows), orthogonal; the user's coefficients are `x_basis @ beta`. A column of padding
         is zero in both. The search for a linear model's maximum needs only well-conditioned columns.
-    Z: (K, rows), orthogonal within each term; the user's effects are `z_basis @ b`.
+    Z: (K, rows), whitened within each of the `terms`; the user's effects are `z_basis @ b`.
     generators: what θ means to `unpack`, if not the symmetric root; see `covariance.from_theta`.
     owners: None if all columns are the first predictor's. Whitening never mixes the columns of two.
     offsets: (rows,) by name, for predictors after the first, whose own is `offset`.
@@ -100,7 +100,7 @@ class Problem:
     z_basis: Leaf
     layout: Layout
     distribution: Distribution = static()
-    widths: Widths = static()
+    terms: Terms = static()
     offset: Leaf | None = None
     trials: Leaf | None = None
     generators: Array | None = None
@@ -108,6 +108,10 @@ class Problem:
     owners: Owners | None = static(default=None)
     offsets: dict[str, Leaf] | None = None
     covariates: dict[str, Leaf] | None = None
+
+    @property
+    def widths(self) -> Widths:
+        return covariance.widths_of(self.terms)
 
     @property
     def family(self) -> Distribution:
@@ -223,8 +227,8 @@ class Problem:
 
     def unpack(self, x: Array) -> tuple[Array, Point]:
         """θ, and the point that a vector of β, θ and δ stands for."""
-        beta, theta, delta = jnp.split(x, np.cumsum([len(self.X), covariance.count(self.widths)]))
-        return theta, Point(beta, covariance.from_theta(self.widths, theta, self.generators), delta)
+        beta, theta, delta = jnp.split(x, np.cumsum([len(self.X), covariance.count(self.terms)]))
+        return theta, Point(beta, covariance.from_theta(self.terms, theta, self.generators), delta)
 
     def with_offset(self, values: Array) -> Array:
         return values if self.offset is None else values + self.offset

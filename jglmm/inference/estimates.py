@@ -116,4 +116,4 @@ def count_effects(model: Model) -> int:
 
 def count_parameters(model: Model) -> int:
     """The coefficients that are not aliased, and the variance parameters of all kinds."""
-    return len(model.frame.basis) + covariance.count(model.term_widths) + model.delta_size
+    return len(model.frame.basis) + covariance.free(model.term_covariances) + model.delta_size

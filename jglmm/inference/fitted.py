@@ -368,6 +368,6 @@ class Fitted(Described):
     def params(self) -> Params:
         """The estimates, for `jglmm.core`."""
         estimates = self.estimates
-        theta = run(covariance.to_cholesky, estimates.root, fixed=(self.model.term_widths,))
+        theta = run(covariance.to_cholesky, estimates.root, fixed=(self.model.term_covariances,))
         gamma, kappa = np.split(estimates.delta.copy(), [self.model.dispersions])
         return Params(np.where(self.model.frame.aliased, 0.0, estimates.beta), np.append(theta, kappa), gamma)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jglmm.core.arrangement import RandomFactor, Structure, aligned, build_structure
+from jglmm.core.covariances.covariance import Terms
 from jglmm.core.design import Design, Labels, labelled
 from jglmm.core.estimators.interface import Traits
 from jglmm.core.families.distribution import Distribution
@@ -264,6 +265,11 @@ class Model:
                 RandomFactor(name, grouping.codes, levels, terms, self.known.get(name), series, owners)
             )
         return factors
+
+    @property
+    def term_covariances(self) -> Terms:
+        """The structure of each block of the covariance of all effects."""
+        return tuple(term for factor in self.factors for term in factor.covariances)
 
     @property
     def term_widths(self) -> tuple[int, ...]:

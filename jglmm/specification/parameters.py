@@ -191,7 +191,7 @@ def read_correlation(model: Model, rho: Any) -> np.ndarray:
 
 def _from_params(model: Model, structure: Structure, params: Params) -> tuple[np.ndarray, ...]:
     widths, theta = structure.user_widths, _numbers(params.theta, "theta")
-    count, gamma = covariance.count(widths), _numbers(params.log_dispersion, "log_dispersion")
+    count, gamma = covariance.count(structure.user_terms), _numbers(params.log_dispersion, "log_dispersion")
     if theta.shape != (count + model.delta_size - model.dispersions,) or gamma.shape != (model.dispersions,):
         raise InputError(
             "start holds the parameters of another model. Give a dict of coef, varcorr and dispersion."

@@ -75,11 +75,11 @@ class Likelihood:
 
     @property
     def theta_span(self) -> slice:
-        return slice(len(self.problem.X), len(self.problem.X) + covariance.count(self.problem.widths))
+        return slice(len(self.problem.X), len(self.problem.X) + covariance.count(self.problem.terms))
 
     def pack(self, point: Point) -> Array:
         """x for a point; a NaN stays one."""
-        theta = covariance.to_theta(self.problem.widths, point.covariance)
+        theta = covariance.to_theta(self.problem.terms, point.covariance)
         return jnp.concatenate([point.beta[: self.theta_span.start], theta, point.log_dispersion])
 
     def unpack(self, x: Array, extra: Any) -> tuple[Array, Array]:
@@ -99,18 +99,18 @@ class Likelihood:
         """How far each entry of x may sensibly move."""
         problem, point = self.problem, self.problem.unpack(x)[1]
         by_beta = jnp.where(problem.used, units.predictor, 1.0)
-        by_theta = covariance.scales(problem.widths, point.covariance, units.effects)
+        by_theta = covariance.scales(problem.terms, point.covariance, units.effects)
         by_delta = jnp.full(problem.dispersions + problem.shapes, _DISPERSION_SCALE)
         return jnp.concatenate([by_beta, by_theta, by_delta])
 
     def frame(self, unit: Array) -> optimiser.Frame | None:
         """The optimiser's frame; only correlated effects need one."""
-        widths, at = self.problem.widths, self.theta_span
+        terms, at = self.problem.terms, self.theta_span
 
         def frame(x: Array, scale: Array) -> Array:
-            return jnp.diag(scale).at[at, at].set(covariance.frame(widths, x[at], unit))
+            return jnp.diag(scale).at[at, at].set(covariance.frame(terms, x[at], unit))
 
-        return frame if max(widths, default=1) > 1 else None
+        return frame if covariance.curved(terms) else None
 
     @property
     def may_crawl(self) -> bool:

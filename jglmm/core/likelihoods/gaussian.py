@@ -191,7 +191,7 @@ class Gaussian(Likelihood):
 
     @property
     def theta_span(self) -> slice:
-        return slice(0, covariance.count(self.problem.widths))
+        return slice(0, covariance.count(self.problem.terms))
 
     @property
     def may_crawl(self) -> bool:

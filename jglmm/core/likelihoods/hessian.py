@@ -26,7 +26,7 @@ def second_derivatives(problem: Problem, nodes: int, x: Array, mode: Mode, sensi
     effects, duals, leverage, bend = sensitivity
     own = rows.hessian(mode.eta, leverage, effects)
     by_theta = jnp.pad(
-        covariance.derivatives(problem.widths, theta, problem.generators), (around, (0, 0), (0, 0))
+        covariance.derivatives(problem.terms, theta, problem.generators), (around, (0, 0), (0, 0))
     )
 
     def inverse(weights: Array, matrix: Array) -> tuple[Array, Array]:

@@ -62,7 +62,7 @@ def differentiate(rows: Rows, x: Array, mode: Mode, factor: solvers.Factor, curv
     if curvature:
         scores = own.of_score()
         moves = solvers.mix(
-            layout, covariance.derivatives(problem.widths, theta, problem.generators), mode.duals
+            layout, covariance.derivatives(problem.terms, theta, problem.generators), mode.duals
         )
         load = around_theta(rows.project(scores), columns, len(theta))
         mean = jnp.pad(moves, ((columns, len(own.spreads) + 1), (0, 0)))
@@ -72,7 +72,7 @@ def differentiate(rows: Rows, x: Array, mode: Mode, factor: solvers.Factor, curv
     slope = 0.5 * inverse.precision + solvers.outer_sum(
         layout, duals[-1:] - 0.5 * mode.duals, mode.duals[None]
     )
-    by_theta, bend = covariance.pull_back(problem.widths, theta, slope, problem.generators)
+    by_theta, bend = covariance.pull_back(problem.terms, theta, slope, problem.generators)
     by_beta, *by_delta = own.gradient(rows.expand(effects[-1:])[0])
     information = None
     if curvature:

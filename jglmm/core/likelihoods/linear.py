@@ -32,7 +32,7 @@ class Profiled(gaussian.Gaussian):
     def pack(self, point: Point) -> Array:
         rough = self.reduced.squares[-1, -1] / self.reduced.rows
         dispersion = jnp.where(jnp.isnan(point.dispersion), rough, point.dispersion)
-        return covariance.to_theta(self.problem.widths, point.covariance / dispersion)
+        return covariance.to_theta(self.problem.terms, point.covariance / dispersion)
 
     def unpack(self, x: Array, extra: gaussian.Profile) -> tuple[Array, Array]:
         return extra.beta, jnp.log(extra.dispersion)[None]
@@ -57,16 +57,16 @@ class Profiled(gaussian.Gaussian):
         return solvers.solve(self.problem.layout, at.factor, jnp.zeros_like(moves), moves)[1]
 
     def evaluate(self, units: Units, x: Array, extra: Any, accuracy: Any) -> Evaluation:
-        widths, relative = self.problem.widths, covariance.from_theta(self.problem.widths, x)
+        terms, relative = self.problem.terms, covariance.from_theta(self.problem.terms, x)
         at = gaussian.marginal(self.problem, self.reduced, self.reml, relative, dispersion=None)
-        gradient, bend = covariance.pull_back(widths, x, at.slope)
+        gradient, bend = covariance.pull_back(terms, x, at.slope)
 
         # Average information: v'Pv / 2σ² for v = (∂V) V⁻¹r, less what re-estimating σ² takes back.
-        moves = solvers.mix(self.problem.layout, covariance.derivatives(widths, x), at.residual @ at.duals)
+        moves = solvers.mix(self.problem.layout, covariance.derivatives(terms, x), at.residual @ at.duals)
         along, dispersion = moves @ at.duals.T, at.profile.dispersion
         profiled = jnp.pad(at.profile.vcov, (0, 1)) + jnp.outer(at.residual, at.residual) / at.misfit
         information = -moves @ self._answers(at, moves).T - along @ profiled @ along.T / dispersion
-        scale = covariance.scales(widths, relative, units.effects)
+        scale = covariance.scales(terms, relative, units.effects)
         return Evaluation(
             at.value, gradient, information / (2 * dispersion) + bend, scale, at.noise, at.profile
         )
@@ -81,14 +81,12 @@ class Profiled(gaussian.Gaussian):
         problem, (theta, point) = self.problem, self.problem.unpack(x)
         dispersion, columns, relative = point.dispersion, len(point.beta), point.covariance / point.dispersion
         at = gaussian.marginal(problem, self.reduced, 0.0, relative, point.beta, dispersion)
-        by_theta, bend = covariance.pull_back(
-            problem.widths, theta, at.slope / dispersion, problem.generators
-        )
+        by_theta, bend = covariance.pull_back(problem.terms, theta, at.slope / dispersion, problem.generators)
         by_dispersion = 0.5 * (problem.rows - at.misfit) - jnp.vdot(at.slope, relative)
         by_beta = -(at.squares @ at.residual)[:-1] / dispersion
 
         # J'V⁻¹J, where J is X for β and (∂V)V⁻¹r / √2 for the rest. Each is [X e] `direct` + Z `moves`.
-        changes = covariance.derivatives(problem.widths, theta, problem.generators) / dispersion
+        changes = covariance.derivatives(problem.terms, theta, problem.generators) / dispersion
         changes = jnp.concatenate([changes, -relative[None]]) / 2**0.5
         moves = solvers.mix(problem.layout, changes, at.residual @ at.duals)
         direct = jnp.eye(len(x), columns + 1).at[columns:].set(0.0).at[-1].set(at.residual / 2**0.5)

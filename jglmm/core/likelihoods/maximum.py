@@ -42,7 +42,7 @@ class Settings:
     def for_one_fit(self, problem: Problem, start: Point | None) -> "Settings":
         """With this start, and in the form of the one program that serves further starts too."""
         searches = self.estimator == "likelihood" and problem.widths
-        usual = np.full(covariance.count(problem.widths), np.nan) if searches else None
+        usual = np.full(covariance.count(problem.terms), np.nan) if searches else None
         return dataclasses.replace(self, start=start, restart=usual)
 
 
@@ -96,9 +96,7 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
         likelihood.start(settings.start),
     )
     if settings.restart is not None:
-        scales = covariance.scales(
-            problem.widths, covariance.from_theta(problem.widths, x[at]), units.effects
-        )
+        scales = covariance.scales(problem.terms, covariance.from_theta(problem.terms, x[at]), units.effects)
         x = x.at[at].set(jnp.where(jnp.isnan(settings.restart), x[at], settings.restart * scales))
     objective, lower = functools.partial(likelihood.evaluate, units), likelihood.lower_bounds(len(x))
     goal, spent = settings.tol * problem.rows, jnp.array(0)
@@ -108,9 +106,9 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
         )
 
     def curve(x: Array, move: Array) -> Array:
-        if max(problem.widths) == 1:
+        if not covariance.curved(problem.terms):
             return x + move
-        return (x + move).at[at].set(covariance.turned(problem.widths, x[at], units.effects, move[at]))
+        return (x + move).at[at].set(covariance.turned(problem.terms, x[at], units.effects, move[at]))
 
     frame, detour = likelihood.frame(units.effects), curve if likelihood.may_crawl else None
     most = settings.max_iter - spent
@@ -154,8 +152,8 @@ def in_user_units(
 ) -> Solution:
     """The likelihood is NaN, and the covariance of β, the effects and the details are empty."""
     problem = likelihood.problem
-    matrix = covariance.from_theta(problem.widths, theta)
-    root, singular = covariance.snap(problem.widths, matrix, units.effects)
+    matrix = covariance.from_theta(problem.terms, theta)
+    root, singular = covariance.snap(problem.terms, matrix, units.effects)
     dispersion = problem.dispersion(delta)
     if dispersion.ndim:
         dispersion = jnp.exp((problem.weights > 0) @ jnp.log(dispersion) / problem.rows)

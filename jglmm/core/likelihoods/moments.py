@@ -60,7 +60,7 @@ def of_residuals(problem: Problem, residual: Array, weights: Array) -> Moments:
 
 def first_theta(problem: Problem, variances: Array, unit: Array) -> Array:
     """Independent effects, none so near zero that its gradient vanishes."""
-    return jnp.diag(jnp.sqrt(jnp.maximum(variances, 0.1 * unit**2)))[covariance.triangle(problem.widths)]
+    return covariance.first(problem.terms, jnp.maximum(variances, 0.1 * unit**2))
 
 
 def constant(problem: Problem, values: Array) -> Array:

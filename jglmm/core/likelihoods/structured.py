@@ -80,9 +80,9 @@ def _damping(problem: Problem, delta: Array, in_delta: Array) -> Array:
 def _derivatives(problem: Problem, theta: Array, delta: Array, found: Slopes) -> tuple[Array, Array, Array]:
     """The gradient in θ and δ, the curvature with β held, and the curvature between these and β."""
     at = found.marginal
-    by_theta, bend = covariance.pull_back(problem.widths, theta, at.slope, problem.generators)
+    by_theta, bend = covariance.pull_back(problem.terms, theta, at.slope, problem.generators)
     # The average information is J'V⁻¹J / 2, where J has a column (∂V)V⁻¹r for each parameter.
-    changes = covariance.derivatives(problem.widths, theta, problem.generators)
+    changes = covariance.derivatives(problem.terms, theta, problem.generators)
     mean = jnp.pad(solvers.mix(problem.layout, changes, at.residual @ at.duals), ((0, len(delta)), (0, 0)))
     own, along = products(found, mean, row_moves(problem, delta, at.residual @ found.left))
     added = jnp.pad(bend, (0, len(delta))) + jnp.diag(
@@ -93,7 +93,7 @@ def _derivatives(problem: Problem, theta: Array, delta: Array, found: Slopes) ->
 
 def split(problem: Problem, x: Array) -> tuple[Array, Array]:
     """θ and δ from the optimiser's vector."""
-    count = covariance.count(problem.widths)
+    count = covariance.count(problem.terms)
     return x[:count], x[count:]
 
 
@@ -138,11 +138,11 @@ class Structured(gaussian.Gaussian):
 
     def evaluate(self, units: Units, x: Array, extra: Any, accuracy: Any) -> Evaluation:
         problem, (theta, delta) = self.problem, split(self.problem, x)
-        matrix = covariance.from_theta(problem.widths, theta)
+        matrix = covariance.from_theta(problem.terms, theta)
         found = slopes(problem, self.reml, matrix, delta)
         at, (gradient, curvature, along) = found.marginal, _derivatives(problem, theta, delta, found)
         steps = jnp.where(jnp.arange(len(delta)) < problem.dispersions, _LOG_STEP, _KAPPA_STEP)
-        scale = jnp.concatenate([covariance.scales(problem.widths, matrix, units.effects), steps])
+        scale = jnp.concatenate([covariance.scales(problem.terms, matrix, units.effects), steps])
         curvature -= along @ at.profile.vcov @ along.T
         return Evaluation(at.value, gradient, curvature, scale, at.noise, at.profile)
 

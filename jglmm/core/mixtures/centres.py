@@ -54,7 +54,7 @@ class Centre(NamedTuple):
 
 def unpack(problem: Problem, values: Array) -> Component:
     """A component from β, θ and the log dispersion in one vector."""
-    sizes = np.cumsum([len(problem.X), covariance.count(problem.widths)])
+    sizes = np.cumsum([len(problem.X), covariance.count(problem.terms)])
     beta, theta, log_dispersion = jnp.split(values, sizes)
     generators = covariance.symmetric_generators(problem.widths)
     return Component(beta, blocks.dot(theta[:, None, None], generators), log_dispersion)

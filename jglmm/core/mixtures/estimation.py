@@ -152,7 +152,7 @@ def _estimate(
     def placed(values: Array) -> Array:
         return jnp.zeros((components, len(design._aliased))).at[:, columns].set(values[:, : len(columns)])
 
-    theta = jax.vmap(functools.partial(covariance.to_cholesky, structure.user_widths))(solution.root)
+    theta = jax.vmap(functools.partial(covariance.to_cholesky, structure.user_terms))(solution.root)
     status = jnp.where(nested & (design.weights >= 0).all(), state.status, FAILED)
     return MixtureEstimate(
         solution.proportions,

@@ -51,7 +51,7 @@ def maximise(task: Task, spread: Array, x: Array, centres: Centre, draws: Draws,
     joint = logits + task.to_units(jnp.where(used, draws.loglik + constants, 0.0))
     weights = jax.nn.softmax(joint, axis=0) * task.counts
     shares, sizes = task.to_levels(weights) * used, weights.sum(1)
-    thetas = len(problem.X) + np.arange(covariance.count(problem.widths))
+    thetas = len(problem.X) + np.arange(covariance.count(problem.terms))
     scale = (likelihood.scales(task, spread) * task.free).reshape(task.source.shape)
     scale = scale.at[:, np.append(thetas, -1)].set(0.0).ravel()
 
@@ -68,7 +68,5 @@ def maximise(task: Task, spread: Array, x: Array, centres: Centre, draws: Draws,
     squares = jnp.tensordot(pooled, jax.vmap(_squares)(old, centres, draws.z, shares), 1)
     matrices = covariance.same_term(problem.widths) * squares / (pooled @ shares.sum(1))[:, None, None]
     table = found.x.reshape(task.source.shape).at[:, -1].set(jnp.log(sizes / sizes[0]))
-    table = table.at[:, thetas].set(
-        jax.vmap(functools.partial(covariance.to_theta, problem.widths))(matrices)
-    )
+    table = table.at[:, thetas].set(jax.vmap(functools.partial(covariance.to_theta, problem.terms))(matrices))
     return jnp.where(task.free, table.ravel(), x)

@@ -79,7 +79,7 @@ def _snap(problem: Problem, root: Array, precision: Array) -> tuple[Array, Array
         return root, jnp.array(False)
     levels = (by_level(problem, problem.weights) > 0).sum()
     unit = jnp.sqrt(levels / (precision * problem.weights.sum() + 1e-300))
-    return covariance.snap(problem.widths, root @ root.T, jnp.full(len(root), unit))
+    return covariance.snap(problem.terms, root @ root.T, jnp.full(len(root), unit))
 
 
 def conclude(task: Task, state: State) -> Solution:

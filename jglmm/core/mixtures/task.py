@@ -33,7 +33,7 @@ class Sharing(NamedTuple):
 
     def flags(self, problem: Problem) -> np.ndarray:
         """For each parameter of a component, in the engine's order, whether it is shared."""
-        sizes = covariance.count(problem.widths), int(problem.distribution.has_dispersion)
+        sizes = covariance.count(problem.terms), int(problem.distribution.has_dispersion)
         return np.array([*sorted(self.columns), *np.repeat([self.varcorr, self.dispersion], sizes)], bool)
 
 

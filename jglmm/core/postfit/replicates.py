@@ -82,7 +82,7 @@ def underestimate(_: None, problem: Problem, own: tuple[Array, tuple[Array, ...]
     return structured_curvature.underestimate(problem, *own[1])[:rank, :rank]
 
 
-def result_bytes(widths: tuple[int, ...], columns: int, deltas: int) -> int:
+def result_bytes(terms: covariance.Terms, columns: int, deltas: int) -> int:
     """A rough size of one replicate's directions and moments."""
-    count = covariance.count(widths) + deltas + 1
-    return 8 * count * ((count + 4) * (columns + 1) ** 2 + 4 * sum(widths) ** 2)
+    count = covariance.count(terms) + deltas + 1
+    return 8 * count * ((count + 4) * (columns + 1) ** 2 + 4 * sum(covariance.widths_of(terms)) ** 2)

@@ -86,7 +86,7 @@ def fit_bytes(problem: Problem, settings: Settings) -> int:
     """A rough size of the arrays that one replicate's fit holds at a time."""
     layout, (columns, rows), effects = problem.layout, problem.X.shape, len(problem.Z)
     nodes = settings.nodes
-    sides = columns + covariance.count(problem.widths) + 1
+    sides = columns + covariance.count(problem.terms) + 1
     by_row = columns + effects**2 + (4 if problem.distribution.linear else 24 + 8 * min(nodes**effects, 64))
     # The factor has about an entry for each index of the layout and each pair of effects.
     factor = effects * sum(np.size(leaf) for leaf in jax.tree.leaves((layout.stages, layout.complement)))

@@ -66,7 +66,7 @@ def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[s
         return
     found, owners = _parameters(model, moved), np.repeat(list(model.effect_names), model.widths)
     factors = list(dict.fromkeys(owners[p.row] for p in found if p.kind in ("sd", "cor")))
-    residual = moved[covariance.count(model.term_widths) :]
+    residual = moved[covariance.count(model.term_covariances) :]
     if residual[model.delta_size :].any():
         yield (
             "A binary response does not show a variance of single rows, which only rescales the "

@@ -66,7 +66,7 @@ class FittedMixture(Described):
 def params(mixture: FittedMixture) -> Params:
     """The estimates for `jglmm.core`, with the components on the first axis."""
     model, estimates = mixture.model, mixture.estimates
-    theta = [run(covariance.to_cholesky, root, fixed=(model.term_widths,)) for root in estimates.root]
+    theta = [run(covariance.to_cholesky, root, fixed=(model.term_covariances,)) for root in estimates.root]
     return Params(np.where(model.frame.aliased, 0.0, estimates.coef), np.array(theta), mixture.log_dispersion)
 
 

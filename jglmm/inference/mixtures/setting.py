@@ -112,7 +112,7 @@ class Setting:
 
     def n_params(self, components: int) -> int:
         model, sharing = self.model, self.sharing
-        sizes = [covariance.count(model.term_widths), int(model.distribution.has_dispersion)]
+        sizes = [covariance.count(model.term_covariances), int(model.distribution.has_dispersion)]
         shared = sum(sharing.columns) + sharing.varcorr * sizes[0] + sharing.dispersion * sizes[1]
         return components * (len(sharing.columns) + sum(sizes) - shared + 1) + shared - 1
 

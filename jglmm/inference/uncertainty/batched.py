@@ -27,7 +27,7 @@ class SmallSample(NamedTuple):
 
 def _bytes(problem: Problem) -> int:
     """With structured residuals, a derivative doubles all that a fit holds."""
-    results = programs.result_bytes(problem.widths, len(problem.X), problem.dispersions)
+    results = programs.result_bytes(problem.terms, len(problem.X), problem.dispersions)
     return (1 + problem.residuals.structured) * batching.fit_bytes(
         problem, Settings(None, None, None)
     ) + results

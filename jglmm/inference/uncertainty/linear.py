@@ -89,7 +89,11 @@ def is_quick(fit: Fitted) -> bool:
     if solver in ("crossed", "dense", "sparse") and (layout := fit.structure().layout).complement is not None:
         dense = 2 * layout.complement.operations(layout)
     sizes = [modes.size for modes in fit.estimates.modes.values()]
-    count, width, columns = covariance.count(model.term_widths), sum(model.widths), len(model.frame.basis) + 1
+    count, width, columns = (
+        covariance.count(model.term_covariances),
+        sum(model.widths),
+        len(model.frame.basis) + 1,
+    )
     by_direction = dense + (count + width * sum(sizes)) * columns**2
     by_row = columns**2 + 100 * width * (width + columns)
     if model.structured:

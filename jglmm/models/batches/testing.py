@@ -155,7 +155,7 @@ class WaldTests:
         lacking = np.isnan(outcome.beta)[:, ~model.frame.aliased].any(axis=1)
         lacking |= np.isnan(outcome.delta).any(axis=1) & (kind != "normal")
         usual = np.flatnonzero(fitted & ~lacking)
-        each = result_bytes(model.term_widths, rank, model.delta_size)
+        each = result_bytes(model.term_covariances, rank, model.delta_size)
         size = max(min(_BLOCK_BYTES // each, _BLOCK_ROWS // model.rows), jax.device_count())
         with progress_bar(progress, int(fitted.sum()), "Testing") as advance:
             for at in (usual[start : start + size] for start in range(0, len(usual), size)):

@@ -87,7 +87,7 @@ def _theta(model: Model, varcorr: Any) -> np.ndarray:
     unit = np.where(spread > 0, spread, 1.0)
     values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
     root = spread[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))
-    return run(covariance.to_cholesky, root, fixed=(model.term_widths,))
+    return run(covariance.to_cholesky, root, fixed=(model.term_covariances,))
 
 
 def count_categories(thresholds: Any) -> int:

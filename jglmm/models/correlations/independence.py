@@ -54,7 +54,9 @@ class Ratio(NamedTuple):
 
 def _degrees_of_freedom(model: StackedModel) -> int:
     """The number of covariances between effects of different responses."""
-    df = covariance.count(model.term_widths) - sum(covariance.count(p.term_widths) for p in model.parts)
+    df = covariance.free(model.term_covariances) - sum(
+        covariance.free(p.term_covariances) for p in model.parts
+    )
     if not df:
         raise InputError(
             f"The responses {' and '.join(model.names)} share no random term, so there is no correlation to "

@@ -29,7 +29,7 @@ def information(search: Search, steps: Sequence[Step], model: Model, structure: 
     has `Prices` of its own for the penalised columns.
     """
     candidates, rows, prices = search.candidates, model.rows, Prices(model, structure, search.candidates)
-    others = covariance.count(model.term_widths) + model.delta_size
+    others = covariance.free(model.term_covariances) + model.delta_size
     loglik = np.array([step.refit.loglik for step in steps])
     parameters = others + np.array([step.refit.rank for step in steps])
     bic = math.log(rows) * parameters - 2 * loglik

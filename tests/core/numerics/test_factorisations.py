@@ -22,8 +22,8 @@ def eliminated(t, size, rank):
 
 
 def snapped(t, size, rank):
-    root = path(t, size, rank)
-    return covariance.to_cholesky((size,), covariance.snap((size,), root @ root.T, jnp.ones(size))[0])
+    root, terms = path(t, size, rank), covariance.unstructured([size])
+    return covariance.to_cholesky(terms, covariance.snap(terms, root @ root.T, jnp.ones(size))[0])
 
 
 def derivatives(function, size, rank, t):

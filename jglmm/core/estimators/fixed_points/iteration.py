@@ -58,7 +58,7 @@ def _first_point(problem: Problem, start: Point | None) -> tuple[Point, Array]:
     """The default start with whatever the user gave, and each effect's unit."""
     x, units, blank = Structured(problem).begin()
     theta, gamma = structured.split(problem, x)
-    point = Point(blank.beta, covariance.from_theta(problem.widths, theta), gamma)
+    point = Point(blank.beta, covariance.from_theta(problem.terms, theta), gamma)
     if start is not None:
         point = Point(
             *(jnp.where(jnp.isnan(given), own, given) for given, own in zip(start, point, strict=True))

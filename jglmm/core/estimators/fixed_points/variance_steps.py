@@ -54,7 +54,7 @@ def _harville_covariance(
 ) -> tuple[Array, Array]:
     """The same, given U too. With T = LL', A is L⁻ᵀ (L'ΣL)^½ L⁻¹."""
     upper, inverse, _ = blocks.eliminate(2 * slope + squares, np.eye(len(matrix)))
-    theta = covariance.to_theta(widths, upper @ matrix @ upper.T)
+    theta = covariance.to_theta(covariance.unstructured(widths), upper @ matrix @ upper.T)
     side = inverse.T @ jnp.tensordot(theta, covariance.symmetric_generators(widths), 1) @ inverse
     return side, side @ squares @ side
 

@@ -60,7 +60,7 @@ def _residual(method: str, inputs: _Inputs, scaled: Array) -> Array:
     """G(u) - u, in the units of u."""
     problem, reml, own, inverse, units = inputs
     beta, effects, x = _parts(problem, scaled * units)
-    matrix = covariance.from_theta(problem.widths, structured.split(problem, x)[0])
+    matrix = covariance.from_theta(problem.terms, structured.split(problem, x)[0])
     working = linearise(problem, method, expansion(problem, beta, effects, matrix).read_by(method))
     at = Structured(working, reml).evaluate(own, x, None, None)
     return jnp.concatenate([at.extra.beta - beta, at.extra.effects - effects, -inverse @ at.gradient]) / units

@@ -120,7 +120,7 @@ def _iterate(
         # The first working model is too rough to say more of the variances than their start does.
         result = _fit(working, settings.reml, units, before.x, extra, accuracy, (count > 0) * _INNER_STEPS)
         (theta, delta), found = structured.split(working, result.x), result.evaluation.extra
-        image = expansion(problem, found.beta, found.effects, covariance.from_theta(problem.widths, theta))
+        image = expansion(problem, found.beta, found.effects, covariance.from_theta(problem.terms, theta))
         residual = ravel_pytree(image.read_by(method))[0] - state.point
 
         # A predictor's change counts in SDs of its working response, and that of s relative to s.

@@ -29,7 +29,7 @@ _TIGHT = 1e-18
 def _in_user_units(problem: Problem, x: Array) -> Array:
     """Each term's lower triangle of Σ, with the terms in the user's order, and then δ."""
     theta, delta = structured.split(problem, x)
-    matrix = problem.z_basis @ covariance.from_theta(problem.widths, theta) @ problem.z_basis.T
+    matrix = problem.z_basis @ covariance.from_theta(problem.terms, theta) @ problem.z_basis.T
     return jnp.concatenate([matrix[maximum.user_triangle(problem)], problem.user_delta(delta)])
 
 

@@ -57,7 +57,7 @@ def _frame(problem: Problem, units: Units, x: Array, score: Array) -> Array:
     if max(problem.widths, default=1) == 1:
         return frame
     at = slice(len(problem.X), len(x) - problem.dispersions)
-    return frame.at[at, at].set(covariance.frame(problem.widths, x[at], units.effects))
+    return frame.at[at, at].set(covariance.frame(problem.terms, x[at], units.effects))
 
 
 def _largest_eigenvalue(matrix: Array) -> Array:

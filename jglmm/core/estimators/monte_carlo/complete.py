@@ -38,7 +38,7 @@ def expansion(problem: Problem, dispersion: Array, eta: Array) -> Array:
 
 def quadratic(problem: Problem, rows: Array) -> tuple[Array, Array, Array]:
     """Minus the sum of an `expansion`, with its gradient and Hessian in β, θ and δ. Those in θ are zero."""
-    X, thetas = problem.X, covariance.count(problem.widths)
+    X, thetas = problem.X, covariance.count(problem.terms)
     gradient, hessian = jnp.pad(X @ rows[1], (0, thetas)), jnp.pad(weighted_gram(X, rows[2]), (0, thetas))
     if problem.dispersions:
         D = problem.dispersion_columns

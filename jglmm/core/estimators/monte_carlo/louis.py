@@ -69,7 +69,7 @@ class Evidence(NamedTuple):
 
 
 def _sizes(problem: Problem) -> tuple[int, int, int]:
-    return len(problem.X), covariance.count(problem.widths), problem.dispersions
+    return len(problem.X), covariance.count(problem.terms), problem.dispersions
 
 
 def no_sums(problem: Problem, chains: int) -> Sums:
@@ -87,7 +87,7 @@ def _placed(values: Array, before: int, after: int) -> Array:
 def _mixed(at: Approximation, duals: Array) -> Array:
     """(∂Σ)a for every parameter."""
     problem, (columns, _, dispersions) = at.problem, _sizes(at.problem)
-    mixed = solvers.mix(problem.layout, covariance.derivatives(problem.widths, at.theta), duals)
+    mixed = solvers.mix(problem.layout, covariance.derivatives(problem.terms, at.theta), duals)
     return _placed(mixed, columns, dispersions)
 
 
@@ -125,7 +125,7 @@ def measure(at: Approximation, drifts: Drift, z: Array, pulled: Pull) -> Sums:
     shift, (eta, duals) = pulled.shift, _own_moves(at, z, pulled.shift)
     bend = along(lambda shift: along(lambda shift: remainder(at, shift), shift), shift)
     scores, across = (eta * pulled.slope[:, None]).sum(-1), bend[:, None] * eta
-    changes = covariance.derivatives(problem.widths, at.theta)
+    changes = covariance.derivatives(problem.terms, at.theta)
     changes += at.root @ covariance.symmetric_generators(problem.widths)
     within = _placed(_inner(times(layout, changes, pulled.duals, related=True), duals), 0, dispersions)
     paired = across
@@ -158,10 +158,10 @@ def _constants(at: Approximation) -> tuple[Array, Array, Array, Array]:
         weights = at.weights * jnp.exp(at.elasticity * logs) if len(D) else at.weights
         gram, matrix = (
             solvers.assemble(layout, problem.Z, weights),
-            covariance.from_theta(problem.widths, theta),
+            covariance.from_theta(problem.terms, theta),
         )
         inverse = solvers.invert(layout, solvers.factorise(layout, gram, matrix))
-        slope = covariance.pull_back(problem.widths, theta, -0.5 * inverse.precision)[0]
+        slope = covariance.pull_back(problem.terms, theta, -0.5 * inverse.precision)[0]
         if len(D):
             rows = along(lambda logs: laplace.row_normalisers(problem, at.dispersion * jnp.exp(logs)), logs)
             rows -= 0.5 * at.elasticity * weights * solvers.leverage(layout, problem.Z, inverse.selected)
@@ -183,7 +183,7 @@ def evidence(at: Approximation, drifts: Drift, sums: Sums, sweeps: Array) -> Evi
 
     def in_theta(left: Array) -> tuple[Array, Array]:
         outer = solvers.outer_sum(problem.layout, left[None], duals[None])
-        return covariance.pull_back(problem.widths, at.theta, outer)
+        return covariance.pull_back(problem.terms, at.theta, outer)
 
     score = jnp.concatenate([problem.X @ at.score, slope + jnp.pad(in_theta(duals / 2)[0], (0, dispersions))])
     mean = means.scores.sum(0)

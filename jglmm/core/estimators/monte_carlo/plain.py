@@ -78,7 +78,7 @@ def _maximise(problem: Problem, state: State) -> tuple[Search, Array, Array]:
     x = jnp.where(reached, trial, best)
     if problem.widths:
         matrix = covariance.same_term(problem.widths) * squares / level_counts(problem)
-        x = x.at[likelihood.theta_span].set(covariance.to_theta(problem.widths, matrix))
+        x = x.at[likelihood.theta_span].set(covariance.to_theta(problem.terms, matrix))
     return (
         Search(search.z, trial, best, value, search.passes + 1),
         reached | (search.passes >= _MOST_PASSES),

@@ -111,6 +111,6 @@ def first_vector(problem: Problem, near: Array | None) -> tuple[Array, Array, Ar
     delta = held.delta.at[: problem.dispersions].set(gamma)
     found = survey(problem, eta, Held(problem.dispersion(delta), delta))
     variances, unit = _effects(problem, found)
-    theta = jnp.diag(jnp.sqrt(variances))[covariance.triangle(problem.widths)]
+    theta = covariance.first(problem.terms, variances)
     steps = jnp.where(found.step > 0, found.step, 1.0)[problem.x_owners.argmax(0)]
     return jnp.concatenate([beta, theta, delta]), steps, unit

@@ -59,7 +59,7 @@ class Rows:
     def __init__(self, problem: Problem, point: Point) -> None:
         self.problem, self.point = problem, point
         self.dispersion = problem.dispersion(point.log_dispersion)
-        self.thetas = covariance.count(problem.widths)
+        self.thetas = covariance.count(problem.terms)
 
     def kernel(self, eta: Array) -> Array:
         """The part of each row's weighted log-density that changes with η."""

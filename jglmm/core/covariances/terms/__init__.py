@@ -1,0 +1,1 @@
+"""The covariance structures of a random term, one class each."""
