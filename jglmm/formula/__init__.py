@@ -3,6 +3,7 @@
 from jglmm.formula.coding.coding import Coding, NewRows, RandomTerm
 from jglmm.formula.coding.frame import Frame, build_frame
 from jglmm.formula.coding.response import Support
+from jglmm.formula.coding.structures import TermStructure
 from jglmm.formula.tables.levels import Grouping
 
-__all__ = ["Coding", "Frame", "Grouping", "NewRows", "RandomTerm", "Support", "build_frame"]
+__all__ = ["Coding", "Frame", "Grouping", "NewRows", "RandomTerm", "Support", "TermStructure", "build_frame"]

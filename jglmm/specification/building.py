@@ -11,6 +11,7 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.categories import scores_of
 from jglmm.formula.coding.frame import Frame, build_frame
 from jglmm.formula.language.dot import expand_dots
+from jglmm.formula.language.structures import shielded
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table
 from jglmm.specification import dispersion as dispersions
@@ -19,6 +20,8 @@ from jglmm.specification.predictors import curves, zeros
 from jglmm.specification.predictors.named import NamedModel, join
 from jglmm.specification.relations import read_relations
 from jglmm.specification.series import parse_correlation, read_series
+
+_FITTED: set[str] = set()
 
 
 def _free_residual(model: Model) -> bool:
@@ -71,6 +74,9 @@ def build_model(
     linearised: whether the method needs no likelihood, so that any family may be given a dispersion.
     """
     env = frame_options.get("env")
+    formula, dispersion, zero_inflation = (
+        shielded(own, env) for own in (formula, dispersion, zero_inflation)
+    )
     time, groups = (None, []) if correlation is None else parse_correlation(correlation)
     extra = [*frame_options.pop("extra", ()), *groups]
     text, named = formula, curves.read_parameters(formula, family, parameters, data, env, link)
@@ -119,6 +125,8 @@ def build_model(
     frame, known = read_relations(model.frame, covariance)
     model = dataclasses.replace(model.with_levels(frame), known=known)
     _check_series(model)
+    if kinds := {own.kind for own in model.term_structures if own} - _FITTED:
+        raise InputError(f"A {min(kinds)}() term cannot be fitted. Write an unstructured term, (0 + f | g).")
     check_solvable(model)
     return model
 

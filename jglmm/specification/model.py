@@ -16,7 +16,7 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Owners, Problem, Residuals
 from jglmm.core.solvers import Known
 from jglmm.core.solvers.layout import spans
-from jglmm.formula import Frame, NewRows
+from jglmm.formula import Frame, NewRows, TermStructure
 from jglmm.formula.language.terms import parse_formula
 from jglmm.specification import dispersion as dispersions
 from jglmm.specification.series import Series
@@ -270,6 +270,12 @@ class Model:
     def term_covariances(self) -> Terms:
         """The structure of each block of the covariance of all effects."""
         return tuple(term for factor in self.factors for term in factor.covariances)
+
+    @property
+    def term_structures(self) -> list[TermStructure | None]:
+        """The structure of each block of the covariance of all effects."""
+        terms = [term for name in self.frame.groups for term in self.frame.terms if term.factor == name]
+        return [own for t in terms for own in [t.structure] * (len(t.columns) if t.independent else 1)]
 
     @property
     def term_widths(self) -> tuple[int, ...]:

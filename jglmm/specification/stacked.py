@@ -139,6 +139,13 @@ def correlated_terms(
 
 def _terms(parts: Sequence[Model], names: Sequence[str]) -> tuple[RandomTerm, ...]:
     rows, terms = spans([part.rows for part in parts]), []
+    for term in (term for part in parts for term in part.frame.terms):
+        if term.structure is not None:
+            raise InputError(
+                f"A list of formulas correlates the responses' effects of {term.factor} freely, so it takes "
+                f"no {term.structure.kind}() term. Fit each response alone, or put the responses in one "
+                "column, with a factor that names them."
+            )
     for factor in dict.fromkeys(name for part in parts for name in part.effect_names):
         blocks = []
         matrices: list[np.ndarray] = []

@@ -16,7 +16,9 @@ from jglmm.core.solvers import Known
 from jglmm.core.solvers.descent import generations
 from jglmm.core.solvers.pedigree import from_parents
 from jglmm.errors import InputError
-from jglmm.formula import Coding, Frame, Grouping, RandomTerm
+from jglmm.formula import Coding, Frame, Grouping, RandomTerm, TermStructure
+from jglmm.formula.coding.structures import KERNELS
+from jglmm.formula.language.structures import shielded
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.table import listing
@@ -55,10 +57,11 @@ def read_coding(
     stored: Stored, levels: Levels, group_levels: Levels, env: Mapping[str, Any] | None
 ) -> Coding:
     """The user's functions in `env` are needed only to code new rows."""
-    parse_formula(stored["formula"])
+    formula = shielded(stored["formula"], dict.fromkeys(stored["functions"], id))
+    parse_formula(formula)
     functions = {name: env[name] for name in stored["functions"] if env and callable(env.get(name))}
     return Coding(
-        formula=stored["formula"],
+        formula=formula,
         columns=tuple(stored["columns"]),
         term_columns={term: tuple(columns) for term, columns in stored["term_columns"]},
         random_columns=tuple(map(tuple, stored["random_columns"])),
@@ -71,18 +74,29 @@ def read_coding(
     )
 
 
+def _structure(stored: Stored, width: int) -> TermStructure:
+    kind, rank, kernel = stored["kind"], int(stored["rank"]), stored["kernel"]
+    steps = tuple(map(int, stored["steps"]))
+    timed = len(steps) == width and steps[0] == 0 and (np.diff(steps) > 0).all()
+    sound = {"cs": True, "ar1": timed, "toep": timed, "rr": 1 <= rank <= width, "spatial": kernel in KERNELS}
+    if not sound.get(kind):
+        raise ValueError(f"a term of {width} effects cannot have the structure {dict(stored)}")
+    return TermStructure(kind, rank, kernel, steps)
+
+
+def _term(stored: Stored, names: tuple[str, ...], rows: int) -> RandomTerm:
+    Z = checked_array(stored["Z"], rows, len(names))
+    structure = _structure(stored["structure"], len(names)) if "structure" in stored else None
+    return RandomTerm(stored["factor"], names, Z, bool(stored["independent"]), structure)
+
+
 def _frame(stored: Stored, env: Mapping[str, Any] | None) -> Frame:
     data, index = stored["data"], read_index(stored["data"]["index"])
     groups = {group["name"]: _grouping(group, len(index)) for group in data["groups"]}
     levels = {name: read_index(own) for name, own in data["predictor_levels"]}
     coding = read_coding(stored["coding"], levels, {name: own.levels for name, own in groups.items()}, env)
     rows, columns = len(index), len(coding.columns)
-    terms = tuple(
-        RandomTerm(
-            term["factor"], names, checked_array(term["Z"], rows, len(names)), bool(term["independent"])
-        )
-        for term, names in zip(data["terms"], coding.random_columns, strict=True)
-    )
+    terms = tuple(_term(*pair, rows) for pair in zip(data["terms"], coding.random_columns, strict=True))
     if {term.factor for term in terms} != groups.keys():
         raise ValueError("the random terms do not match the factors")
     aliased = checked_array(data["aliased"], columns, dtype=bool)

@@ -10,7 +10,7 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.registry import is_built_in
 from jglmm.core.mixtures.likelihood import STATUSES
 from jglmm.core.runtime.programs import run
-from jglmm.formula import Coding, Frame
+from jglmm.formula import Coding, Frame, RandomTerm
 from jglmm.inference.estimates import Estimates
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.mixtures import estimates as mixtures
@@ -56,6 +56,18 @@ def _family(model: Model) -> Stored:
     return stored
 
 
+def _term(term: RandomTerm) -> Stored:
+    stored: Stored = {"factor": term.factor, "Z": term.Z, "independent": term.independent}
+    if (own := term.structure) is not None:
+        stored["structure"] = {
+            "kind": own.kind,
+            "rank": own.rank,
+            "kernel": own.kernel,
+            "steps": [*own.steps],
+        }
+    return stored
+
+
 def _data(frame: Frame) -> Stored:
     return {
         "y": frame.y,
@@ -65,7 +77,7 @@ def _data(frame: Frame) -> Stored:
         "X": frame.X,
         "aliased": frame.aliased,
         "basis": frame.basis,
-        "terms": [{"factor": t.factor, "Z": t.Z, "independent": t.independent} for t in frame.terms],
+        "terms": [_term(term) for term in frame.terms],
         "groups": [
             {"name": name, "codes": grouping.codes, "levels": write_index(grouping.levels)}
             for name, grouping in frame.groups.items()

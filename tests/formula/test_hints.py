@@ -28,7 +28,7 @@ def test_an_or_of_truth_values_is_silent(term):
     )
 
 
-@pytest.mark.parametrize("function", ["exp", "us", "cs", "ar1", "diag", "gr", "I"])
+@pytest.mark.parametrize("function", ["exp", "hetar1", "gr", "I"])
 def test_a_covariance_structure_is_not_taken_for_a_misspelling(function):
     with pytest.raises(jglmm.InputError, match="A random term stands in parentheses") as caught:
         jglmm.design(f"Reaction ~ {function}(Days + 0 | name)", DATA)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jglmm.errors import InputError
 from jglmm.formula.coding.matrix import Predictor, build_matrix
+from jglmm.formula.coding.structures import TermStructure
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node
 from jglmm.formula.language.terms import Term, parse_formula, term_name
@@ -21,12 +22,16 @@ from jglmm.formula.tables.table import Table, listing, missing_rows, suggestion
 
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
-    """The effects `columns` of one factor; `Z` is (n, k), Fortran-ordered. `||` makes them independent."""
+    """The effects `columns` of one factor; `Z` is (n, k), Fortran-ordered. `||` makes them independent.
+
+    Without that or a `structure`, their covariance is unstructured.
+    """
 
     factor: str
     columns: tuple[str, ...]
     Z: np.ndarray
     independent: bool
+    structure: TermStructure | None = None
 
 
 @dataclass(frozen=True, eq=False)

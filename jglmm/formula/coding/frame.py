@@ -19,6 +19,7 @@ from jglmm.formula.coding.coding import Coding, RandomTerm, total_offset
 from jglmm.formula.coding.matrix import Matrix, Predictor, build_matrix
 from jglmm.formula.coding.rank import DOUBLE_ROUNDING, SINGLE_ROUNDING, find_rank
 from jglmm.formula.coding.response import Support, read_counts, read_response, response_expressions
+from jglmm.formula.coding.structures import read_structure
 from jglmm.formula.language.dot import read_formula
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node, check_text
@@ -123,7 +124,7 @@ class Frame:
             weights=outcome.weights if self.weights is None else sizes,
             offset=None if coded.offset is None else coded.offset[at],
             X=coded.X[at],
-            terms=tuple(replace(term, Z=term.Z[at]) for term in coded.terms),
+            terms=tuple(replace(old, Z=new.Z[at]) for old, new in zip(self.terms, coded.terms, strict=True)),
             groups=_groups(scope, formula),
             index=rows.index,
             source_columns=rows.columns,
@@ -195,7 +196,7 @@ def build_frame(
             lambda: find_rank(matrix().values, *_precision(parsed, matrix(), predictors, rows.columns))
         )
         groups, fixed = _groups(scope, parsed), matrix()
-        terms = _random_terms(parsed, predictors, groups)
+        terms = _random_terms(parsed, scope, predictors, groups, env)
         aliased, basis = rank()
     columns = dict(rows.columns)
     for name, term in borrowed.items():
@@ -309,21 +310,44 @@ def _groups(scope: Scope, formula: Formula) -> dict[str, Grouping]:
 
 
 def _random_terms(
-    formula: Formula, predictors: Mapping[str, Predictor], groups: Mapping[str, Grouping]
+    formula: Formula,
+    scope: Scope,
+    predictors: Mapping[str, Predictor],
+    groups: Mapping[str, Grouping],
+    env: Mapping[str, Any] | None,
 ) -> tuple[RandomTerm, ...]:
     terms = []
-    taken: dict[str, set[str]] = {factor: set() for factor in groups}
     for bar in formula.random:
         grouping = groups[bar.factor]
         what = f"The matrix of random effects on {bar.factor}"
         Z, columns, _ = build_matrix(bar.terms, predictors, len(grouping.codes), what, len(grouping.levels))
-        if repeated := [column for column in columns if column in taken[bar.factor]]:
-            raise InputError(
-                f"Two random terms on {bar.factor} both have the effect {repeated[0]}, so its variance "
-                f"cannot be split between them. Keep it in one; (0 + x | {bar.factor}) has no intercept."
+        structure = read_structure(bar, formula, scope, predictors, len(columns), env)
+        terms.append(RandomTerm(bar.factor, columns, Z, bar.independent, structure))
+    return _named_apart(terms)
+
+
+def _named_apart(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
+    """Only an `rr` or `ar1` term leaves room for independent effects of the same columns.
+
+    Its own effects then get its kind as a prefix.
+    """
+    loose = {(term.factor, column) for term in terms if term.independent for column in term.columns}
+    taken: set[tuple[str, str]] = set()
+    for place, term in enumerate(terms):
+        kind = term.structure and term.structure.kind
+        if kind in ("rr", "ar1") and any((term.factor, column) in loose for column in term.columns):
+            terms[place] = term = replace(term, columns=tuple(f"{kind}:{name}" for name in term.columns))
+        if repeated := [column for column in term.columns if (term.factor, column) in taken]:
+            cure = (
+                "Keep one."
+                if kind == "spatial"
+                else f"Keep it in one; (0 + x | {term.factor}) has no intercept."
             )
-        taken[bar.factor].update(columns)
-        terms.append(RandomTerm(bar.factor, columns, Z, bar.independent))
+            raise InputError(
+                f"Two random terms on {term.factor} both have the effect {repeated[0]}, so its variance "
+                f"cannot be split between them. {cure}"
+            )
+        taken.update((term.factor, column) for column in term.columns)
     return tuple(terms)
 
 

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jglmm.errors import DataWarning, InputError, warn
-from jglmm.formula.language.spellings import visible
-from jglmm.formula.language.syntax import MAX_LENGTH, names_in, quoted
+from jglmm.formula.language.spellings import respell, visible
+from jglmm.formula.language.structures import shielded
+from jglmm.formula.language.syntax import MAX_LENGTH, check_text, names_in, quoted
 from jglmm.formula.language.terms import MAX_TERMS, Formula, parse_formula
 from jglmm.formula.tables.table import Table, listing
 
@@ -15,9 +16,11 @@ _ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__")
 
 def read_formula(text: str, table: Table, env: Any = None, arguments: Iterable[Any] = ()) -> Formula:
     """The formula as it applies to a table. `arguments` are columns with another role, or their names."""
+    check_text(text)
     env = env if isinstance(env, Mapping) else {}
     # A column called Q does not hide the function Q().
-    formula = parse_formula(text, lambda word: word in env or (word != "Q" and table.has(word)))
+    text = respell(text, lambda word: word in env or (word != "Q" and table.has(word)))
+    formula = parse_formula(shielded(text, env), lambda _: True)
     if not formula.dots:
         return formula
     reserved = table.sources(*arguments)

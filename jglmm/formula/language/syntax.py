@@ -180,6 +180,9 @@ class _Parser:
             return self.node(start, "literal", text, number)
         if kind == "string":
             return self.node(start, "literal", repr(text[1:-1]), text[1:-1])
+        if kind == "quoted" and text[1:-1].isidentifier() and self.next.text == "(":
+            self.take()
+            return self.arguments(start, text[1:-1], "(", ")")
         if kind == "quoted":
             return self.node(start, "name", text[1:-1] if text[1:-1].isidentifier() else text, text[1:-1])
         if text in _BOOLEANS:

@@ -1,12 +1,13 @@
 """Expands the tree of a formula into fixed terms, random terms and offsets."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
 from jglmm.errors import InputError
 from jglmm.formula.language.spellings import respell
+from jglmm.formula.language.structures import OPTIONS, is_bar, is_structure
 from jglmm.formula.language.syntax import Node, Span, check_text, parse_sides
 
 MAX_TERMS = 50_000
@@ -20,12 +21,18 @@ _Terms = dict[frozenset[str], Term]
 
 
 class Bar(NamedTuple):
-    """The random term `(terms | parts)`; `factor` names the interaction of the parts."""
+    """The random term `(terms | parts)`; `factor` names the interaction of the parts.
+
+    `kind` is its covariance structure, with the named arguments `options`; `diag` is "us" and independent.
+    The parts of a spatial term are its coordinates.
+    """
 
     factor: str
     parts: Term
     terms: tuple[Term, ...]
     independent: bool
+    kind: str = "us"
+    options: tuple[tuple[str, Node], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +63,19 @@ class Formula:
         names = dict.fromkeys([*self.predictors(bars), *(part for bar in bars for part in bar.parts)])
         return [*(self.nodes[name] for name in names), *self.offsets]
 
+    def spelt_sum(self, terms: Collection[Term]) -> str:
+        """These terms as the right side of a formula."""
+        parts = [":".join(self.nodes[name].text for name in term) for term in terms if term]
+        return " + ".join((parts or ["1"]) if () in terms else ["0", *parts])
+
+    def spelt(self, bar: Bar) -> str:
+        """A random term as a formula has it."""
+        parts = [self.nodes[name].text for name in bar.parts]
+        if bar.kind != "spatial":
+            parts = [f"{self.spelt_sum(bar.terms)} {'||' if bar.independent else '|'} {':'.join(parts)}"]
+        parts += [f"{key}={value.text}" for key, value in bar.options]
+        return f"{'' if bar.kind == 'us' else bar.kind}({', '.join(parts)})"
+
 
 def term_name(term: Term) -> str:
     return ":".join(term) if term else "Intercept"
@@ -80,7 +100,7 @@ def parse_formula(text: str, is_name: Callable[[str], bool] | None = None) -> Fo
 @lru_cache(maxsize=32)
 def _parse_formula(text: str) -> Formula:
     response, right = parse_sides(text)
-    expander = _Expander()
+    expander = _Expander(text)
     fixed = expander.model(right, outermost=True)
     if response is not None and any(
         len(t) == 1 and expander.nodes[t[0]].text == response.text for t in fixed
@@ -101,6 +121,7 @@ class _Sum:
 
 @dataclass
 class _Expander:
+    text: str
     nodes: dict[str, Node] = field(default_factory=dict)
     offsets: dict[str, Node] = field(default_factory=dict)
     bars: dict[object, Bar] = field(default_factory=dict)
@@ -148,6 +169,9 @@ class _Expander:
             for operator, operand in zip(node.value, node.args[1:], strict=True):
                 terms = self.combine(operator, terms, self.expand(operand))
             return terms
+        if within and within.outermost and is_structure(node, self.text):
+            self.add_structure(node)
+            return {}
         if node.calls("offset"):
             if not (within and within.outermost) or len(node.args) != 1 or node.keywords:
                 raise InputError(f"{node.text} must have one argument and be added to the fixed terms.")
@@ -227,7 +251,29 @@ class _Expander:
             terms = self.products(terms, base)
         return terms
 
-    def add_bars(self, node: Node) -> None:
+    def add_structure(self, node: Node) -> None:
+        kind, allowed = node.value, OPTIONS[node.value]
+        spatial = kind == "spatial"
+        if any(key not in allowed for key, _ in node.keywords) or (len(node.args) > 1 and not spatial):
+            extra = {"rr": ", d=2", "spatial": ", kernel='matern32'"}.get(kind, "")
+            form = f"{kind}({'x, y' if spatial else '0 + f | group'}{extra})"
+            raise InputError(
+                f"{node.text} has an argument that {kind}() does not take. Write it like {form}."
+            )
+        if not spatial:
+            if node.args[0].value[0] == "||" and kind not in ("us", "diag"):
+                raise InputError(f"{node.text} correlates its effects, and || denies that. Write one bar.")
+            self.add_bars(node.args[0], kind, node.keywords)
+            return
+        if not node.args or any(is_bar(each) or each.text == "." for each in node.args):
+            raise InputError(f"{node.text} must list the coordinates and nothing else, as in spatial(x, y).")
+        parts = tuple(name for each in node.args for (name,) in self.predictor(each).values())
+        if len(set(parts)) < len(parts):
+            raise InputError(f"{node.text} has a coordinate twice. Name each once.")
+        bar = Bar(f"spatial({', '.join(parts)})", parts, ((),), False, kind, node.keywords)
+        self.bars.setdefault(node.text, bar)
+
+    def add_bars(self, node: Node, kind: str = "us", options: tuple[tuple[str, Node], ...] = ()) -> None:
         if len(node.args) != 2:
             raise InputError(f"({node.text}) has more than one bar. Write one random term for each factor.")
         terms = self.model(node.args[0], outermost=False)
@@ -237,10 +283,11 @@ class _Expander:
         if not terms or not groupings:
             raise InputError(f"({node.text}) has no effects. Remove it, or write (1 | group).")
         self.spend(len(groupings) * sum(2 ** len(term) for term in terms))
-        independent = node.value[0] == "||"
+        independent, kind = node.value[0] == "||" or kind == "diag", "us" if kind == "diag" else kind
         for key, spelling in groupings.items():
             parts = self.factors.setdefault(key, spelling)
-            self.bars.setdefault((key, terms, independent), Bar(term_name(parts), parts, terms, independent))
+            bar = Bar(term_name(parts), parts, terms, independent, kind, options)
+            self.bars.setdefault((key, terms, independent, kind, *(own.text for _, own in options)), bar)
         if len(self.bars) > MAX_BARS:
             raise InputError(f"The formula expands to more than {MAX_BARS:,} random terms. Use fewer.")
 

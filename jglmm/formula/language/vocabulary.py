@@ -58,7 +58,7 @@ _CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "np.e": math.e}
 _OPTION_WORDS = {"T": True, "F": False, "None": None, "NULL": None, "Inf": math.inf, "np.inf": math.inf}
 BAR_CURE = (
     "A random term stands in parentheses of its own: (x | g) for correlated effects, and (x || g) for "
-    "independent ones. Residuals in a series take correlation='ar1(time | g)' or 'cs(g)'."
+    "independent ones. The covariance structures are us, diag, cs, ar1, toep, rr and spatial."
 )
 _ELSEWHERE = {
     ("s", "te", "ti", "t2", "gp", "lo", "pb", "cr", "cc", "rcs", "pspline", "nsk", "mSpline"): (
@@ -69,7 +69,16 @@ _ELSEWHERE = {
     ("dummy",): "Write dummy(f, 'a') as I(f == 'a').",
     ("trials",): "Write y | trials(n) as cbind(y, n - y).",
     ("weights", "se"): "Give weights=. Known standard errors take dispersion=1, and 1 / se^2 as weights.",
-    ("us", "diag", "homdiag", "cs", "homcs", "ar1", "toep", "ou", "gau", "mat", "rr", "propto"): BAR_CURE,
+    ("us", "diag", "cs", "ar1", "toep", "rr"): (
+        "A covariance structure holds a random term and is added to the fixed terms, as in "
+        "y ~ x + ar1(0 + time | g). Residuals in a series take correlation='ar1(time | g)' or 'cs(g)'."
+    ),
+    ("spatial", "ou", "gau", "mat", "Matern"): (
+        "A spatial term is added to the fixed terms, as in y ~ x + spatial(east, north, kernel='matern32')."
+    ),
+    ("homdiag",): "Write homdiag(0 + f | g) as (1 | g:f).",
+    ("homcs",): "With a positive correlation, homcs(0 + f | g) is (1 | g) + (1 | g:f).",
+    ("propto",): "Write (1 | g), and give the matrix as covariance={'g': matrix}.",
     ("is.na", "np.isnan"): "Rows with a missing value are dropped first, so compute a column beforehand.",
     ("offset",): "An offset is added to the fixed terms.",
     ("cbind",): "cbind(successes, failures) must be the whole left side.",

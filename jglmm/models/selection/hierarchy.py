@@ -90,16 +90,7 @@ def reduced_formula(text: str, kept: Collection[int]) -> str:
     """The formula with only the fixed terms at these positions."""
     formula = terms.parse_formula(text)
     assert formula.response is not None
-
-    def product(term: terms.Term) -> str:
-        return ":".join(formula.nodes[name].text for name in term)
-
-    def total(chosen: Collection[terms.Term]) -> str:
-        parts = [product(term) for term in chosen if term]
-        return " + ".join((parts or ["1"]) if () in chosen else ["0", *parts])
-
-    parts = [total([formula.fixed[index] for index in sorted(kept)])]
+    parts = [formula.spelt_sum([formula.fixed[index] for index in sorted(kept)])]
     parts += [f"offset({node.text})" for node in formula.offsets]
-    for bar in formula.random:
-        parts.append(f"({total(bar.terms)} {'||' if bar.independent else '|'} {product(bar.parts)})")
+    parts += map(formula.spelt, formula.random)
     return f"{formula.response.text} ~ {' + '.join(parts)}"

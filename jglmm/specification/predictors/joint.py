@@ -118,8 +118,8 @@ def _joint_terms(parts: list[LinearPredictor]) -> list[tuple[str, bool, list[_So
         for owner, place in members:
             term = parts[owner].frame.terms[place]
             whole = [(owner, place, k) for k in range(len(term.columns))]
-            # With `||` a term is independent of the other predictors' too.
-            if alone or term.independent:
+            # With `||` or a structure, a term is independent of the other predictors' too.
+            if alone or term.independent or term.structure:
                 own.append((factor, term.independent, whole))
             else:
                 blocks.append(whole)
@@ -150,6 +150,7 @@ def joint_frame(linear: Mapping[str, LinearPredictor]) -> Frame:
             tuple(parts[p].effect(parts[p].frame.terms[place].columns[k]) for p, place, k in sources),
             _gathered(matrices, sources),
             independent,
+            parts[sources[0][0]].frame.terms[sources[0][1]].structure,
         )
         for factor, independent, sources in _joint_terms(parts)
     )

@@ -8,7 +8,7 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.wrappers import ZeroInflated
 from jglmm.errors import InputError
 from jglmm.formula import Frame
-from jglmm.formula.language.terms import Formula, Term, parse_formula
+from jglmm.formula.language.terms import Formula, parse_formula
 from jglmm.formula.tables.table import listing
 from jglmm.specification.model import Model
 from jglmm.specification.subsets import ranked
@@ -16,16 +16,7 @@ from jglmm.specification.subsets import ranked
 
 def _right_side(formula: Formula) -> str:
     """The fixed and random terms, without the offsets."""
-
-    def product(term: Term) -> str:
-        return ":".join(formula.nodes[name].text for name in term)
-
-    def total(terms: tuple[Term, ...]) -> str:
-        parts = [product(term) for term in terms if term]
-        return " + ".join((parts or ["1"]) if () in terms else ["0", *parts])
-
-    bars = (f"({total(b.terms)} {'||' if b.independent else '|'} {product(b.parts)})" for b in formula.random)
-    return " + ".join([total(formula.fixed), *bars])
+    return " + ".join([formula.spelt_sum(formula.fixed), *map(formula.spelt, formula.random)])
 
 
 def zero_formula(given: Any, conditional: str) -> str | None:
