@@ -1,5 +1,6 @@
 """The pure functions of a design at given parameters."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -76,6 +77,10 @@ def conditional_modes(params: Params, design: Design) -> dict[str, Array]:
 def _henderson(params: Params, design: Design) -> HendersonSolution:
     params, design = for_evaluation(params, design)
     raw, problem, point = to_problem(design, whiten=False), to_problem(design), to_point(params, design)
+    if raw.prior_count:
+        layout, delta = raw.at(point.log_dispersion).layout.held(), point.log_dispersion
+        point = point._replace(log_dispersion=jnp.delete(delta, raw.prior_span))
+        raw, problem = (dataclasses.replace(own, layout=layout) for own in (raw, problem))
     if raw.correlation is not None and raw.distribution.linear:
         raw, problem = (decorrelate(own, point.log_dispersion)[0] for own in (raw, problem))
         point = point._replace(log_dispersion=jnp.zeros(1))
@@ -126,6 +131,7 @@ def _simulate(key: Array, params: Params, design: Design) -> Array:
         standard = jax.random.normal(own, (at.stop - at.start, factor.levels))
         parts[factor.position] = (root[layout.columns[factor.position], at] @ standard)[None]
     point, problem = to_point(params, design), to_problem(design, whiten=False)
+    layout = problem.at(point.log_dispersion).layout
     eta = _predictors(design, problem, point.beta, solvers.prior_effects(layout, solvers.join(parts, 1)))
     dispersion = problem.dispersion(point.log_dispersion)
     dispersion = structure.restore(dispersion) if dispersion.ndim else dispersion

@@ -26,7 +26,8 @@ _NARROW = 8
 class Point(NamedTuple):
     """The parameters in the problem's units.
 
-    log_dispersion: δ: the coefficients γ of the log dispersion, the family's shapes, unconstrained, and then
+    log_dispersion: δ: the coefficients γ of the log dispersion, the family's shapes, unconstrained, the
+        level priors' parameters, and then
         the correlation's κ if there is one.
     """
 
@@ -130,6 +131,27 @@ class Problem:
     def shapes(self) -> int:
         """The number of the family's shapes."""
         return len(self.distribution.shapes)
+
+    @property
+    def prior_count(self) -> int:
+        """The number of the level priors' parameters."""
+        return self.layout.prior_count
+
+    @property
+    def prior_span(self) -> slice:
+        """Where they stand in δ."""
+        return slice(start := self.dispersions + self.shapes, start + self.prior_count)
+
+    @property
+    def structured(self) -> bool:
+        """Whether δ holds more than a linear model can profile out."""
+        return self.residuals.structured or bool(self.layout.priors)
+
+    def at(self, delta: Array) -> "Problem":
+        """With the level priors bound to their parameters in δ."""
+        if not self.layout.priors:
+            return self
+        return dataclasses.replace(self, layout=self.layout.at(delta[self.prior_span]))
 
     def bound(self, eta: Array | Sequence[Array], delta: Array) -> Distribution:
         """The family given all but the first of the (predictors, rows) η, δ's shapes and the covariates."""

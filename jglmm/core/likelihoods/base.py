@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jglmm.core import solvers
 from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods import modes
 from jglmm.core.likelihoods.first_guess import Units, first_vector
+from jglmm.core.likelihoods.rows import rows_of
 from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.optimise import optimiser
 from jglmm.core.optimise.optimiser import Evaluation
@@ -91,9 +93,13 @@ class Likelihood:
         return 1.0
 
     def lower_bounds(self, size: int) -> Array:
-        """Only a family's single dispersion can have one; only shapes come after it."""
+        """Only a family's single dispersion can have one; only shapes and level priors come after it."""
         bounds, least = jnp.full(size, -jnp.inf), self.problem.least_dispersion
-        return bounds.at[-1 - self.problem.shapes].set(math.log(least)) if least else bounds
+        return (
+            bounds.at[-1 - self.problem.shapes - self.problem.prior_count].set(math.log(least))
+            if least
+            else bounds
+        )
 
     def scales(self, units: Units, x: Array) -> Array:
         """How far each entry of x may sensibly move."""
@@ -101,7 +107,8 @@ class Likelihood:
         by_beta = jnp.where(problem.used, units.predictor, 1.0)
         by_theta = covariance.scales(problem.terms, point.covariance, units.effects)
         by_delta = jnp.full(problem.dispersions + problem.shapes, _DISPERSION_SCALE)
-        return jnp.concatenate([by_beta, by_theta, by_delta])
+        by_prior = [solvers.prior_steps(problem.layout)] if problem.prior_count else []
+        return jnp.concatenate([by_beta, by_theta, by_delta, *by_prior])
 
     def frame(self, unit: Array) -> optimiser.Frame | None:
         """The optimiser's frame; only correlated effects need one."""
@@ -121,7 +128,13 @@ class Likelihood:
 
     def begin(self) -> Start:
         """From moments."""
-        return Start(*first_vector(self.problem, self.near), ())
+        problem, (x, units) = self.problem, first_vector(self.problem, self.near)
+        if problem.prior_count:
+            point = problem.unpack(jnp.pad(x, (0, problem.prior_count)))[1]
+            score = modes.slopes_at(problem, point, jnp.zeros(problem.layout.size))[0]
+            scores = rows_of(problem, point).project(score[None])[0]
+            x = jnp.concatenate([x, solvers.first_priors(problem.layout, scores)])
+        return Start(x, units, ())
 
     def start(self, given: Point | None) -> Start:
         """`begin`, with the entries of `given` that are not NaN, and inside the bounds."""

@@ -25,6 +25,7 @@ def _filter(problem: Problem, delta: Array) -> tuple[Array, Autoregression | Exc
 
 def decorrelate(problem: Problem, delta: Array) -> tuple[Problem, Array]:
     """The same problem with independent residuals of variance 1 / weight and no offset, and log|R|."""
+    problem = problem.at(delta)
     weights, present = problem.weights / problem.dispersion(delta), problem.weights > 0
     y, log_determinant = problem.without_offset(problem.y), log_variances(weights)
     plain = dataclasses.replace(problem, y=y, offset=None, weights=weights, residuals=Residuals())
@@ -53,7 +54,8 @@ def precision_times(problem: Problem, delta: Array, values: Array) -> Array:
 def row_moves(problem: Problem, delta: Array, residual: Array) -> Array:
     """(∂R) R⁻¹ times the conditional residuals, a row for each entry of δ, on the decorrelated scale."""
     if problem.correlation is None:
-        return problem.dispersion_columns * residual
+        moves = problem.dispersion_columns * residual
+        return jnp.pad(moves, ((0, problem.prior_count), (0, 0))) if problem.prior_count else moves
 
     def whiten(delta: Array, values: Array) -> Array:
         scale, rows = _filter(problem, delta)

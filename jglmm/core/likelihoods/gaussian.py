@@ -119,7 +119,8 @@ class Marginal(NamedTuple):
 
     For the columns C = [X e] of `CrossProducts`: `squares` is C'V⁻¹C, `duals` is Z'V⁻¹C, `effects` is Σ
     times those, and C `residual` is r. `misfit` is r'V⁻¹r / σ². Where V changes by ∂V, the value changes by
-    half of tr(V⁻¹∂V) less the sum of `form` times C'V⁻¹(∂V)V⁻¹C.
+    half of tr(V⁻¹∂V) less the sum of `form` times C'V⁻¹(∂V)V⁻¹C. `by_prior` is the gradient in the
+    level priors' parameters.
     """
 
     value: Array
@@ -134,6 +135,7 @@ class Marginal(NamedTuple):
     residual: Array
     misfit: Array
     form: Array
+    by_prior: Array | None = None
 
 
 def marginal(
@@ -162,6 +164,9 @@ def marginal(
     size = jnp.abs(determinants) + jnp.abs(reduced.log_determinant) + 10 * freedom
     size += residual @ reduced.squares @ residual / dispersion
     form = reml * jnp.pad(vcov, (0, 1)) + jnp.outer(residual, residual) / dispersion
+    by_prior = None
+    if inverse.by_prior is not None:
+        by_prior = 0.5 * (inverse.by_prior - solvers.prior_form(layout, matrix, form @ duals, duals))
     return Marginal(
         value=value,
         noise=_ROUNDING * size + error + layout.rounding,
@@ -177,6 +182,7 @@ def marginal(
         residual=residual,
         misfit=misfit,
         form=form,
+        by_prior=by_prior,
     )
 
 

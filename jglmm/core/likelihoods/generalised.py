@@ -45,19 +45,24 @@ class Laplace(Likelihood):
         mode = modes.at_zero(problem, rows.first_predictor())
         responses = jnp.zeros((len(x) + 1, problem.layout.size))
         leverage = jnp.zeros((*mode.eta.shape[:-1], *mode.eta.shape))
-        blank = laplace.Sensitivity(responses, responses, leverage, jnp.zeros((rows.thetas,) * 2))
+        blank = laplace.Sensitivity(
+            responses, responses, leverage, jnp.zeros((rows.thetas - problem.prior_count,) * 2)
+        )
         return Start(x, units, Extra(mode, jnp.zeros(()), blank, x))
 
     def _predicted(self, rows: Rows, x: Array, extra: Extra) -> modes.Mode:
         """The last mode, moved to first order unless that is far. It saves a Newton step."""
         step, old = x - extra.x, extra.mode
+        if rows.problem.prior_count:
+            step = step[laplace.inner_order(rows.problem)]
         effects = old.effects + step @ extra.sensitivity.effects[:-1]
         eta = rows.predictor(effects)
         new = modes.Mode(eta, effects, old.duals + step @ extra.sensitivity.duals[:-1])
         return select(step.any() & (jnp.abs(eta - old.eta).max() < _NEAR), new, old)
 
     def evaluate(self, units: Units, x: Array, extra: Extra, accuracy: Array) -> Evaluation:
-        problem, point = self.problem, self.problem.unpack(x)[1]
+        point = self.problem.unpack(x)[1]
+        problem = self.problem.at(point.log_dispersion)
         rows = rows_of(problem, point)
         found = modes.find(problem, point, self._predicted(rows, x, extra), accuracy)
         slope = laplace.differentiate(rows, x, found.mode, found.factor, curvature=True)
@@ -76,7 +81,8 @@ class Laplace(Likelihood):
         return Evaluation(value, gradient, slope.curvature, self.scales(units, x), noise, extra)
 
     def _slope(self, x: Array, mode: modes.Mode, curvature: bool) -> laplace.Slope:
-        rows = rows_of(self.problem, self.problem.unpack(x)[1])
+        point = self.problem.unpack(x)[1]
+        rows = rows_of(self.problem.at(point.log_dispersion), point)
         return laplace.differentiate(rows, x, mode, rows.factorise(rows.slopes(mode.eta)[1]), curvature)
 
     def resume(self, x: Array, eta: Array) -> Extra:

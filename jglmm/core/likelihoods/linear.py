@@ -24,7 +24,7 @@ class Profiled(gaussian.Gaussian):
 
     @staticmethod
     def serves(problem: Problem) -> bool:
-        return problem.distribution.linear and not problem.residuals.structured
+        return problem.distribution.linear and not problem.structured
 
     def reduce(self) -> "Profiled":
         return dataclasses.replace(self, reduced=gaussian.reduce(self.problem))

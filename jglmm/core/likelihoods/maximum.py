@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jglmm.core import solvers
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.correlation import over_signs
 from jglmm.core.likelihoods.base import Likelihood
@@ -154,6 +155,8 @@ def in_user_units(
     problem = likelihood.problem
     matrix = covariance.from_theta(problem.terms, theta)
     root, singular = covariance.snap(problem.terms, matrix, units.effects)
+    if problem.prior_count:
+        singular |= solvers.priors_on_boundary(problem.layout, delta[problem.prior_span]).any()
     dispersion = problem.dispersion(delta)
     if dispersion.ndim:
         dispersion = jnp.exp((problem.weights > 0) @ jnp.log(dispersion) / problem.rows)

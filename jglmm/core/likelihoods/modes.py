@@ -170,6 +170,7 @@ def locate(problem: Problem, point: Point, eta: Array | None = None) -> Mode:
     """The mode to full accuracy and without derivatives, from a predictor near its own if there is one; NaN
     if it is not reached."""
     problem, point = lax.stop_gradient((problem, point))
+    problem = problem.at(point.log_dispersion)
     start = at_zero(problem, rows_of(problem, point).first_predictor(eta))
     found = find(problem, point, start, jnp.asarray(1e-14))
     return Mode(*(jnp.where(jnp.isfinite(found.penalised), part, jnp.nan) for part in found.mode))
@@ -202,6 +203,7 @@ _track = implicit(_residual, _respond)
 
 def track(problem: Problem, point: Point, mode: Mode) -> Mode:
     """A mode that was found for this problem and point, as a differentiable function of both."""
+    problem = problem.at(point.log_dispersion)
     effects, duals = _track((problem, point), (mode.effects, mode.duals)) if problem.widths else mode[1:]
     return Mode(rows_of(problem, point).predictor(effects), effects, duals)
 

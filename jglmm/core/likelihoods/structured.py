@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jglmm.core import solvers
@@ -37,6 +38,7 @@ class Slopes(NamedTuple):
 
 def slopes(problem: Problem, reml: Any, matrix: Array, delta: Array, beta: Array | None = None) -> Slopes:
     """At the covariance `matrix` of the effects, and at `beta` or else the GLS estimate. `reml` is 0 or 1."""
+    problem = problem.at(delta)
     working, log_determinant = decorrelate(problem, delta)
     reduced = gaussian.reduce(working, log_determinant)
     at = gaussian.marginal(problem, reduced, reml, matrix, beta)
@@ -54,7 +56,10 @@ def slopes(problem: Problem, reml: Any, matrix: Array, delta: Array, beta: Array
         leverage = solvers.leverage(moved.layout, moved.Z, at.selected)
         return 0.5 * (log_determinant + moved.weights @ (leverage + (at.form @ white * white).sum(0)))
 
-    return Slopes(at, jax.grad(through_rows)(delta), working, left)
+    in_delta = jax.grad(through_rows)(delta)
+    if at.by_prior is not None:
+        in_delta = in_delta.at[problem.prior_span].set(at.by_prior)
+    return Slopes(at, in_delta, working, left)
 
 
 def products(found: Slopes, mean: Array, rows: Array) -> tuple[Array, Array]:
@@ -74,16 +79,24 @@ def _damping(problem: Problem, delta: Array, in_delta: Array) -> Array:
     average information falls off faster than the gradient; with this the decrement falls to zero there."""
     logs = jnp.arange(len(in_delta)) < problem.dispersions
     flat = 0.0 if problem.correlation is None else problem.correlation.flatness(delta, in_delta)
-    return jnp.where(logs, 0.5 * jnp.abs(in_delta), jnp.maximum(in_delta, 0) + flat)
+    damping = jnp.where(logs, 0.5 * jnp.abs(in_delta), jnp.maximum(in_delta, 0) + flat)
+    if not problem.prior_count:
+        return damping
+    at = problem.prior_span
+    return damping.at[at].set(solvers.prior_damping(problem.at(delta).layout, in_delta[at]))
 
 
 def _derivatives(problem: Problem, theta: Array, delta: Array, found: Slopes) -> tuple[Array, Array, Array]:
     """The gradient in θ and δ, the curvature with β held, and the curvature between these and β."""
-    at = found.marginal
+    problem, at = problem.at(delta), found.marginal
     by_theta, bend = covariance.pull_back(problem.terms, theta, at.slope, problem.generators)
     # The average information is J'V⁻¹J / 2, where J has a column (∂V)V⁻¹r for each parameter.
     changes = covariance.derivatives(problem.terms, theta, problem.generators)
     mean = jnp.pad(solvers.mix(problem.layout, changes, at.residual @ at.duals), ((0, len(delta)), (0, 0)))
+    if problem.prior_count:
+        matrix = covariance.from_theta(problem.terms, theta, problem.generators)
+        moves = solvers.prior_moves(problem.layout, matrix, at.residual @ at.duals)
+        mean = mean.at[len(theta) + np.arange(len(delta))[problem.prior_span]].set(moves)
     own, along = products(found, mean, row_moves(problem, delta, at.residual @ found.left))
     added = jnp.pad(bend, (0, len(delta))) + jnp.diag(
         jnp.pad(_damping(problem, delta, found.in_delta), (len(theta), 0))
@@ -131,6 +144,9 @@ class Structured(gaussian.Gaussian):
             gamma += problem.on_dispersion_columns(jnp.log(found.residual))
             unit *= jnp.sqrt(found.residual)
         kappa = [] if problem.correlation is None else [problem.correlation.first_kappa()[None]]
+        if problem.prior_count:
+            scores = solvers.project(problem.layout, problem.Z, residual[None], weights)[0]
+            kappa.insert(0, solvers.first_priors(problem.layout, scores))
         x = jnp.concatenate([moments.first_theta(problem, found.variances, unit), gamma, *kappa])
         information = problem.X**2 @ (problem.weights / problem.dispersion(gamma))
         spread = jnp.sqrt(problem.rows / jnp.where(problem.used, information, 1.0))
@@ -142,6 +158,8 @@ class Structured(gaussian.Gaussian):
         found = slopes(problem, self.reml, matrix, delta)
         at, (gradient, curvature, along) = found.marginal, _derivatives(problem, theta, delta, found)
         steps = jnp.where(jnp.arange(len(delta)) < problem.dispersions, _LOG_STEP, _KAPPA_STEP)
+        if problem.prior_count:
+            steps = steps.at[problem.prior_span].set(solvers.prior_steps(problem.layout))
         scale = jnp.concatenate([covariance.scales(problem.terms, matrix, units.effects), steps])
         curvature -= along @ at.profile.vcov @ along.T
         return Evaluation(at.value, gradient, curvature, scale, at.noise, at.profile)

@@ -33,12 +33,16 @@ def underestimate(problem: Problem, matrix: Array, delta: Array, of_matrix: Arra
     If the directions are a root of the parameters' covariance, twice this is Kenward and Roger's addition
     to Φ, less their term in the second derivatives of V.
     """
+    problem = problem.at(delta)
     at = slopes(problem, 1.0, matrix, delta)
     vcov, duals = at.marginal.profile.vcov, at.marginal.duals[:-1]
     rows = jax.vmap(lambda column: row_moves(problem, delta, column))(at.left[:-1])
 
     def add(total: Array, direction: tuple[Array, Array]) -> tuple[Array, None]:
         mean = jax.vmap(lambda dual: solvers.mix(problem.layout, direction[0][None], dual)[0])(duals)
+        if problem.prior_count:
+            moves = jax.vmap(lambda dual: solvers.prior_moves(problem.layout, matrix, dual))(duals)
+            mean += direction[1][problem.prior_span] @ moves
         own, along = products(at, mean, direction[1] @ rows)
         return total + own - along @ vcov @ along.T, None
 

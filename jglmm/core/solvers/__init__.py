@@ -1,10 +1,18 @@
 """Henderson's system behind one interface, for one factor, nested and crossed designs."""
 
-from jglmm.core.solvers.known import DenseKnown, Known
+from jglmm.core.solvers.known import DenseKnown, Known, LevelPrior
 from jglmm.core.solvers.layout import Gram, Layout, Shape, join, split
 from jglmm.core.solvers.planning.capacity import Capacity
 from jglmm.core.solvers.planning.ordering import Grouping
 from jglmm.core.solvers.planning.plan import Plan, plan
+from jglmm.core.solvers.priors import (
+    first_priors,
+    prior_damping,
+    prior_form,
+    prior_moves,
+    prior_steps,
+    priors_on_boundary,
+)
 from jglmm.core.solvers.rows import (
     assemble,
     diagonal,
@@ -36,12 +44,14 @@ __all__ = [
     "Inverse",
     "Known",
     "Layout",
+    "LevelPrior",
     "Plan",
     "Shape",
     "assemble",
     "diagonal",
     "expand",
     "factorise",
+    "first_priors",
     "invert",
     "join",
     "leverage",
@@ -49,7 +59,12 @@ __all__ = [
     "mix",
     "outer_sum",
     "plan",
+    "prior_damping",
     "prior_effects",
+    "prior_form",
+    "prior_moves",
+    "prior_steps",
+    "priors_on_boundary",
     "project",
     "relate",
     "solve",

@@ -13,6 +13,7 @@ from jax.scipy.linalg import block_diag
 from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.numerics.pytree import pytree
 from jglmm.core.solvers.border import Border, SparseBorder
+from jglmm.core.solvers.known import Known
 from jglmm.core.solvers.layout import Complement, Layout, Shape, spans
 
 # From this size a pass over the matrix costs more than a branch; and the share of a prior variance that the
@@ -61,6 +62,7 @@ class DenseInverse(NamedTuple):
     upper: Array
     log_determinant: Array
     precision: list[Array]
+    by_prior: Array | None
 
     @property
     def error(self) -> Array:
@@ -121,7 +123,14 @@ class DenseFactor(NamedTuple):
             precision = self._precision(shapes, upper)
         matrix = unscaled(cholesky.mirrored(upper))
         volume = cholesky.log_determinant(self.factored) + layout.prior_volume
-        return DenseInverse(matrix, unscaled(upper) if scalar else matrix, volume, precision)
+
+        def trace(index: int, known: Known) -> Array:
+            at, shape = spans([s.size for s in shapes])[index - len(layout.stages)], layout.shapes[index]
+            own = cholesky.mirrored(upper)[at, at].reshape(*shape, *shape)
+            return jnp.vdot(jnp.trace(own, axis1=0, axis2=2), known.dense_precision())
+
+        upper_part = unscaled(upper) if scalar else matrix
+        return DenseInverse(matrix, upper_part, volume, precision, layout.by_precision(trace))
 
 
 @pytree

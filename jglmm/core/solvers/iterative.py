@@ -56,6 +56,7 @@ class IterativeInverse(NamedTuple):
     log_determinant: Array
     error: Array
     precision: list[Array]
+    by_prior: None = None
 
     def _sampled(self, left: Array, right: Array) -> Array:
         def term(plain: Array, excess: Array) -> Array:

@@ -1,5 +1,6 @@
-"""The prior among the levels of a factor: independent, or a known covariance such as a pedigree's."""
+"""The prior among the levels of a factor: independent, known like a pedigree's, or with parameters."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -114,6 +115,59 @@ class DenseKnown(Known):
 
     def definition(self) -> Leaf:
         return self.matrix
+
+
+class LevelPrior(Known):
+    """A correlation among levels that is a function of `count` unconstrained parameters, which stand in δ.
+
+    It holds no values of them, and so has no products: `at` gives the matrix. A subclass is a pytree.
+    """
+
+    count = 1
+    # A large change of a parameter.
+    step = 1.0
+    # Unless it is dense, `at` gives a `SparseKnown` whose entries stand at `ties`.
+    dense = True
+
+    def at(self, values: Array) -> Known:
+        """The matrix, differentiable in the (count,) values."""
+        raise NotImplementedError
+
+    def first(self, scores: Array) -> Array:
+        """The start. scores: for each level, the rows' slope in its first effect where all are zero."""
+        return jnp.zeros(self.count)
+
+    def damping(self, values: Array, gradient: Array) -> Array:
+        """Curvature to add to the average information. This one serves ends that lie at infinity."""
+        return 0.5 * jnp.abs(gradient)
+
+    def on_boundary(self, values: Array) -> Array:
+        """Whether each value makes the fit singular."""
+        return jnp.zeros(self.count, bool)
+
+    def padded(self, levels: int) -> "LevelPrior":
+        raise NotImplementedError
+
+    def ties(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """The rows and columns of a sparse precision's entries, on the host."""
+        raise NotImplementedError
+
+    def sparse_precision(self) -> sparse.csr_array:
+        """Only its pattern."""
+        rows, columns = self.ties()
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+
+    def on_host(self, values: NDArray[np.float64]) -> Known:
+        """`at`, on the host."""
+        return run(type(self).at, self, np.asarray(values, float))
+
+
+def from_matrix(matrix: Array) -> DenseKnown:
+    """For a correlation matrix, inside a program."""
+    factored = cholesky.factor(matrix + FLOOR * jnp.eye(len(matrix)))
+    inverse = cholesky.inverse(factored)
+    rounding = 1e-15 * jnp.linalg.norm(inverse) * len(matrix) ** 0.5
+    return DenseKnown(factored.matrix, inverse, cholesky.log_determinant(factored), rounding)
 
 
 def _inverted(matrix: NDArray[np.float64], most: float) -> DenseKnown | None:

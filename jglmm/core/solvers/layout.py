@@ -12,15 +12,16 @@ flattened (width, levels) array.
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers.border import Border
-from jglmm.core.solvers.known import Known
+from jglmm.core.solvers.known import Known, LevelPrior
 
 
 class Shape(NamedTuple):
@@ -73,6 +74,8 @@ class Selected(Protocol):
     def error(self) -> Array: ...
     @property
     def precision(self) -> list[Array]: ...
+    @property
+    def by_prior(self) -> Array | None: ...
 
     def corner(self, layout: "Layout") -> Array:
         """C in the cells of the corner."""
@@ -146,7 +149,8 @@ class Layout:
     Rows form a (shards, tile, tiles) grid, flattened. All rows of a tile share a level of the first
     factor, and summing a tile first is several times faster than scattering its rows. A shard holds
     an equal run of those levels, and `level` numbers each tile's level within its shard.
-    `known` is empty, or has for each factor the covariance among its levels or None.
+    `known` is empty, or has for each factor the covariance among its levels or None. `priors` is likewise,
+    for those that have parameters; until `at` binds them to `values`, they stand in `known` too.
     """
 
     level: Leaf
@@ -156,6 +160,43 @@ class Layout:
     tile: int = static()
     shards: int = static(default=1)
     known: tuple[Known | None, ...] = ()
+    priors: tuple[LevelPrior | None, ...] = ()
+    values: Leaf | None = None
+
+    @property
+    def prior_places(self) -> list[tuple[int, LevelPrior, slice]]:
+        """Each prior, between its factor and its part of `values`."""
+        own = [(index, prior) for index, prior in enumerate(self.priors) if prior is not None]
+        return [(*pair, at) for pair, at in zip(own, spans([prior.count for _, prior in own]), strict=True)]
+
+    @property
+    def prior_count(self) -> int:
+        return sum(prior.count for prior in self.priors if prior is not None)
+
+    def at(self, values: Array) -> "Layout":
+        """With the priors bound to these parameters."""
+        if not self.priors:
+            return self
+        known = list(self.known)
+        for index, prior, at in self.prior_places:
+            known[index] = prior.at(values[at])
+        return dataclasses.replace(self, known=tuple(known), values=values)
+
+    def held(self) -> "Layout":
+        """With the matrices to which the priors are bound taken as known."""
+        return dataclasses.replace(self, priors=(), values=None) if self.priors else self
+
+    def by_precision(self, trace: Callable[[int, Any], Array]) -> Array | None:
+        """The derivative of log|S| + `prior_volume` in `values`, for an S that holds the precisions.
+
+        trace: from a factor's index and a matrix A to tr(S⁻¹ (I ⊗ A⁻¹)) on that factor's effects.
+        """
+
+        def linearised(values: Array) -> Any:
+            bound = self.at(values)
+            return bound.prior_volume + sum(trace(i, bound.known[i]) for i, _, _ in self.prior_places)
+
+        return jax.jacfwd(linearised)(self.values) if self.priors else None
 
     @property
     def relations(self) -> tuple[Known | None, ...]:

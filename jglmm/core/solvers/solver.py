@@ -47,6 +47,7 @@ class Inverse(NamedTuple):
     selected: C on the pattern of A, which is the derivative of the log-determinant in A.
     precision: the blocks of Z'V⁻¹Z summed over the levels, which is its derivative in Σ.
     variances: for each factor, every level's own block of C.
+    by_prior: the log-determinant's derivative in the level priors' parameters, if there are any.
     """
 
     log_determinant: Array
@@ -54,6 +55,7 @@ class Inverse(NamedTuple):
     selected: Gram
     precision: Array
     variances: tuple[Array, ...]
+    by_prior: Array | None = None
 
 
 @jax.jit
@@ -180,7 +182,8 @@ def invert(layout: Layout, factor: Factor) -> Inverse:
             side = -matmul(stage.border.spread(part.conditional), sideways[:, None])[:, 0]
             border = side if border is None else jnp.concatenate([side, border])
     selected = Gram(jnp.zeros((0, 0, 0)) if front is None else front, border, corner)
-    return Inverse(log_determinant, error, selected, diagonal_blocks(precision), tuple(variances))
+    by_prior = None if outer is None else outer.by_prior
+    return Inverse(log_determinant, error, selected, diagonal_blocks(precision), tuple(variances), by_prior)
 
 
 def diagonal_blocks(matrices: list[Array]) -> Array:
@@ -198,9 +201,11 @@ def log_determinant(layout: Layout, gram: Gram, covariance: Array) -> Array:
 def _log_determinant_jvp(
     primals: tuple[Layout, Gram, Array], tangents: tuple[Layout, Gram, Array]
 ) -> tuple[Array, Array]:
-    layout, (_, gram, covariance) = primals[0], tangents
+    layout, (moved, gram, covariance) = primals[0], tangents
     inverse = invert(layout, factorise(*primals))
     change = jnp.vdot(inverse.precision, covariance)
+    if inverse.by_prior is not None:
+        change += inverse.by_prior @ moved.values
     for count, selected, part in zip((1, 2, 1), inverse.selected, gram, strict=True):
         if selected is not None and part is not None:
             change += count * jnp.vdot(selected, part)

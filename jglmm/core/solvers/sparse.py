@@ -7,7 +7,7 @@ that a matrix is (W, W, cells) and a vector is (W, nodes), flattened.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +47,7 @@ class SparseInverse(NamedTuple):
     cells: Array
     log_determinant: Array
     precision: list[Array]
+    by_prior: Array | None
 
     @property
     def error(self) -> Array:
@@ -103,14 +104,21 @@ class SparseFactor(NamedTuple):
             for shape, at, undo in zip(shapes, _nodes(shapes), self.inverse_roots, strict=True)
         ]
         cells = matmul(left, matmul(inverse, transposed(right)))
-        return SparseInverse(cells, self.fronts.log_determinant + layout.prior_volume, precision)
+
+        def trace(index: int, known: Any) -> Array:
+            own = jnp.trace(inverse[: layout.shapes[index].width, : layout.shapes[index].width])
+            return gather(own, pattern.ties[index - len(layout.stages)]) @ known.entries
+
+        volume = self.fronts.log_determinant + layout.prior_volume
+        return SparseInverse(cells, volume, precision, layout.by_precision(trace))
 
 
 @pytree
 class SparseComplement(Complement):
     """left, right: each cell's nodes, sorted; padding repeats the last cell and holds zeros.
     mirror: the cell with the nodes exchanged. own: each node's cell with itself. prior: K.
-    target: (W, W, cells), where each entry stands among the fronts."""
+    target: (W, W, cells), where each entry stands among the fronts.
+    ties: for each factor with a level prior, the cells of its precision, which `prior` leaves out."""
 
     left: Leaf
     right: Leaf
@@ -119,6 +127,7 @@ class SparseComplement(Complement):
     prior: Leaf
     target: Leaf
     order: frontal.Elimination
+    ties: tuple[Leaf, ...] = ()
 
     name = "sparse"
 
@@ -162,6 +171,13 @@ class SparseComplement(Complement):
         roots = jnp.concatenate([jnp.repeat(r, s.levels, 2) for r, s in zip(padded, shapes, strict=True)], 2)
         matrix = matmul(transposed(gather(roots, self.left)), matmul(schur, gather(roots, self.right)))
         matrix += blocks.identity(width) * self.prior
+        known: Any
+        for cells, known, shape in zip(self.ties, layout.relations[len(updates) :], shapes, strict=False):
+            if cells is not None:
+                # The effects that only pad a narrower factor stay independent.
+                real = (np.arange(width) < shape.width)[:, None]
+                added = jnp.where(real, known.entries, 1.0 * (known.rows == known.columns))
+                matrix += blocks.identity(width) * scatter(added, cells, len(self.left))
         values = scatter(matrix.ravel(), self.target.ravel(), self.order.entries)
         return SparseFactor(schur, matrix, frontal.factor(self.order, values), roots, backward)
 

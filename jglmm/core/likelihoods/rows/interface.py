@@ -59,7 +59,8 @@ class Rows:
     def __init__(self, problem: Problem, point: Point) -> None:
         self.problem, self.point = problem, point
         self.dispersion = problem.dispersion(point.log_dispersion)
-        self.thetas = covariance.count(problem.terms)
+        # The level priors' parameters count as θ here: see `laplace.inner_order`.
+        self.thetas = problem.prior_count + covariance.count(problem.terms)
 
     def kernel(self, eta: Array) -> Array:
         """The part of each row's weighted log-density that changes with η."""

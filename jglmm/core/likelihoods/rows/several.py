@@ -126,7 +126,8 @@ class Several(Rows):
         self.modelled = 0 if problem.residuals.D is None else problem.dispersions
         eta, logs = problem.fixed_predictors(point.beta), [jnp.log(self.dispersion)] * bool(self.modelled)
         self.fixed = Channels(
-            (*(eta[index] for index in active), *logs), point.log_dispersion[self.modelled :]
+            (*(eta[index] for index in active), *logs),
+            point.log_dispersion[self.modelled : problem.prior_span.start],
         )
 
     def _at(self, eta: Array) -> Channels:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jglmm.core.runtime import memory, targets
+from jglmm.core.solvers.known import LevelPrior
 from jglmm.core.solvers.planning import complements, costs, graph
 from jglmm.core.solvers.planning.crossing import Crossing, Pad
 from jglmm.core.solvers.planning.ordering import Grouping
@@ -64,6 +65,8 @@ def choose(
     crossing, groupings = cut_at(length := lengths.stop - 1)
     if solver == "iterative":
         return length, complements.iterative(crossing, pad, seed)
+    if any(isinstance(grouping.known, LevelPrior) and grouping.known.dense for grouping in groupings):
+        solver = "dense"
     tied, most = any(grouping.tied for grouping in groupings), costs.Cost(math.inf, targets.current().memory)
     if may_iterate := solver == "auto" and not tied:
         most = costs.Cost(

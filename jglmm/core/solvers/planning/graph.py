@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jglmm.core.solvers.known import Known, LevelPrior
 from jglmm.core.solvers.layout import spans
 from jglmm.core.solvers.planning import costs, fronts
 from jglmm.core.solvers.planning.complements import Built
@@ -61,6 +62,7 @@ class Analysis(NamedTuple):
     graph: sparse.csr_array
     prior: sparse.csr_array
     schedule: Schedule
+    known: Sequence[Known | None]
 
     @property
     def cost(self) -> costs.Cost:
@@ -97,11 +99,17 @@ class Analysis(NamedTuple):
             target[i, j, : graph.nnz] = placed.places(left + i * nodes, right + j * nodes)
         prior, known = np.zeros(size), self.prior.tocoo()
         np.add.at(prior, cells[known.row, known.col], known.data)
+        ties: list[Index | None] = [None] * len(self.known)
+        for index, at in enumerate(spans([shape.levels for shape in crossing.rest])):
+            if isinstance(varying := self.known[index], LevelPrior):
+                rows, columns = varying.padded(at.stop - at.start).ties()
+                ties[index] = cells[rows + at.start, columns + at.start]
+                prior[ties[index]] = 0.0
         stages, entries = crossing.stages(True, locate, pad)
         left, right, mirror = (extend(index, size, index[-1]) for index in (left, right, mirror))
         mirror[graph.nnz :] = size - 1
         return stages, SparseComplement(
-            column, entries, place, left, right, mirror, own, prior, target, placed.order
+            column, entries, place, left, right, mirror, own, prior, target, placed.order, tuple(ties)
         )
 
 
@@ -124,4 +132,8 @@ def analyse(
     graph, node = members @ cliques + ties, np.full(width * nodes, -1, np.int32)
     node[spots] = spots % nodes
     tree = fronts.eliminate(graph, node, most)
-    return None if tree is None else Analysis(crossing, graph, prior, Schedule(tree))
+    return (
+        None
+        if tree is None
+        else Analysis(crossing, graph, prior, Schedule(tree), [g.known for g in groupings])
+    )

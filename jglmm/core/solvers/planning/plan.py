@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jglmm.core.solvers.dense import DenseComplement
-from jglmm.core.solvers.known import Known
+from jglmm.core.solvers.known import LevelPrior
 from jglmm.core.solvers.layout import Layout, Shape, Stage
 from jglmm.core.solvers.planning.capacity import Capacity
 from jglmm.core.solvers.planning.choice import choose
@@ -39,12 +39,12 @@ def _with_gaps(grouping: Grouping) -> Grouping:
     return grouping._replace(series=first)
 
 
-def _known(
-    groupings: Sequence[Grouping], factors: Sequence[int], shapes: Sequence[Shape]
-) -> tuple[Known | None, ...]:
+def _known(groupings: Sequence[Grouping], factors: Sequence[int], shapes: Sequence[Shape]) -> dict[str, Any]:
+    """A layout's `known` and `priors`."""
     matrices = [groupings[index].known for index in factors]
     known = tuple(own and own.padded(shape.levels) for own, shape in zip(matrices, shapes, strict=True))
-    return known if any(known) else ()
+    priors = tuple(own if isinstance(own, LevelPrior) else None for own in known)
+    return {"known": known if any(known) else (), "priors": priors if any(priors) else ()}
 
 
 def _plan_within(capacity: Capacity, groupings: Sequence[Grouping], rows: int) -> Plan:
@@ -61,7 +61,7 @@ def _plan_within(capacity: Capacity, groupings: Sequence[Grouping], rows: int) -
         crossing = Crossing(level, maps, codes[len(chain) :], shapes)
         stages, entries = crossing.with_borders([True] * len(chain), None, int)
         complement = DenseComplement(crossing.row_columns(), entries, None)
-    layout = Layout(level, stages, complement, tuple(shapes), 1, 1, _known(groupings, factors, shapes))
+    layout = Layout(level, stages, complement, tuple(shapes), 1, 1, **_known(groupings, factors, shapes))
     return Plan(layout, factors, None, (np.arange(capacity.rows) < rows).astype(float))
 
 
@@ -128,6 +128,6 @@ def plan(
     if shards > 1:
         level %= shapes[0].levels // shards
     layout = Layout(
-        level, stages, complement, tuple(shapes), tile, shards, _known(groupings, factors, shapes)
+        level, stages, complement, tuple(shapes), tile, shards, **_known(groupings, factors, shapes)
     )
     return Plan(layout, factors, source, real)
