@@ -55,23 +55,24 @@ def for_evaluation(params: Params, design: Design, nodes: int = 1) -> tuple[Para
     design = _widened(design)
     if not design._Z:
         return params, design
-    structure, widths = design._structure, design._structure.user_widths
+    structure = design._structure
     root = covariance.from_cholesky(structure.user_terms, params.theta)
     for index, Z in _replaced(design):
         at, eye = structure.user_columns[index], jnp.eye(Z.shape[1])
         own = root[at, at]
         chosen = whitening.Columns(own.T @ structure.arrange(Z.T), own, eye), eye
-        if len(set(structure.factors[index].owners)) > 1:
-            # L would mix the columns of different linear predictors.
+        if len(set((factor := structure.factors[index]).owners)) > 1 or covariance.structured(factor.terms):
+            # L would mix the columns of different linear predictors, or leave a term's structure.
             chosen = whitening.Columns(structure.arrange(Z.T), eye, eye), own
         if nodes > 1 and len(own) > 1:
             white = whitening.whitened(structure, index, Z, design.weights)
             spread = jnp.diagonal(white.inverse_basis) * jnp.linalg.norm(lax.stop_gradient(own), axis=1)
             chosen = select(spread.min() > _SAFE_SPREAD, (white, own), chosen)
         structure, root = whitening.with_columns(structure, index, chosen[0]), root.at[at, at].set(chosen[1])
-    theta = jnp.concatenate(
-        [root[covariance.triangle(widths)], params.theta[covariance.count(structure.user_terms) :]]
-    )
+    theta = jnp.asarray(params.theta)
+    for term, at, span in covariance.placed(structure.user_terms):
+        if not covariance.structured((term,)):
+            theta = theta.at[span].set(root[at, at][np.tril_indices(term.width)])
     return params._replace(theta=theta), dataclasses.replace(design, _structure=structure, _Z=())
 
 

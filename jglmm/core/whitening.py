@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.linalg import block_diag
 
 from jglmm.core.arrangement import DEPENDENT, Structure
-from jglmm.core.covariances.covariance import same_term
+from jglmm.core.covariances.covariance import placed
 from jglmm.core.numerics import cholesky
 
 # The variance of the effect of a smaller column could overflow.
@@ -74,10 +75,24 @@ def whitened(structure: Structure, index: int, Z: Array, weights: Array) -> Colu
     """New (rows, k) columns for a factor, orthogonal and as large as the working ones that they replace:
     those of several responses are in units of each one's spread."""
     factor, real = structure.factors[index], structure.real
-    together = same_term(factor.widths) & np.equal.outer(factor.owners, factor.owners)
-    new = orthonormal(structure.arrange(Z.T), together, structure.arrange(weights) * real > 0)
+    together, Z = np.equal.outer(factor.owners, factor.owners), structure.arrange(Z.T)
+    together &= block_diag(*(term.mixes for term in factor.terms))
+    new = orthonormal(Z, together, structure.arrange(weights) * real > 0)
     squares = lax.stop_gradient(
         structure.Z[structure.layout.columns[factor.position]] ** 2 @ real / real.sum()
     )
     sizes = jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
-    return Columns(new.Z * sizes[:, None], new.basis * sizes, new.inverse_basis / sizes[:, None])
+    new = Columns(new.Z * sizes[:, None], new.basis * sizes, new.inverse_basis / sizes[:, None])
+    for term, at, _ in placed(factor.terms):
+        if term.whitening == "common":
+            given = lax.stop_gradient((Z[at] ** 2 @ real).sum() / real.sum())
+            scale, eye = (
+                jnp.sqrt(jnp.where(given > 0, (sizes[at] ** 2).sum() / given, 1.0)),
+                np.eye(term.width),
+            )
+            new = Columns(
+                new.Z.at[at].set(scale * Z[at]),
+                new.basis.at[at, at].set(scale * eye),
+                new.inverse_basis.at[at, at].set(eye / scale),
+            )
+    return new

@@ -136,7 +136,7 @@ def fit_model(
         with targets.using(target), fit_status(progress) as show:
             solution = search(settings.restart)
             if restart and unstarted and settings.restart is not None:
-                solution, doubts = best_maximum(model, method, problem.widths, settings, solution, search)
+                solution, doubts = best_maximum(model, method, problem.terms, settings, solution, search)
             show(solution)
     estimates = from_solution(model, structure, solution)
     peak = method.estimator == "likelihood" and variances.is_peak(solution)

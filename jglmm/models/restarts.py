@@ -11,6 +11,7 @@ from scipy import linalg
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators.interface import Method
 from jglmm.core.likelihoods.maximum import Settings, Solution
+from jglmm.core.runtime.programs import run
 from jglmm.inference.diagnosis import failures, variances
 from jglmm.inference.estimates import count_effects
 from jglmm.specification.model import Model
@@ -73,14 +74,37 @@ def wider_starts(widths: covariance.Widths) -> Iterator[np.ndarray]:
         yield np.diag(np.where(np.arange(size) == effect, _LEFT_OUT, _RAISED))
 
 
+def patterned_starts(terms: covariance.Terms) -> Iterator[np.ndarray]:
+    """Roots of Σ with the other starts of each structured term in turn. Where an SD is zero its correlations
+    have no slope, though with other values of them it might grow."""
+    for at in covariance.placed(terms):
+        for matrix in at.term.other_starts():
+            root, (values, vectors) = np.eye(sum(covariance.widths_of(terms))), np.linalg.eigh(matrix)
+            at.block(root)[:] = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+            yield root
+
+
+def restart_at(terms: covariance.Terms, root: np.ndarray) -> np.ndarray:
+    """`Settings.restart` for a symmetric root of Σ, in which the usual start's SDs are one."""
+    if covariance.structured(terms):
+        return run(covariance.to_theta, root @ root, fixed=(terms,))
+    return root[covariance.triangle(covariance.widths_of(terms))]
+
+
 def _starts(
-    model: Model, widths: covariance.Widths, first: Solution, others: list[Solution]
+    model: Model, terms: covariance.Terms, first: Solution, others: list[Solution]
 ) -> Iterator[np.ndarray]:
     """The roots of Σ that are worth a search. `others` gains the end of each before the next is drawn."""
+    widths = covariance.widths_of(terms)
     eye = np.eye(sum(widths))
     if (size := overlap(model)) > OVERLAP:
         yield size * eye
-    if not is_cheap(model) or (not has_few_levels(model) and variances.is_peak(first)):
+    if not (is_cheap(model) or covariance.structured(terms)):
+        return
+    if not has_few_levels(model) and variances.is_peak(first):
+        return
+    yield from patterned_starts(terms)
+    if not is_cheap(model):
         return
     yield LARGE * eye
     if first.root.any():
@@ -93,20 +117,20 @@ def _starts(
 def best_maximum(
     model: Model,
     method: Method,
-    widths: covariance.Widths,
+    terms: covariance.Terms,
     settings: Settings,
     first: Solution,
     search: Callable[[np.ndarray], Solution],
 ) -> tuple[Solution, list[str]]:
     """The first solution, or a better one that `search` finds from another θ; and any warning about that.
 
-    widths: of the terms, in working order.
+    terms: in working order.
     """
     if settings.optimizer is not None or first.error or first.iterations >= settings.max_iter:
         return first, []
     others: list[Solution] = []
-    for root in _starts(model, widths, first, others):
-        others.append(search(root[covariance.triangle(widths)]))
+    for root in _starts(model, terms, first, others):
+        others.append(search(restart_at(terms, root)))
 
     def is_spurious(other: Solution) -> bool:
         return failures.saturates(model, method, other.root) > failures.saturates(model, method, first.root)

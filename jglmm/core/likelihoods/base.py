@@ -141,6 +141,8 @@ class Likelihood:
         x, units, extra = dataclasses.replace(self, near=None if given is None else given.beta).begin()
         if given is not None:
             x = jnp.where(jnp.isnan(packed := self.pack(given)), x, packed)
+            if covariance.structured(terms := self.problem.terms):
+                x = x.at[self.theta_span].set(covariance.inside(terms, x[self.theta_span], units.effects))
         return Start(jnp.maximum(x, self.lower_bounds(len(x))), units, extra)
 
     def _objective(self, x: Array) -> Array:

@@ -25,6 +25,7 @@ class Moments(NamedTuple):
     second: C'V⁻¹VᵢV⁻¹VⱼV⁻¹C = U'GᵢMGⱼU, (m, m, c, c).
     traces: tr(V⁻¹Vᵢ), (m,).
     trace_products: tr(V⁻¹VᵢV⁻¹Vⱼ), (m, m).
+    by_entry: `traces` and `first` for each entry of Σ, (K, K) and (K, K, c, c). Only structured terms need them.
     """
 
     squares: Any
@@ -32,6 +33,13 @@ class Moments(NamedTuple):
     second: Any
     traces: Any
     trace_products: Any
+    by_entry: tuple[Any, Any] | None = None
+
+    def of_columns(self, count: int) -> "Moments":
+        """For the first so many columns."""
+        squares, first, second = (part[..., :count, :count] for part in self[:3])
+        by_entry = self.by_entry and (self.by_entry[0], self.by_entry[1][..., :count, :count])
+        return Moments(squares, first, second, self.traces, self.trace_products, by_entry)
 
 
 def _sandwich(directions: Any, columns: Sequence[slice], left: Sequence[Any], right: Sequence[Any]) -> Any:
@@ -46,8 +54,23 @@ def _sandwich(directions: Any, columns: Sequence[slice], left: Sequence[Any], ri
     return total
 
 
+def _by_entry(columns: Sequence[slice], left: Sequence[Array], right: Sequence[Array]) -> Array:
+    """`_sandwich` for a one in each entry of Σ."""
+    size, count = columns[-1].stop, len(left[0])
+    found = jnp.zeros((size, size, count, count))
+    for at, a, b in zip(columns, left, right, strict=True):
+        found = found.at[at, at].set(jnp.einsum("ail,bjl->ijab", a, b))
+    return found
+
+
 def moments(
-    layout: solvers.Layout, Z: Array, C: Array, weights: Array, covariance: Array, directions: Array
+    by_entry: bool,
+    layout: solvers.Layout,
+    Z: Array,
+    C: Array,
+    weights: Array,
+    covariance: Array,
+    directions: Array,
 ) -> Moments:
     """For any layout. The products of traces are derivatives of the solver's `precision`, taken one
     direction at a time so that memory stays that of one evaluation."""
@@ -74,11 +97,18 @@ def moments(
         second,
         jnp.tensordot(directions, summed, 2),
         products,
+        (summed, _by_entry(layout.columns, parts, related)) if by_entry else None,
     )
 
 
 def independent_moments(
-    codes: np.ndarray, Z: np.ndarray, C: np.ndarray, weights: Any, covariance: np.ndarray, directions: Any
+    by_entry: bool,
+    codes: np.ndarray,
+    Z: np.ndarray,
+    C: np.ndarray,
+    weights: Any,
+    covariance: np.ndarray,
+    directions: Any,
 ) -> Moments:
     """For one factor or none, in NumPy, so that a first summary compiles nothing.
 
@@ -102,4 +132,5 @@ def independent_moments(
         second,
         np.tensordot(directions, precision.sum(0), 2),
         products,
+        (precision.sum(0), np.einsum("lia,ljb->ijab", duals, duals, optimize=True)) if by_entry else None,
     )

@@ -15,18 +15,23 @@ from jglmm.core.problem import Problem, weighted_gram
 class Units(NamedTuple):
     """A replicate's working units, which may be its own.
 
-    x_basis, z_basis, widths: the problem's. delta: δ in these units.
+    x_basis, z_basis: the problem's. terms: its terms, as places among their `kinds`. delta: δ in these units.
     gram: X'X over the rows that count, without their weights.
     floor: that of `Directions`, relative to σ² unless the residuals have a structure.
     """
 
     x_basis: Any
     z_basis: Any
-    widths: Any
+    terms: Any
     delta: Any
     gram: Any
     floor: Any
     iterative: Any
+
+
+def kinds(terms: covariance.Terms) -> covariance.Terms:
+    """The distinct terms, in an order that does not depend on that of the elimination."""
+    return tuple(sorted(set(terms), key=repr))
 
 
 def units(_: None, problem: Problem, own: tuple[Array, Array]) -> Units:
@@ -43,7 +48,7 @@ def units(_: None, problem: Problem, own: tuple[Array, Array]) -> Units:
     return Units(
         problem.x_basis[:rank, :rank],
         problem.z_basis,
-        jnp.array(problem.widths, int),
+        jnp.array([kinds(problem.terms).index(term) for term in problem.terms], int),
         delta,
         gram[:rank, :rank],
         levels / jnp.where(information > 0, information, 1.0),
@@ -66,7 +71,8 @@ def moments_of(problem: Problem, beta: Array, sigma: Array, *point: Array) -> cu
         return curvature.Moments(
             weighted_gram(C, problem.weights), none, none[None][:0], jnp.zeros(0), jnp.eye(0)
         )
-    return curvature.moments(problem.layout, problem.Z, C, problem.weights, *point)
+    by_entry = bool(covariance.structured(problem.terms))
+    return curvature.moments(by_entry, problem.layout, problem.Z, C, problem.weights, *point)
 
 
 def sensitivities(reml: Array, problem: Problem, own: tuple[Array, tuple[Array, ...]]) -> Any:

@@ -46,24 +46,26 @@ def units_of(fits: Replicates, at: np.ndarray) -> Units:
     return _map(fits, programs.units, at, (_coefficients(fits, at), fits.outcome.delta[at]))
 
 
-def _directions(units: Units, root: np.ndarray) -> Directions:
+def _directions(fits: Replicates, units: Units, root: np.ndarray) -> Directions:
     """Replicates may eliminate their factors in different orders."""
     # An effect that depends on others has a row and a column of zeros, in the basis and in the root.
     rows, columns = ~units.z_basis.any(axis=2)[:, :, None], ~units.z_basis.any(axis=1)[:, None]
     paired = rows & columns & (rows.cumsum(axis=1) == columns.cumsum(axis=2))
     working = np.linalg.solve(units.z_basis + paired, root)
-    pieces, left = [], np.ones(len(root), bool)
+    pieces, left, kinds = [], np.ones(len(root), bool), programs.kinds(fits.model.term_covariances)
     while left.any():
-        widths = units.widths[left.argmax()]
-        left[at := np.flatnonzero((units.widths == widths).all(axis=1))] = False
-        pieces.append((at, working_directions(widths.tolist(), working[at], units.floor[at])))
+        order = units.terms[left.argmax()]
+        left[at := np.flatnonzero((units.terms == order).all(axis=1))] = False
+        pieces.append(
+            (at, working_directions(tuple(kinds[index] for index in order), working[at], units.floor[at]))
+        )
     return batching.collect(len(root), pieces)
 
 
 def _structured(
     fits: Replicates, at: np.ndarray, units: Units, beta: np.ndarray, adjust: bool
 ) -> SmallSample:
-    local = _directions(units, fits.outcome.root[at])
+    local = _directions(fits, units, fits.outcome.root[at])
     point = formulas.structured_point(local, units.delta)
     derivatives = _map(fits, programs.sensitivities, at, (beta, point), np.float64(fits.method.reml))
     found = formulas.from_derivatives(local, units.z_basis, derivatives, beta.shape[1])
@@ -82,7 +84,7 @@ def small_sample(fits: Replicates, at: np.ndarray, units: Units, adjust: bool) -
         return _structured(fits, at, units, beta, adjust)
     dispersion = fits.outcome.dispersion[at]
     sigma = np.sqrt(dispersion)
-    local = _directions(units, fits.outcome.root[at] / sigma[:, None, None])
+    local = _directions(fits, units, fits.outcome.root[at] / sigma[:, None, None])
     moments = _map(fits, programs.moments, at, (beta, sigma, formulas.inside(local), local.of_covariance))
     sizes = dispersion, fits.nobs[at]
     found = formulas.from_moments(local, units.z_basis, moments, *sizes, fits.method.reml, units.iterative)

@@ -3,28 +3,35 @@
 The functions keep any leading axes, which are those of a batch of fits.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jglmm.core.arrangement import Structure
-from jglmm.core.solvers.layout import spans
+from jglmm.core.covariances import covariance
+from jglmm.core.covariances.terms.base import TermCovariance
+from jglmm.core.postfit import tangents
+from jglmm.core.runtime.programs import run
 
 # Information below this, on the scale of a correlation matrix, is none.
 _FLAT = 1e-7
+# A parameter that moves Σ by less than this share has no effect.
+_STILL = 1e-12
 
 
 class Directions(NamedTuple):
     """A basis of the changes of Σ = SS, the covariance of the working effects.
 
-    Each direction couples two eigenvectors of one term, and is about as large as their variances.
+    Each direction couples two eigenvectors of an unstructured term, or moves one parameter of a structured
+    one, and is about as large as the variances that it changes.
 
     root: S. null: the projection on the null space of Σ.
     of_covariance, of_root: (m, K, K), the change of Σ, and that of S which gives it.
     free: whether a direction keeps the rank of Σ. The others leave the boundary, and no change of S
         gives them.
     floor: (K,), roughly the sampling variance of a level's effect.
+    theta, of_theta: the optimiser's θ, and its change along each direction as (m, m).
+    restricted: whether a direction is a structured term's. terms: an array of the terms' covariances.
     """
 
     root: np.ndarray
@@ -33,6 +40,10 @@ class Directions(NamedTuple):
     of_root: np.ndarray
     free: np.ndarray
     floor: np.ndarray
+    theta: np.ndarray
+    of_theta: np.ndarray
+    restricted: np.ndarray
+    terms: np.ndarray
 
     @property
     def maps(self) -> np.ndarray:
@@ -46,29 +57,79 @@ def directions(structure: Structure, user_root: np.ndarray, total_weight: Any) -
     levels = np.zeros(len(user_root))
     for factor in structure.factors:
         levels[structure.layout.columns[factor.position]] = factor.levels
-    return working_directions(structure.widths, structure.inverse_basis @ user_root, levels / total_weight)
+    return working_directions(structure.terms, structure.inverse_basis @ user_root, levels / total_weight)
 
 
-def working_directions(widths: Sequence[int], working: np.ndarray, floor: np.ndarray) -> Directions:
-    """The same from a root of the covariance of the working effects, whose terms have these widths."""
+def _couplings(axes: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The changes of an unstructured Σ that couple two of its eigenvectors, in the order of its triangle."""
+    scaled, (rows, columns) = (axes * np.sqrt(variances)[..., None, :]).mT, np.tril_indices(axes.shape[-1])
+    products = scaled[..., rows, :, None] * scaled[..., columns, None, :]
+    return products + products.mT
+
+
+def _tangents(term: TermCovariance, matrix: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A structured term's θ; the change of Σ for each entry; and the step of that entry which makes it. An
+    entry on the boundary has a step of zero, and the change by which it would leave."""
+    flat = matrix.reshape(-1, term.width, term.width), np.sqrt(floor).reshape(-1, term.width)
+    found = run(tangents.tangents, *flat, fixed=(term,))
+    theta, scales, first, second = (own.reshape(*floor.shape[:-1], *own.shape[1:]) for own in found)
+    spread = np.sqrt(np.linalg.diagonal(matrix) + floor)[..., None, None, :]
+    moved, bent = (np.abs(own / (spread * spread.mT)).max((-2, -1)) for own in (first, second))
+    free = moved > _STILL
+    size = np.where(free, moved, np.where(bent > _STILL, bent, np.inf))
+    return theta, np.where(free[..., None, None], first, second) / size[..., None, None], free * scales / size
+
+
+def working_directions(terms: covariance.Terms, working: np.ndarray, floor: np.ndarray) -> Directions:
+    """The same from a root of the covariance of the working effects of these terms."""
     *batch, size = floor.shape
-    count = sum(width * (width + 1) // 2 for width in widths)
+    count = covariance.count(terms)
     root, null = np.zeros((2, *batch, size, size))
-    of_covariance, rate, index = np.zeros((*batch, count, size, size)), np.zeros((*batch, count)), 0
-    for at in spans(widths):
-        own, deviations = np.linalg.svd(working[..., at, :], full_matrices=False)[:2]
+    of_covariance, of_root = np.zeros((2, *batch, count, size, size))
+    theta, of_theta = np.zeros((*batch, count)), np.zeros((*batch, count, count))
+    free, restricted = np.zeros((2, *batch, count), bool)
+    for term, at, span in covariance.placed(terms):
+        axes, deviations = np.linalg.svd(working[..., at, :], full_matrices=False)[:2]
         rank = working[..., at, :].any(axis=-2).sum(axis=-1, keepdims=True)
-        deviations[(np.arange(own.shape[-1]) >= rank) | (deviations < 1e-12 * deviations[..., :1])] = 0
-        root[..., at, at] = own * deviations[..., None, :] @ own.mT
-        null[..., at, at] = own * (deviations == 0)[..., None, :] @ own.mT
-        scaled = own * np.sqrt(deviations**2 + floor[..., at])[..., None, :]
-        for i, j in zip(*np.tril_indices(own.shape[-1]), strict=True):
-            product = scaled[..., :, None, i] * scaled[..., None, :, j]
-            of_covariance[..., index, at, at] = product + product.mT
-            rate[..., index] = deviations[..., i] + deviations[..., j]
-            index += 1
-    of_root = of_covariance / np.where(rate > 0, rate, np.inf)[..., None, None]
-    return Directions(root, null, of_covariance, of_root, rate > 0, floor)
+        deviations[(np.arange(term.width) >= rank) | (deviations < 1e-12 * deviations[..., :1])] = 0
+        root[..., at, at] = axes * deviations[..., None, :] @ axes.mT
+        null[..., at, at] = axes * (deviations == 0)[..., None, :] @ axes.mT
+        rates, (rows, columns) = deviations[..., None] + deviations[..., None, :], np.tril_indices(term.width)
+        rates[rates == 0] = np.inf
+        if covariance.structured((term,)):
+            matrix = working[..., at, :] @ working[..., at, :].mT
+            theta[..., span], changes, steps = _tangents(term, matrix, floor[..., at])
+            free[..., span], restricted[..., span], each = steps != 0, True, axes[..., None, :, :]
+            turned = each @ (each.mT @ changes @ each / rates[..., None, :, :]) @ each.mT
+            of_root[..., span, at, at] = turned * free[..., span, None, None]
+            of_theta[..., span, span] = steps[..., None] * np.eye(term.count)
+        else:
+            changes = _couplings(axes, deviations**2 + floor[..., at])
+            of_root[..., span, at, at] = turned = changes / rates[..., rows, columns, None, None]
+            theta[..., span], free[..., span] = (
+                root[..., at, at][..., rows, columns],
+                rates[..., rows, columns] < np.inf,
+            )
+            of_theta[..., span, span] = turned[..., rows, columns]
+        of_covariance[..., span, at, at] = changes
+    kinds = np.tile(np.array(terms, object), (*batch, 1))
+    return Directions(root, null, of_covariance, of_root, free, floor, theta, of_theta, restricted, kinds)
+
+
+def structural_bend(local: Directions, slope: np.ndarray) -> np.ndarray:
+    """(m, m): the curvature that structured terms add along the directions, for a gradient in Σ. Their
+    matrices lie on a curved surface, across which the likelihood still slopes."""
+    bend, left = np.zeros_like(local.of_theta), np.ones(local.free.shape[:-1], bool)
+    while left.any():
+        terms = local.terms[left][0]
+        alike = (local.terms == terms).all(axis=-1)
+        left, own = left & ~alike, bend[alike]
+        for at in covariance.placed(tuple(terms)):
+            if covariance.structured((at.term,)):
+                point = local.theta[alike][:, at.theta], at.block(slope[alike])
+                own[:, at.theta, at.theta] = run(tangents.bends, *point, fixed=(at.term,))
+        bend[alike] = own
+    return local.of_theta @ bend @ local.of_theta.mT
 
 
 class Inverted(NamedTuple):
@@ -91,5 +152,5 @@ def invert(information: np.ndarray, free: np.ndarray) -> Inverted:
     failed |= least < -1e-3
     # A small negative value shows how large the error of the others is.
     kept = values > np.maximum(_FLAT, -2 * least)
-    covariance = vectors / np.where(kept, values, np.inf) @ vectors.mT
-    return Inverted(np.where(failed, np.nan, covariance), np.where(kept | failed, 0.0, vectors))
+    inverse = vectors / np.where(kept, values, np.inf) @ vectors.mT
+    return Inverted(np.where(failed, np.nan, inverse), np.where(kept | failed, 0.0, vectors))

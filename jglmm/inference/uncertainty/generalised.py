@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jglmm.core.arrangement import Structure
-from jglmm.core.covariances import covariance
 from jglmm.core.postfit import influence, scores
 from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted, once_a_fit
@@ -34,7 +33,7 @@ def _at_estimates(fit: Fitted, program: Any) -> tuple[Structure, Directions, np.
     local = directions(structure, fit.estimates.root, model.rows)
     x = [
         frame.whitened_coefficients(fit.estimates.beta, len(problem.X)),
-        local.root[covariance.triangle(problem.widths)],
+        local.theta,
         model.working_delta(fit.estimates.delta),
     ]
     result = run(
@@ -50,8 +49,7 @@ def observed_information(fit: Fitted) -> Information:
     structure, local, X, hessian = _at_estimates(fit, influence.hessian)
     extra, columns = fit.model.delta_size, len(fit.model.frame.basis)
     moves = np.eye(len(local.free) + extra)
-    down, across = covariance.triangle(structure.widths)
-    moves[: len(down), : len(down)] = local.of_root[:, down, across]
+    moves[: len(local.free), : len(local.free)] = local.of_theta
     fixed, mixed = hessian[:columns, :columns], hessian[:columns, len(X) :] @ moves.T
     regression = np.linalg.solve(fixed, mixed)
     profiled = moves @ hessian[len(X) :, len(X) :] @ moves.T - mixed.T @ regression

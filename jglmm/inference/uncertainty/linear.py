@@ -55,16 +55,17 @@ def _moments(fit: Fitted, structure: Structure, local: Directions) -> curvature.
     residual = (frame.y - linear_predictor(model, fit.estimates.beta, {}, rows)) / fit.sigma
     C, relative = np.vstack([frame.whitened_columns(), residual]), local.root @ local.root
     weights = np.ones(model.rows) if frame.weights is None else frame.weights
+    by_entry = bool(local.restricted.any())
     if len(frame.groups) < 2 and not model.known:
         codes, Z = np.zeros(model.rows, int), np.zeros((0, model.rows))
         for factor in frame.groups:
             codes, Z = rows.codes[factor], structure.basis.T @ random_matrix(rows, factor).T
-        return curvature.independent_moments(codes, Z, C, weights, relative, local.of_covariance)
+        return curvature.independent_moments(by_entry, codes, Z, C, weights, relative, local.of_covariance)
     spare = np.zeros((model.padded_columns(len(C)) - len(C), model.rows))
     columns, weights = structure.arrange(np.vstack([C, spare])), structure.real * structure.arrange(weights)
     point = formulas.inside(local), local.of_covariance
-    found = run(curvature.moments, structure.layout, structure.Z, columns, weights, *point)
-    return curvature.Moments(*(part[..., : len(C), : len(C)] for part in found[:3]), *found[3:])
+    found = run(curvature.moments, structure.layout, structure.Z, columns, weights, *point, fixed=(by_entry,))
+    return found.of_columns(len(C))
 
 
 @once_a_fit

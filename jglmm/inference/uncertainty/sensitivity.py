@@ -1,6 +1,6 @@
 """How the variance parameters of a linear model are known, and how they move the covariance of β.
 
-The coordinates t are linear: V(t) = σ²(V + Σ tᵢVᵢ). The last Vᵢ is V itself, which stands in for the
+To first order V(t) = σ²(V + Σ tᵢVᵢ). The last Vᵢ is V itself, which stands in for the
 residual variance and costs nothing. With Φ = (X'V⁻¹X)⁻¹ and P = V⁻¹ - V⁻¹XΦX'V⁻¹, the expected
 information of REML is tr(PVᵢPVⱼ)/2 and the observed one is y'PVᵢPVⱼPy/σ² less that. For ML, V⁻¹ takes
 the place of P in the trace.
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jglmm.core.postfit.curvature import Moments
-from jglmm.inference.uncertainty.directions import Directions, Inverted, invert
+from jglmm.inference.uncertainty.directions import Directions, Inverted, invert, structural_bend
 
 # The solver's roots have no derivative on the boundary, so it is evaluated this far inside.
 _INSIDE = 1e-8
@@ -75,7 +75,9 @@ def inside(local: Directions) -> np.ndarray:
 
 def _bend(local: Directions, gradient: np.ndarray) -> np.ndarray:
     """The curvature that the boundary adds: it is curved, and the likelihood still slopes across it."""
-    across = np.where(local.free, 0.0, gradient) / (local.of_covariance**2).sum((-2, -1))
+    across = gradient / np.where(
+        local.free | local.restricted, np.inf, (local.of_covariance**2).sum((-2, -1))
+    )
     return 2 * _inner(_combined(across[..., None, :], local.of_covariance) @ local.of_root, local.of_root)
 
 
@@ -102,6 +104,8 @@ def from_derivatives(local: Directions, basis: np.ndarray, found: Any, rank: int
     count, size = local.free.shape[-1], in_delta.shape[-1]
     observed = np.concatenate([_inner(in_matrix, local.of_covariance), in_delta], axis=-1)
     observed[..., :count, :count] += _bend(local, _inner(local.of_covariance, _each(slope))[..., 0])
+    if local.restricted.any():
+        observed[..., :count, :count] += structural_bend(local, slope)
     free = _padded(local.free, size, value=True)
     slopes = np.where(free[..., None, None], slopes[..., :rank, :rank], 0.0)
     changes = _each(basis) @ _padded(local.of_covariance, size, 0, 0) @ _each(basis).mT
@@ -128,7 +132,7 @@ def from_moments(
     iterative: Any,
 ) -> Sensitivity:
     """From the moments of X and of the residual in units of σ, which comes last; `local` is that of Σ/σ²."""
-    squares, first, second, traces, products = _with_scale(found, rows)
+    squares, first, second, traces, products, _ = _with_scale(found, rows)
     # Each pair has two estimates; the one that differentiates along the boundary is the more accurate.
     free = _padded(local.free, 1, value=True)
     products = np.where(free[..., None, :] & ~free[..., None], products.mT, products)
@@ -145,6 +149,12 @@ def from_moments(
 
     gradient = 0.5 * (traces - reml * np.linalg.trace(relative) - (loads @ residual)[..., 0])
     observed[..., :-1, :-1] += _bend(local, gradient[..., :-1])
+    if found.by_entry is not None:
+        precision, outer = found.by_entry
+        slope = precision - np.einsum(
+            "...ijab,...ab->...ij", outer, residual @ residual.mT + reml * _padded(vcov, 1, 1)
+        )
+        observed[..., :-1, :-1] += structural_bend(local, 0.5 * slope)
 
     # Probes cannot estimate a trace across the boundary, so the iterative solver holds it here too.
     expected = invert(0.5 * products + restriction, free | ~np.asarray(iterative)[..., None])

@@ -12,7 +12,6 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jglmm.core import estimators
-from jglmm.core.covariances import covariance
 from jglmm.core.estimators.interface import Method
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.runtime import batching, devices, memory, targets
@@ -31,7 +30,7 @@ from jglmm.models.batches.shared import Chunk, SharedDesign
 from jglmm.models.batches.varying.fields import own_start
 from jglmm.models.estimation import read_start
 from jglmm.models.progress import progress_bar
-from jglmm.models.restarts import best_maximum
+from jglmm.models.restarts import best_maximum, restart_at
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
 from jglmm.specification.predictors.named import NamedModel
@@ -150,9 +149,7 @@ class _Batch:
 
         solution = search(settings.restart)
         if self.may_restart:
-            solution = best_maximum(model, self.restarts.method, problem.widths, settings, solution, search)[
-                0
-            ]
+            solution = best_maximum(model, self.restarts.method, problem.terms, settings, solution, search)[0]
         found = jax.tree.map(lambda leaf: leaf[None], batching.outcome(solution))
         own = OwnColumns(np.abs(model.frame.X).max(axis=0), lambda _: model)
         self.results.store(model, np.array([position]), found, own)
@@ -212,10 +209,10 @@ class _Batch:
 
     def restart(self, progress: bool | None) -> tuple[str, ...]:
         """Look for higher maxima where they are likely. Returns any warning."""
-        widths = self.source.problem.widths
-        for root, chosen in self.restarts.passes(widths) if self.may_restart else ():
+        terms = self.source.problem.terms
+        for root, chosen in self.restarts.passes(terms) if self.may_restart else ():
             if len(positions := np.flatnonzero(chosen)):
-                search = functools.partial(self._search_again, root[covariance.triangle(widths)])
+                search = functools.partial(self._search_again, restart_at(terms, root))
                 with progress_bar(progress, len(positions), "Searching again") as advance:
                     for part, _ in batching.map_chunks(search, positions, self.chunks):
                         advance(len(part))

@@ -22,6 +22,8 @@ def _is_scarce(model: Model) -> bool:
 
 def are_likely(model: Model) -> bool:
     """Whether replicates that converge may still be searched again."""
+    if covariance.structured(model.term_covariances):
+        return True
     return restarts.overlap(model) > restarts.OVERLAP or (restarts.is_cheap(model) and _is_scarce(model))
 
 
@@ -55,13 +57,15 @@ class Restarts:
                 better[at] = now <= before
         return better
 
-    def passes(self, widths: covariance.Widths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def passes(self, terms: covariance.Terms) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Roots of Σ, each with the replicates that get it. A pass must end before the next is drawn."""
-        model, eye = self.model, np.eye(sum(widths))
+        model, widths = self.model, covariance.widths_of(terms)
+        eye = np.eye(sum(widths))
         stalled, singular = ~self.outcome.converged, self.outcome.singular.copy()
         nonzero = (self.outcome.root != 0).any(axis=(1, 2))
         if (overlap := restarts.overlap(model)) > restarts.OVERLAP:
             yield overlap * eye, self.eligible
+        yield from ((root, self.eligible & (stalled | singular)) for root in restarts.patterned_starts(terms))
         if not restarts.is_cheap(model):
             return
         # Unlike a single fit, a batch trusts a singular end where data are plentiful: there it is common, and

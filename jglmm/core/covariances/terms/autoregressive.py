@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.linalg import toeplitz
 
 from jglmm.core.covariances.terms.correlated import Correlated, Entries, angle_of, at_lag
 
@@ -27,5 +26,5 @@ class Autoregressive(Correlated):
     def angles(self, correlations: Array) -> Array:
         return angle_of(correlations)
 
-    def patterns(self) -> Iterator[np.ndarray]:
-        return (toeplitz(rho ** np.arange(self.width)) for rho in (0.9, -0.9))
+    def other_starts(self) -> Iterator[np.ndarray]:
+        return (rho**self.lags for rho in (0.9, -0.9))

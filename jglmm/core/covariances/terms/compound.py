@@ -32,6 +32,6 @@ class CompoundSymmetry(Correlated):
     def angles(self, correlations: Array) -> Array:
         return angle_of(2 * (1 + (self.width - 1) * correlations) / self.width - 1)
 
-    def patterns(self) -> Iterator[np.ndarray]:
+    def other_starts(self) -> Iterator[np.ndarray]:
         for correlation in (0.9, -0.9 / (self.width - 1)):
             yield correlation + (1 - correlation) * np.eye(self.width)

@@ -4,14 +4,14 @@
 so it must have none; and the ends of a correlation's range are where a sine turns.
 """
 
-from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jglmm.core.covariances import roots
-from jglmm.core.covariances.terms.base import Named, TermCovariance
+from jglmm.core.covariances.terms.base import Named, TermCovariance, Whitening
 from jglmm.core.numerics import blocks
 
 Entries = tuple[tuple[int, int], ...]
@@ -40,7 +40,7 @@ def _power(values: Array, exponent: float) -> Array:
 class Correlated(TermCovariance):
     """A subclass gives the pattern of R. It has an SD a column, or one in all if its whitening is "common"."""
 
-    whitening = "columns"
+    whitening: ClassVar[Whitening] = "columns"
 
     @property
     def shared(self) -> list[Entries]:
@@ -55,9 +55,10 @@ class Correlated(TermCovariance):
         """The angles that give these correlations, or come near if none do."""
         raise NotImplementedError
 
-    def patterns(self) -> Iterator[np.ndarray]:
-        """Values of R to start from, beside the identity."""
-        raise NotImplementedError
+    @property
+    def lags(self) -> np.ndarray:
+        """Each entry's distance from the diagonal."""
+        return np.abs(np.subtract.outer(np.arange(self.width), np.arange(self.width)))
 
     @property
     def sds(self) -> int:
@@ -97,10 +98,9 @@ class Correlated(TermCovariance):
     def inside(self, theta: Array, unit: Array) -> Array:
         """Without any variance the gradient and the curvature both vanish, whatever the data say."""
         least, most = jnp.sqrt(_LEAST_SD * self._pooled(unit)), np.pi / 2 - _LEAST_TURN
-        return jnp.concatenate([jnp.maximum(theta[: self.sds], least), jnp.clip(theta[self.sds :], -most, most)])
-
-    def other_starts(self) -> Iterator[np.ndarray]:
-        return self.patterns()
+        return jnp.concatenate(
+            [jnp.maximum(theta[: self.sds], least), jnp.clip(theta[self.sds :], -most, most)]
+        )
 
     def snap(self, matrix: Array, unit: Array) -> tuple[Array, Array]:
         """An effect of negligible variance has none."""

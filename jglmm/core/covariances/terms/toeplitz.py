@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.linalg import toeplitz
 
 from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.core.covariances.terms.correlated import EDGE, Correlated, Entries, angle_of, at_lag
@@ -48,8 +47,8 @@ class Toeplitz(Correlated):
 
         return lax.scan(step, (correlations, jnp.append(1.0, correlations[:-1])), length=self.width - 1)[1]
 
-    def patterns(self) -> Iterator[np.ndarray]:
+    def other_starts(self) -> Iterator[np.ndarray]:
         """Damped waves, from a constant to one that alternates."""
-        lags = np.arange(self.width)
+        lags = self.lags
         for frequency in np.linspace(0, np.pi, min(self.width + 1, 7)):
-            yield toeplitz(0.9 * np.cos(frequency * lags) + 0.1 * (lags == 0))
+            yield 0.9 * np.cos(frequency * lags) + 0.1 * (lags == 0)

@@ -196,7 +196,7 @@ class _Batch:
             return run(estimators.solve, problem, dataclasses.replace(settings, restart=restart))
 
         first = search(settings.restart)
-        best, _ = restarts.best_maximum(model, self.method, problem.widths, settings, first, search)
+        best, _ = restarts.best_maximum(model, self.method, problem.terms, settings, first, search)
         return batching.outcome(best)
 
     def fit(self, pace: Pace, cap: int, positions: np.ndarray) -> np.ndarray:

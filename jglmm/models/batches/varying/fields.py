@@ -11,7 +11,7 @@ from jglmm.core.solvers.layout import spans
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.terms import parse_formula
 from jglmm.models.batches.varying.reading import Reader, Values
-from jglmm.models.batches.varying.whitening import Whitened, Whitener, flattest
+from jglmm.models.batches.varying.whitening import Scaler, Whitened, Whitener, flattest
 from jglmm.specification.model import LinearPredictor, Model
 from jglmm.specification.predictors.named import NamedModel
 from jglmm.specification.stacked import StackedModel
@@ -43,7 +43,9 @@ class _Block:
         own = self.places = places[self._taken]
         self.varies = bool(len(own))
         if self.varies:
-            self.whitener = Whitener(matrix[:, kept], (np.cumsum(kept) - 1)[own], given[own], owners[kept])
+            self.whitener: Whitener | Scaler = Whitener(
+                matrix[:, kept], (np.cumsum(kept) - 1)[own], given[own], owners[kept]
+            )
 
     def whiten(self, values: np.ndarray) -> Whitened:
         return self.whitener(values[:, self._taken])
@@ -75,10 +77,12 @@ class Columns:
             units = sizes[[owner for factor in structure.factors for owner in factor.owners]]
         for factor, info, whole in zip(model.factors, structure.factors, structure.user_columns, strict=True):
             first = structure.layout.columns[info.position].start
-            for Z, at in zip(factor.terms, spans(info.widths), strict=True):
+            for Z, term, at in zip(factor.terms, info.terms, spans(info.widths), strict=True):
                 user, working = (slice(start + at.start, start + at.stop) for start in (whole.start, first))
                 kept, owners = np.ones(Z.shape[1], bool), np.array(info.owners[at])
                 if (block := _Block(Z, np.concatenate(random) - user.start, ~kept, kept, owners)).varies:
+                    if term.whitening != "any":
+                        block.whitener = Scaler(Z, block.places, term.whitening == "common")
                     self._terms.append((block, user, working, units[user]))
         self._dispersion = None
         if (varying := readers[0].dispersion) is not None:
