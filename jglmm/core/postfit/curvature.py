@@ -25,7 +25,7 @@ class Moments(NamedTuple):
     second: C'V⁻¹VᵢV⁻¹VⱼV⁻¹C = U'GᵢMGⱼU, (m, m, c, c).
     traces: tr(V⁻¹Vᵢ), (m,).
     trace_products: tr(V⁻¹VᵢV⁻¹Vⱼ), (m, m).
-    by_entry: `traces` and `first` for each entry of Σ, (K, K) and (K, K, c, c). Only structured terms need them.
+    by_entry: `traces` and `first` for each entry of Σ, (K, K) and (K, K, c, c). For structured terms.
     """
 
     squares: Any

@@ -180,7 +180,7 @@ class RotatedDesign(SharedDesign):
         found, asked = along(kept.moments, sigma, directions), relative[:, 0, 0]
         if (far := ~(np.abs(kept.relative - asked) <= 1e-4 * (asked + 0.1 * kept.units.floor[:, 0]))).any():
             again = super().map(function, positions[far], shared, tuple(part[far] for part in own), size)
-            for whole, values in zip(found, again, strict=True):
+            for whole, values in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
                 whole[far] = values
         return found
 

@@ -38,7 +38,7 @@ def _power(values: Array, exponent: float) -> Array:
 
 
 class Correlated(TermCovariance):
-    """A subclass gives the pattern of R. It has an SD a column, or one in all if its whitening is "common"."""
+    """A subclass gives the pattern of R. It has an SD a column, or just one if its whitening is "common"."""
 
     whitening: ClassVar[Whitening] = "columns"
 
@@ -54,6 +54,10 @@ class Correlated(TermCovariance):
     def angles(self, correlations: Array) -> Array:
         """The angles that give these correlations, or come near if none do."""
         raise NotImplementedError
+
+    def completed(self, correlations: Array, known: Array) -> Array:
+        """With valid values in place of the zeros that stand where no two effects with a variance tell."""
+        return correlations
 
     @property
     def lags(self) -> np.ndarray:
@@ -82,14 +86,17 @@ class Correlated(TermCovariance):
         return theta[: self.sds, None] ** 2 * self.correlation_root(theta[self.sds :])
 
     def theta(self, matrix: Array) -> Array:
-        """A correlation of which no pair of effects tells is zero."""
         variances, masks = blocks.diagonal(matrix), np.zeros((len(self.shared), self.width, self.width))
         for mask, entries in zip(masks, self.shared, strict=True):
             mask[tuple(np.transpose(entries))] = 1
         sd = _power(variances, 0.5)
         most = masks @ sd @ sd
         correlations = jnp.tensordot(masks, matrix, 2) / jnp.where(most == 0, 1.0, most)
-        return jnp.concatenate([_power(self._pooled(variances), 0.25), self.angles(correlations)])
+        angles = self.angles(self.completed(correlations, most != 0))
+        return jnp.concatenate([_power(self._pooled(variances), 0.25), angles])
+
+    def first(self, variances: Array) -> Array:
+        return jnp.concatenate([self._pooled(variances) ** 0.25, self.angles(jnp.zeros(len(self.shared)))])
 
     def scales(self, matrix: Array, unit: Array) -> Array:
         spread = self._pooled(jnp.maximum(blocks.diagonal(matrix), unit**2)) ** 0.25

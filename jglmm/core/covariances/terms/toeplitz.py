@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.core.covariances.terms.correlated import EDGE, Correlated, Entries, angle_of, at_lag
+from jglmm.core.numerics import blocks
 
 
 class Toeplitz(Correlated):
@@ -46,6 +48,27 @@ class Toeplitz(Correlated):
             return (jnp.append((forward - sine * backward)[1:], 0.0), backward - sine * forward), angle
 
         return lax.scan(step, (correlations, jnp.append(1.0, correlations[:-1])), length=self.width - 1)[1]
+
+    def completed(self, correlations: Array, known: Array) -> Array:
+        """Zeros may not agree with the known lags, so those are fitted by Levenberg-Marquardt."""
+        target, eye = lax.stop_gradient(correlations), np.eye(self.width - 1)
+
+        def by_lag(angles: Array) -> Array:
+            return self.correlation_root(angles)[1:, 0]
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            angles, misfit, damping, count = state
+            slopes = known[:, None] * jax.jacfwd(by_lag)(angles)
+            whitening = blocks.eliminate(slopes.T @ slopes + damping * eye, eye)[1]
+            trial = angles + whitening.T @ whitening @ ((target - by_lag(angles)) @ slopes)
+            better = (found := known @ (target - by_lag(trial)) ** 2) < misfit
+            damping = jnp.maximum(damping * jnp.where(better, 0.2, 10.0), 1e-14)
+            return jnp.where(better, trial, angles), jnp.where(better, found, misfit), damping, count + 1
+
+        misfit = jnp.where(known.all(), 0.0, target @ target)
+        state: tuple[Array, ...] = jnp.where(known, 0.0, 0.1), misfit, jnp.ones(()), jnp.array(0)
+        angles = lax.while_loop(lambda state: (state[1] > 1e-26) & (state[3] < 300), step, state)[0]
+        return jnp.where(known | (misfit == 0), correlations, by_lag(angles))
 
     def other_starts(self) -> Iterator[np.ndarray]:
         """Damped waves, from a constant to one that alternates."""

@@ -78,16 +78,16 @@ class Scaler:
     """In place of a `Whitener`, for columns that may only be scaled: each by itself, or all by one number."""
 
     def __init__(self, matrix: np.ndarray, varying: np.ndarray, common: bool) -> None:
-        self._columns, self._varying, self._common = matrix.T, varying, common
+        self._columns, self.varying, self._common = matrix.T, varying, common
 
     def __call__(self, values: np.ndarray) -> Whitened:
         columns = np.tile(self._columns, (len(values), 1, 1))
-        columns[:, self._varying] = values
+        columns[:, self.varying] = values
         squares = np.vecdot(columns, columns) / columns.shape[2]
         if self._common:
             squares[:] = squares.mean(axis=1, keepdims=True)
         scales = np.where(squares > 0, squares, np.inf)[..., None] ** -0.5
-        lost = (squares[:, self._varying] == 0).any(axis=1)
+        lost = (squares[:, self.varying] == 0).any(axis=1)
         return Whitened(columns * scales, scales * np.eye(len(self._columns)), lost)
 
 
