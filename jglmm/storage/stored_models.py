@@ -17,7 +17,7 @@ from jglmm.core.solvers.descent import generations
 from jglmm.core.solvers.pedigree import from_parents
 from jglmm.errors import InputError
 from jglmm.formula import Coding, Frame, Grouping, RandomTerm, TermStructure
-from jglmm.formula.coding.structures import KERNELS
+from jglmm.formula.coding.structures import IN_TIME, KERNELS
 from jglmm.formula.language.structures import shielded
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import Vocabulary
@@ -76,12 +76,9 @@ def read_coding(
 
 def _structure(stored: Stored, width: int) -> TermStructure:
     kind, rank, kernel = stored["kind"], int(stored["rank"]), stored["kernel"]
-    steps = tuple(map(int, stored["steps"]))
-    timed = len(steps) == width and steps[0] == 0 and (np.diff(steps) > 0).all()
-    sound = {"cs": True, "ar1": timed, "toep": timed, "rr": 1 <= rank <= width, "spatial": kernel in KERNELS}
-    if not sound.get(kind):
+    if not {"rr": 1 <= rank <= width, "spatial": kernel in KERNELS}.get(kind, kind in ("cs", *IN_TIME)):
         raise ValueError(f"a term of {width} effects cannot have the structure {dict(stored)}")
-    return TermStructure(kind, rank, kernel, steps)
+    return TermStructure(kind, rank, kernel)
 
 
 def _term(stored: Stored, names: tuple[str, ...], rows: int) -> RandomTerm:

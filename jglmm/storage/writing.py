@@ -59,12 +59,7 @@ def _family(model: Model) -> Stored:
 def _term(term: RandomTerm) -> Stored:
     stored: Stored = {"factor": term.factor, "Z": term.Z, "independent": term.independent}
     if (own := term.structure) is not None:
-        stored["structure"] = {
-            "kind": own.kind,
-            "rank": own.rank,
-            "kernel": own.kernel,
-            "steps": [*own.steps],
-        }
+        stored["structure"] = {"kind": own.kind, "rank": own.rank, "kernel": own.kernel}
     return stored
 
 

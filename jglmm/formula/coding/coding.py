@@ -9,7 +9,7 @@ import pandas as pd
 
 from jglmm.errors import InputError
 from jglmm.formula.coding.matrix import Predictor, build_matrix
-from jglmm.formula.coding.structures import TermStructure
+from jglmm.formula.coding.structures import IN_TIME, TermStructure
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node
 from jglmm.formula.language.terms import Term, parse_formula, term_name
@@ -109,7 +109,7 @@ class Coding:
         predictors = self.predictors(scope, formula.predictors(chosen.values()))
         terms, codes = [], {}
         for j, bar in chosen.items():
-            Z = _matrix(bar.terms, predictors, self.random_columns[j], complete)
+            Z = _matrix(bar.terms, predictors, self.random_columns[j], complete, bar.kind in IN_TIME)
             terms.append(RandomTerm(bar.factor, self.random_columns[j], Z, bar.independent))
             codes[bar.factor] = np.full(len(complete), -1, np.int32)
             if grouped and complete.any():
@@ -219,11 +219,20 @@ def _match(levels: pd.Index, parts: Mapping[str, Grouping]) -> np.ndarray:
 
 
 def _matrix(
-    terms: Iterable[Term], predictors: Mapping[str, Predictor], columns: tuple[str, ...], complete: np.ndarray
+    terms: Iterable[Term],
+    predictors: Mapping[str, Predictor],
+    columns: tuple[str, ...],
+    complete: np.ndarray,
+    gaps: bool = False,
 ) -> np.ndarray:
+    """gaps: whether some of the columns may be those of unused times."""
     if not complete.any():
         return np.full((len(complete), len(columns)), np.nan, order="F")
-    values = build_matrix(terms, predictors, int(complete.sum()), "The new rows' matrix").values
+    values, names, _ = build_matrix(terms, predictors, int(complete.sum()), "The new rows' matrix")
+    if gaps and len(names) < len(columns):
+        places = {name.removeprefix("ar1:"): place for place, name in enumerate(columns)}
+        values, used = np.zeros((len(values), len(columns)), order="F"), values
+        values[:, [places[name] for name in names]] = used
     if values.shape[1] != len(columns):
         raise InputError(f"The new rows give {values.shape[1]} columns, not the fitted {listing(columns)}.")
     if complete.all():

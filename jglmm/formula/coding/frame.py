@@ -19,7 +19,7 @@ from jglmm.formula.coding.coding import Coding, RandomTerm, total_offset
 from jglmm.formula.coding.matrix import Matrix, Predictor, build_matrix
 from jglmm.formula.coding.rank import DOUBLE_ROUNDING, SINGLE_ROUNDING, find_rank
 from jglmm.formula.coding.response import Support, read_counts, read_response, response_expressions
-from jglmm.formula.coding.structures import read_structure
+from jglmm.formula.coding.structures import IN_TIME, read_structure, with_all_times
 from jglmm.formula.language.dot import read_formula
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node, check_text
@@ -320,8 +320,9 @@ def _random_terms(
     for bar in formula.random:
         grouping = groups[bar.factor]
         what = f"The matrix of random effects on {bar.factor}"
-        Z, columns, _ = build_matrix(bar.terms, predictors, len(grouping.codes), what, len(grouping.levels))
-        structure = read_structure(bar, formula, scope, predictors, len(columns), env)
+        own = with_all_times(bar, formula, scope, predictors) if bar.kind in IN_TIME else predictors
+        Z, columns, _ = build_matrix(bar.terms, own, len(grouping.codes), what, len(grouping.levels))
+        structure = read_structure(bar, formula, scope, len(columns), env)
         terms.append(RandomTerm(bar.factor, columns, Z, bar.independent, structure))
     return _named_apart(terms)
 
@@ -338,14 +339,10 @@ def _named_apart(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
         if kind in ("rr", "ar1") and any((term.factor, column) in loose for column in term.columns):
             terms[place] = term = replace(term, columns=tuple(f"{kind}:{name}" for name in term.columns))
         if repeated := [column for column in term.columns if (term.factor, column) in taken]:
-            cure = (
-                "Keep one."
-                if kind == "spatial"
-                else f"Keep it in one; (0 + x | {term.factor}) has no intercept."
-            )
+            hint = "" if kind == "spatial" else f"; (0 + x | {term.factor}) has no intercept"
             raise InputError(
                 f"Two random terms on {term.factor} both have the effect {repeated[0]}, so its variance "
-                f"cannot be split between them. {cure}"
+                f"cannot be split between them. Keep it in one{hint}."
             )
         taken.update((term.factor, column) for column in term.columns)
     return tuple(terms)

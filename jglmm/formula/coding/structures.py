@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.levels import Grouping, positions
 from jglmm.formula.tables.table import listing
 
+IN_TIME = ("ar1", "toep")
 KERNELS = ("exponential", "matern32", "matern52", "gaussian")
 
 
@@ -27,18 +28,14 @@ class TermStructure:
 
     kind: "cs", "ar1", "toep", "rr" or "spatial".
     rank: that of "rr". kernel: that of "spatial", whose factor has the coordinates as its levels.
-    steps: for "ar1" and "toep", each column's time in steps from the first. Unused levels leave gaps.
     """
 
     kind: str
     rank: int = 0
     kernel: str = ""
-    steps: tuple[int, ...] = ()
 
 
-def read_structure(
-    bar: Bar, formula: Formula, scope: Scope, predictors: Mapping[str, Predictor], width: int, env: Any
-) -> TermStructure | None:
+def read_structure(bar: Bar, formula: Formula, scope: Scope, width: int, env: Any) -> TermStructure | None:
     """The structure of a term with so many columns, if it has one."""
     if bar.kind == "us":
         return None
@@ -62,37 +59,39 @@ def read_structure(
                 f"to {width}, not {rank!r}."
             )
         return TermStructure("rr", rank=int(rank)) if width > 1 else None
-    if bar.kind == "cs":
-        return TermStructure("cs") if width > 1 else None
-    return TermStructure(bar.kind, steps=_steps(bar, formula, scope, predictors, width))
+    return TermStructure(bar.kind) if width > 1 else None
 
 
-def _steps(
-    bar: Bar, formula: Formula, scope: Scope, predictors: Mapping[str, Predictor], width: int
-) -> tuple[int, ...]:
-    """The times of a term's columns. Those of anything but one factor are a step apart."""
+def with_all_times(
+    bar: Bar, formula: Formula, scope: Scope, predictors: Mapping[str, Predictor]
+) -> Mapping[str, Predictor]:
+    """The predictors of a term whose columns are a step apart in time.
+
+    An unused level between used ones stays, as a column of zeros, so that the others keep their distance.
+    """
     text, names = formula.spelt(bar), [name for term in bar.terms for name in term]
-    timed = [name for name in names if isinstance(predictors[name].value, Grouping)]
-    if () in bar.terms or width == 1:
+    timed = {name: own for name in names if isinstance(own := predictors[name].value, Grouping)}
+    numeric = len(names) == 1 and isinstance(predictors[names[0]].value, np.ndarray)
+    if () in bar.terms or numeric:
         time = formula.nodes[names[0]].text if len(names) == 1 else "time"
-        numeric = len(names) == 1 and not timed
-        fault = f"{time} is numeric" if numeric else "it has an intercept" if () in bar.terms else "has one"
         raise InputError(
-            f"{text} needs an effect for each time, but {fault}. Write "
-            f"{bar.kind}(0 + {f'factor({time})' if numeric else time} | {bar.factor})."
+            f"{text} needs an effect for each time, but {f'{time} is numeric' if numeric else 'has an intercept'}. "
+            f"Write {bar.kind}(0 + {f'factor({time})' if numeric else time} | {bar.factor})."
         )
-    if (timed and len(bar.terms) > 1) or len(timed) > 1:
+    if not timed:
+        return predictors
+    if len(bar.terms) > 1 or len(timed) > 1:
         raise InputError(
             f"{text} must have one factor of times, as in {bar.kind}(0 + time | {bar.factor}). Give other "
             "effects a term of their own; for a series in each level of f, group by f too."
         )
-    times = predictors[timed[0]].value if timed else None
-    if not isinstance(times, Grouping) or len(times.levels) != width:
-        return tuple(range(width))
-    declared = _declared_levels(scope, formula.nodes[timed[0]])
-    steps = np.arange(width) if declared is None else positions(declared, times.levels)
-    _warn_of_spacing(times.levels, steps, text, timed[0])
-    return tuple((steps - steps[0]).tolist())
+    ((name, times),) = timed.items()
+    if (declared := _declared_levels(scope, formula.nodes[name])) is not None:
+        steps = positions(declared, times.levels)
+        if steps[-1] - steps[0] >= len(steps):
+            times = Grouping((steps - steps[0])[times.codes], declared[steps[0] : steps[-1] + 1])
+    _warn_of_spacing(times.levels, text, name)
+    return {**predictors, name: replace(predictors[name], value=times)}
 
 
 def _declared_levels(scope: Scope, node: Node) -> pd.Index | None:
@@ -112,7 +111,7 @@ def _declared_levels(scope: Scope, node: Node) -> pd.Index | None:
     return _declared_levels(scope, node.args[0]) if node.args[0].kind in ("name", "call") else None
 
 
-def _warn_of_spacing(levels: pd.Index, steps: np.ndarray, text: str, name: str) -> None:
+def _warn_of_spacing(levels: pd.Index, text: str, name: str) -> None:
     """Labels with a number in them show when the order of the levels is not that of evenly spaced times."""
     if levels.dtype.kind in "iuf":
         times = levels.to_numpy(float)
@@ -121,7 +120,7 @@ def _warn_of_spacing(levels: pd.Index, steps: np.ndarray, text: str, name: str) 
         if len({match and (match[1], match[3]) for match in found}) > 1 or found[0] is None:
             return
         times = np.array([float(match[2]) for match in found if match])
-    pace = np.diff(times) / np.diff(steps)
+    pace = np.diff(times)
     if not np.allclose(pace, pace[0], rtol=1e-3, atol=0):
         warn(
             f"{text} takes successive levels of {name} as one step apart, but they are "
