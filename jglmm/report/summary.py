@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.covariances import covariance
+from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.nonlinear import curve_of
 from jglmm.errors import InputError
@@ -20,8 +21,10 @@ from jglmm.inference.testing.hypotheses import coef_table
 from jglmm.inference.testing.reference import advice_on_df, two_sided
 from jglmm.inference.uncertainty.information import dispersion_se, has_information
 from jglmm.inference.uncertainty.linear import is_quick
+from jglmm.inference.uncertainty.term_parameters import collective_name
 from jglmm.inference.uncertainty.thresholds import threshold_se, thresholds
 from jglmm.report.page import Summary, Table
+from jglmm.report.structures import LONGEST_RUN, structure_table
 from jglmm.specification.model import Model
 
 _METHODS = {
@@ -141,16 +144,33 @@ def _residuals(fit: Fitted) -> Table | list[str]:
     )
 
 
+def _effect_rows(term: TermCovariance, matrix: pd.DataFrame) -> list[tuple[str, float, list[str]]]:
+    """A name, a variance and correlations for each. A structure's name stands in place of its correlations,
+    and one row serves for effects of one variance, or for very many."""
+    names, values = list(matrix.index), matrix.to_numpy()
+    variances, rows = np.diag(values), []
+    if covariance.structured((term,)):
+        tag = [f"({term.name})"]
+        if term.whitening == "common" or term.width > LONGEST_RUN:
+            count = f"{term.width} effects" if term.whitening == "common" else f"mean of {term.width} effects"
+            return [(f"{collective_name(names)} ({count})", variances.mean(), tag)]
+        return [(name, variance, tag) for name, variance in zip(names, variances, strict=True)]
+    for i, name in enumerate(names):
+        products = zip(values[i, :i], variances[i] * variances[:i], strict=True)
+        rows.append((name, variances[i], [f"{c / math.sqrt(v):.2f}" if v > 0 else "-" for c, v in products]))
+    return rows
+
+
 def _random_effects(fit: Fitted) -> Table | list[str]:
     labels, variances, correlations = [], [], []
     for factor, matrix in zip(fit.model.factors, fit.varcorr.values(), strict=True):
-        values = matrix.to_numpy()
-        related = covariance.same_term(tuple(term.shape[1] for term in factor.terms))
-        for i, name in enumerate(matrix.index):
-            labels.append(["" if i else factor.name, name])
-            variances.append(values[i, i])
-            products = [(values[i, j], values[i, i] * values[j, j]) for j in range(i) if related[i, j]]
-            correlations.append([f"{c / math.sqrt(v):.2f}" if v > 0 else "-" for c, v in products])
+        group = factor.name
+        for term, at, _ in covariance.placed(factor.covariances):
+            for name, variance, rest in _effect_rows(term, matrix.iloc[at, at]):
+                labels.append([group, name])
+                variances.append(variance)
+                correlations.append(rest)
+                group = ""
     if not labels:
         return []
     for own in fit.responses:
@@ -294,6 +314,7 @@ def summary(fit: Fitted) -> Summary:
         _residuals(fit),
         _random_effects(fit),
         *_residual_model(fit),
+        structure_table(fit),
         *_fixed_effects(fit),
         _thresholds(fit),
     ]

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from jglmm.core.covariances.terms.registry import STRUCTURES
 from jglmm.core.estimators.interface import check_plain
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
@@ -21,7 +22,7 @@ from jglmm.specification.predictors.named import NamedModel, join
 from jglmm.specification.relations import read_relations
 from jglmm.specification.series import parse_correlation, read_series
 
-_FITTED: set[str] = set()
+_FITTED = {*STRUCTURES}
 
 
 def _free_residual(model: Model) -> bool:
@@ -124,9 +125,9 @@ def build_model(
         model = dataclasses.replace(model, text=text)
     frame, known = read_relations(model.frame, covariance)
     model = dataclasses.replace(model.with_levels(frame), known=known)
-    _check_series(model)
     if kinds := {own.kind for own in model.term_structures if own} - _FITTED:
         raise InputError(f"A {min(kinds)}() term cannot be fitted. Write an unstructured term, (0 + f | g).")
+    _check_series(model)
     check_solvable(model)
     return model
 

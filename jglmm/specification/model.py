@@ -10,13 +10,16 @@ import numpy as np
 
 from jglmm.core.arrangement import RandomFactor, Structure, aligned, build_structure
 from jglmm.core.covariances.covariance import Terms
+from jglmm.core.covariances.terms.base import TermCovariance
+from jglmm.core.covariances.terms.registry import STRUCTURES
+from jglmm.core.covariances.terms.unstructured import Unstructured
 from jglmm.core.design import Design, Labels, labelled
 from jglmm.core.estimators.interface import Traits
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Owners, Problem, Residuals
 from jglmm.core.solvers import Known
 from jglmm.core.solvers.layout import spans
-from jglmm.formula import Frame, NewRows, TermStructure
+from jglmm.formula import Frame, NewRows, RandomTerm, TermStructure
 from jglmm.formula.language.terms import parse_formula
 from jglmm.specification import dispersion as dispersions
 from jglmm.specification.series import Series
@@ -45,6 +48,14 @@ class LinearPredictor(NamedTuple):
 
     def effect(self, name: str) -> str:
         return name if self.separate else self.prefix + name
+
+
+def _covariances(term: RandomTerm) -> list[TermCovariance]:
+    """The engine's class for a term, or one for each of its independent columns."""
+    width, own = len(term.columns), term.structure
+    if own is None or width == 1:
+        return [Unstructured(1)] * width if term.independent else [Unstructured(width)]
+    return [STRUCTURES[own.kind](width, *[own.rank] * bool(own.rank))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,9 +272,8 @@ class Model:
             terms = [Z for t in own for Z in (np.hsplit(t.Z, t.Z.shape[1]) if t.independent else [t.Z])]
             series = None if self.series is None or self.series.within(grouping.codes) else self.series.link
             levels, owners = len(grouping.levels), tuple(self.effect_owners[name].tolist())
-            factors.append(
-                RandomFactor(name, grouping.codes, levels, terms, self.known.get(name), series, owners)
-            )
+            known, kinds = self.known.get(name), tuple(each for term in own for each in _covariances(term))
+            factors.append(RandomFactor(name, grouping.codes, levels, terms, known, series, owners, kinds))
         return factors
 
     @property

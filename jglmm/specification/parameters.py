@@ -13,6 +13,7 @@ from jglmm.core.covariances import covariance
 from jglmm.core.design import Params
 from jglmm.core.parameters import from_thresholds
 from jglmm.core.problem import Point, Problem
+from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
 from jglmm.specification.model import Model
@@ -196,8 +197,11 @@ def _from_params(model: Model, structure: Structure, params: Params) -> tuple[np
         raise InputError(
             "start holds the parameters of another model. Give a dict of coef, varcorr and dispersion."
         )
-    root = np.zeros((sum(widths), sum(widths)))
-    root[covariance.triangle(widths)] = theta[:count]
+    if covariance.structured(structure.user_terms):
+        root = run(covariance.from_cholesky, theta[:count], fixed=(structure.user_terms,))
+    else:
+        root = np.zeros((sum(widths), sum(widths)))
+        root[covariance.triangle(widths)] = theta[:count]
     return read_coef(model, params.beta), root @ root.T, np.append(gamma, theta[count:])
 
 

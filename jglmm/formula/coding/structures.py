@@ -74,8 +74,9 @@ def with_all_times(
     numeric = len(names) == 1 and isinstance(predictors[names[0]].value, np.ndarray)
     if () in bar.terms or numeric:
         time = formula.nodes[names[0]].text if len(names) == 1 else "time"
+        fault = f"{time} is numeric" if numeric else "it has an intercept"
         raise InputError(
-            f"{text} needs an effect for each time, but {f'{time} is numeric' if numeric else 'has an intercept'}. "
+            f"{text} needs an effect for each time, but {fault}. "
             f"Write {bar.kind}(0 + {f'factor({time})' if numeric else time} | {bar.factor})."
         )
     if not timed:

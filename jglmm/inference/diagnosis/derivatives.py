@@ -12,7 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jglmm.core.arrangement import RandomFactor
+from jglmm.core.covariances import covariance
+from jglmm.core.covariances.terms import host
+from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.formula import Frame
+from jglmm.inference.uncertainty.term_parameters import named_slopes
 from jglmm.specification.dispersion import constant_dispersion
 from jglmm.specification.model import Model
 from jglmm.specification.series import Series
@@ -48,6 +52,23 @@ def _contrasts(frame: Frame, rows: Any, normal: np.ndarray) -> np.ndarray:
     for _ in range(2):
         normal = normal - normal @ X @ frame.basis @ frame.basis.T @ X.T / len(X)
     return normal
+
+
+def _of_structure(
+    factor: RandomFactor, term: TermCovariance, codes: np.ndarray, Z: np.ndarray, contrasts: list[np.ndarray]
+) -> Block:
+    """In the named parameters of a structured term, at a typical value of them."""
+    lengths, levels = np.linalg.norm(Z, axis=0), factor.levels if factor.known else 0
+    lengths = lengths.max(keepdims=True) if term.whitening == "common" else lengths
+    pairs = zip(Z.T / np.where(lengths > 0, lengths, 1.0)[:, None], contrasts, strict=True)
+    sums = related = np.array([[np.bincount(codes, z * u, levels) for u in U] for z, U in pairs])
+    if factor.known:
+        related = factor.known.host_times(sums.reshape(-1, levels)).reshape(sums.shape)
+        related /= factor.known.variances.mean()
+    root, changes = host.root_and_derivatives(term, host.typical_theta(term))
+    changes = np.tensordot(np.linalg.pinv(named_slopes(term, root, changes).T), changes, 1)
+    seen = [np.tensordot(np.tensordot(change, sums, 1), related, ([0, 2], [0, 2])) for change in changes]
+    return Block(np.array(seen) / sums.shape[1], np.eye(len(seen)))
 
 
 def _of_term(factor: RandomFactor, codes: np.ndarray, Z: np.ndarray, contrasts: list[np.ndarray]) -> Block:
@@ -127,7 +148,8 @@ def seen_by_contrasts(model: Model, rows: Any, fixed: bool = True, linearised: b
     """For these rows, as positions or a slice: a block for each term, then those of the residuals.
     Without `fixed` the model is taken to have no fixed effects."""
     generator = np.random.default_rng(0)
-    count = sum(model.widths) + math.isqrt(2 * (model.delta_size + len(model.parts))) + 4
+    count = sum(min(term.width, term.free) for term in model.term_covariances)
+    count += math.isqrt(2 * (model.delta_size + len(model.parts))) + 4
     shape, blocks = (count, model.rows if isinstance(rows, slice) else len(rows)), []
     # Each linear predictor shows in the rows in a way of its own, as another response would.
     own = []
@@ -139,5 +161,8 @@ def seen_by_contrasts(model: Model, rows: Any, fixed: bool = True, linearised: b
         if len(codes) < factor.levels and not factor.known:
             codes = np.unique(codes, return_inverse=True)[1]
         owners = iter(model.effect_owners[factor.name])
-        blocks += [_of_term(factor, codes, Z[rows], [own[next(owners)] for _ in Z.T]) for Z in factor.terms]
+        for Z, term in zip(factor.terms, factor.covariances, strict=True):
+            seen = codes, Z[rows], [own[next(owners)] for _ in Z.T]
+            plain = not covariance.structured((term,))
+            blocks.append(_of_term(factor, *seen) if plain else _of_structure(factor, term, *seen))
     return [*blocks, *_of_residuals(model, rows, own[0], generator, linearised)]

@@ -10,6 +10,7 @@ from jglmm.core.solvers.layout import spans
 from jglmm.formula.tables.table import listing
 from jglmm.inference.diagnosis.derivatives import seen_by_contrasts
 from jglmm.inference.uncertainty.information import Parameter, variance_parameters
+from jglmm.inference.uncertainty.term_parameters import term_parameters
 from jglmm.specification.model import Model
 
 # A combination of the derivatives is flat below this size, and moves a parameter above this cosine.
@@ -44,14 +45,25 @@ def _flat(model: Model, rows: Any, linearised: bool, fixed: bool = True) -> tupl
 
 def _parameters(model: Model, moved: np.ndarray) -> list[Parameter]:
     """Those that `_flat` marks. A correlation counts only if its covariance moves."""
-    entries, size = list(zip(*covariance.triangle(model.term_widths), strict=True)), model.delta_size
-    in_covariance, in_delta = dict(zip(entries, moved, strict=False)), moved[len(entries) :][:size]
-    found = [
-        p
-        for p in variance_parameters(model)
-        if (in_covariance[p.row, p.column] if p.kind in ("sd", "cor") else in_delta[p.row])
-    ]
+    terms, marks = model.term_covariances, {}
+    places = spans([term.free for term in terms])
+    for (term, at, _), own in zip(covariance.placed(terms), places, strict=True):
+        entries = [named.entries[0] for named in term.named()]
+        entries = entries if covariance.structured((term,)) else sorted(entries)
+        marks[at.start] = dict(zip(entries, moved[own], strict=True))
+    of_terms = [marks[each.effects.start][each.named.entries[0]] for each in term_parameters(model)]
+    parameters, in_delta = variance_parameters(model), moved[covariance.free(terms) :]
+    found = [p for p, marked in zip(parameters, of_terms, strict=False) if marked]
+    found += [p for p in parameters[len(of_terms) :] if in_delta[p.row]]
     return sorted(found, key=lambda p: p.kind == "cor")
+
+
+def _unused_times(model: Model, factors: list[str]) -> list[str]:
+    """The effects of these factors that have an SD of their own, and only keep the others' distance."""
+    terms = [
+        t for t in model.frame.terms if t.factor in factors and t.structure and t.structure.kind == "toep"
+    ]
+    return [name for term in terms for name, Z in zip(term.columns, term.Z.T, strict=True) if not Z.any()]
 
 
 def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[str]:
@@ -65,8 +77,8 @@ def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[s
     if not own:
         return
     found, owners = _parameters(model, moved), np.repeat(list(model.effect_names), model.widths)
-    factors = list(dict.fromkeys(owners[p.row] for p in found if p.kind in ("sd", "cor")))
-    residual = moved[covariance.count(model.term_covariances) :]
+    factors = list(dict.fromkeys(owners[p.row] for p in found if p.kind in ("sd", "cor", "loading")))
+    residual = moved[covariance.free(model.term_covariances) :]
     if residual[model.delta_size :].any():
         yield (
             "A binary response does not show a variance of single rows, which only rescales the "
@@ -77,10 +89,13 @@ def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[s
             "The series have too few lags to tell the residuals' correlation from the other variances. Leave "
             "out correlation=, or the random term that stands for it."
         )
+    elif unused := _unused_times(model, factors):
+        yield f"No row has {listing(unused)}, which only keeps the other times apart. Write ar1() for one SD."
     elif residual.any() and factors:
         yield (
             "The groups have too few rows to tell their effects from the residuals. Remove a random slope "
-            "or term, or hold the residual variance with dispersion=."
+            "or term, or hold the residual variance with dispersion=. For one row a visit, leave the term "
+            "out and write correlation='us(visit | id)' with dispersion='~ visit'."
         )
     elif len(factors) > 1:
         yield f"The terms of {' and '.join(factors)} describe the same variation. Keep one of them."

@@ -13,17 +13,17 @@ from jglmm.inference.intervals.requests import all_parameters, all_values, choos
 from jglmm.inference.testing.hypotheses import all_coefficients
 from jglmm.inference.testing.reference import t_limit
 from jglmm.inference.uncertainty.information import Parameter, shape_of, varcorr_se, variance_parameters
+from jglmm.inference.uncertainty.term_parameters import term_parameters
 from jglmm.inference.uncertainty.thresholds import threshold_se, thresholds
 
 _SIDES = np.array([-1.0, 1.0])
 
 
-def _wald_variance(kind: str, estimate: float, reach: float, least_dispersion: float) -> np.ndarray:
+def _wald_variance(kind: str, estimate: float, reach: float, least: float) -> np.ndarray:
     """The interval ± `reach`, taken to the scale of the log or of Fisher's z. On a boundary there is no
     standard error, so the boundary is one limit and the other is NaN."""
-    if kind == "log":
+    if kind in ("log", "loading"):
         return estimate + _SIDES * reach
-    least = {"cor": -1.0, "dispersion": least_dispersion}.get(kind, 0.0)
     if np.isclose(estimate, least, rtol=1e-9, atol=0):
         return np.array([least, np.nan])
     if kind != "cor":
@@ -31,7 +31,9 @@ def _wald_variance(kind: str, estimate: float, reach: float, least_dispersion: f
             return np.maximum(estimate * np.exp(_SIDES * reach / estimate), least)
     if np.isclose(estimate, 1, rtol=1e-9, atol=0):
         return np.array([np.nan, 1.0])
-    return np.tanh(np.arctanh(estimate) + _SIDES * reach / (1 - estimate**2))
+    middle, half = (1 + least) / 2, (1 - least) / 2
+    share = (estimate - middle) / half
+    return middle + half * np.tanh(np.arctanh(share) + _SIDES * reach / half / (1 - share**2))
 
 
 def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = None) -> np.ndarray:
@@ -49,6 +51,7 @@ def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = N
         limits |= {each: cuts[each.row] for each in chosen if each.kind == "threshold"}
     if kinds - {"coef", "threshold"}:
         others, least = variance_parameters(fit.model), fit.model.distribution.least_dispersion
+        floors = {each.label: each.least for each in term_parameters(fit.model)}
         for parameter, (estimate, se) in zip(others, varcorr_se(fit).to_numpy(), strict=True):
             if parameter.kind == "rho" and (series := fit.model.series) is not None:
                 kappa = fit.estimates.delta[-1]
@@ -59,7 +62,10 @@ def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = N
                 with np.errstate(all="ignore"):
                     limits[parameter] = shape.value(free + _SIDES * normal * se / shape.slope(free))
             else:
-                limits[parameter] = _wald_variance(parameter.kind, estimate, normal * se, least)
+                floor = {"cor": floors.get(parameter.label, -1.0), "dispersion": least}.get(
+                    parameter.kind, 0.0
+                )
+                limits[parameter] = _wald_variance(parameter.kind, estimate, normal * se, floor)
     return np.array([limits[parameter] for parameter in chosen])
 
 
@@ -79,7 +85,9 @@ def percentiles(fit: Fitted, chosen: list[Parameter], level: float, outcome: Out
     draws = draws[good][:, [known.index(parameter) for parameter in chosen]]
     # Where an SD is zero any correlation fits as well as another, so such a replicate counts in both tails.
     undefined = np.isnan(draws) & np.array([parameter.kind == "cor" for parameter in chosen], bool)
-    limits = [np.quantile(np.where(undefined, side, draws), 0.5 + side * level / 2, 0) for side in _SIDES]
+    floors = {each.label: each.least for each in term_parameters(fit.model)}
+    ends = {-1: np.array([floors.get(parameter.label, -1.0) for parameter in chosen]), 1: np.ones(1)}
+    limits = [np.quantile(np.where(undefined, ends[side], draws), 0.5 + side * level / 2, 0) for side in ends]
     return np.column_stack(limits)
 
 

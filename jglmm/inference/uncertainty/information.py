@@ -1,6 +1,5 @@
 """The covariance of the variance parameters, from the exact observed information."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,15 @@ from jglmm.inference.fitted import Fitted, Uncertainty, once_a_fit
 from jglmm.inference.uncertainty.directions import Inverted
 from jglmm.inference.uncertainty.generalised import observed_information
 from jglmm.inference.uncertainty.linear import sensitivity
+from jglmm.inference.uncertainty.term_parameters import term_parameters, term_slopes, term_values
 from jglmm.specification.model import Model
 
 
 class Parameter(NamedTuple):
-    """`kind` is "sd" or "cor", with a place in the covariance of all effects, which is `Estimates.root`
-    times its transpose. Or `row` is a place in δ, and the kind is "sigma", "dispersion", "log" for a
+    """`kind` is "sd", "cor" or "loading", with its first place in the covariance of all effects, which is
+    `Estimates.root` times its transpose.
+
+    Or `row` is a place in δ, and the kind is "sigma", "dispersion", "log" for a
     coefficient of the log dispersion, "shape" for another scalar of the family, or "rho" for the residuals'
     correlation."""
 
@@ -29,13 +31,11 @@ class Parameter(NamedTuple):
 
 
 def variance_parameters(model: Model) -> list[Parameter]:
-    """The SDs, then the correlations within each term, then the parameters of the residuals."""
-    effects = [(name, factor) for factor, names in model.effect_names.items() for name in names]
-    related = covariance.same_term(model.term_widths)
-    found = [Parameter(f"sd({name} | {factor})", "sd", i, i) for i, (name, factor) in enumerate(effects)]
-    for (j, (first, factor)), (i, (second, _)) in itertools.combinations(enumerate(effects), 2):
-        if related[i, j]:
-            found.append(Parameter(f"cor({first}, {second} | {factor})", "cor", i, j))
+    """Those of the random terms, as in `term_parameters`, and then those of the residuals."""
+    found = [
+        Parameter(each.label, each.named.kind, *(each.effects.start + at for at in each.named.entries[0]))
+        for each in term_parameters(model)
+    ]
     last = []
     for part in model.parts:
         prefix = "" if part is model else f"{part.frame.response_name}:"
@@ -68,17 +68,13 @@ def parameter_values(model: Model, root: np.ndarray, delta: np.ndarray) -> np.nd
 
     The correlation with an effect of no variance is NaN.
     """
-    matrix, parameters = root @ root.mT, variance_parameters(model)
-    sd = np.sqrt(np.diagonal(matrix, 0, -2, -1))
+    parameters, of_terms = variance_parameters(model), term_values(model, root)
     values = np.empty((*root.shape[:-2], len(parameters)))
-    for index, (_, kind, i, j) in enumerate(parameters):
-        if kind == "cor":
-            with np.errstate(invalid="ignore"):
-                values[..., index] = np.clip(matrix[..., i, j] / (sd[..., i] * sd[..., j]), -1, 1)
-        else:
-            values[..., index] = (
-                sd[..., i] if kind == "sd" else from_delta(model, parameters[index], delta[..., i])
-            )
+    for index, parameter in enumerate(parameters):
+        own = index < len(of_terms)
+        values[..., index] = (
+            of_terms[index] if own else from_delta(model, parameter, delta[..., parameter.row])
+        )
     return values
 
 
@@ -86,16 +82,12 @@ def parameter_slopes(fit: Fitted, of_covariance: np.ndarray, of_delta: np.ndarra
     """(parameters, m): the derivatives of `parameter_values` along m changes of the effects' covariance
     and of δ. An SD of zero stays zero."""
     model, root, delta = fit.model, fit.estimates.root, fit.estimates.delta
-    values, sd = parameter_values(model, root, delta), np.linalg.norm(root, axis=1)
-    sd = np.where(sd > 0, sd, np.inf)
-    growth = 0.5 * np.diagonal(of_covariance, 0, 1, 2) / sd**2
+    values, of_terms = parameter_values(model, root, delta), term_slopes(model, root, of_covariance)
     slopes = np.empty((len(values), len(of_covariance)))
-    for row, value, parameter in zip(slopes, values, variance_parameters(model), strict=True):
-        _, kind, i, j = parameter
-        if kind == "sd":
-            row[:] = value * growth[:, i]
-        elif kind == "cor":
-            row[:] = of_covariance[:, i, j] / (sd[i] * sd[j]) - value * (growth[:, i] + growth[:, j])
+    for index, parameter in enumerate(variance_parameters(model)):
+        row, value, kind, i = slopes[index], values[index], parameter.kind, parameter.row
+        if index < len(of_terms):
+            row[:] = of_terms[index]
         elif kind == "shape":
             row[:] = shape_of(model, parameter).slope(delta[i]) * of_delta[:, i]
         elif kind == "rho" and model.series is not None:
@@ -173,8 +165,9 @@ def parameter_covariance(fit: Fitted) -> np.ndarray:
         return np.full((len(parameters), len(parameters)), np.nan)
     changes, basis, inverted = _coordinates(fit)
     jacobian = parameter_slopes(fit, changes, np.pad(basis.T, [(len(changes) - len(delta), 0), (0, 0)]))
-    inside = np.abs(parameter_values(model, root, delta)) < 1 - 1e-12
-    jacobian[~inside & [parameter.kind == "cor" for parameter in parameters]] = 0
+    for row, value, each in zip(jacobian, term_values(model, root), term_parameters(model), strict=False):
+        if each.named.kind == "cor" and not each.least + 1e-12 < value < 1 - 1e-12:
+            row[:] = 0
     result = jacobian @ inverted.covariance @ jacobian.T
     unknown = ((jacobian @ inverted.flat) ** 2).sum(axis=1) >= 1e-6 * np.diag(result)
     return np.where(unknown | unknown[:, None], np.nan, result)
