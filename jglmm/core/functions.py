@@ -16,7 +16,6 @@ from jglmm.core.conversion import (
     to_problem,
     working_root,
 )
-from jglmm.core.covariances.correlation import make_filter
 from jglmm.core.design import Design, Params, require_x64
 from jglmm.core.estimators import methods
 from jglmm.core.estimators.interface import check_plain
@@ -147,7 +146,8 @@ def _simulate(key: Array, params: Params, design: Design) -> Array:
                 "Simulate a model with random terms only."
             )
         noise = structure.arrange(jax.random.normal(last, mean.shape))
-        noise = make_filter(problem.correlation, problem.weights > 0, point.log_dispersion[-1]).colour(noise)
+        kappa = problem.correlation.kappa_of(point.log_dispersion)
+        noise = problem.correlation.filter(problem.weights > 0, kappa).colour(noise)
         return mean + structure.restore(noise) * jnp.sqrt(
             dispersion / jnp.where(design.weights > 0, design.weights, 1.0)
         )

@@ -147,9 +147,7 @@ def make_params(
             problem.dispersion_columns @ (structure.real * logs) / structure.rows
         )
     if problem is not None and problem.correlation is not None:
-        theta.append(
-            problem.correlation.kappa(jnp.asarray(0.0 if correlation is None else correlation, float))[None]
-        )
+        theta.append(problem.correlation.kappa(correlation))
     elif correlation is not None:
         raise InputError("The residuals of this design are independent. Leave correlation out.")
     params = Params(_coefficients(design, beta, zero_coef, intercept), jnp.concatenate(theta), log_dispersion)

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
-from jglmm.core.covariances.correlation import Correlation
 from jglmm.core.covariances.covariance import Terms, Widths
+from jglmm.core.covariances.residuals.base import Correlation
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
 from jglmm.core.numerics import blocks
@@ -192,6 +192,11 @@ class Problem:
     @property
     def correlation(self) -> Correlation | None:
         return self.residuals.correlation
+
+    @property
+    def correlations(self) -> int:
+        """The length of κ."""
+        return 0 if self.correlation is None else self.correlation.count
 
     @property
     def dispersion_columns(self) -> Array:

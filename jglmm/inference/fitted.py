@@ -278,10 +278,10 @@ class Fitted(Described):
         return pd.Series(self.estimates.delta[: len(names)], names, name="dispersion_coef", copy=True)
 
     @property
-    def correlation(self) -> float:
+    def correlation(self) -> Any:
         """The residuals' correlation, for AR(1) at `correlation_lag`; NaN without `correlation=`."""
         series = self.model.series
-        return math.nan if series is None else float(series.rho(self.estimates.delta[-1]))
+        return math.nan if series is None else series.report(self.estimates.delta[self.model.kappa_span])
 
     @property
     def correlation_lag(self) -> float:

@@ -1,7 +1,5 @@
 """The linear model that stands behind a fit: each row's weight, and the residuals' correlation."""
 
-import dataclasses
-
 import numpy as np
 from jax import Array
 
@@ -51,14 +49,13 @@ def working_problem(
     model, added = fit.model, structure.rows - fit.model.rows
     residuals = Residuals()
     if model.series is not None:
-        link = np.append(model.series.link, model.rows + np.arange(added))
-        series = dataclasses.replace(model.series, link=link, time=np.pad(model.series.time, (0, added)))
+        series = model.series.extended(added)
         correlation = series.arranged(structure, any(factor.changes for factor in model.factors))
         residuals = Residuals(correlation=correlation).held(np.float64(0), len(structure.real))
     weights = structure.real * structure.arrange(np.pad(weights, (0, added)))
     data = {"y": 0 * structure.real, "X": structure.arrange(X), "weights": weights}
     problem = structure.problem(FAMILIES["gaussian"], residuals, x_basis=None, **data)
-    return problem, fit.estimates.delta[model.shape_span.stop :]
+    return problem, fit.estimates.delta[model.kappa_span]
 
 
 def independent(problem: Problem, kappa: Array) -> Problem:

@@ -43,10 +43,8 @@ def _from_fit(model: Model, fit: Fitted) -> dict[str, Any]:
             name: varcorr[name] * mask for name, mask in zip(model.effect_names, same, strict=True)
         }
     theirs = fit.model
-    if (own := model.series) and (other := theirs.series) and (own.kind == "cs") == (other.kind == "cs"):
-        rho = float(other.rho(fit.estimates.delta[-1], other.step))
-        size = min(abs(rho) ** (own.lag_of(rho) / other.step), 1 - 1e-15)
-        start["correlation"] = size if rho >= 0 else -size * (own.kind == "ar1")
+    if model.series and theirs.series:
+        start["correlation"] = model.series.start_from(theirs.series, fit.estimates.delta[theirs.kappa_span])
     if _same_family(model, theirs):
         alike = theirs.dispersion_names == model.dispersion_names and theirs.rows == model.rows
         pairs = zip(theirs.parts, model.parts, strict=False)

@@ -8,6 +8,7 @@ import numpy as np
 from jglmm.inference.diagnosis.residuals import scaled_residuals
 from jglmm.inference.fitted import Fitted
 from jglmm.models.estimation import fit_model
+from jglmm.specification.correlations.autoregressive import Times
 from jglmm.specification.options import settings_like
 
 # The residuals' products call for a second fit from so many standard errors below zero.
@@ -19,9 +20,13 @@ _GAIN = 4.5
 def missed_correlation(fit: Fitted, devices: Any = None) -> list[str]:
     """A warning if the correlation is held at zero, and numbered visits give a clearly negative one."""
     model, series = fit.model, fit.model.series
-    if series is None or series.kind != "continuous" or not (fit.converged and fit.method.maximises):
+    if (
+        not isinstance(series, Times)
+        or series.kind != "continuous"
+        or not (fit.converged and fit.method.maximises)
+    ):
         return []
-    if not series.is_flat(fit.estimates.delta[-1]):
+    if not series.is_flat(fit.estimates.delta[model.kappa_span]):
         return []
     residuals = scaled_residuals(fit)
     products = (residuals * residuals[series.link])[series.link != np.arange(model.rows)]

@@ -233,15 +233,7 @@ def _residual_model(fit: Fitted) -> list[Table | list[str]]:
         parts.append([f"Family parameter {name}: {value:.5g}" for name, value in shapes.items()])
     if (series := fit.model.series) is None:
         return parts
-    line = f"Residual correlation, {series.text}: {fit.correlation:.4g}"
-    if series.kind != "cs":
-        line += f" at a lag of {fit.correlation_lag:.6g}"
-        if fit.correlation_lag == 1 != series.step:
-            line += f" ({series.rho(fit.estimates.delta[-1], series.step):.4g} at {series.step:.6g})"
-    if series.kind == "continuous" and series.is_flat(fit.estimates.delta[-1]):
-        bound = "It cannot be negative, since the times lie on no grid. To allow that, number the visits."
-        return [*parts, [line, bound]]
-    return [*parts, [line]]
+    return [*parts, series.describe(fit.estimates.delta[fit.model.kappa_span])]
 
 
 def _fixed_effects(fit: Fitted) -> list[Table | list[str]]:

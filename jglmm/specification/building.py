@@ -16,11 +16,11 @@ from jglmm.formula.language.structures import shielded
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table
 from jglmm.specification import dispersion as dispersions
+from jglmm.specification.correlations.registry import parse_correlation, read_series
 from jglmm.specification.model import LinearPredictor, Model
 from jglmm.specification.predictors import curves, zeros
 from jglmm.specification.predictors.named import NamedModel, join
 from jglmm.specification.relations import read_relations
-from jglmm.specification.series import parse_correlation, read_series
 
 _FITTED = {*STRUCTURES}
 
@@ -31,22 +31,10 @@ def _free_residual(model: Model) -> bool:
 
 
 def _check_series(model: Model) -> None:
-    """Compound symmetry is a random intercept whose variance may be negative."""
-    if (series := model.series) is None or series.kind != "cs":
-        return
-    for factor in model.factors:
-        if factor.changes:
-            raise InputError(
-                f"With {series.text}, each group must lie within one level of {factor.name}. Write a random "
-                "intercept for the group instead; it is the same model if the correlation is positive."
-            )
+    if model.series is not None:
         alike = model.frame.weights is None and not isinstance(model.dispersion, Frame)
-        same = factor.known is None and factor.levels == series.codes.max() + 1
-        if alike and same and _free_residual(model) and "Intercept" in model.effect_names[factor.name]:
-            raise InputError(
-                f"{series.text} and the random intercept of {factor.name} describe the same correlation, so "
-                "the data cannot tell them apart. Keep one of them."
-            )
+        intercepts = [name for name, effects in model.effect_names.items() if "Intercept" in effects]
+        model.series.check(model.factors, intercepts * _free_residual(model), alike)
 
 
 def with_scores(family: Any, frame: Frame) -> Distribution:

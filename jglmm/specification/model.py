@@ -22,7 +22,7 @@ from jglmm.core.solvers.layout import spans
 from jglmm.formula import Frame, NewRows, RandomTerm, TermStructure
 from jglmm.formula.language.terms import parse_formula
 from jglmm.specification import dispersion as dispersions
-from jglmm.specification.series import Series
+from jglmm.specification.correlations.base import Series
 
 # Up to this many rows, spare columns of X cost less than a program for each number of columns.
 _PAD_COLUMNS_BELOW = 4096
@@ -178,9 +178,8 @@ class Model:
 
     def reporting(self, delta: np.ndarray) -> "Model":
         """With the lag settled at which these estimates' correlation is reported, unless it is already."""
-        if self.series is None or self.series.lag is not None:
-            return self
-        return replace(self, series=self.series.reporting(np.ravel(delta[..., -1])))
+        series = self.series and self.series.reporting(delta[..., self.kappa_span])
+        return self if series is self.series else replace(self, series=series)
 
     def suited_to(self, y: np.ndarray) -> "Model":
         """The same model, in working units that suit responses like y."""
@@ -212,6 +211,11 @@ class Model:
         return slice(self.dispersions, self.dispersions + len(self.shape_names))
 
     @property
+    def kappa_span(self) -> slice:
+        """Where the parameters of the residuals' correlation stand in δ: at its end."""
+        return slice(self.delta_size - (0 if self.series is None else self.series.count), self.delta_size)
+
+    @property
     def delta_basis(self) -> np.ndarray:
         """The user's δ is this times the engine's."""
         basis = np.eye(self.delta_size)
@@ -222,7 +226,7 @@ class Model:
     @property
     def delta_size(self) -> int:
         """The number of parameters of the residuals: the dispersion's, the shapes, the correlation's."""
-        return self.shape_span.stop + (self.series is not None)
+        return self.shape_span.stop + (0 if self.series is None else self.series.count)
 
     @property
     def structured(self) -> bool:

@@ -178,16 +178,15 @@ def read_dispersion(model: Model, dispersion: Any) -> np.ndarray:
 
 
 def read_correlation(model: Model, rho: Any) -> np.ndarray:
-    """The correlation's parameter, as an array with one entry or none; NaN if it is not given."""
+    """The correlation's parameters; NaN if they are not given."""
     if rho is None:
-        return np.full(int(model.series is not None), np.nan)
+        return np.full(model.delta_size, np.nan)[model.kappa_span]
     if model.series is None:
         raise InputError(
             "The residuals of this model are independent. Give correlation=, or leave its value out."
         )
-    if (value := _numbers(rho, "correlation")).shape != ():
-        raise InputError(f"The correlation must be one number, not {rho!r}.")
-    return np.array([model.series.kappa(float(value))])
+    _numbers(rho, "correlation")
+    return model.series.kappa(rho)
 
 
 def _from_params(model: Model, structure: Structure, params: Params) -> tuple[np.ndarray, ...]:
@@ -242,8 +241,8 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
         elif model.has_thresholds and np.isnan(beta[0]) and not np.isnan(beta).all():
             beta[0] = -model.frame.X.mean(axis=0) @ np.nan_to_num(beta)
         delta = np.concatenate([gamma, shapes, read_correlation(model, start.get("correlation"))])
-    if model.series is not None and model.series.is_flat(delta[-1]):
-        delta[-1] = np.nan
+    if model.series is not None and model.series.is_flat(delta[model.kappa_span]):
+        delta[model.kappa_span] = np.nan
     working = _working_beta(model, beta, len(problem.X))
     matrix = structure.inverse_basis @ matrix @ structure.inverse_basis.T
     return Point._make([working, matrix, model.working_delta(delta)])

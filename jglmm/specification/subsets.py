@@ -10,7 +10,6 @@ from jglmm.formula.coding.rank import DOUBLE_ROUNDING, find_rank
 from jglmm.formula.tables.levels import Grouping
 from jglmm.specification.model import Model
 from jglmm.specification.relations import with_groups
-from jglmm.specification.series import read_series
 from jglmm.specification.stacked import stack
 
 
@@ -46,8 +45,7 @@ def _part_on(model: Model, keep: np.ndarray) -> Model:
     fewer = model.with_frames(lambda frame: _frame_on(frame, keep))
     if (series := model.series) is None:
         return fewer
-    own = read_series(series.text, fewer.frame, (series.kind, series.step))
-    return replace(fewer, series=replace(own, lag=series.lag))
+    return replace(fewer, series=series.on(fewer.frame, keep))
 
 
 def _without_empty_levels(parts: list[Model]) -> list[Model]:

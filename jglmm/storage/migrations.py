@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jglmm.specification.series import parse_correlation
+from jglmm.specification.correlations.registry import parse_correlation
 from jglmm.storage.columns import Stored, read_column
 
 # The families that were built in up to version 2. Never add to these.

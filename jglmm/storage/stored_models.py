@@ -23,11 +23,12 @@ from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.table import listing
 from jglmm.specification.building import with_scores
+from jglmm.specification.correlations.base import Series
+from jglmm.specification.correlations.registry import read_series
 from jglmm.specification.model import LinearPredictor, Model
 from jglmm.specification.predictors.named import join
 from jglmm.specification.relations import prepared
 from jglmm.specification.relationships import factored
-from jglmm.specification.series import Series, read_series
 from jglmm.specification.stacked import stack
 from jglmm.storage import named_models, writing
 from jglmm.storage.columns import Stored, read_column, read_index, read_labels
@@ -174,10 +175,10 @@ def _check_functions(frame: Frame) -> None:
 
 def _series(stored: Stored, frame: Frame) -> Series:
     kind, step, lag = stored["kind"], float(stored["step"]), float(stored["lag"])
-    if kind in ("cs", "ar1", "continuous") and 0 < step < np.inf and 0 < lag < np.inf:
-        series = read_series(stored["text"], frame, (kind, step))
+    if 0 < step < np.inf and 0 < lag < np.inf:
+        series = read_series(stored["text"], frame, stored | {"step": step, "lag": lag})
         if series.kind == kind:
-            return dataclasses.replace(series, lag=lag)
+            return series
     raise ValueError(f"the correlation has no parametrisation {kind!r} with step {step} and lag {lag}")
 
 

@@ -125,8 +125,7 @@ def _response(model: Model) -> Stored:
         **_predictors(model),
         **write_named(model),
         "dispersion": _coded(model.dispersion) if isinstance(model.dispersion, Frame) else model.dispersion,
-        "correlation": series
-        and {"text": series.text, "kind": series.kind, "step": series.step, "lag": series.lag},
+        "correlation": series and series.saved(),
     }
 
 

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import jglmm
 from jglmm import core
-from jglmm.specification.time_grid import parametrisation, read_times
+from jglmm.specification.correlations.time_grid import parametrisation, read_times
 
 FORMULA, AR1 = "y ~ 1 + (1 | g)", "ar1(t | g)"
 REGULAR, MOSTLY_EVEN, NEVER_ONE = np.arange(6), np.array([0, 1, 3, 5, 7, 9]), np.array([0, 2, 5, 7, 10, 12])

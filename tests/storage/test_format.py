@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jglmm
 from jglmm.core.families import registry
-from jglmm.specification import time_grid
+from jglmm.specification.correlations import time_grid
 from jglmm.storage import migrations, writing
 from jglmm.storage.columns import write_column
 from tests.storage import samples

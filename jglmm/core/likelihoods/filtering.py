@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.covariances.correlation import Autoregression, Exchangeable, make_filter
+from jglmm.core.covariances.residuals.base import Filter
 from jglmm.core.problem import Problem, Residuals
 
 
@@ -15,12 +15,12 @@ def log_variances(weights: Array) -> Array:
     return -jnp.log(jnp.where(weights > 0, weights, 1.0)).sum()
 
 
-def _filter(problem: Problem, delta: Array) -> tuple[Array, Autoregression | Exchangeable]:
+def _filter(problem: Problem, delta: Array) -> tuple[Array, Filter]:
     """Each row's inverse SD, and the filter for rows that are scaled by it."""
     assert problem.correlation is not None
     present = problem.weights > 0
     scale = present * jnp.sqrt(jnp.where(present, problem.weights / problem.dispersion(delta), 1.0))
-    return scale, make_filter(problem.correlation, present, delta[-1])
+    return scale, problem.correlation.filter(present, problem.correlation.kappa_of(delta))
 
 
 def decorrelate(problem: Problem, delta: Array) -> tuple[Problem, Array]:
@@ -32,10 +32,7 @@ def decorrelate(problem: Problem, delta: Array) -> tuple[Problem, Array]:
     if problem.correlation is None:
         return plain, log_determinant
     scale, rows = _filter(problem, delta)
-    if problem.correlation.crossed and isinstance(rows, Autoregression):
-        layout, Z = rows.across(problem.layout, scale * problem.Z)
-    else:
-        layout, Z = problem.layout, rows.whiten(scale * problem.Z)
+    layout, Z = rows.across(problem.layout, scale * problem.Z)
     both = rows.whiten(scale * jnp.concatenate([problem.X, y[None]]))
     plain = dataclasses.replace(plain, y=both[-1], X=both[:-1], Z=Z, layout=layout, weights=1.0 * present)
     return plain, log_determinant + rows.log_determinant

@@ -10,7 +10,7 @@ from jax import Array
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
-from jglmm.core.covariances.correlation import over_signs
+from jglmm.core.covariances.residuals.base import best_search
 from jglmm.core.likelihoods.base import Likelihood
 from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.numerics.pytree import pytree, static
@@ -117,7 +117,7 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
     def descend(x: Array) -> optimiser.Result:
         return optimiser.minimise(objective, x, extra, lower, goal, most, frame, detour)
 
-    result = over_signs(problem.correlation, problem.weights, descend, x, most)
+    result = best_search(problem.correlation, problem.weights, descend, x, most)
     converged = result.converged & likelihood.is_real(result.x, result.evaluation.extra)
     return Search(result._replace(converged=converged, iterations=result.iterations + spent), units)
 

@@ -77,9 +77,10 @@ def products(found: Slopes, mean: Array, rows: Array) -> tuple[Array, Array]:
 def _damping(problem: Problem, delta: Array, in_delta: Array) -> Array:
     """Curvature that vanishes at a maximum. A variance or a correlation of zero lies at infinity, where the
     average information falls off faster than the gradient; with this the decrement falls to zero there."""
-    logs = jnp.arange(len(in_delta)) < problem.dispersions
-    flat = 0.0 if problem.correlation is None else problem.correlation.flatness(delta, in_delta)
-    damping = jnp.where(logs, 0.5 * jnp.abs(in_delta), jnp.maximum(in_delta, 0) + flat)
+    damping, own = 0.5 * jnp.abs(in_delta), problem.correlation
+    if own is not None:
+        flat = own.flatness(own.kappa_of(delta), own.kappa_of(in_delta))
+        damping = jnp.concatenate([damping[: len(delta) - own.count], flat])
     if not problem.prior_count:
         return damping
     at = problem.prior_span
@@ -143,7 +144,8 @@ class Structured(gaussian.Gaussian):
         if problem.dispersions:
             gamma += problem.on_dispersion_columns(jnp.log(found.residual))
             unit *= jnp.sqrt(found.residual)
-        kappa = [] if problem.correlation is None else [problem.correlation.first_kappa()[None]]
+        correlation, scaled = problem.correlation, residual * jnp.sqrt(weights)
+        kappa = [] if correlation is None else [correlation.first(scaled, problem.weights > 0)]
         if problem.prior_count:
             scores = solvers.project(problem.layout, problem.Z, residual[None], weights)[0]
             kappa.insert(0, solvers.first_priors(problem.layout, scores))

@@ -141,7 +141,7 @@ class Likelihood:
             shapes: list[Any] = [
                 width,
                 (effects, effects),
-                problem.dispersions + (problem.correlation is not None),
+                problem.dispersions + problem.correlations,
             ]
             blanks: list[Leaf] = [np.full(shape, np.nan) for shape in shapes]
             start = Point(*blanks)

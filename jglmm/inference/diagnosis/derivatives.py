@@ -19,11 +19,9 @@ from jglmm.formula import Frame
 from jglmm.inference.uncertainty.term_parameters import named_slopes
 from jglmm.specification.dispersion import constant_dispersion
 from jglmm.specification.model import Model
-from jglmm.specification.series import Series
 
 # A combination of a term's columns counts as zero if the contrasts see less than this share of its length.
 _UNSEEN = 1e-9
-_IMAGINARY_STEP = 1e-20j
 # Under these links a family's variance on the link's scale is the same at every mean.
 _STABILISED = {("gamma", "log"), ("exponential", "log"), ("poisson", "sqrt"), ("quasipoisson", "sqrt")}
 
@@ -91,30 +89,6 @@ def _of_term(factor: RandomFactor, codes: np.ndarray, Z: np.ndarray, contrasts: 
     return Block(halves + halves.mT, basis[i][:, i] * basis[j][:, j] + basis[i][:, j] * basis[j][:, i])
 
 
-def _autoregressive(codes: np.ndarray, time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An AR(1) correlation and its derivative, times the last axis. The derivative is a complex step."""
-    order = np.lexsort((time, codes))
-    lags, same = np.diff(time[order]), np.diff(codes[order]) == 0
-    usual = np.median(lags[same]) if same.any() else 1.0
-    carries, total = same * np.exp((_IMAGINARY_STEP - 0.6) * np.abs(lags) / usual), -values.astype(complex)
-    for way in (1, -1):
-        sums, carry, reach = values[:, order[::way]].astype(complex), carries[::way], 1
-        while carry.any():
-            sums[:, reach:] += carry * sums[:, :-reach]
-            carry, reach = carry[reach:] * carry[:-reach], 2 * reach
-        total[:, order[::way]] += sums
-    return total.real, total.imag / _IMAGINARY_STEP.imag
-
-
-def _correlated(series: Series, rows: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals' correlation and its derivative, times the last axis."""
-    codes = series.codes[rows]
-    if series.kind != "cs":
-        return _autoregressive(codes, series.time[rows], values)
-    others = np.array([np.bincount(codes, row)[codes] for row in values]) - values
-    return values + 0.4 * others, others
-
-
 def _of_residuals(
     model: Model, rows: Any, U: np.ndarray, generator: np.random.Generator, linearised: bool
 ) -> Iterator[Block]:
@@ -131,13 +105,13 @@ def _of_residuals(
     variances = np.exp(logs) * np.where(steady[member], 1.0, generator.uniform(1, 3, len(member)))
     variances /= 1.0 if model.frame.weights is None else model.frame.weights[rows]
     scaled = U * np.sqrt(variances)
-    times, slope = (scaled, None) if model.series is None else _correlated(model.series, rows, scaled)
+    times, slopes = (scaled, ()) if model.series is None else model.series.times(rows, scaled)
     sizes = (scaled**2).sum(axis=0) + _UNSEEN**2 * variances
     if len(D):
         norms = np.abs(D) @ sizes + 1e-300
         halves = np.array([(scaled * column) @ times.T for column in D / norms[:, None]])
         yield Block(halves + halves.mT, own.basis / norms * norms.min())
-    if slope is not None:
+    for slope in slopes:
         yield Block((scaled @ slope.T)[None] / sizes.sum(), np.ones((1, 1)))
     for index in np.flatnonzero([is_binary(part) for part in model.parts]):
         latent = U[:, member == index]

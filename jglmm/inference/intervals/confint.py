@@ -54,9 +54,13 @@ def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = N
         floors = {each.label: each.least for each in term_parameters(fit.model)}
         for parameter, (estimate, se) in zip(others, varcorr_se(fit).to_numpy(), strict=True):
             if parameter.kind == "rho" and (series := fit.model.series) is not None:
-                kappa = fit.estimates.delta[-1]
+                kappa, at = (
+                    fit.estimates.delta[fit.model.kappa_span],
+                    parameter.row - fit.model.kappa_span.start,
+                )
                 with np.errstate(over="ignore"):
-                    limits[parameter] = series.rho(kappa + _SIDES * normal * se / series.slope(kappa))
+                    reach = _SIDES * normal * se / series.slopes(kappa)[at]
+                    limits[parameter] = series.value_of(at, kappa[at] + reach)
             elif parameter.kind == "shape":
                 shape, free = shape_of(fit.model, parameter), fit.estimates.delta[parameter.row]
                 with np.errstate(all="ignore"):

@@ -165,11 +165,9 @@ def _dispersion_within(small: Model, large: Model) -> bool:
 
 
 def _series_edges(small: Model, large: Model) -> list[int] | None:
-    own, other = small.series, large.series
-    if own is None:
-        return [1] * (other is not None and other.kind == "continuous")
-    same = other is not None and np.array_equal(own.link, other.link) and np.array_equal(own.time, other.time)
-    return [] if same else None
+    if large.series is None:
+        return [] if small.series is None else None
+    return large.series.edges(small.series)
 
 
 def boundaries(small: Model, large: Model) -> list[int] | None:

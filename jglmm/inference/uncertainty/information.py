@@ -45,7 +45,7 @@ def variance_parameters(model: Model) -> list[Parameter]:
         else:
             last += [(f"{prefix}log_dispersion({name})", "log") for name in part.dispersion_names]
     last += [(name, "shape") for name in model.shape_names if not model.has_thresholds]
-    last += [("correlation", "rho")] * (model.series is not None)
+    last += [] if model.series is None else [(label, "rho") for label in model.series.labels]
     return found + [Parameter(label, kind, index) for index, (label, kind) in enumerate(last)]
 
 
@@ -59,7 +59,7 @@ def from_delta(model: Model, parameter: Parameter, value: Any) -> Any:
         with np.errstate(over="ignore"):
             return shape_of(model, parameter).value(value)
     if kind == "rho" and model.series is not None:
-        return model.series.rho(value)
+        return model.series.value_of(parameter.row - model.kappa_span.start, value)
     return value if kind == "log" else np.exp(value / 2 if kind == "sigma" else value)
 
 
@@ -91,7 +91,7 @@ def parameter_slopes(fit: Fitted, of_covariance: np.ndarray, of_delta: np.ndarra
         elif kind == "shape":
             row[:] = shape_of(model, parameter).slope(delta[i]) * of_delta[:, i]
         elif kind == "rho" and model.series is not None:
-            row[:] = model.series.slope(delta[i]) * of_delta[:, i]
+            row[:] = model.series.slopes(delta[model.kappa_span])[i - model.kappa_span.start] * of_delta[:, i]
         else:
             row[:] = {"sigma": value / 2, "dispersion": value, "log": 1.0}[kind] * of_delta[:, i]
     return slopes

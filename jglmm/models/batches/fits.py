@@ -164,10 +164,15 @@ class Fits(Result[Replicates]):
         return self._record.table(self._record.outcome.delta[:, : len(names)], names)
 
     @property
-    def correlation(self) -> pd.Series:
-        """As `Fit.correlation`."""
+    def correlation(self) -> Any:
+        """As `Fit.correlation`; with a column a parameter if the correlation has several."""
         fits, series = self._record, self._record.model.series
-        return fits.series(np.nan if series is None else series.rho(fits.outcome.delta[:, -1]), "correlation")
+        if series is None or not series.count:
+            return fits.series(np.nan, "correlation")
+        values = series.values(fits.outcome.delta[:, fits.model.kappa_span])
+        if series.labels == ["correlation"]:
+            return fits.series(values[:, 0], "correlation")
+        return pd.DataFrame(values, fits.labels.copy(), series.labels)
 
     @property
     def correlation_lag(self) -> pd.Series:

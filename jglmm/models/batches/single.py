@@ -13,6 +13,7 @@ from jglmm.inference.estimates import Estimates
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.models.estimation import fit_model
+from jglmm.specification.correlations.autoregressive import Times
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
 
@@ -59,10 +60,9 @@ def _as_found(fits: Replicates, position: int, model: Model) -> dict[str, Any] |
     if not alike:
         return None
     if (own := model.series) is not None and (other := common.series) is not None:
-        if (own.kind, own.step) != (other.kind, other.step):
+        if (kappa := own.converted(other, arrays["delta"][common.kappa_span])) is None:
             return None
-        if own.kind == "cs" and own.longest != other.longest:
-            arrays["delta"][-1] = own.kappa(float(other.rho(arrays["delta"][-1])))
+        arrays["delta"][model.kappa_span] = kappa
     scalars = ("dispersion", "loglik", "singular", "iterations")
     return arrays | {name: getattr(outcome, name)[position].item() for name in scalars}
 
@@ -91,10 +91,8 @@ def single_fit(fits: Replicates, position: int) -> Fitted:
         )
     model = fits.source.model_of(position)
     _warn_of_other_meanings(fits, position, model)
-    if model.series is not None and fits.model.series is not None:
-        model = dataclasses.replace(
-            model, series=dataclasses.replace(model.series, lag=fits.model.series.lag)
-        )
+    if isinstance(own := model.series, Times) and isinstance(common := fits.model.series, Times):
+        model = dataclasses.replace(model, series=dataclasses.replace(own, lag=common.lag))
     method, settings = settings_like(model, fits.method)
     if (found := _as_found(fits, position, model)) is None:
         return fit_model(model, method, settings)

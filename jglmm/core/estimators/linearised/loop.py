@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jglmm.core.covariances import covariance
-from jglmm.core.covariances.correlation import over_signs
+from jglmm.core.covariances.residuals.base import best_search
 from jglmm.core.estimators.linearised import anderson
 from jglmm.core.estimators.linearised.working_model import (
     Expansion,
@@ -82,7 +82,7 @@ def _fit(
     def descend(x: Array) -> optimiser.Result:
         return optimiser.minimise(objective, x, extra, lower, goal, steps, likelihood.frame(units.effects))
 
-    result = over_signs(working.correlation, working.weights, descend, x, steps)
+    result = best_search(working.correlation, working.weights, descend, x, steps)
     return result._replace(x=result.x + result.move, move=jnp.zeros_like(x))
 
 

@@ -181,9 +181,10 @@ class _Batch:
             results.undetermined[position, : common.dispersions] = lacking
         if model.series is not None and common.series is not None and model.series.kind == "cs":
             # Each table's longest series has a say in what its parameter means.
-            rho = model.series.rho(outcome.delta[position, -1])
             try:
-                outcome.delta[position, -1] = common.series.kappa(float(rho))
+                outcome.delta[position, -1:] = common.series.converted(
+                    model.series, outcome.delta[position, -1:]
+                )
             except InputError:
                 # It is below the batch's range, and is reported as NaN.
                 results.undetermined[position, -1] = True

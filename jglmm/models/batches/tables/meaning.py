@@ -62,7 +62,7 @@ def _of_the_rest(model: Model) -> Hashable:
         tuple(_of_random_terms(own.frame) for own in model.predictors.values()),
         frame.success is None or frame.success is True or spelling(frame.success),
         None if frame.categories is None else tuple(map(spelling, frame.categories.tolist())),
-        series and (series.kind, series.kind == "ar1" and series.step),
+        series and series.meaning,
     )
 
 

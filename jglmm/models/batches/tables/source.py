@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jglmm.core.arrangement import Structure
+from jglmm.core.covariances.residuals.exchangeable import Exchangeable
 from jglmm.core.problem import Problem
 from jglmm.core.runtime import batching, devices, targets
 from jglmm.core.runtime.programs import run
@@ -47,7 +48,7 @@ def fingerprint(model: Model) -> list[float]:
     if isinstance(model.dispersion, Frame):
         given += [model.dispersion.X, model.dispersion.offset]
     if model.series is not None:
-        given += [model.series.codes, model.series.time, np.array([model.series.step])]
+        given += model.series.identity
     for name, known in model.known.items():
         given += [
             frame.groups[name].codes,
@@ -142,9 +143,7 @@ class Tables:
     def on_common_steps(self, model: Model) -> Model:
         """With named parameters, and times that lie on no grid, in the batch's units."""
         model, own, common = named.like(model, self.model), model.series, self.model.series
-        if own is None or common is None or own.kind != "continuous":
-            return model
-        return replace(model, series=replace(own, time=own.time * (own.step / common.step), step=common.step))
+        return model if own is None or common is None else replace(model, series=own.in_batch(common))
 
     def lay_out(self, position: int, model: Model) -> tuple[Structure, Problem]:
         """A table's structure, and its problem with the batch's columns."""
@@ -208,7 +207,7 @@ class Tables:
     def _problem(self, position: int, model: Model) -> Problem:
         """As the batch's estimates refer to it."""
         problem = self.lay_out(position, self.on_common_steps(model))[1]
-        if (own := problem.correlation) is None or own.kind != "cs" or self.model.series is None:
+        if not isinstance(own := problem.correlation, Exchangeable) or self.model.series is None:
             return problem
         own = replace(own, longest=np.float64(self.model.series.longest))
         return replace(problem, residuals=replace(problem.residuals, correlation=own))

@@ -12,8 +12,8 @@ from jglmm.formula.tables.table import Table, suggestion
 from jglmm.models.batches.many_responses import frames_of
 from jglmm.models.batches.varying.arrays import ByReplicate
 from jglmm.models.batches.varying.terms import VaryingTerms, calls
+from jglmm.specification.correlations.registry import parse_correlation
 from jglmm.specification.model import Model
-from jglmm.specification.series import parse_correlation
 
 # So many distinct values of a column are kept, and so many may be the levels of a factor.
 _MOST_VALUES, _MOST_LEVELS = 1000, 100

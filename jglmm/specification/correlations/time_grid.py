@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jglmm.core.covariances.correlation import Kind
+from jglmm.core.covariances.residuals.autoregressive import Kind
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import as_numbers
 
