@@ -18,6 +18,7 @@ from jglmm.core.estimators.interface import SAMPLED, Method
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
+from jglmm.core.solvers import Known
 from jglmm.formula import NewRows
 from jglmm.inference import binding
 from jglmm.inference.estimates import Estimates, count_parameters, covariances, of_response
@@ -147,10 +148,28 @@ class Fitted(Described):
             self.memo.update(laid_out)
 
     def structure(self) -> Structure:
-        """The padded arrangement of the random effects."""
+        """The padded arrangement of the random effects, with any level priors bound."""
         structure = self.memo.get("structure") or self.model.lay_out(padded=True, complete=True)
-        self.keep(structure=structure)
+        self.keep(structure=(structure := self.bound(structure)))
         return structure
+
+    def bound(self, structure: Structure) -> Structure:
+        """A structure of the model's factors, with its level priors at their estimates."""
+        layout, values = structure.layout, self.estimates.delta[self.model.prior_span]
+        if not layout.priors or layout.values is not None:
+            return structure
+        known = list(layout.known)
+        for index, prior, at in layout.prior_places:
+            known[index] = prior.on_host(values[at])
+        layout = dataclasses.replace(layout, known=tuple(known), values=values)
+        return dataclasses.replace(structure, layout=layout)
+
+    @cached_property
+    def known(self) -> dict[str, Known]:
+        """The covariances among levels, with any priors at their estimates."""
+        model, delta = self.model, self.estimates.delta
+        bound = {name: model.priors[name].on_host(delta[at]) for name, at in model.prior_spans.items()}
+        return {**model.known, **bound}
 
     def laid_out(self) -> tuple[Structure, Problem]:
         """That arrangement, and the engine's input in it."""

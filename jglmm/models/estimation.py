@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from jglmm.core import estimators
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
@@ -61,6 +63,10 @@ def read_start(model: Model, structure: Structure, problem: Problem, start: Any)
     point: Any = starting_point(model, structure, problem, _from_fit(model, fit))
     if _same_family(model, fit.model) and model.shape_names == fit.model.shape_names:
         point.log_dispersion[model.shape_span] = fit.estimates.delta[fit.model.shape_span]
+    for name, at in fit.model.prior_spans.items():
+        prior, values = model.priors.get(name), fit.estimates.delta[at]
+        if type(prior) is type(theirs := fit.model.priors[name]):
+            point.log_dispersion[model.prior_spans[name]] = np.where(theirs.held(values), np.nan, values)
     return point
 
 
@@ -143,5 +149,5 @@ def fit_model(
         estimates, messages = piloting.judged(model, estimates, messages)
     fit = Fitted(model, method, estimates, tuple(messages))
     if shards == 1:
-        fit.keep(structure=structure, **({"problem": on_host} if given is None else {}))
+        fit.keep(structure=structure, **({"problem": on_host} if given is None and not model.priors else {}))
     return fit

@@ -111,8 +111,8 @@ def _header(fit: Fitted) -> list[str]:
         for name, part in fit.model.predictors.items()
         if part.separate
     ]
-    if fit.model.known:
-        lines.append(f"Known covariance among the levels of: {', '.join(fit.model.known)}")
+    if known := [name for name in fit.model.known if name not in fit.model.priors]:
+        lines.append(f"Known covariance among the levels of: {', '.join(known)}")
     groups = ", ".join(f"{name} {len(grouping.levels)}" for name, grouping in frame.groups.items())
     lines.append(rows_text(frame) + (f"; groups: {groups}" if groups else ""))
     if notes["solver"] == "iterative":

@@ -17,7 +17,7 @@ from jglmm.core.design import Design, Labels, labelled
 from jglmm.core.estimators.interface import Traits
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.problem import Owners, Problem, Residuals
-from jglmm.core.solvers import Known
+from jglmm.core.solvers import Known, LevelPrior
 from jglmm.core.solvers.layout import spans
 from jglmm.formula import Frame, NewRows, RandomTerm, TermStructure
 from jglmm.formula.language.terms import parse_formula
@@ -210,6 +210,32 @@ class Model:
         """Where they stand in δ."""
         return slice(self.dispersions, self.dispersions + len(self.shape_names))
 
+    @cached_property
+    def priors(self) -> dict[str, LevelPrior]:
+        """Those of `known` that have parameters, in the order of the factors."""
+        pairs = ((name, self.known.get(name)) for name in self.frame.groups)
+        return {name: own for name, own in pairs if isinstance(own, LevelPrior)}
+
+    @property
+    def prior_span(self) -> slice:
+        """Where their parameters stand in δ."""
+        return slice(start := self.shape_span.stop, start + sum(own.count for own in self.priors.values()))
+
+    @property
+    def prior_spans(self) -> dict[str, slice]:
+        """The same for each of them."""
+        start, places = self.shape_span.stop, spans([own.count for own in self.priors.values()])
+        return {
+            n: slice(start + at.start, start + at.stop) for n, at in zip(self.priors, places, strict=True)
+        }
+
+    def held(self, delta: np.ndarray) -> np.ndarray:
+        """Which entries of δ a level prior has at an end of their range; leading axes are kept."""
+        marked = np.zeros(delta.shape, bool)
+        for name, at in self.prior_spans.items():
+            marked[..., at] = self.priors[name].held(delta[..., at])
+        return marked
+
     @property
     def kappa_span(self) -> slice:
         """Where the parameters of the residuals' correlation stand in δ: at its end."""
@@ -226,12 +252,14 @@ class Model:
     @property
     def delta_size(self) -> int:
         """The number of parameters of the residuals: the dispersion's, the shapes, the correlation's."""
-        return self.shape_span.stop + (0 if self.series is None else self.series.count)
+        return self.prior_span.stop + (0 if self.series is None else self.series.count)
 
     @property
     def structured(self) -> bool:
-        """Whether the residuals are anything but independent with the family's own dispersion."""
-        return self.log_dispersion is not None or self.series is not None
+        """Whether the residuals are anything but independent with the family's own dispersion. A linear
+        model with a level prior goes the same way, since it cannot profile out all of δ."""
+        linear_prior = bool(self.priors) and self.distribution.linear
+        return self.log_dispersion is not None or self.series is not None or linear_prior
 
     @property
     def traits(self) -> Traits:

@@ -240,7 +240,8 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
             beta[:1], shapes = from_thresholds(model.distribution, cuts)
         elif model.has_thresholds and np.isnan(beta[0]) and not np.isnan(beta).all():
             beta[0] = -model.frame.X.mean(axis=0) @ np.nan_to_num(beta)
-        delta = np.concatenate([gamma, shapes, read_correlation(model, start.get("correlation"))])
+        priors = np.full(len(np.r_[model.prior_span]), np.nan)
+        delta = np.concatenate([gamma, shapes, priors, read_correlation(model, start.get("correlation"))])
     if model.series is not None and model.series.is_flat(delta[model.kappa_span]):
         delta[model.kappa_span] = np.nan
     working = _working_beta(model, beta, len(problem.X))

@@ -93,8 +93,11 @@ class Likelihood:
         return 1.0
 
     def lower_bounds(self, size: int) -> Array:
-        """Only a family's single dispersion can have one; only shapes and level priors come after it."""
+        """Those of level priors, and of a family's single dispersion, which no correlation follows."""
         bounds, least = jnp.full(size, -jnp.inf), self.problem.least_dispersion
+        if self.problem.layout.bounded:
+            at = self.theta_span.stop + np.r_[self.problem.prior_span]
+            bounds = bounds.at[at].set(solvers.prior_bounds(self.problem.layout))
         return (
             bounds.at[-1 - self.problem.shapes - self.problem.prior_count].set(math.log(least))
             if least

@@ -112,6 +112,7 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
         return (x + move).at[at].set(covariance.turned(problem.terms, x[at], units.effects, move[at]))
 
     frame, detour = likelihood.frame(units.effects), curve if likelihood.may_crawl else None
+    detour = None if problem.layout.bounded else detour
     most = settings.max_iter - spent
 
     def descend(x: Array) -> optimiser.Result:

@@ -7,6 +7,7 @@ from jglmm.core.solvers.planning.ordering import Grouping
 from jglmm.core.solvers.planning.plan import Plan, plan
 from jglmm.core.solvers.priors import (
     first_priors,
+    prior_bounds,
     prior_damping,
     prior_form,
     prior_moves,
@@ -59,6 +60,7 @@ __all__ = [
     "mix",
     "outer_sum",
     "plan",
+    "prior_bounds",
     "prior_damping",
     "prior_effects",
     "prior_form",

@@ -128,6 +128,10 @@ class LevelPrior(Known):
     step = 1.0
     # Unless it is dense, `at` gives a `SparseKnown` whose entries stand at `ties`.
     dense = True
+    # Whether `lower` is finite. The optimiser then takes no detours.
+    bounded = False
+    # The least and the most that a named parameter can be.
+    ends = (-1.0, 1.0)
 
     def at(self, values: Array) -> Known:
         """The matrix, differentiable in the (count,) values."""
@@ -136,6 +140,10 @@ class LevelPrior(Known):
     def first(self, scores: Array) -> Array:
         """The start. scores: for each level, the rows' slope in its first effect where all are zero."""
         return jnp.zeros(self.count)
+
+    def lower(self) -> Leaf:
+        """The least values; in NumPy on the host."""
+        return np.full(self.count, -np.inf)
 
     def damping(self, values: Array, gradient: Array) -> Array:
         """Curvature to add to the average information. This one serves ends that lie at infinity."""
@@ -160,6 +168,44 @@ class LevelPrior(Known):
     def on_host(self, values: NDArray[np.float64]) -> Known:
         """`at`, on the host."""
         return run(type(self).at, self, np.asarray(values, float))
+
+    # What users see, on the host. Each named parameter is a function of its own value, on a last axis.
+
+    def labels(self, factor: str) -> list[str]:
+        """The names of the parameters."""
+        raise NotImplementedError
+
+    def natural(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The named parameters."""
+        raise NotImplementedError
+
+    def slopes(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The derivatives of `natural`."""
+        raise NotImplementedError
+
+    def unconstrained(self, natural: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The inverse of `natural`."""
+        raise NotImplementedError
+
+    def held(self, values: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Whether each value is at an end of its range, where it has no standard error."""
+        raise NotImplementedError
+
+    def limits(self, natural: float, reach: float) -> NDArray[np.float64]:
+        """A Wald interval, `natural` ± `reach` taken to a scale that suits it."""
+        raise NotImplementedError
+
+    def edges(self) -> tuple[float, float]:
+        """The values between which a profile moves, and `natural` is monotone."""
+        raise NotImplementedError
+
+    def typical(self) -> NDArray[np.float64]:
+        """Values at which the design shows whatever it can of them."""
+        return np.full(self.count, 0.6)
+
+    def doubts(self, factor: str, values: NDArray[np.float64]) -> list[str]:
+        """The warnings that these estimates deserve."""
+        return []
 
 
 def from_matrix(matrix: Array) -> DenseKnown:

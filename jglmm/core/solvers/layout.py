@@ -173,6 +173,11 @@ class Layout:
     def prior_count(self) -> int:
         return sum(prior.count for prior in self.priors if prior is not None)
 
+    @property
+    def bounded(self) -> bool:
+        """Whether a prior's parameter has a lower bound."""
+        return any(prior.bounded for _, prior, _ in self.prior_places)
+
     def at(self, values: Array) -> "Layout":
         """With the priors bound to these parameters."""
         if not self.priors:

@@ -45,6 +45,11 @@ def prior_steps(layout: Layout) -> Array:
     return jnp.array([prior.step for _, prior, _ in layout.prior_places for _ in range(prior.count)], float)
 
 
+def prior_bounds(layout: Layout) -> Array:
+    """The least value of each parameter."""
+    return _joined(layout, lambda prior: prior.lower())
+
+
 def prior_damping(layout: Layout, gradient: Array) -> Array:
     """What each prior adds to the diagonal of the average information."""
     return _joined(layout, lambda prior, *own: prior.damping(*own), layout.values, gradient)

@@ -15,6 +15,7 @@ from jglmm.core.arrangement import RandomFactor
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.terms import host
 from jglmm.core.covariances.terms.base import TermCovariance
+from jglmm.core.solvers import LevelPrior
 from jglmm.formula import Frame
 from jglmm.inference.uncertainty.term_parameters import named_slopes
 from jglmm.specification.dispersion import constant_dispersion
@@ -81,9 +82,10 @@ def _of_term(factor: RandomFactor, codes: np.ndarray, Z: np.ndarray, contrasts: 
     seen = sizes > _UNSEEN
     basis = axes.T / np.where(seen, sizes, 1.0)
     sums = related = np.tensordot((basis * seen).T, sums, 1)
-    if factor.known:
-        related = factor.known.host_times(sums.reshape(-1, levels)).reshape(sums.shape)
-        related /= factor.known.variances.mean()
+    if known := factor.known:
+        known = known.on_host(known.typical()) if isinstance(known, LevelPrior) else known
+        related = known.host_times(sums.reshape(-1, levels)).reshape(sums.shape)
+        related /= known.variances.mean()
     i, j = np.tril_indices(len(sums))
     halves = np.tensordot(sums, related, (2, 2))[i, :, j]
     return Block(halves + halves.mT, basis[i][:, i] * basis[j][:, j] + basis[i][:, j] * basis[j][:, i])

@@ -7,7 +7,7 @@ from jglmm.core.estimators.interface import LINEARISED, SAMPLED, Method
 from jglmm.inference import binding
 from jglmm.inference.diagnosis import identification, linearised, sampled, variances
 from jglmm.inference.diagnosis.derivatives import is_binary
-from jglmm.inference.estimates import Estimates, count_effects, of_response
+from jglmm.inference.estimates import Estimates, count_effects, covariances, of_response
 from jglmm.inference.prediction.host_families import fitted_sizes
 from jglmm.inference.prediction.spread import factor_variances, roots_by_response
 from jglmm.specification.model import Model
@@ -181,6 +181,9 @@ def _doubts(model: Model, method: Method, estimates: Estimates) -> list[str]:
             "probabilities no longer sum to one. Simplify the dispersion, or use another family."
         )
     found += _of_family(model, estimates)
+    for name, at in model.prior_spans.items():
+        if covariances(model, estimates.root)[name].any():
+            found += model.priors[name].doubts(name, estimates.delta[at])
     if factors := _saturated_factors(model, method, estimates.root):
         found.append(
             f"The effects of {', '.join(factors)} have an SD above {_SATURATED:g} on the link scale. There "

@@ -40,7 +40,10 @@ def _flat(model: Model, rows: Any, linearised: bool, fixed: bool = True) -> tupl
     flat, moved = directions[:, sizes < _FLAT], []
     for (_, to_user), at in zip(blocks, spans([len(block.to_user) for block in blocks]), strict=True):
         moved.append(np.linalg.norm(to_user @ flat[at], axis=1) > _MOVED * np.linalg.norm(to_user, axis=1))
-    return flat.shape[1], np.concatenate(moved)
+    # Shapes and level priors have no derivatives here.
+    place = sum(map(len, moved[: len(model.term_widths)])) + model.dispersions
+    without = [place] * (model.prior_span.stop - model.dispersions)
+    return flat.shape[1], np.insert(np.concatenate(moved), without, False)
 
 
 def _parameters(model: Model, moved: np.ndarray) -> list[Parameter]:

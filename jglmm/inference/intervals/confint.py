@@ -7,12 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.runtime.batching import Outcome
+from jglmm.core.solvers import LevelPrior
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import all_parameters, all_values, choose_parameters
 from jglmm.inference.testing.hypotheses import all_coefficients
 from jglmm.inference.testing.reference import t_limit
-from jglmm.inference.uncertainty.information import Parameter, shape_of, varcorr_se, variance_parameters
+from jglmm.inference.uncertainty.information import (
+    Parameter,
+    prior_of,
+    shape_of,
+    varcorr_se,
+    variance_parameters,
+)
 from jglmm.inference.uncertainty.term_parameters import term_parameters
 from jglmm.inference.uncertainty.thresholds import threshold_se, thresholds
 
@@ -61,6 +68,8 @@ def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = N
                 with np.errstate(over="ignore"):
                     reach = _SIDES * normal * se / series.slopes(kappa)[at]
                     limits[parameter] = series.value_of(at, kappa[at] + reach)
+            elif parameter.kind == "level":
+                limits[parameter] = prior_of(fit.model, parameter).limits(estimate, normal * se)
             elif parameter.kind == "shape":
                 shape, free = shape_of(fit.model, parameter), fit.estimates.delta[parameter.row]
                 with np.errstate(all="ignore"):
@@ -92,7 +101,19 @@ def percentiles(fit: Fitted, chosen: list[Parameter], level: float, outcome: Out
     floors = {each.label: each.least for each in term_parameters(fit.model)}
     ends = {-1: np.array([floors.get(parameter.label, -1.0) for parameter in chosen]), 1: np.ones(1)}
     limits = [np.quantile(np.where(undefined, ends[side], draws), 0.5 + side * level / 2, 0) for side in ends]
-    return np.column_stack(limits)
+    table = np.column_stack(limits)
+    for own, values, parameter in zip(table, draws.T, chosen, strict=True):
+        if parameter.kind == "level":
+            own[:] = _of_prior(prior_of(fit.model, parameter), values, level)
+    return table
+
+
+def _of_prior(prior: LevelPrior, draws: np.ndarray, level: float) -> list[float]:
+    """A replicate without variance counts in both tails, whose ends may be infinite."""
+    largest = np.finfo(float).max / 4
+    ends = zip(_SIDES, np.minimum(prior.ends, largest), strict=True)
+    found = [np.quantile(np.where(np.isnan(draws), end, draws), 0.5 + side * level / 2) for side, end in ends]
+    return [np.inf if limit > largest**0.5 else limit for limit in found]
 
 
 def limit_table(

@@ -27,7 +27,7 @@ from jglmm.inference.intervals.profile_coordinates import (
 )
 from jglmm.inference.intervals.requests import choose_parameters
 from jglmm.inference.intervals.signed_root import Curve, ProfileError, Sample
-from jglmm.inference.uncertainty.information import Parameter, from_delta
+from jglmm.inference.uncertainty.information import Parameter, from_delta, prior_of
 from jglmm.inference.uncertainty.thresholds import thresholds
 
 _MOST_STEPS, _TRACE_POINTS = 200, 8
@@ -72,6 +72,8 @@ class Profiler:
         floors[: model.dispersions] = (
             math.log(problem.least_dispersion) if problem.least_dispersion else -np.inf
         )
+        for name, at in model.prior_spans.items():
+            floors[at] = model.priors[name].lower()
         self._space = Space(
             structure.widths,
             units.predictor * self._coefficients.any(axis=1),
@@ -127,6 +129,8 @@ class Profiler:
             )
         if parameter.kind == "threshold":
             return Coefficient(self._space, -self._coefficients[0], self._best.curvature)
+        if parameter.kind == "level":
+            return self._along_prior(parameter)
         if parameter.kind not in ("sd", "cor"):
             to_user = functools.partial(from_delta, self._model, parameter)
             least = self._space.floors[parameter.row]
@@ -138,12 +142,28 @@ class Profiler:
             return Spread(self._space, effects[0])
         return Correlation(self._space, effects)
 
+    def _along_prior(self, parameter: Parameter) -> Path:
+        """The coordinate rises with the user's parameter, which at an edge takes its extreme value."""
+        prior = prior_of(self._model, parameter)
+        edges = np.array(prior.edges())
+        sign = float(np.sign(np.diff(prior.natural(edges))[0]))
+        (low, high), ends = np.sort(sign * edges), prior.ends
+
+        def to_user(t: float) -> float:
+            return float(ends[0] if t <= low else ends[1] if t >= high else prior.natural(np.array(sign * t)))
+
+        path = Dispersion(self._space, sign * self._model.delta_basis[parameter.row], to_user, low)
+        path.edges = low, high
+        return path
+
     def curve(self, parameter: Parameter, path: Path) -> Curve:
         """The profile along a parameter's path."""
         x, ceiling = path.encode(self._place), math.inf
         if parameter.kind == "cor":
             # An effect without variance has every correlation, so no correlation fits worse than that.
             ceiling = min(self._without(parameter.row), self._without(parameter.column))
+        elif parameter.kind == "level":
+            ceiling = self._without(parameter.column)
 
         def at(t: float, start: Sample) -> Sample | None:
             found = self._sample(path, t, start.state.x, start.state.extra)

@@ -28,9 +28,7 @@ class SmallSample(NamedTuple):
 def _bytes(problem: Problem) -> int:
     """With structured residuals, a derivative doubles all that a fit holds."""
     results = programs.result_bytes(problem.terms, len(problem.X), problem.dispersions)
-    return (1 + problem.residuals.structured) * batching.fit_bytes(
-        problem, Settings(None, None, None)
-    ) + results
+    return (1 + problem.structured) * batching.fit_bytes(problem, Settings(None, None, None)) + results
 
 
 def _map(fits: Replicates, function: Callable[..., Any], at: np.ndarray, own: Any, shared: Any = None) -> Any:
@@ -68,7 +66,8 @@ def _structured(
     local = _directions(fits, units, fits.outcome.root[at])
     point = formulas.structured_point(local, units.delta)
     derivatives = _map(fits, programs.sensitivities, at, (beta, point), np.float64(fits.method.reml))
-    found = formulas.from_derivatives(local, units.z_basis, derivatives, beta.shape[1])
+    held = fits.model.held(fits.outcome.delta[at])
+    found = formulas.from_derivatives(local, units.z_basis, derivatives, beta.shape[1], held)
     vcov, spread = found.vcov, found.observed.covariance
     if adjust:
         known = np.isfinite(spread).all(axis=(1, 2), keepdims=True)

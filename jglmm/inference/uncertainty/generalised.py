@@ -54,7 +54,8 @@ def observed_information(fit: Fitted) -> Information:
     regression = np.linalg.solve(fixed, mixed)
     profiled = moves @ hessian[len(X) :, len(X) :] @ moves.T - mixed.T @ regression
     inside = fit.model.structured or fit.estimates.dispersion > family.least_dispersion * (1 + 1e-9)
-    free = np.append(local.free, (np.arange(extra) >= fit.model.dispersions) | inside)
+    moving = ((np.arange(extra) >= fit.model.dispersions) | inside) & ~fit.model.held(fit.estimates.delta)
+    free = np.append(local.free, moving)
     changes = np.pad(structure.basis @ local.of_covariance @ structure.basis.T, [(0, extra), (0, 0), (0, 0)])
     return Information(changes, invert(profiled, free), fixed, regression)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jglmm.core.covariances import covariance
 from jglmm.core.families.shapes import Shape
+from jglmm.core.solvers import LevelPrior
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted, Uncertainty, once_a_fit
 from jglmm.inference.uncertainty.directions import Inverted
@@ -20,9 +21,9 @@ class Parameter(NamedTuple):
     """`kind` is "sd", "cor" or "loading", with its first place in the covariance of all effects, which is
     `Estimates.root` times its transpose.
 
-    Or `row` is a place in δ, and the kind is "sigma", "dispersion", "log" for a
-    coefficient of the log dispersion, "shape" for another scalar of the family, or "rho" for the residuals'
-    correlation."""
+    Or `row` is a place in δ, and the kind is "sigma", "dispersion", "log" for a coefficient of the log
+    dispersion, "shape" for another scalar of the family, "level" for a parameter of a level prior, or "rho"
+    for the residuals' correlation."""
 
     label: str
     kind: str
@@ -46,7 +47,23 @@ def variance_parameters(model: Model) -> list[Parameter]:
             last += [(f"{prefix}log_dispersion({name})", "log") for name in part.dispersion_names]
     last += [(name, "shape") for name in model.shape_names if not model.has_thresholds]
     last += [] if model.series is None else [(label, "rho") for label in model.series.labels]
-    return found + [Parameter(label, kind, index) for index, (label, kind) in enumerate(last)]
+    places = np.delete(np.arange(model.delta_size), model.prior_span).tolist()
+    rest = [Parameter(label, kind, index) for index, (label, kind) in zip(places, last, strict=False)]
+    return found + prior_parameters(model) + rest
+
+
+def prior_parameters(model: Model) -> list[Parameter]:
+    """Those of the level priors. `column` is the factor's first effect."""
+    first = dict(zip(model.effect_names, np.cumsum([0, *model.widths]).tolist(), strict=False))
+    return [
+        Parameter(label, "level", at.start + index, first[name])
+        for name, at in model.prior_spans.items()
+        for index, label in enumerate(model.priors[name].labels(name))
+    ]
+
+
+def prior_of(model: Model, parameter: Parameter) -> LevelPrior:
+    return next(model.priors[name] for name, at in model.prior_spans.items() if parameter.row < at.stop)
 
 
 def shape_of(model: Model, parameter: Parameter) -> Shape:
@@ -58,6 +75,8 @@ def from_delta(model: Model, parameter: Parameter, value: Any) -> Any:
     if (kind := parameter.kind) == "shape":
         with np.errstate(over="ignore"):
             return shape_of(model, parameter).value(value)
+    if kind == "level":
+        return prior_of(model, parameter).natural(value)
     if kind == "rho" and model.series is not None:
         return model.series.value_of(parameter.row - model.kappa_span.start, value)
     return value if kind == "log" else np.exp(value / 2 if kind == "sigma" else value)
@@ -75,6 +94,8 @@ def parameter_values(model: Model, root: np.ndarray, delta: np.ndarray) -> np.nd
         values[..., index] = (
             of_terms[index] if own else from_delta(model, parameter, delta[..., parameter.row])
         )
+        if parameter.kind == "level":
+            values[~root[..., parameter.column, :].any(axis=-1), index] = np.nan
     return values
 
 
@@ -90,6 +111,8 @@ def parameter_slopes(fit: Fitted, of_covariance: np.ndarray, of_delta: np.ndarra
             row[:] = of_terms[index]
         elif kind == "shape":
             row[:] = shape_of(model, parameter).slope(delta[i]) * of_delta[:, i]
+        elif kind == "level":
+            row[:] = np.isfinite(value) * prior_of(model, parameter).slopes(delta[i]) * of_delta[:, i]
         elif kind == "rho" and model.series is not None:
             row[:] = model.series.slopes(delta[model.kappa_span])[i - model.kappa_span.start] * of_delta[:, i]
         else:

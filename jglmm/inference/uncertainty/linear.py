@@ -30,7 +30,8 @@ def _structured_arguments(fit: Fitted) -> tuple[Structure, Directions, Problem, 
 def _structured(fit: Fitted) -> Sensitivity:
     structure, local, problem, point = _structured_arguments(fit)
     found = run(sensitivities, problem, np.float64(fit.reml), *point)
-    return formulas.from_derivatives(local, structure.basis, found, len(fit.model.frame.basis))
+    rank, held = len(fit.model.frame.basis), fit.model.held(fit.estimates.delta)
+    return formulas.from_derivatives(local, structure.basis, found, rank, held)
 
 
 @once_a_fit

@@ -106,14 +106,15 @@ def _by_solves(fit: Fitted, rows: _Rows) -> np.ndarray:
     ]
 
 
-def _joined(model: Model, rows: _Rows, solver: str) -> Structure:
-    factors = []
+def _joined(fit: Fitted, rows: _Rows, solver: str) -> Structure:
+    model, factors = fit.model, []
     for factor, levels, below in zip(model.factors, rows.levels, rows.Z, strict=True):
         parts = np.hsplit(below, np.cumsum([term.shape[1] for term in factor.terms])[:-1])
         terms = [np.vstack(pair) for pair in zip(factor.terms, parts, strict=True)]
         factors.append(factor._replace(codes=np.append(factor.codes, levels), terms=terms))
     count = model.rows + len(rows.levels[0])
-    return build_structure(factors, count, solver=solver, seed=model.seed, padded=True, complete=True)
+    options = {"solver": solver, "seed": model.seed, "padded": True, "complete": True}
+    return fit.bound(build_structure(factors, count, **options))
 
 
 def _by_inverse(fit: Fitted, structure: Structure, rows: _Rows) -> np.ndarray:
@@ -125,12 +126,12 @@ def _exactly(fit: Fitted, rows: _Rows) -> np.ndarray:
     """By the cheaper of the two ways."""
     layout = fit.structure().layout
     if layout.complement is None:
-        return _by_inverse(fit, _joined(fit.model, rows, "direct"), rows)
+        return _by_inverse(fit, _joined(fit, rows, "direct"), rows)
     borders = sum(math.prod(stage.border.shape) for stage in layout.stages if stage.border is not None)
     numbers = layout.complement.numbers(layout) + layout.chain_width * borders + layout.size
     if (solves := _NUMBER * numbers * len(rows.levels[0])) > _NEW_LAYOUT:
         with contextlib.suppress(InputError):
-            wider = (structure := _joined(fit.model, rows, "direct")).layout
+            wider = (structure := _joined(fit, rows, "direct")).layout
             if wider.complement is None or wider.complement.operations(wider) < solves:
                 return _by_inverse(fit, structure, rows)
     return _by_solves(fit, rows)
@@ -144,7 +145,7 @@ def _uncertainty(fit: Fitted, rows: _Rows) -> np.ndarray:
         return _by_solves(fit, rows)
     return probes.refined(
         fit,
-        lambda fit: _by_inverse(fit, _joined(fit.model, rows, "iterative"), rows),
+        lambda fit: _by_inverse(fit, _joined(fit, rows, "iterative"), rows),
         lambda mean: probes.excess_of_sd(mean.value[0], mean.error[0]),
         f"the standard errors of over {_MOST_ITERATED} predictions a Monte Carlo error over "
         f"{probes.TOLERANCE:.0%}",

@@ -103,7 +103,7 @@ def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame
             f"A fit by {fit.method.name} has no scores by row. Refit with method='agq' or 'laplace'."
         )
     codes = _cluster_codes(model, cluster)
-    for factor, known in model.known.items():
+    for factor, known in fit.known.items():
         own = model.rows_with(factor)
         seen, first = np.unique(frame.groups[factor].codes[own], return_index=True)
         if _relates_clusters(known, seen, codes[own][first]):
@@ -111,6 +111,11 @@ def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame
                 f"The covariance of {factor} relates levels in different clusters, so these are not "
                 "independent under the model. Use clusters that hold whole families."
             )
+    if model.priors and fit.uncertainty is Uncertainty.OBSERVED:
+        raise InputError(
+            f"A generalised fit has no scores by cluster for the correlation of {next(iter(model.priors))}. "
+            "Use confint(method='bootstrap')."
+        )
     codes = np.unique(codes, return_inverse=True)[1]
     count = int(codes.max()) + 1
     if fit.uncertainty is not Uncertainty.OBSERVED:

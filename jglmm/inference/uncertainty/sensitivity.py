@@ -95,10 +95,13 @@ def along_root(point: tuple[np.ndarray, ...], spread: np.ndarray) -> tuple[np.nd
     return point[0], point[1], _combined(root, point[2]), root @ point[3]
 
 
-def from_derivatives(local: Directions, basis: np.ndarray, found: Any, rank: int) -> Sensitivity:
+def from_derivatives(
+    local: Directions, basis: np.ndarray, found: Any, rank: int, held: np.ndarray
+) -> Sensitivity:
     """For structured residuals, from their `sensitivities` at the `structured_point`.
 
     basis: gives the user's effects from the working ones. rank: the number of real columns of X.
+    held: the entries of δ that are on a boundary.
     """
     (slope, _, vcov), (in_matrix, in_delta, slopes) = found
     count, size = local.free.shape[-1], in_delta.shape[-1]
@@ -106,7 +109,7 @@ def from_derivatives(local: Directions, basis: np.ndarray, found: Any, rank: int
     observed[..., :count, :count] += _bend(local, _inner(local.of_covariance, _each(slope))[..., 0])
     if local.restricted.any():
         observed[..., :count, :count] += structural_bend(local, slope)
-    free = _padded(local.free, size, value=True)
+    free = np.concatenate([local.free, ~held], axis=-1)
     slopes = np.where(free[..., None, None], slopes[..., :rank, :rank], 0.0)
     changes = _each(basis) @ _padded(local.of_covariance, size, 0, 0) @ _each(basis).mT
     return Sensitivity(changes, vcov[..., :rank, :rank], slopes, invert(observed, free), None, None)
