@@ -56,6 +56,7 @@ class Residuals:
     The log dispersion is `known` + γ'D. D is (columns, rows) with orthogonal rows of mean square one, or
     None for the family's own single dispersion; the user's coefficients are `basis @ γ`.
     member: each row's response, where the families of stacked responses differ.
+    omitted: in a condensed problem, what the rows left out add to log|R|: a constant, then its slopes in γ.
     """
 
     D: Leaf | None = None
@@ -64,6 +65,7 @@ class Residuals:
     known: Leaf = None
     correlation: Correlation | None = None
     member: Leaf | None = None
+    omitted: Leaf | None = None
 
     @property
     def structured(self) -> bool:

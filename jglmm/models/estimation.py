@@ -11,6 +11,7 @@ from jglmm.core.covariances import covariance
 from jglmm.core.estimators import methods
 from jglmm.core.estimators.interface import check_plain
 from jglmm.core.likelihoods.maximum import Settings, Solution
+from jglmm.core.likelihoods.patterns import with_condensed
 from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime import memory, targets
 from jglmm.core.runtime.devices import device_mesh, place, target_of
@@ -120,6 +121,8 @@ def fit_model(
     given = structure.in_place(model.frame.X, model.frame.basis) if profiled else None
     problem = on_host = model.problem(structure, padded=True, X=given)
     settings = settings.for_one_fit(problem, read_start(model, structure, problem, start))
+    if method.estimator == "likelihood":
+        problem = with_condensed(problem)
     if mesh is not None:
         problem = distribute(mesh, problem) if shards > 1 else place(mesh, problem)
     program, fixed = (maximise_on, (mesh,)) if shards > 1 else (estimators.solve, ())

@@ -31,6 +31,8 @@ def decorrelate(problem: Problem, delta: Array) -> tuple[Problem, Array]:
     plain = dataclasses.replace(problem, y=y, offset=None, weights=weights, residuals=Residuals())
     if problem.correlation is None:
         return plain, log_determinant
+    if (omitted := problem.residuals.omitted) is not None:
+        log_determinant += omitted[0] + omitted[1:] @ delta[: problem.dispersions]
     scale, rows = _filter(problem, delta)
     layout, Z = rows.across(problem.layout, scale * problem.Z)
     both = rows.whiten(scale * jnp.concatenate([problem.X, y[None]]))
@@ -59,7 +61,14 @@ def row_moves(problem: Problem, delta: Array, residual: Array) -> Array:
         return rows.whiten(scale * values)
 
     scale, rows = _filter(problem, delta)
-    white = whiten(delta, residual)
+    white, kappa = whiten(delta, residual), problem.correlation.kappa_of(delta)
+    (solved,) = jax.vjp(rows.whiten, white)[1](white)
+    if (changes := problem.correlation.changes(scale > 0, kappa, solved)) is not None:
+        # In units of the SDs, a column D of the log variance changes the matrix C by (DC + CD) / 2.
+        D = problem.dispersion_columns
+        by_gamma = rows.whiten(D * scale * residual) + jax.vjp(rows.colour, D)[1](D * solved)[0]
+        between = jnp.zeros((len(delta) - len(D) - len(kappa), len(white)))
+        return jnp.concatenate([0.5 * by_gamma, between, rows.whiten(changes)])
 
     def both_sides(delta: Array) -> tuple[Array, Array]:
         there, transpose = jax.vjp(lambda values: whiten(delta, values), residual)

@@ -158,6 +158,8 @@ def in_user_units(
     root, singular = covariance.snap(problem.terms, matrix, units.effects)
     if problem.prior_count:
         singular |= solvers.priors_on_boundary(problem.layout, delta[problem.prior_span]).any()
+    if problem.correlation is not None:
+        singular |= problem.correlation.is_singular(problem.correlation.kappa_of(delta))
     dispersion = problem.dispersion(delta)
     if dispersion.ndim:
         dispersion = jnp.exp((problem.weights > 0) @ jnp.log(dispersion) / problem.rows)

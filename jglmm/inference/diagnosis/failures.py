@@ -161,6 +161,7 @@ def messages(
     cleared = peak and not any(map(_may_hide_ridge, model.parts))
     flat = [] if cleared else identification.messages(model, linearised=method.name in LINEARISED)
     found = flat + _OF_METHOD.get(method.name, _of_search)(model, method, estimates, max_iter)
+    found += [] if model.series is None else model.series.doubts(estimates.delta[model.kappa_span])
 
     def doubts(part: Model, own: Estimates) -> list[str]:
         return _doubts(part, method, own) + ([] if peak or flat else variances.vanished(part, own))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jglmm.core.likelihoods.patterns import with_condensed
 from jglmm.core.postfit import profile
 from jglmm.core.runtime import memory
 from jglmm.core.runtime.programs import engine_settings, launch, run, wait
@@ -61,7 +62,7 @@ class Profiler:
             coef = np.append(-thresholds(fit).iloc[anchor], coef[1:])
             problem = dataclasses.replace(problem, covariates={"anchor": np.full_like(problem.y, anchor)})
         with engine_settings(), memory.explained():
-            self._problem = jax.device_put(problem)
+            self._problem = jax.device_put(with_condensed(problem))
         log_dispersion = model.working_delta(estimates.delta)
         beta = model.frame.whitened_coefficients(coef, len(problem.X))
         near = beta if model.distribution.named else None

@@ -4,6 +4,7 @@ import numpy as np
 
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
+from jglmm.core.likelihoods.patterns import condensed
 from jglmm.core.postfit import curvature
 from jglmm.core.postfit.structured_curvature import sensitivities, underestimate
 from jglmm.core.problem import Problem
@@ -24,7 +25,7 @@ def _structured_arguments(fit: Fitted) -> tuple[Structure, Directions, Problem, 
     delta = fit.model.working_delta(fit.estimates.delta)
     structure, problem = fit.laid_out()
     local = directions(structure, fit.estimates.root, effect_information(fit, structure))
-    return structure, local, problem, formulas.structured_point(local, delta)
+    return structure, local, condensed(problem), formulas.structured_point(local, delta)
 
 
 def _structured(fit: Fitted) -> Sensitivity:

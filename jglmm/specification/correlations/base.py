@@ -189,6 +189,10 @@ class Series:
         """Whether a search cannot start here."""
         return False
 
+    def doubts(self, kappa: np.ndarray) -> list[str]:
+        """The warnings that an estimate deserves."""
+        return []
+
     # Other models.
 
     def start_from(self, other: "Series", kappa: np.ndarray) -> Any:

@@ -8,8 +8,9 @@ from jglmm.formula.language.syntax import Node
 from jglmm.specification.correlations.autoregressive import Times
 from jglmm.specification.correlations.base import FORMS, Series, parse_call
 from jglmm.specification.correlations.exchangeable import Groups
+from jglmm.specification.correlations.unstructured import Visits
 
-KINDS: dict[str, type[Series]] = {"ar1": Times, "cs": Groups}
+KINDS: dict[str, type[Series]] = {"ar1": Times, "cs": Groups, "us": Visits}
 
 
 def _kind(text: Any) -> tuple[type[Series], Node]:

@@ -59,6 +59,15 @@ class Correlation:
         A correlation of zero may lie at infinity, where the information falls off faster than the slope."""
         return jnp.maximum(gradient, 0)
 
+    def changes(self, present: Array, kappa: Array, values: Array) -> Array | None:
+        """(count, rows): each derivative of the correlation matrix times the values, if that is quicker than
+        the filter's derivatives."""
+        return None
+
+    def is_singular(self, kappa: Array) -> Array | bool:
+        """Whether an estimate is on the boundary."""
+        return False
+
     def search(self, weights: Array, search: Callable[[Array], Result], x: Array, most: Array) -> Result:
         """The best of `search` from x, where κ comes last, and from any other start that this kind needs."""
         return search(x)
