@@ -5,31 +5,21 @@ names: `(1 | g) + (1 | g:f)` is found within `(0 + f | g)`, and `x` within `poly
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
 
 from jglmm.core.arrangement import RandomFactor
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.nonlinear import curve_of
-from jglmm.core.solvers.layout import spans
 from jglmm.formula import Frame
+from jglmm.inference.testing.ratios import ChiBar
+from jglmm.inference.testing.term_nesting import Edge, term_edges
 from jglmm.specification.dispersion import constant_dispersion
 from jglmm.specification.model import Model
 
-# The share of a vector's length, or of a matrix's sum of squares, that rounding may leave unexplained.
+# The share of a vector's length that rounding may leave unexplained.
 _LEFT = 1e-7
-_LEFT_SQUARES = 1e-10
-
-
-class _Term(NamedTuple):
-    """A random term's level for each row, and orthogonal columns of mean square one that span its Z."""
-
-    codes: np.ndarray
-    levels: int
-    Z: np.ndarray
 
 
 def fixed_within(small: Model, large: Model) -> bool:
@@ -45,51 +35,6 @@ def _frame_within(small: Frame, large: Frame) -> bool:
     left = np.column_stack([own, first - second])
     left -= other @ np.linalg.solve(other.T @ other, other.T @ left)
     return bool((np.linalg.norm(left, axis=0) <= _LEFT * sizes).all())
-
-
-def _terms(factors: list[RandomFactor]) -> list[_Term]:
-    def whitened(Z: np.ndarray) -> np.ndarray:
-        return linalg.orth(Z / np.maximum(np.linalg.norm(Z, axis=0), 1e-300), 1e-11) * np.sqrt(len(Z))
-
-    terms = [_Term(f.codes, f.levels, whitened(Z)) for f in factors for Z in f.terms]
-    return [term for term in terms if term.Z.size]
-
-
-def _overlap(a: _Term, b: _Term) -> np.ndarray:
-    """The matrix M for which vec(A)' M vec(B) is the inner product of the n × n covariances that the
-    terms give the rows, when their effects have the covariances A and B. It needs only sums over the
-    cells in which a level of one meets a level of the other."""
-    rows = len(a.codes)
-    cell = np.unique(a.codes.astype(np.int64) * b.levels + b.codes, return_inverse=True)[1]
-    member = sparse.csr_array((np.ones(rows), (cell, np.arange(rows))))
-    sums = np.stack([member @ (column[:, None] * b.Z) for column in a.Z.T], axis=1)
-    return np.tensordot(sums, sums, (0, 0)).transpose(0, 2, 1, 3).reshape(a.Z.shape[1] ** 2, -1)
-
-
-def _lost_ranks(small: list[RandomFactor], large: list[RandomFactor]) -> list[int] | None:
-    """For each random term of `large`, the rank that its covariance lacks when it reproduces a typical
-    covariance of `small`; None if it cannot."""
-    inner, outer = _terms(small), _terms(large)
-    widths = [term.Z.shape[1] for term in outer]
-    if not inner or not outer:
-        return None if inner else widths
-    gram = np.block([[_overlap(a, b) for b in outer] for a in outer])
-    size = np.sqrt(np.diag(gram))
-    inverse = linalg.pinvh(gram / np.outer(size, size), rtol=1e-12) / np.outer(size, size)
-    total, generator = np.zeros(len(gram)), np.random.default_rng(0)
-    for term in inner:
-        root = generator.normal(size=(term.Z.shape[1],) * 2)
-        typical = (np.eye(len(root)) + root @ root.T / len(root)).ravel()
-        squares = typical @ _overlap(term, term) @ typical
-        shared = typical @ np.hstack([_overlap(term, other) for other in outer])
-        if squares - shared @ inverse @ shared > _LEFT_SQUARES * squares:
-            return None
-        total += inverse @ shared
-    blocks = zip(spans([width**2 for width in widths]), widths, strict=True)
-    spectra = [np.linalg.eigvalsh(total[at].reshape(width, width)) for at, width in blocks]
-    if min(values[0] for values in spectra) < -_LEFT:
-        return None
-    return [int((values < _LEFT).sum()) for values in spectra]
 
 
 def _family_edges(small: Distribution, large: Distribution) -> list[int] | None:
@@ -139,8 +84,8 @@ def _on_all_predictors(model: Model, names: list[str]) -> list[RandomFactor]:
     return found
 
 
-def _lost_among_related(small: Model, large: Model) -> list[int] | None:
-    """`_lost_ranks`, where a factor with a known covariance can stand only for itself with the same one."""
+def _lost_among_related(small: Model, large: Model) -> list[Edge] | None:
+    """`term_edges`, where a factor with a known covariance can stand only for itself with the same one."""
     for name, known in small.known.items():
         if name not in large.known or not known.equals(large.known[name]):
             return None
@@ -148,7 +93,7 @@ def _lost_among_related(small: Model, large: Model) -> list[int] | None:
     both = [_on_all_predictors(model, names) for model in (small, large)]
     for related in (None, *large.known):
         inner, outer = ([f for f in own if (f.name if f.known else None) == related] for own in both)
-        if (lost := _lost_ranks(inner, outer)) is None:
+        if (lost := term_edges(inner, outer)) is None:
             return None
         found += lost
     return found
@@ -170,9 +115,7 @@ def _series_edges(small: Model, large: Model) -> list[int] | None:
     return large.series.edges(small.series)
 
 
-def boundaries(small: Model, large: Model) -> list[int] | None:
-    """None unless `small` is nested in `large`, which has the same rows. Else, for each random term or
-    dispersion of `large` that `small` puts on its boundary, how many of its variances are then zero."""
+def _edges(small: Model, large: Model) -> list[Edge] | None:
     of_family = _family_edges(small.distribution, large.distribution)
     of_series, of_zeros = _series_edges(small, large), _zero_edges(small, large)
     if of_family is None or of_series is None or of_zeros is None or not fixed_within(small, large):
@@ -182,6 +125,19 @@ def boundaries(small: Model, large: Model) -> list[int] | None:
     if not _dispersion_within(small, large) or (as_limit and large.structured):
         return None
     of_terms = _lost_among_related(small, large)
-    return (
-        None if of_terms is None else [lost for lost in of_family + of_zeros + of_series + of_terms if lost]
-    )
+    return None if of_terms is None else [*map(Edge, of_family + of_zeros + of_series), *of_terms]
+
+
+def null_distribution(small: Model, large: Model, df: int) -> ChiBar | None:
+    """That of the likelihood ratio for `df` added parameters; None unless `small` is nested in `large`,
+    which has the same rows."""
+    if (edges := _edges(small, large)) is None:
+        return None
+    return ChiBar(df + sum(edge.spare for edge in edges), [edge.lost for edge in edges if edge.lost])
+
+
+def boundaries(small: Model, large: Model) -> list[int] | None:
+    """For each random term or dispersion of `large` that `small` puts on its boundary, how many of its
+    variances are then zero; None unless it is nested."""
+    null = null_distribution(small, large, 0)
+    return None if null is None else null.lost

@@ -15,7 +15,7 @@ from jglmm.core.families.wrappers import Wrapper
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing import nesting
-from jglmm.inference.testing.ratios import ChiBar, ratio_statistic, simulated_p_value
+from jglmm.inference.testing.ratios import ratio_statistic, simulated_p_value
 from jglmm.inference.uncertainty.probes import is_probed
 from jglmm.models.batches.entry import refit_simulated
 from jglmm.models.estimation import fit_model
@@ -46,8 +46,8 @@ def ratio_test(
             ConvergenceWarning,
         )
         return {"reference": "not converged"}
-    lost, df = nesting.boundaries(small.model, large.model), large.n_params - small.n_params
-    if lost is None:
+    df = large.n_params - small.n_params
+    if (null := nesting.null_distribution(small.model, large.model, df)) is None:
         return {"reference": "not nested"}
     if small.model.factors and _approximation(small) != _approximation(large):
         return {"reference": "different approximations"}
@@ -60,7 +60,7 @@ def ratio_test(
             ConvergenceWarning,
         )
         return {"reference": "no likelihood"}
-    null, noise = ChiBar(df, lost), max(error, math.hypot(small.estimates.error, large.estimates.error))
+    noise = max(error, math.hypot(small.estimates.error, large.estimates.error))
     statistic = float(ratio_statistic(large.loglik - small.loglik, large.nobs, noise))
     if math.isnan(statistic):
         warn(

@@ -13,7 +13,6 @@ import pandas as pd
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.inference.fitted import Fitted, once_a_fit
 from jglmm.inference.testing import nesting
-from jglmm.inference.testing.ratios import ChiBar
 from jglmm.inference.uncertainty import probes
 from jglmm.models.estimation import fit_model
 from jglmm.specification.options import settings_like
@@ -56,8 +55,12 @@ def _unclear(fits: Sequence[Fitted], gains: np.ndarray, errors: np.ndarray, crit
         if not (error > _NEGLIGIBLE and (_is_noisy(small) or _is_noisy(large))):
             continue
         low, high, names = statistic - _CLEAR * error, statistic + _CLEAR * error, []
-        if j == i + 1 and df and (lost := nesting.boundaries(small.model, large.model)) is not None:
-            most, least = (ChiBar(df, lost).p_value(max(end, 0.0)) for end in (low, high))
+        if (
+            j == i + 1
+            and df
+            and (null := nesting.null_distribution(small.model, large.model, df)) is not None
+        ):
+            most, least = (null.p_value(max(end, 0.0)) for end in (low, high))
             names += ["the test"] * any(least < level < most for level in _LEVELS)
         penalties = {"AIC": 2 * df, "BIC": math.log(large.nobs) * df}
         names += [name for name, penalty in penalties.items() if criteria and low < penalty < high]
