@@ -131,7 +131,7 @@ def _in_structure(term: _Term, matrix: np.ndarray) -> Edge | None:
     """The edge of a structured term with this covariance; None if it has not the structure."""
     own = term.structure
     assert own is not None
-    whole = host.completed(own, matrix, term.Z.any(axis=0))
+    whole = host.completed(own, matrix, np.abs(term.Z).max(axis=0) > 0)
     if whole is None:
         return None
     variances = np.diag(whole)
