@@ -8,6 +8,7 @@ import pandas as pd
 from jglmm.core.design import Design
 from jglmm.dialects import result_type
 from jglmm.inference.diagnosis import residuals
+from jglmm.inference import ordination
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import explained, forecasts
 from jglmm.inference.testing import criteria, hypotheses, marginal_means
@@ -67,6 +68,8 @@ class Fit(ModelResult[Fitted]):
     thresholds = as_property(thresholds.thresholds)
     varcorr = as_property(Fitted.varcorr)
     ranef = as_property(Fitted.ranef)
+    loadings = as_property(ordination.loadings)
+    scores = as_property(ordination.scores)
     group_coef = as_property(Fitted.group_coef)
     dispersion = as_property(Fitted.dispersion)
     sigma = as_property(Fitted.sigma)

@@ -13,6 +13,8 @@ from jglmm.core.covariances import covariance
 from jglmm.core.covariances.residuals.base import best_search
 from jglmm.core.likelihoods.base import Likelihood
 from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.covariances.terms.reduced_rank import reduced
+from jglmm.core.likelihoods.latent.start import principal_start
 from jglmm.core.numerics.pytree import pytree, static
 from jglmm.core.optimise import optimiser
 from jglmm.core.problem import Point, Problem
@@ -96,9 +98,12 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
         likelihood.theta_span,
         likelihood.start(settings.start),
     )
+    usual = x[at]
     if settings.restart is not None:
         scales = covariance.scales(problem.terms, covariance.from_theta(problem.terms, x[at]), units.effects)
         x = x.at[at].set(jnp.where(jnp.isnan(settings.restart), x[at], settings.restart * scales))
+    if reduced(problem.terms):
+        x = x.at[at].set(principal_start(problem, x[at], usual, settings.start, settings.restart))
     objective, lower = functools.partial(likelihood.evaluate, units), likelihood.lower_bounds(len(x))
     goal, spent = settings.tol * problem.rows, jnp.array(0)
     if settings.optimizer is not None and len(x):

@@ -4,13 +4,14 @@ from typing import Any
 
 from jglmm.core.likelihoods.base import Likelihood
 from jglmm.core.likelihoods.generalised import Laplace
+from jglmm.core.likelihoods.latent.likelihood import LatentLaplace
 from jglmm.core.likelihoods.linear import Profiled
 from jglmm.core.likelihoods.patterns import Patterned
 from jglmm.core.likelihoods.structured import Structured
 from jglmm.core.problem import Problem
 
 # The first that serves a problem is its likelihood.
-LIKELIHOODS: list[type[Likelihood]] = [Profiled, Patterned, Structured, Laplace]
+LIKELIHOODS: list[type[Likelihood]] = [Profiled, Patterned, Structured, LatentLaplace, Laplace]
 
 
 def likelihood_of(problem: Problem, reml: Any = 0.0, nodes: int = 1) -> Likelihood:

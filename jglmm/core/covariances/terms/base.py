@@ -25,7 +25,7 @@ class Named(NamedTuple):
     """A parameter that users see, and the entries (row ≥ column) of the term's Σ that share it. An SD is the
     root of their mean, and a correlation is their sum over the sum of the products of their SDs."""
 
-    kind: Literal["sd", "cor"]
+    kind: Literal["sd", "cor", "loading"]
     entries: tuple[tuple[int, int], ...]
 
 

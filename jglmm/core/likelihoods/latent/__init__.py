@@ -1,0 +1,1 @@
+"""Terms of reduced rank, as models for their few scores."""
