@@ -9,6 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from jglmm.core.covariances import covariance
+from jglmm.core.covariances.terms.reduced_rank import ReducedRank, reduced
+from jglmm.core.likelihoods.latent.start import SPARE
 from jglmm.core.estimators.interface import Method
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.runtime.programs import run
@@ -23,6 +25,7 @@ _MOST_ROWS, _MOST_EFFECTS = 5000, 1000
 # Data are scarce with fewer levels of a factor than this, or fewer rows for each effect.
 _FEW_LEVELS, _FEW_ROWS = 5, 2
 _DIRECTIONS, _MOST_LEFT_OUT = 2, 6
+_LEAST_LATENT, _MOST_LATENT = 3, 14
 # Log-likelihoods within this belong to the same maximum.
 SAME = 1e-4
 # A search with a decrement below this is all but at a maximum, which is worth a warning if so much higher.
@@ -84,11 +87,37 @@ def patterned_starts(terms: covariance.Terms) -> Iterator[np.ndarray]:
             yield root
 
 
+def latent_starts(terms: covariance.Terms) -> Iterator[np.ndarray]:
+    """Roots of Σ that mix the principal components of the reduced-rank terms, whose likelihoods often have
+    several maxima. The first leaves out the last component used for the next; the rest are a fixed sample."""
+    generator = np.random.default_rng(0)
+    for index in range(_MOST_LATENT if reduced(terms) else 0):
+        root = np.eye(sum(covariance.widths_of(terms)))
+        for at in covariance.placed(terms):
+            if isinstance(term := at.term, ReducedRank):
+                count = min(term.rank + SPARE, term.width)
+                axes = np.zeros((term.width, term.rank))
+                axes[:count] = np.linalg.qr(generator.normal(size=(count, term.rank)))[0]
+                if not index and term.rank < count:
+                    axes = np.delete(np.eye(term.width, term.rank + 1), -2, axis=1)
+                at.block(root)[:] = axes @ axes.T
+        yield root
+
+
+def least_latent(model: Model) -> int:
+    """How many of those a fit tries, if all end at one maximum."""
+    return _LEAST_LATENT * (2 if is_cheap(model) else 1)
+
+
 def restart_at(terms: covariance.Terms, root: np.ndarray) -> np.ndarray:
     """`Settings.restart` for a symmetric root of Σ, in which the usual start's SDs are one."""
     if covariance.structured(terms):
         return run(covariance.to_theta, root @ root, fixed=(terms,))
     return root[covariance.triangle(covariance.widths_of(terms))]
+
+
+def _agree(first: Solution, others: list[Solution]) -> bool:
+    return all(other.converged and abs(other.loglik - first.loglik) < SAME for other in others)
 
 
 def _starts(
@@ -99,6 +128,12 @@ def _starts(
     eye = np.eye(sum(widths))
     if (size := overlap(model)) > OVERLAP:
         yield size * eye
+    for count, root in enumerate(latent_starts(terms)):
+        # Without any maximum so far, more searches would only run as long.
+        settled = _agree(first, others) or not any(own.converged for own in (first, *others))
+        if settled and count >= least_latent(model):
+            break
+        yield root
     if not (is_cheap(model) or covariance.structured(terms)):
         return
     if not has_few_levels(model) and variances.is_peak(first):
@@ -109,8 +144,7 @@ def _starts(
     yield LARGE * eye
     if first.root.any():
         yield SMALL * eye
-    agreed = all(other.converged and abs(other.loglik - first.loglik) < SAME for other in others)
-    if not agreed or (first.singular and has_few_rows(model)):
+    if not _agree(first, others) or (first.singular and has_few_rows(model)):
         yield from wider_starts(widths)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jglmm.core.covariances import covariance
+from jglmm.core.covariances.terms.reduced_rank import reduced
 from jglmm.core.estimators.interface import Method
 from jglmm.core.runtime.batching import Outcome
 from jglmm.inference.diagnosis import failures
@@ -23,6 +24,8 @@ def _is_scarce(model: Model) -> bool:
 def are_likely(model: Model) -> bool:
     """Whether replicates that converge may still be searched again."""
     if covariance.structured(model.term_covariances):
+        return True
+    if reduced(model.term_covariances):
         return True
     return restarts.overlap(model) > restarts.OVERLAP or (restarts.is_cheap(model) and _is_scarce(model))
 
@@ -65,6 +68,9 @@ class Restarts:
         nonzero = (self.outcome.root != 0).any(axis=(1, 2))
         if (overlap := restarts.overlap(model)) > restarts.OVERLAP:
             yield overlap * eye, self.eligible
+        for count, root in enumerate(restarts.latent_starts(terms)):
+            unsettled = self._disagree & self.outcome.converged
+            yield root, self.eligible & (unsettled | (count < restarts.least_latent(model)))
         yield from ((root, self.eligible & (stalled | singular)) for root in restarts.patterned_starts(terms))
         if not restarts.is_cheap(model):
             return

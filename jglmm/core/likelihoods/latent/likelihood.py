@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jglmm.core import solvers
 from jglmm.core.likelihoods import laplace, modes
-from jglmm.core.likelihoods.base import Likelihood, Start
+from jglmm.core.likelihoods.base import Conclusion, Likelihood, Start
+from jglmm.core.optimise import optimiser
 from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.likelihoods.latent.narrowing import Latent, Narrowing, latent_terms
 from jglmm.core.likelihoods.modes import Mode
@@ -136,6 +137,12 @@ class LatentLaplace(Likelihood):
 
         matrix = lax.fori_loop(0, size, fill, self.problem.padding(size).astype(float))
         return self._held(Narrowing(self.problem, size), x, 0.5 * (matrix + matrix.T))
+
+    def conclude(self, result: optimiser.Result, goal: Array) -> Conclusion:
+        """With large loadings the search's curvature is too rough to confirm a maximum, but the Hessian can."""
+        end = super().conclude(result._replace(converged=jnp.array(True)), goal)
+        reached = result.converged | (jnp.abs(end.decrement) <= optimiser.ROUNDING_GOAL)
+        return end._replace(converged=end.converged & reached)
 
     def by_products(self, x: Array, extra: Mode) -> tuple[Array, Array]:
         return Narrowing(self.problem, len(x)).effects(x, extra.effects), jnp.zeros(())
