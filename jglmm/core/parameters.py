@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +11,8 @@ from jax.typing import ArrayLike
 
 from jglmm.alignment import by_name, check_rows, labels_of
 from jglmm.core.conversion import check_params, for_search, to_problem
-from jglmm.core.covariances import covariance
+from jglmm.core.covariances import covariance, obeying
+from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.core.design import Design, Params, require_x64
 from jglmm.core.families.discrete.ordinal import from_gaps
 from jglmm.core.families.distribution import Distribution
@@ -72,6 +74,16 @@ def _coefficients(design: Design, beta: Any, zero_coef: Any, intercept: Any) -> 
     return jnp.concatenate([jnp.array([intercept] * start, float), beta, zero])
 
 
+def _theta(term: TermCovariance, matrix: Array, factor: str) -> Array:
+    """A term's part of `Params.theta`; NaN for a traced matrix that lacks its structure."""
+    if not covariance.structured((term,)):
+        return blocks.semidefinite_root(matrix)[np.tril_indices(term.width)]
+    theta, obeys = jax.jit(obeying.parameters, static_argnums=0)(term, matrix)
+    if not is_traced(obeys):
+        obeying.require(term, obeys, factor)
+    return jnp.where(obeys, theta, jnp.nan)
+
+
 def varcorr(params: Params, design: Design) -> dict[str, Array]:
     """`{factor: (k, k) covariance of its effects}`."""
     require_x64()
@@ -98,6 +110,7 @@ def make_params(
 
     A number stands for that variance for each effect, which is 1 for a factor that is left out. The
     matrices must be positive semi-definite, and their entries between independent terms are not read.
+    A structured term's must have its structure.
     The dispersion is 1 unless given; where the design lets it differ by row, give one for each row, as
     `fit.dispersion` does. The residuals' correlation is 0 unless given.
 
@@ -119,9 +132,8 @@ def make_params(
             raise InputError(
                 f"The covariance of {factor.name!r} must be a number or a {size} x {size} matrix."
             )
-        matrix = matrix * jnp.eye(size) if matrix.ndim == 0 else matrix
-        for at, width in zip(spans(factor.widths), factor.widths, strict=True):
-            theta.append(blocks.semidefinite_root(matrix[at, at])[np.tril_indices(width)])
+        for term, at, _ in covariance.placed(factor.terms):
+            theta.append(_theta(term, matrix[at, at] if matrix.ndim else term.with_variance(matrix), factor.name))
     family, intercept = design._distribution, None
     theta.append(jnp.array(free_shapes(family, family_parameters), float))
     if thresholds is not None and np.size(thresholds):

@@ -130,6 +130,8 @@ class Profiler:
             )
         if parameter.kind == "threshold":
             return Coefficient(self._space, -self._coefficients[0], self._best.curvature)
+        if parameter.kind == "loading":
+            raise ProfileError("the loadings of an rr() term have no profile, only Wald and bootstrap limits")
         if parameter.kind == "level":
             return self._along_prior(parameter)
         if parameter.kind not in ("sd", "cor"):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.covariances import covariance
+from jglmm.core.covariances import covariance, obeying
 from jglmm.core.design import Params
 from jglmm.core.inputs import floats
 from jglmm.core.parameters import free_shapes, from_thresholds
@@ -83,6 +83,11 @@ def _gamma(model: Model, dispersion: Any) -> np.ndarray:
 
 def _theta(model: Model, varcorr: Any) -> np.ndarray:
     matrix = read_varcorr(model, {} if varcorr is None else varcorr)
+    factors = np.repeat(list(model.effect_names), model.widths)
+    for term, at, _ in covariance.placed(model.term_covariances):
+        if covariance.structured((term,)):
+            obeys = run(obeying.parameters, matrix[at, at], fixed=(term,))[1]
+            obeying.require(term, obeys, factors[at.start])
     spread = np.sqrt(np.diag(matrix))
     unit = np.where(spread > 0, spread, 1.0)
     values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))

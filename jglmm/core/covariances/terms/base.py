@@ -126,6 +126,14 @@ class TermCovariance:
     def user_root(self, theta: Array) -> Array:
         return self.root(theta)
 
+    def from_user(self, matrix: Array) -> Array:
+        """From Σ itself."""
+        return self.theta(matrix)
+
+    def with_variance(self, variance: Array) -> Array:
+        """The plainest Σ in which each effect has this variance."""
+        return variance * jnp.eye(self.width)
+
     def user_theta(self, root: Array) -> Array:
         """From any root of Σ, which may have more columns than rows."""
-        return self.theta(root @ root.T)
+        return self.from_user(root @ root.T)

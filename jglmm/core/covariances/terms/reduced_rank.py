@@ -93,9 +93,13 @@ class ReducedRank(TermCovariance):
         held = lax.stop_gradient(jnp.sqrt((both**2).sum()) * self.holding(theta))
         return (both @ self.loadings(theta)).ravel(), jnp.kron(both, np.eye(self.rank)) + held
 
-    def user_theta(self, root: Array) -> Array:
+    def with_variance(self, variance: Array) -> Array:
+        """The effects load on the axes in turn."""
+        axis = np.arange(self.width) % self.rank
+        return variance * jnp.asarray(axis[:, None] == axis)
+
+    def from_user(self, matrix: Array) -> Array:
         """The columns of a pivoted Cholesky factor, which have derivatives while the rank is constant."""
-        matrix = root @ root.T
         variances = lax.stop_gradient(blocks.diagonal(matrix))
         unit = 1e-3 * (variances * variances.mean()) ** 0.25 + 1e-100
         return self.snap(matrix, unit)[0][:, : self.rank].ravel()
