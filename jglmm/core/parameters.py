@@ -19,7 +19,6 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.shapes import namespace
 from jglmm.core.inputs import floats, is_traced, on_host
 from jglmm.core.numerics import blocks
-from jglmm.core.solvers.layout import spans
 from jglmm.dialects import entry_point
 from jglmm.errors import InputError
 
@@ -133,7 +132,9 @@ def make_params(
                 f"The covariance of {factor.name!r} must be a number or a {size} x {size} matrix."
             )
         for term, at, _ in covariance.placed(factor.terms):
-            theta.append(_theta(term, matrix[at, at] if matrix.ndim else term.with_variance(matrix), factor.name))
+            theta.append(
+                _theta(term, matrix[at, at] if matrix.ndim else term.with_variance(matrix), factor.name)
+            )
     family, intercept = design._distribution, None
     theta.append(jnp.array(free_shapes(family, family_parameters), float))
     if thresholds is not None and np.size(thresholds):

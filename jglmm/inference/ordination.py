@@ -16,7 +16,9 @@ def loadings(fit: Fitted) -> dict[str, pd.DataFrame]:
     axis that a singular fit lacks is zero. A factor's second term numbers its axes on from the first's.
     """
     model, tables = fit.model, {}
-    for factor, root in zip(model.factors, np.split(fit.estimates.root, np.cumsum(model.widths)), strict=False):
+    for factor, root in zip(
+        model.factors, np.split(fit.estimates.root, np.cumsum(model.widths)), strict=False
+    ):
         names, parts = [], []
         for term, at, _ in covariance.placed(factor.covariances):
             if isinstance(term, ReducedRank):
@@ -24,7 +26,9 @@ def loadings(fit: Fitted) -> dict[str, pd.DataFrame]:
                 parts.append(term.principal(root[at]))
         if parts:
             values = block_diag(*parts)
-            tables[factor.name] = pd.DataFrame(values, names, pd.RangeIndex(1, values.shape[1] + 1, name="axis"))
+            tables[factor.name] = pd.DataFrame(
+                values, names, pd.RangeIndex(1, values.shape[1] + 1, name="axis")
+            )
     return tables
 
 

@@ -10,8 +10,8 @@ from scipy import linalg
 
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.terms.reduced_rank import ReducedRank, reduced
-from jglmm.core.likelihoods.latent.start import SPARE
 from jglmm.core.estimators.interface import Method
+from jglmm.core.likelihoods.latent.start import SPARE
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.runtime.programs import run
 from jglmm.inference.diagnosis import failures, variances

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jglmm.core.design import Design
 from jglmm.dialects import result_type
-from jglmm.inference.diagnosis import residuals
 from jglmm.inference import ordination
+from jglmm.inference.diagnosis import residuals
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import explained, forecasts
 from jglmm.inference.testing import criteria, hypotheses, marginal_means

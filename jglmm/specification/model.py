@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jglmm.core.arrangement import RandomFactor, Structure, aligned, build_structure
+from jglmm.core.covariances import covariance
 from jglmm.core.covariances.covariance import Terms
 from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.core.covariances.terms.registry import STRUCTURES
@@ -265,7 +266,13 @@ class Model:
     def traits(self) -> Traits:
         kind: Any = "own" if self.log_dispersion is None else "formula" if self.dispersions else "known"
         return Traits(
-            self.distribution, self.widths, self.rows, kind, self.series is not None, bool(self.known)
+            self.distribution,
+            self.widths,
+            self.rows,
+            kind,
+            self.series is not None,
+            bool(self.known),
+            structures=covariance.names(self.term_covariances),
         )
 
     def dispersion_at(self, delta: np.ndarray) -> Any:

@@ -32,6 +32,11 @@ def structured(terms: Terms) -> Terms:
     return tuple(term for term in terms if not isinstance(term, Unstructured))
 
 
+def names(terms: Terms) -> tuple[str, ...]:
+    """Those of the restricted ones."""
+    return tuple(term.name for term in structured(terms))
+
+
 def count(terms: Terms) -> int:
     """The number of parameters."""
     return sum(term.count for term in terms)

@@ -40,6 +40,7 @@ class Traits(NamedTuple):
     widths: the number of effects a level, for each factor.
     dispersion: the family's own (one, or none), a known one, or one that differs by row.
     correlated: whether the residuals are. related: whether a factor's levels have a known covariance.
+    structures: the names of its terms' covariance structures, such as "cs".
     """
 
     family: Distribution
@@ -48,6 +49,7 @@ class Traits(NamedTuple):
     dispersion: Literal["own", "known", "formula"] = "own"
     correlated: bool = False
     related: bool = False
+    structures: tuple[str, ...] = ()
 
 
 class Estimator(NamedTuple):
@@ -94,6 +96,12 @@ def check_plain(family: Distribution, what: str, cure: str) -> None:
     else:
         model = f"the {family.name} family"
     raise InputError(f"{what} does not serve {model}. {cure}")
+
+
+def check_unstructured(structures: Sequence[str], what: str, cure: str) -> None:
+    """Refuse terms of these structures for `what`, which is the subject of the error's sentence."""
+    if structures:
+        raise InputError(f"{what} does not serve a random term with the structure {structures[0]}(). {cure}")
 
 
 def check_likelihood(traits: Traits) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jglmm.core import estimators
+from jglmm.core.covariances import covariance
 from jglmm.core.design import Design
 from jglmm.core.estimators.interface import (
     FIXED_POINTS,
@@ -15,6 +16,7 @@ from jglmm.core.estimators.interface import (
     Traits,
     check_likelihood,
     check_plain,
+    check_unstructured,
     whole_number,
 )
 from jglmm.core.likelihoods.maximum import Settings
@@ -35,6 +37,10 @@ def _nodes(nodes: int | None, traits: Traits) -> int:
         raise InputError(
             "method='agq' needs independent levels, and covariance= relates them. Leave `method` out."
         )
+    # A grid would depend on the rotation of the loadings, which the model leaves open.
+    check_unstructured(
+        [name for name in traits.structures if name == "rr"], "method='agq'", "Leave `method` out."
+    )
     count = {1: 15, 2: 9, 3: 5}.get(widths[0], 3) if nodes is None else whole_number(nodes, "nodes", 1)
     points = count ** widths[0]
     if count > _MOST_NODES or points > _MOST_POINTS or points * rows > _MOST_EVALUATIONS:
@@ -88,6 +94,9 @@ def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, *
         )
     if method in ("auto", "exact", "laplace", "agq"):
         return _likelihood(traits, method, nodes, reml)
+    cure = "Use a family with a likelihood" if traits.family.quasi else "Leave `method` out"
+    what = f"method={method!r}" + f", which fits the {traits.family.name} family," * traits.family.quasi
+    check_unstructured(traits.structures, what, f"{cure}, or write the term as us() or diag().")
     # Without random terms, REML gives a quasi family Pearson's dispersion over n - p.
     unbiased = traits.family.linear or (traits.family.quasi and not traits.widths)
     by_default = method == "gar" or (unbiased and method not in SAMPLED)
@@ -106,7 +115,13 @@ def design_traits(design: Design) -> Traits:
     widths = [sum(factor.widths) for factor in structure.factors]
     kind: Any = "own" if own else "formula" if design._dispersions else "known"
     return Traits(
-        design._distribution, widths, structure.rows, kind, design._correlated, bool(structure.layout.known)
+        design._distribution,
+        widths,
+        structure.rows,
+        kind,
+        design._correlated,
+        bool(structure.layout.known),
+        structures=covariance.names(structure.terms),
     )
 
 

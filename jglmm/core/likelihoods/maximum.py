@@ -11,9 +11,9 @@ from jax import Array
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
 from jglmm.core.covariances.residuals.base import best_search
+from jglmm.core.covariances.terms.reduced_rank import reduced
 from jglmm.core.likelihoods.base import Likelihood
 from jglmm.core.likelihoods.first_guess import Units
-from jglmm.core.covariances.terms.reduced_rank import reduced
 from jglmm.core.likelihoods.latent.start import principal_start
 from jglmm.core.numerics.pytree import pytree, static
 from jglmm.core.optimise import optimiser

@@ -16,7 +16,7 @@ from jglmm.core.conversion import for_search, kept_columns, to_problem
 from jglmm.core.covariances import covariance
 from jglmm.core.design import Design, Params, require_x64
 from jglmm.core.estimators import methods
-from jglmm.core.estimators.interface import check_plain
+from jglmm.core.estimators.interface import check_plain, check_unstructured
 from jglmm.core.mixtures import options, results, search, tiling
 from jglmm.core.mixtures.likelihood import CONVERGED, FAILED
 from jglmm.core.mixtures.task import Sharing, Task, build_task
@@ -196,7 +196,9 @@ def estimate_mixture(
     differentiable. Check `converged`.
     """
     require_x64()
-    check_plain(methods.design_traits(design).family, "A mixture", "Fit one component, with core.estimate.")
+    traits, cure = methods.design_traits(design), "Fit one component, with core.estimate."
+    check_plain(traits.family, "A mixture", cure)
+    check_unstructured(traits.structures, "A mixture", cure)
     if design._residuals.structured or design._structure.layout.known:
         raise InputError(
             "A mixture's components have one response, one dispersion, and independent rows and levels. Make "

@@ -10,7 +10,7 @@ from jglmm.core.runtime.batching import Outcome
 from jglmm.core.solvers import LevelPrior
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.intervals.requests import all_parameters, all_values, choose_parameters
+from jglmm.inference.intervals.requests import all_parameters, all_values, choose_parameters, signed_like
 from jglmm.inference.testing.hypotheses import all_coefficients
 from jglmm.inference.testing.reference import t_limit
 from jglmm.inference.uncertainty.information import (
@@ -94,7 +94,7 @@ def percentiles(fit: Fitted, chosen: list[Parameter], level: float, outcome: Out
     if not good.any():
         return np.full((len(chosen), 2), np.nan)
     known = all_parameters(fit.model)
-    draws = all_values(fit.model, outcome.beta, outcome.root, outcome.delta)
+    draws = signed_like(fit, all_values(fit.model, outcome.beta, outcome.root, outcome.delta))
     draws = draws[good][:, [known.index(parameter) for parameter in chosen]]
     # Where an SD is zero any correlation fits as well as another, so such a replicate counts in both tails.
     undefined = np.isnan(draws) & np.array([parameter.kind == "cor" for parameter in chosen], bool)

@@ -9,7 +9,9 @@ import pandas as pd
 
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
+from jglmm.inference.fitted import Fitted
 from jglmm.inference.uncertainty.information import Parameter, parameter_values, variance_parameters
+from jglmm.inference.uncertainty.term_parameters import term_parameters
 from jglmm.inference.uncertainty.thresholds import threshold_names, threshold_values
 from jglmm.specification.model import Model
 
@@ -58,6 +60,19 @@ def all_values(model: Model, beta: np.ndarray, root: np.ndarray, delta: np.ndarr
     """The parameters in the order of `confint`, on a last axis."""
     cuts, fixed = threshold_values(model, beta, delta), beta[..., int(model.has_thresholds) :]
     return np.concatenate([cuts, fixed, parameter_values(model, root, delta)], axis=-1)
+
+
+def signed_like(fit: Fitted, values: np.ndarray) -> np.ndarray:
+    """`all_values` of refits, with each axis of loadings turned to the side of the fit's own."""
+    model, at, values = fit.model, fit.estimates, values.copy()
+    axes: dict[tuple[int, int], list[int]] = {}
+    for place, each in enumerate(term_parameters(model), values.shape[-1] - len(variance_parameters(model))):
+        if each.named.kind == "loading":
+            axes.setdefault((each.effects.start, each.named.entries[0][1]), []).append(place)
+    own = all_values(model, at.beta, at.root, at.delta)
+    for places in axes.values():
+        values[..., places] *= np.where(values[..., places] @ own[places] < 0, -1, 1)[..., None]
+    return values
 
 
 def as_table(model: Model, values: np.ndarray, index: pd.Index) -> pd.DataFrame:

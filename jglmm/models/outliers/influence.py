@@ -13,7 +13,7 @@ from jglmm.formula.tables.table import suggestion
 from jglmm.inference.diagnosis import deletion
 from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.intervals.requests import all_values, as_table
+from jglmm.inference.intervals.requests import all_values, as_table, signed_like
 from jglmm.inference.responses import row_labels
 from jglmm.inference.testing.reference import check_estimates
 from jglmm.inference.uncertainty.information import parameter_slopes
@@ -165,4 +165,4 @@ def influence(
         fits = refit_responses(fit, Responses(read, labels[units], gaps=True), progress=progress)
         warn_of_failures(fits, "each is the fit without a row or group")
         after[units] = all_values(model, fits.outcome.beta, fits.outcome.root, fits.outcome.delta)
-    return Influence(fit, labels, after - before, chosen, slopes)
+    return Influence(fit, labels, signed_like(fit, after) - before, chosen, slopes)

@@ -9,7 +9,7 @@ from jglmm.dialects import result_type
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.deletion import divisors, left_side
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.intervals.requests import all_values, as_table
+from jglmm.inference.intervals.requests import all_values, as_table, signed_like
 from jglmm.inference.replicates import Replicates
 from jglmm.inference.testing.reference import check_estimates
 from jglmm.models.batches.fits import Fits, warn_of_failures
@@ -44,7 +44,8 @@ class OutlierPath:
     def estimates(self) -> pd.DataFrame:
         """All parameters, labelled as in `confint`; NaN where a refit failed."""
         model, found = self._fit.model, self._refits.outcome
-        return as_table(model, all_values(model, found.beta, found.root, found.delta), self._refits.labels)
+        values = all_values(model, found.beta, found.root, found.delta)
+        return as_table(model, signed_like(self._fit, values), self._refits.labels)
 
     def plot(self, parameters: Any = None, *, ax: Any = None) -> Any:
         """Each estimate against K, a panel a parameter; returns the matplotlib axes.

@@ -21,8 +21,7 @@ _SQUARINGS = 12
 
 def components(matrix: Array, count: int) -> Array:
     """The leading principal components of a semidefinite matrix, as columns as long as their SDs, with
-    positive sums of cubes. They are a root of a matrix of that rank. No LAPACK call is made, so any batch will
-    do."""
+    positive sums of cubes. They are a root of a matrix of that rank. It calls no LAPACK, for batches."""
     floor = 1e-12 * matrix.trace() + 1e-100
 
     def square(_: int, power: Array) -> Array:
@@ -111,7 +110,7 @@ class ReducedRank(TermCovariance):
         return [Named("loading", ((row, axis),)) for axis in range(self.rank) for row in range(self.width)]
 
     def principal(self, root: np.ndarray) -> np.ndarray:
-        """Λ with orthogonal columns, the longest first, whose cubes have positive sums. Leading axes are kept."""
+        """Λ with orthogonal columns, the longest first, whose cubes have positive sums."""
         known = np.isfinite(root).all(axis=(-2, -1), keepdims=True)
         axes, lengths = np.linalg.svd(np.where(known, root, 0.0), full_matrices=False)[:2]
         lengths[lengths < 1e-12 * lengths[..., :1]] = 0
@@ -122,7 +121,7 @@ class ReducedRank(TermCovariance):
         return self.principal(root).mT.reshape(*root.shape[:-2], self.count)
 
     def named_slopes(self, root: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """(loadings, m), along m changes of Σ, by the perturbation of its eigenvectors. A lost axis stays zero."""
+        """(loadings, m), along m changes of Σ, by perturbing its eigenvectors. A lost axis stays zero."""
         loadings = self.principal(root)
         variances = (loadings**2).sum(0)
         inverse = loadings / np.where(variances > 0, variances, np.inf)

@@ -12,13 +12,13 @@ from jax import Array, lax
 from jglmm.core import solvers
 from jglmm.core.likelihoods import laplace, modes
 from jglmm.core.likelihoods.base import Conclusion, Likelihood, Start
-from jglmm.core.optimise import optimiser
 from jglmm.core.likelihoods.first_guess import Units
 from jglmm.core.likelihoods.latent.narrowing import Latent, Narrowing, latent_terms
 from jglmm.core.likelihoods.modes import Mode
 from jglmm.core.likelihoods.rows import Rows, rows_of
 from jglmm.core.numerics import blocks
 from jglmm.core.numerics.indexing import gather, scatter
+from jglmm.core.optimise import optimiser
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime.resumable import may_pause
@@ -139,7 +139,7 @@ class LatentLaplace(Likelihood):
         return self._held(Narrowing(self.problem, size), x, 0.5 * (matrix + matrix.T))
 
     def conclude(self, result: optimiser.Result, goal: Array) -> Conclusion:
-        """With large loadings the search's curvature is too rough to confirm a maximum, but the Hessian can."""
+        """With large loadings the search's curvature is too rough to confirm a maximum; the Hessian can."""
         end = super().conclude(result._replace(converged=jnp.array(True)), goal)
         reached = result.converged | (jnp.abs(end.decrement) <= optimiser.ROUNDING_GOAL)
         return end._replace(converged=end.converged & reached)

@@ -19,7 +19,7 @@ from jglmm.core.solvers.layout import Shape
 
 
 class Latent(NamedTuple):
-    """A term that is narrowed: its factor, its rows of the wide Z, those of the narrow Z, and its place in x."""
+    """A term that is narrowed: its factor, its rows of the wide Z and of the narrow, and its place in x."""
 
     term: ReducedRank
     factor: int
@@ -40,7 +40,9 @@ def latent_terms(problem: Problem) -> list[Latent]:
         if problem.z_owners[:, effects].any(1).sum() == 1:
             factor = next(index for index, own in enumerate(layout.columns) if effects.stop <= own.stop)
             narrow = slice(effects.start - saved, effects.start - saved + term.rank)
-            found.append(Latent(term, factor, effects, narrow, slice(before + theta.start, before + theta.stop)))
+            found.append(
+                Latent(term, factor, effects, narrow, slice(before + theta.start, before + theta.stop))
+            )
             saved += term.width - term.rank
     return found
 
