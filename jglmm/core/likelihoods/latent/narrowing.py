@@ -49,7 +49,8 @@ def latent_terms(problem: Problem) -> list[Latent]:
 
 def _replaced(values: Any, places: list[slice], parts: list[Array]) -> Array:
     """With each place on the first axis taken by a part of any length."""
-    pieces, done = [], 0
+    pieces: list[Array] = []
+    done = 0
     for place, part in zip(places, parts, strict=True):
         pieces, done = [*pieces, values[done : place.start], part], place.stop
     return jnp.concatenate([*pieces, values[done:]])
