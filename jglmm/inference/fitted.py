@@ -20,8 +20,8 @@ from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
 from jglmm.core.solvers import Known
 from jglmm.formula import NewRows
-from jglmm.inference import binding
-from jglmm.inference.estimates import Estimates, count_parameters, covariances, of_response
+from jglmm.inference import binding, wide
+from jglmm.inference.estimates import Estimates, count_parameters, of_response
 from jglmm.specification.model import Model
 from jglmm.specification.stacked import StackedModel
 
@@ -239,17 +239,14 @@ class Fitted(Described):
     @property
     def varcorr(self) -> dict[str, pd.DataFrame]:
         """For each factor, the covariance of its effects."""
-        names, matrices = self.model.effect_names, covariances(self.model, self.estimates.root)
+        names = wide.effect_names(self.model)
+        matrices = wide.matrices(self.model, self.estimates.root, self.estimates.delta)
         return {f: pd.DataFrame(matrix, names[f], names[f]) for f, matrix in matrices.items()}
-
-    def by_level(self, values: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
-        groups, names = self.model.frame.groups, self.model.effect_names
-        return {f: pd.DataFrame(v, groups[f].levels.copy(), names[f], copy=True) for f, v in values.items()}
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """For each factor, the conditional modes: a row a level."""
-        return self.by_level(self.estimates.modes)
+        return wide.by_level(self.model, self.estimates.modes)
 
     @property
     def group_coef(self) -> dict[str, pd.DataFrame]:
@@ -257,7 +254,9 @@ class Fitted(Described):
         one of the two takes the other as zero. A factor of a separate formula has that formula's."""
         fixed, tables = {"zero": self.zero_coef, "dispersion": self.dispersion_coef}, {}
         for factor, modes in self.ranef.items():
-            name, part = list(self.model.predictors.items())[self.model.effect_owners[factor][0]]
+            name, part = list(self.model.predictors.items())[
+                self.model.effect_owners[self.model.shown[factor][0].key][0]
+            ]
             coef = fixed[name] if part.separate else self.coef.iloc[self.model.shown_columns]
             names = coef.index.union(modes.columns, sort=False)
             tables[factor] = modes.reindex(columns=names, fill_value=0.0) + coef.reindex(

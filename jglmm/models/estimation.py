@@ -19,7 +19,7 @@ from jglmm.core.runtime.programs import run
 from jglmm.core.runtime.sharding import distribute, maximise_on
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis import failures, variances
-from jglmm.inference.estimates import from_solution
+from jglmm.inference.estimates import covariances, from_solution
 from jglmm.inference.fitted import Fitted
 from jglmm.models import piloting
 from jglmm.models.progress import fit_status
@@ -39,8 +39,8 @@ def _from_fit(model: Model, fit: Fitted) -> dict[str, Any]:
     """The parts of another fit that this model has too."""
     coef = {name: value for name, value in fit.coef.items() if name in model.frame.columns}
     start: dict[str, Any] = {"coef": coef}
-    varcorr = fit.varcorr
-    if {factor: list(matrix.index) for factor, matrix in varcorr.items()} == model.effect_names:
+    varcorr = covariances(fit.model, fit.estimates.root)
+    if fit.model.effect_names == model.effect_names:
         same = [covariance.same_term(tuple(term.shape[1] for term in f.terms)) for f in model.factors]
         start["varcorr"] = {
             name: varcorr[name] * mask for name, mask in zip(model.effect_names, same, strict=True)

@@ -17,7 +17,7 @@ from jglmm.inference.intervals import profiles
 from jglmm.inference.intervals.confint import limit_table, wald
 from jglmm.inference.prediction.predictors import chosen_factors
 from jglmm.inference.testing.hypotheses import reported_columns
-from jglmm.inference.uncertainty.effects import ranef_sd
+from jglmm.inference.uncertainty.effects import modes_sd
 from jglmm.inference.uncertainty.information import (
     parameter_covariance,
     parameter_values,
@@ -107,7 +107,11 @@ def _ranef(fit: Fitted, ax: Any, factor: Any = None, level: float = 0.95) -> lis
     factors = chosen_factors(fit.model, True if factor is None else [str(factor)])
     if not factors:
         raise InputError("The model has no random effects to plot. Try kind='coef'.")
-    modes, deviations = fit.ranef, ranef_sd(fit)
+    groups, names = fit.model.frame.groups, fit.model.effect_names
+    modes, deviations = (
+        {name: pd.DataFrame(own[name], groups[name].levels, names[name]) for name in factors}
+        for own in (fit.estimates.modes, modes_sd(fit))
+    )
     effects = [(name, effect) for name in factors for effect in modes[name].columns]
     panels = panels_for(ax, len(effects), max(height_for(len(modes[name])) for name in factors))
     for axes, (name, effect) in zip(panels, effects, strict=True):

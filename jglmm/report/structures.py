@@ -26,8 +26,9 @@ LONGEST_RUN, FIRST_FEW = 15, 6
 def _runs(fit: Fitted, parameters: list[Parameter]) -> list[list[int]]:
     """The positions of the structures' parameters, in runs of one kind and term."""
     of_terms, keys = term_parameters(fit.model), {}
+    related = {parameter.column for parameter in parameters if parameter.kind == "level"}
     for place, (each, parameter) in enumerate(zip(of_terms, parameters, strict=False)):
-        if not isinstance(each.term, Unstructured):
+        if not isinstance(each.term, Unstructured) or each.effects.start in related:
             keys[place] = (each.effects.start, parameter.kind)
     for place, parameter in list(enumerate(parameters))[len(of_terms) :]:
         if parameter.kind not in _ELSEWHERE:

@@ -13,8 +13,10 @@ from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.nonlinear import curve_of
 from jglmm.errors import InputError
 from jglmm.formula import Frame
+from jglmm.formula.coding.wide import Shown
 from jglmm.formula.language.syntax import parse_sides
 from jglmm.inference.diagnosis.residuals import scaled_residuals
+from jglmm.inference.estimates import covariances
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.prediction.host_families import fitted_sizes
 from jglmm.inference.testing.hypotheses import coef_table
@@ -80,7 +82,7 @@ def _parameters(model: Model) -> list[str]:
 def _title(fit: Fitted) -> str:
     kind = "linear" if fit.model.distribution.linear else "generalised linear"
     kind = "nonlinear" if curve_of(fit.model.distribution) else kind
-    kind += " mixed model" if fit.varcorr else " model"
+    kind += " mixed model" if fit.model.widths else " model"
     kind = (kind if len(fit.responses) == 1 else f"multivariate {kind}").capitalize()
     how = (
         f"adaptive Gauss-Hermite, {fit.method.nodes} nodes"
@@ -113,7 +115,7 @@ def _header(fit: Fitted) -> list[str]:
     ]
     if known := [name for name in fit.model.known if name not in fit.model.priors]:
         lines.append(f"Known covariance among the levels of: {', '.join(known)}")
-    groups = ", ".join(f"{name} {len(grouping.levels)}" for name, grouping in frame.groups.items())
+    groups = ", ".join(f"{name} {len(terms[0].levels)}" for name, terms in fit.model.shown.items())
     lines.append(rows_text(frame) + (f"; groups: {groups}" if groups else ""))
     if notes["solver"] == "iterative":
         lines.append(
@@ -161,16 +163,25 @@ def _effect_rows(term: TermCovariance, matrix: pd.DataFrame) -> list[tuple[str, 
     return rows
 
 
+def _term_rows(fit: Fitted, shown: Shown) -> list[tuple[str, float, list[str]]]:
+    values, names = covariances(fit.model, fit.estimates.root)[shown.key], fit.model.effect_names[shown.key]
+    if shown.time is not None:
+        return [(f"{collective_name(shown.columns)} ({len(shown.columns)} effects)", values[0, 0], ["(ar1)"])]
+    factor = next(factor for factor in fit.model.factors if factor.name == shown.key)
+    matrix, placed = pd.DataFrame(values, names, names), covariance.placed(factor.covariances)
+    own = [(term, at) for term, at, _ in placed if shown.place.start <= at.start < shown.place.stop]
+    return [row for term, at in own for row in _effect_rows(term, matrix.iloc[at, at])]
+
+
 def _random_effects(fit: Fitted) -> Table | list[str]:
     labels, variances, correlations = [], [], []
-    for factor, matrix in zip(fit.model.factors, fit.varcorr.values(), strict=True):
-        group = factor.name
-        for term, at, _ in covariance.placed(factor.covariances):
-            for name, variance, rest in _effect_rows(term, matrix.iloc[at, at]):
-                labels.append([group, name])
-                variances.append(variance)
-                correlations.append(rest)
-                group = ""
+    for group, terms in fit.model.shown.items():
+        for index, (name, variance, rest) in enumerate(
+            row for term in terms for row in _term_rows(fit, term)
+        ):
+            labels.append(["" if index else group, name])
+            variances.append(variance)
+            correlations.append(rest)
     if not labels:
         return []
     for own in fit.responses:
@@ -220,7 +231,7 @@ def _dispersion(fit: Fitted, prefix: str) -> Table | list[str]:
     if not fit.model.dispersions:
         return [f"{prefix}Dispersion{meaning}: held at {fit.row_dispersion:.5g}"]
     if family.has_sigma:
-        mixed = (fit if fit.whole is None else fit.whole[0]).varcorr
+        mixed = (fit if fit.whole is None else fit.whole[0]).model.widths
         return [] if mixed else [f"{prefix}Residual standard deviation: {fit.sigma:.5g}"]
     return [f"{prefix}Dispersion{meaning}: {fit.dispersion:.5g}"]
 
@@ -262,7 +273,7 @@ def _coefficients(fit: Fitted, coef: pd.Series, se: pd.Series, title: str) -> Ta
         table = coef_table(fit)
         columns["df"] = ["inf" if value > 1e12 else f"{value:.1f}" for value in table["df"]]
         columns |= {"t value": ratios, "Pr(>|t|)": [p_value_text(value) for value in table["p_value"]]}
-        title += " (Satterthwaite's df)" if fit.varcorr else ""
+        title += " (Satterthwaite's df)" if fit.model.widths else ""
     elif fit.uncertainty is Uncertainty.EXACT:
         columns["t value"] = ratios
     else:

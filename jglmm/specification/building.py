@@ -1,6 +1,7 @@
 """From a formula, a table and the options to a `Model`, and the models that are refused."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from jglmm.core.covariances.terms.registry import STRUCTURES
@@ -21,6 +22,7 @@ from jglmm.specification.model import LinearPredictor, Model
 from jglmm.specification.predictors import curves, zeros
 from jglmm.specification.predictors.named import NamedModel, join
 from jglmm.specification.relations import read_relations
+from jglmm.specification.wide import wide_priors
 
 _FITTED = {*STRUCTURES}
 
@@ -92,6 +94,7 @@ def build_model(
         fractions=distribution.quasi,
         zeros=distribution.has_zeros,
         extra=extra,
+        narrow=None if named else covariance if isinstance(covariance, Mapping) else (),
         **frame_options,
     )
     distribution = with_scores(distribution, frame)
@@ -99,7 +102,10 @@ def build_model(
     given = dispersions.read_dispersion(dispersion, frame, distribution, env)
     linear = {"mean": LinearPredictor(frame)}
     if named is not None:
-        frames = [frame, *(dispersions.further_frame(own, frame, env) for own in further.values())]
+        frames = [
+            frame,
+            *(dispersions.further_frame(own, frame, env, narrow=None) for own in further.values()),
+        ]
         linear = {
             name: LinearPredictor(own, f"{name}:") for name, own in zip(named.formulas, frames, strict=True)
         }
@@ -115,6 +121,7 @@ def build_model(
     model = dataclasses.replace(model.with_levels(frame), known=known)
     if kinds := {own.kind for own in model.term_structures if own} - _FITTED:
         raise InputError(f"A {min(kinds)}() term cannot be fitted. Write an unstructured term, (0 + f | g).")
+    model = dataclasses.replace(model, known=known | wide_priors(model)) if model.wide else model
     _check_series(model)
     check_solvable(model)
     return model

@@ -77,9 +77,9 @@ def formula_columns(formula: str, data: Any, env: Mapping[str, Any] | None) -> l
     return resolve(parsed.expressions(parsed.random), Table(data).names, env)[0]
 
 
-def further_frame(formula: str, frame: Frame, env: Mapping[str, Any] | None) -> Frame:
+def further_frame(formula: str, frame: Frame, env: Mapping[str, Any] | None, **options: Any) -> Frame:
     """A formula without a response on the rows of a frame, which has kept its `formula_columns`."""
-    return build_frame(formula, frame.variables, support="real", env=env, response=False)
+    return build_frame(formula, frame.variables, support="real", env=env, response=False, **options)
 
 
 def family_with(family: Distribution, dispersion: Any, linearised: bool) -> Distribution:

@@ -21,6 +21,7 @@ from jglmm.core.problem import Owners, Problem, Residuals
 from jglmm.core.solvers import Known, LevelPrior
 from jglmm.core.solvers.layout import spans
 from jglmm.formula import Frame, NewRows, RandomTerm, TermStructure
+from jglmm.formula.coding.wide import Shown, shown_terms
 from jglmm.formula.language.terms import parse_formula
 from jglmm.specification import dispersion as dispersions
 from jglmm.specification.correlations.base import Series
@@ -273,6 +274,7 @@ class Model:
             self.series is not None,
             bool(self.known),
             structures=covariance.names(self.term_covariances),
+            estimated=bool(self.priors),
         )
 
     def dispersion_at(self, delta: np.ndarray) -> Any:
@@ -297,6 +299,18 @@ class Model:
             name: [c for term in terms if term.factor == name for c in term.columns]
             for name in self.frame.groups
         }
+
+    @cached_property
+    def shown(self) -> dict[str, list[Shown]]:
+        """The terms on each factor as the user wrote them, which differ from the frame's if one is wide."""
+        terms = shown_terms(self.frame.terms, self.frame.groups)
+        order = sorted(terms, key=lambda term: list(self.frame.groups).index(term.key))
+        return {first.factor: [term for term in terms if term.factor == first.factor] for first in order}
+
+    @property
+    def wide(self) -> dict[str, Shown]:
+        """The wide `ar1` terms, by the names of their own factors."""
+        return {term.key: term for terms in self.shown.values() for term in terms if term.time is not None}
 
     @property
     def widths(self) -> list[int]:

@@ -16,6 +16,7 @@ from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
+from jglmm.specification import wide
 from jglmm.specification.model import Model
 from jglmm.specification.responses import for_each
 from jglmm.specification.stacked import StackedModel
@@ -100,6 +101,36 @@ def _in_order(given: Any, names: list[str], what: str) -> Any:
     return by_name(given, names, what)
 
 
+def _as_matrix(given: Any, names: list[str], what: str) -> np.ndarray:
+    matrix = _numbers(_in_order(given, names, what), what)
+    if matrix.ndim < 2:
+        matrix = np.diag(matrix) if matrix.ndim else matrix * np.eye(len(names))
+    if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
+        size = len(names)
+        raise InputError(f"{what} must be a finite {size} x {size} matrix, for: {_effects(names)}.")
+    return matrix
+
+
+def _effects(names: list[str]) -> str:
+    return ", ".join(names if len(names) <= 20 else [*names[:3], "...", names[-1]])
+
+
+def fold_wide(model: Model, varcorr: Any) -> tuple[Any, np.ndarray]:
+    """`varcorr` with wide terms under the names of their own factors, and the level priors' part of δ."""
+    found = dict(varcorr) if isinstance(varcorr, Mapping) else {}
+    correlations: dict[str, float] = {}
+    for factor in dict.fromkeys(term.factor for key, term in model.wide.items() if key not in found):
+        terms = model.shown[factor]
+        names = [name for term in terms for name in term.columns]
+        if found.get(factor) is None:
+            raise InputError(f"varcorr has no entry for {factor}. Give the covariance of {_effects(names)}.")
+        matrices, own = wide.folded(
+            terms, _as_matrix(found.pop(factor), names, f"The covariance of {factor}")
+        )
+        found, correlations = found | matrices, correlations | own
+    return found if model.wide else varcorr, wide.prior_values(model, correlations)
+
+
 def read_varcorr(model: Model, varcorr: Any) -> np.ndarray:
     """`{factor: covariance}` as one block-diagonal matrix. For independent effects their variances do."""
     if not isinstance(varcorr, Mapping):
@@ -114,18 +145,7 @@ def read_varcorr(model: Model, varcorr: Any) -> np.ndarray:
             raise InputError(
                 f"varcorr has no entry for {factor.name}. Give the covariance of {', '.join(names)}."
             )
-        matrix = _numbers(_in_order(given, names, what), what)
-        matrix = (
-            matrix * np.eye(len(names))
-            if matrix.ndim == 0
-            else np.diag(matrix)
-            if matrix.ndim == 1
-            else matrix
-        )
-        if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
-            raise InputError(
-                f"{what} must be a finite {len(names)} x {len(names)} matrix, for: {', '.join(names)}."
-            )
+        matrix = _as_matrix(given, names, what)
         spread = np.sqrt(np.where(np.diag(matrix) == 0, 1.0, np.abs(np.diag(matrix))))
         scaled = matrix / np.outer(spread, spread)
         if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < -1e-8:
@@ -231,17 +251,19 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
         if not isinstance(start, Mapping) or set(start) - set(keys):
             raise InputError(f"start must be a Fit, its `params`, or a dict with any of: {', '.join(keys)}.")
         size, beta = sum(model.widths), _all_coef(model, start.get("coef"), start.get("zero_coef"))
-        matrix = (
-            read_varcorr(model, start["varcorr"]) if "varcorr" in start else np.full((size, size), np.nan)
-        )
+        matrix, priors = np.full((size, size), np.nan), wide.prior_values(model, {})
+        if "varcorr" in start:
+            varcorr, priors = fold_wide(model, start["varcorr"])
+            matrix = read_varcorr(model, varcorr)
         gamma = read_dispersion(model, start.get("dispersion"))
         shapes = read_shapes(model, start.get("family_parameters"))
         if np.size(cuts := start.get("thresholds", ())):
             beta[:1], shapes = from_thresholds(model.distribution, cuts)
         elif model.has_thresholds and np.isnan(beta[0]) and not np.isnan(beta).all():
             beta[0] = -model.frame.X.mean(axis=0) @ np.nan_to_num(beta)
-        priors = np.full(len(np.r_[model.prior_span]), np.nan)
         delta = np.concatenate([gamma, shapes, priors, read_correlation(model, start.get("correlation"))])
+    # An end of a level prior's range is a stationary point, which a search could not leave.
+    delta[model.held(delta)] = np.nan
     if model.series is not None and model.series.is_flat(delta[model.kappa_span]):
         delta[model.kappa_span] = np.nan
     working = _working_beta(model, beta, len(problem.X))

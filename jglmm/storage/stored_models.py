@@ -30,6 +30,7 @@ from jglmm.specification.predictors.named import join
 from jglmm.specification.relations import prepared
 from jglmm.specification.relationships import factored
 from jglmm.specification.stacked import stack
+from jglmm.specification.wide import wide_priors
 from jglmm.storage import named_models, writing
 from jglmm.storage.columns import Stored, read_column, read_index, read_labels
 
@@ -231,7 +232,7 @@ def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, 
     own = {name: matrix for name, matrix in known.items() if name in model.frame.groups}
     if any(len(matrix.variances) != len(model.frame.groups[name].levels) for name, matrix in own.items()):
         raise ValueError("a known covariance does not match its factor")
-    model = dataclasses.replace(model, known=own)
+    model = dataclasses.replace(model, known=own | wide_priors(model))
     if not stored["family"]["built_in"]:
         _check_family(model, stored["family"]["own"])
     for coded in (dispersion, *(part.frame for part in linear.values() if part.fixed)):

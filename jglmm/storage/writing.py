@@ -133,7 +133,11 @@ def model_tree(model: Model) -> Stored:
     """A model with its data, as `stored_models.read_model` reads it."""
     return {
         "responses": [_response(part) for part in model.parts],
-        "covariance": [[factor, known.definition()] for factor, known in model.known.items()],
+        "covariance": [
+            [factor, known.definition()]
+            for factor, known in model.known.items()
+            if factor not in model.priors
+        ],
         "options": {"solver": model.solver, "seed": model.seed},
     }
 

@@ -41,6 +41,7 @@ class Traits(NamedTuple):
     dispersion: the family's own (one, or none), a known one, or one that differs by row.
     correlated: whether the residuals are. related: whether a factor's levels have a known covariance.
     structures: the names of its terms' covariance structures, such as "cs".
+    estimated: whether the covariance among some factor's levels has parameters.
     """
 
     family: Distribution
@@ -50,6 +51,7 @@ class Traits(NamedTuple):
     correlated: bool = False
     related: bool = False
     structures: tuple[str, ...] = ()
+    estimated: bool = False
 
 
 class Estimator(NamedTuple):
@@ -82,6 +84,15 @@ def _is_more_than_a_mean(family: Distribution) -> bool:
 def is_plain(family: Distribution) -> bool:
     """Whether a row's density depends on one linear predictor, that of its mean, and the dispersion alone."""
     return list(family.predictors) == ["mean"] and not family.named and not _is_more_than_a_mean(family)
+
+
+def check_levels(traits: "Traits", what: str) -> None:
+    """Refuse a covariance among levels that has parameters."""
+    if traits.estimated:
+        raise InputError(
+            f"{what} does not serve a spatial() term, nor an ar1() term of many times or of one series. They "
+            "need the exact likelihood or Laplace's approximation, which are the defaults."
+        )
 
 
 def check_plain(family: Distribution, what: str, cure: str) -> None:

@@ -14,6 +14,7 @@ from jglmm.core.estimators.interface import (
     SAMPLED,
     Method,
     Traits,
+    check_levels,
     check_likelihood,
     check_plain,
     check_unstructured,
@@ -33,6 +34,7 @@ def _nodes(nodes: int | None, traits: Traits) -> int:
             f"method='agq' needs random effects on exactly one factor, and this model has {len(widths)}. "
             "Leave `method` out."
         )
+    check_levels(traits, "method='agq'")
     if traits.related:
         raise InputError(
             "method='agq' needs independent levels, and covariance= relates them. Leave `method` out."
@@ -82,10 +84,12 @@ def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, *
         served = "method='mcem'" if options[0][0] == "m_step" else "the methods 'mcem' and 'saem'"
         raise InputError(f"{options[0][0]} applies to {served}. Leave it out.")
     if method not in ("auto", "exact", "laplace", "agq"):
+        check_levels(traits, f"method={method!r}")
         check_plain(traits.family, f"method={method!r}", "Leave `method` out, for Laplace's approximation.")
     if reml:
         check_plain(traits.family, "REML", "Leave reml out, for maximum likelihood.")
     if method == "schall" or (method == "auto" and traits.family.quasi):
+        check_levels(traits, "A quasi family, which needs method='pql',")
         method = "pql"
     if method == "exact" and traits.widths and not traits.family.linear:
         raise InputError(
@@ -122,6 +126,7 @@ def design_traits(design: Design) -> Traits:
         design._correlated,
         bool(structure.layout.known),
         structures=covariance.names(structure.terms),
+        estimated=bool(structure.layout.priors),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
+from jglmm.formula.coding import wide
 from jglmm.formula.coding.matrix import Predictor, build_matrix
 from jglmm.formula.coding.structures import IN_TIME, TermStructure
 from jglmm.formula.language.evaluate import Scope
@@ -96,7 +97,7 @@ class Coding:
 
         Unless `grouped`, the grouping columns are not read and every group is new.
         """
-        formula, table = parse_formula(self.formula), Table(data)
+        formula, table = wide.widened(parse_formula(self.formula), self.group_levels), Table(data)
         for factor in factors:
             if factor not in self.group_levels:
                 known = suggestion(str(factor), list(self.group_levels))
@@ -114,6 +115,8 @@ class Coding:
             codes[bar.factor] = np.full(len(complete), -1, np.int32)
             if grouped and complete.any():
                 parts = {part: scope.labels(formula.nodes[part]) for part in bar.parts}
+                if wide.is_wide(bar):
+                    wide.check_times(self.group_levels[bar.factor], parts[bar.parts[-1]], bar.parts[-1])
                 codes[bar.factor][complete] = _match(self.group_levels[bar.factor], parts)
         total = None
         if formula.offsets or given is not None:

@@ -1,7 +1,7 @@
 """From a formula and a table to checked arrays."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -15,11 +15,12 @@ from scipy.linalg import solve_triangular
 
 from jglmm.core.numerics.chunks import LONG
 from jglmm.errors import InputError
+from jglmm.formula.coding import wide
 from jglmm.formula.coding.coding import Coding, RandomTerm, total_offset
 from jglmm.formula.coding.matrix import Matrix, Predictor, build_matrix
 from jglmm.formula.coding.rank import DOUBLE_ROUNDING, SINGLE_ROUNDING, find_rank
 from jglmm.formula.coding.response import Support, read_counts, read_response, response_expressions
-from jglmm.formula.coding.structures import IN_TIME, read_structure, with_all_times
+from jglmm.formula.coding.structures import IN_TIME, TermStructure, read_structure, with_all_times
 from jglmm.formula.language.dot import read_formula
 from jglmm.formula.language.evaluate import Scope
 from jglmm.formula.language.syntax import Node, check_text
@@ -125,7 +126,7 @@ class Frame:
             offset=None if coded.offset is None else coded.offset[at],
             X=coded.X[at],
             terms=tuple(replace(old, Z=new.Z[at]) for old, new in zip(self.terms, coded.terms, strict=True)),
-            groups=_groups(scope, formula),
+            groups=_groups(scope, formula, {}),
             index=rows.index,
             source_columns=rows.columns,
         )
@@ -144,13 +145,15 @@ def build_frame(
     env: Mapping[str, Any] | None = None,
     response: bool = True,
     extra: Sequence[str] = (),
+    narrow: Container[str] | None = (),
 ) -> Frame:
     """Checks and codes a table for a formula, without changing the table.
 
     `support` is what the family admits ("unit" is the open interval from 0 to 1); with `fractions`, counts
     need not be whole, and `zeros` admits or refuses a zero whatever the support. With `response=False` the
     left side is only a name, except that `cbind` still supplies the trials. The columns in `extra` join the
-    row mask and are kept in `variables`. A `.` is written out in `coding.formula`.
+    row mask and are kept in `variables`. A `.` is written out in `coding.formula`. No `ar1` term on a
+    factor in `narrow` is coded as a wide one, and with None no term at all.
     """
     if support not in get_args(Support):
         raise InputError(f"support must be one of {get_args(Support)}, not {support!r}.")
@@ -183,6 +186,8 @@ def build_frame(
         outcome = read_response(
             scope, left, support, given_weights, response, fractions=fractions, zeros=zeros
         )
+        grids = {} if narrow is None else wide.grids(parsed, scope, narrow)
+        parsed = wide.widened(parsed, grids)
         used = parsed.predictors(parsed.random)
         check_size(len(rows.index), len(used), "The predictors", "Use fewer predictors or rows.")
         predictors = {name: _predictor(scope, name, parsed.nodes[name]) for name in used}
@@ -195,7 +200,7 @@ def build_frame(
         rank = start(
             lambda: find_rank(matrix().values, *_precision(parsed, matrix(), predictors, rows.columns))
         )
-        groups, fixed = _groups(scope, parsed), matrix()
+        groups, fixed = _groups(scope, parsed, grids), matrix()
         terms = _random_terms(parsed, scope, predictors, groups, env)
         aliased, basis = rank()
     columns = dict(rows.columns)
@@ -293,13 +298,16 @@ def _predictor(scope: Scope, name: str, node: Node) -> Predictor:
     return Predictor(name, value, scope.vocabulary.contrast(node))
 
 
-def _groups(scope: Scope, formula: Formula) -> dict[str, Grouping]:
+def _groups(scope: Scope, formula: Formula, grids: Mapping[str, Grouping]) -> dict[str, Grouping]:
     factors = {bar.factor: bar.parts for bar in formula.random}
     if any(factors[bar.factor] != bar.parts for bar in formula.random):
         raise InputError("A grouping column has the name of an interaction of others. Rename the column.")
     used = dict.fromkeys(name for names in factors.values() for name in names)
     parts = {name: scope.labels(formula.nodes[name]) for name in used}
-    groups = {factor: interact([parts[name] for name in names], names) for factor, names in factors.items()}
+    groups = {
+        factor: grids.get(factor) or interact([parts[name] for name in names], names)
+        for factor, names in factors.items()
+    }
     if not scope.fitting:
         return groups
     for factor, grouping in groups.items():
@@ -319,6 +327,10 @@ def _random_terms(
     terms = []
     for bar in formula.random:
         grouping = groups[bar.factor]
+        if wide.is_wide(bar):
+            ones = np.ones((len(grouping.codes), 1), order="F")
+            terms.append(RandomTerm(bar.factor, ("Intercept",), ones, False, TermStructure("ar1")))
+            continue
         what = f"The matrix of random effects on {bar.factor}"
         own = with_all_times(bar, formula, scope, predictors) if bar.kind in IN_TIME else predictors
         Z, columns, _ = build_matrix(bar.terms, own, len(grouping.codes), what, len(grouping.levels))

@@ -87,12 +87,18 @@ def with_all_times(
             "effects a term of their own; for a series in each level of f, group by f too."
         )
     ((name, times),) = timed.items()
-    if (declared := _declared_levels(scope, formula.nodes[name])) is not None:
+    times = all_times(scope, formula.nodes[name], times)
+    warn_of_spacing(times.levels, text, name)
+    return {**predictors, name: replace(predictors[name], value=times)}
+
+
+def all_times(scope: Scope, node: Node, times: Grouping) -> Grouping:
+    """With the levels that the user declared between the first and the last that are used."""
+    if (declared := _declared_levels(scope, node)) is not None:
         steps = positions(declared, times.levels)
         if steps[-1] - steps[0] >= len(steps):
-            times = Grouping((steps - steps[0])[times.codes], declared[steps[0] : steps[-1] + 1])
-    _warn_of_spacing(times.levels, text, name)
-    return {**predictors, name: replace(predictors[name], value=times)}
+            return Grouping((steps - steps[0])[times.codes], declared[steps[0] : steps[-1] + 1])
+    return times
 
 
 def _declared_levels(scope: Scope, node: Node) -> pd.Index | None:
@@ -112,7 +118,7 @@ def _declared_levels(scope: Scope, node: Node) -> pd.Index | None:
     return _declared_levels(scope, node.args[0]) if node.args[0].kind in ("name", "call") else None
 
 
-def _warn_of_spacing(levels: pd.Index, text: str, name: str) -> None:
+def warn_of_spacing(levels: pd.Index, text: str, name: str) -> None:
     """Labels with a number in them show when the order of the levels is not that of evenly spaced times."""
     if levels.dtype.kind in "iuf":
         times = levels.to_numpy(float)

@@ -102,7 +102,7 @@ def chosen_factors(model: Model, random: Any) -> list[str]:
         raise InputError(
             f"random must be True, False, 'marginal', a factor or a list of factors, not {random!r}."
         )
-    if unknown := [name for name in names if name not in model.effect_names]:
-        known = [*model.effect_names, *["marginal"] * isinstance(random, str)]
+    if unknown := [name for name in names if name not in model.shown]:
+        known = [*model.shown, *["marginal"] * isinstance(random, str)]
         raise InputError(f"The model has no grouping factor {unknown[0]!r}.{suggestion(unknown[0], known)}")
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(term.key for name in names for term in model.shown[name]))

@@ -11,6 +11,7 @@ from jglmm.core.estimators.interface import is_plain
 from jglmm.core.problem import Problem
 from jglmm.core.runtime.programs import run
 from jglmm.core.solvers.layout import spans
+from jglmm.inference import wide
 from jglmm.inference.fitted import Fitted, once_a_fit
 from jglmm.inference.uncertainty import probes, row_blocks
 from jglmm.inference.working import independent, row_weights, working_problem
@@ -60,11 +61,16 @@ def _conditional_variances(fit: Fitted) -> np.ndarray:
     return probes.refined(fit, compute, lambda mean: probes.excess_of_sd(*mean), what)
 
 
-def ranef_sd(fit: Fitted) -> dict[str, pd.DataFrame]:
-    """The conditional SDs of `ranef`, with the parameters taken as known."""
+def modes_sd(fit: Fitted) -> dict[str, np.ndarray]:
+    """The conditional SDs of `Estimates.modes`."""
     shapes = {f.name: (f.levels, width) for f, width in zip(fit.model.factors, fit.model.widths, strict=True)}
     sd, places = (
         np.sqrt(np.maximum(_conditional_variances(fit), 0)),
         spans([*map(math.prod, shapes.values())]),
     )
-    return fit.by_level({name: sd[at].reshape(shapes[name]) for name, at in zip(shapes, places, strict=True)})
+    return {name: sd[at].reshape(shapes[name]) for name, at in zip(shapes, places, strict=True)}
+
+
+def ranef_sd(fit: Fitted) -> dict[str, pd.DataFrame]:
+    """The conditional SDs of `ranef`, with the parameters taken as known."""
+    return wide.by_level(fit.model, modes_sd(fit))

@@ -13,7 +13,12 @@ from jglmm.inference.fitted import Fitted, Uncertainty, once_a_fit
 from jglmm.inference.uncertainty.directions import Inverted
 from jglmm.inference.uncertainty.generalised import observed_information
 from jglmm.inference.uncertainty.linear import sensitivity
-from jglmm.inference.uncertainty.term_parameters import term_parameters, term_slopes, term_values
+from jglmm.inference.uncertainty.term_parameters import (
+    collective_name,
+    term_parameters,
+    term_slopes,
+    term_values,
+)
 from jglmm.specification.model import Model
 
 
@@ -55,10 +60,11 @@ def variance_parameters(model: Model) -> list[Parameter]:
 def prior_parameters(model: Model) -> list[Parameter]:
     """Those of the level priors. `column` is the factor's first effect."""
     first = dict(zip(model.effect_names, np.cumsum([0, *model.widths]).tolist(), strict=False))
+    names = {key: f"{collective_name(term.columns)} | {term.factor}" for key, term in model.wide.items()}
     return [
         Parameter(label, "level", at.start + index, first[name])
         for name, at in model.prior_spans.items()
-        for index, label in enumerate(model.priors[name].labels(name))
+        for index, label in enumerate(model.priors[name].labels(names.get(name, name)))
     ]
 
 

@@ -51,6 +51,8 @@ def labels_of(term: TermCovariance, columns: Sequence[str], factor: str) -> list
 def term_parameters(model: Model) -> list[TermParameter]:
     """The SDs and loadings of all terms, and then their correlations."""
     effects = [(name, factor) for factor, names in model.effect_names.items() for name in names]
+    wide = {key: (collective_name(term.columns), term.factor) for key, term in model.wide.items()}
+    effects = [wide.get(factor, (name, factor)) for name, factor in effects]
     found = []
     for term, at, _ in covariance.placed(model.term_covariances):
         labels = labels_of(term, [name for name, _ in effects[at]], effects[at.start][1])

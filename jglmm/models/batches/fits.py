@@ -12,9 +12,9 @@ from jglmm.core.estimators.interface import LINEARISED
 from jglmm.dialects import result_type
 from jglmm.errors import ConvergenceWarning, warn
 from jglmm.formula.tables.table import listing
+from jglmm.inference import wide
 from jglmm.inference.diagnosis import identification
 from jglmm.inference.diagnosis.linearised import outside_range
-from jglmm.inference.estimates import covariances
 from jglmm.inference.replicates import Replicates, Status
 from jglmm.inference.testing import criteria
 from jglmm.inference.uncertainty.thresholds import threshold_names, threshold_values
@@ -130,12 +130,12 @@ class Fits(Result[Replicates]):
     @property
     def varcorr(self) -> dict[str, np.ndarray]:
         """For each factor, (replicates, k, k): the covariances of the effects that `effects` names."""
-        return covariances(self._record.model, self._record.outcome.root)
+        return wide.matrices(self._record.model, self._record.outcome.root, self._record.outcome.delta)
 
     @property
     def effects(self) -> dict[str, list[str]]:
         """For each factor, the names of the rows and columns of `varcorr`."""
-        return {factor: list(names) for factor, names in self._record.model.effect_names.items()}
+        return wide.effect_names(self._record.model)
 
     @property
     def dispersion(self) -> Any:

@@ -14,7 +14,7 @@ from jglmm.core.runtime.programs import run
 from jglmm.errors import InputError
 from jglmm.formula.tables.table import listing, suggestion
 from jglmm.specification.model import Model
-from jglmm.specification.parameters import read_correlation, read_dispersion, read_varcorr
+from jglmm.specification.parameters import fold_wide, read_correlation, read_dispersion, read_varcorr
 
 
 def dispersion_formula(dispersion: Any) -> str | None:
@@ -113,6 +113,7 @@ def read_truth(model: Model, arguments: Mapping[str, Any]) -> Params:
     shapes = free_shapes(family, arguments["family_parameters"])
     if (thresholds := arguments["thresholds"]) is not None and np.size(thresholds):
         beta[0], shapes = from_thresholds(family, thresholds)
-    gamma, theta = _gamma(model, arguments["dispersion"]), _theta(model, arguments["varcorr"])
+    varcorr, priors = fold_wide(model, arguments["varcorr"])
+    gamma, theta = _gamma(model, arguments["dispersion"]), _theta(model, varcorr)
     (rho,) = arguments["correlation"].values() if arguments["correlation"] else [None]
-    return Params(beta, np.concatenate([theta, shapes, read_correlation(model, rho)]), gamma)
+    return Params(beta, np.concatenate([theta, shapes, priors, read_correlation(model, rho)]), gamma)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
+from scipy import sparse
 
 from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers.known import Known, LevelPrior
@@ -103,9 +104,7 @@ class Autoregression(Known):
     def dense_precision(self) -> Array:
         return jnp.zeros((self.levels,) * 2).at[self.rows, self.columns].add(self.entries)
 
-    def sparse_precision(self) -> Any:
-        from scipy import sparse
-
+    def sparse_precision(self) -> sparse.csr_array:
         return sparse.csr_array((self.entries, (self.rows, self.columns)))
 
     def host_times(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -156,7 +155,30 @@ class Autoregressive(LevelPrior):
         return dataclasses.replace(self, levels=levels)
 
     def equals(self, other: Known) -> bool:
-        return isinstance(other, Autoregressive) and self.definition() == other.definition()
+        return isinstance(other, Autoregressive) and (self.length, self.levels) == (
+            other.length,
+            other.levels,
+        )
 
-    def definition(self) -> dict[str, Any]:
-        return {"kind": "ar1", "length": self.length, "levels": self.levels}
+    def labels(self, factor: str) -> list[str]:
+        return [f"cor({factor})"]
+
+    def natural(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.where(self.held(values), np.sign(np.sin(values)), np.sin(values))
+
+    def slopes(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.cos(values)
+
+    def unconstrained(self, natural: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.arcsin(natural)
+
+    def held(self, values: NDArray[np.float64]) -> NDArray[np.bool_]:
+        return np.abs(np.sin(values)) > 1 - _END
+
+    def limits(self, natural: float, reach: float) -> NDArray[np.float64]:
+        """On Fisher's z scale."""
+        with np.errstate(all="ignore"):
+            return np.tanh(np.arctanh(natural) + np.array([-1, 1]) * reach / (1 - natural**2))
+
+    def edges(self) -> tuple[float, float]:
+        return -math.pi / 2, math.pi / 2
