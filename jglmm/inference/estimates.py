@@ -9,6 +9,7 @@ from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods.maximum import Solution
 from jglmm.core.solvers.layout import spans
+from jglmm.inference.uncertainty.term_parameters import idle_parameters
 from jglmm.specification.model import Model
 from jglmm.specification.stacked import StackedModel
 
@@ -116,4 +117,5 @@ def count_effects(model: Model) -> int:
 
 def count_parameters(model: Model) -> int:
     """The coefficients that are not aliased, and the variance parameters of all kinds."""
-    return len(model.frame.basis) + covariance.free(model.term_covariances) + model.delta_size
+    of_terms = covariance.free(model.term_covariances) - len(idle_parameters(model))
+    return len(model.frame.basis) + of_terms + model.delta_size

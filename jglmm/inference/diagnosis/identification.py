@@ -10,7 +10,7 @@ from jglmm.core.solvers.layout import spans
 from jglmm.formula.tables.table import listing
 from jglmm.inference.diagnosis.derivatives import seen_by_contrasts
 from jglmm.inference.uncertainty.information import Parameter, variance_parameters
-from jglmm.inference.uncertainty.term_parameters import term_parameters
+from jglmm.inference.uncertainty.term_parameters import collective_name, idle_parameters, term_parameters
 from jglmm.specification.model import Model
 
 # A combination of the derivatives is flat below this size, and moves a parameter above this cosine.
@@ -61,12 +61,18 @@ def _parameters(model: Model, moved: np.ndarray) -> list[Parameter]:
     return sorted(found, key=lambda p: p.kind == "cor")
 
 
-def _unused_times(model: Model, factors: list[str]) -> list[str]:
-    """The effects of these factors that have an SD of their own, and only keep the others' distance."""
-    terms = [
-        t for t in model.frame.terms if t.factor in factors and t.structure and t.structure.kind == "toep"
-    ]
-    return [name for term in terms for name, Z in zip(term.columns, term.Z.T, strict=True) if not Z.any()]
+def _by_visit(model: Model, factors: list[str]) -> str:
+    """The advice for a term with an effect for each level of a factor, where a cell has one row."""
+    for term in model.frame.terms if model.distribution.linear and model.series is None else ():
+        if term.factor in factors and (time := collective_name(term.columns)) in model.frame.coding.levels:
+            cure = f"correlation='us({time} | {term.factor})' with dispersion='~ {time}'"
+            if (
+                len(term.columns) > 1
+                and (np.count_nonzero(term.Z, axis=1) == 1).all()
+                and not term.independent
+            ):
+                return f" For repeated measures, drop the term and write {cure}."
+    return ""
 
 
 def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[str]:
@@ -77,7 +83,7 @@ def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[s
             "The fixed effects take up the variation that would show them. Keep a grouping as a fixed or as "
             "a random term, not as both; and give each variance more groups or rows than it has coefficients."
         )
-    if not own:
+    if own <= len(idle_parameters(model)):
         return
     found, owners = _parameters(model, moved), np.repeat(list(model.effect_names), model.widths)
     factors = list(dict.fromkeys(owners[p.row] for p in found if p.kind in ("sd", "cor", "loading")))
@@ -92,13 +98,10 @@ def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[s
             "The series have too few lags to tell the residuals' correlation from the other variances. Leave "
             "out correlation=, or the random term that stands for it."
         )
-    elif unused := _unused_times(model, factors):
-        yield f"No row has {listing(unused)}, which only keeps the other times apart. Write ar1() for one SD."
     elif residual.any() and factors:
         yield (
             "The groups have too few rows to tell their effects from the residuals. Remove a random slope "
-            "or term, or hold the residual variance with dispersion=. For one row a visit, leave the term "
-            "out and write correlation='us(visit | id)' with dispersion='~ visit'."
+            f"or term, or hold the residual variance with dispersion=.{_by_visit(model, factors)}"
         )
     elif len(factors) > 1:
         yield f"The terms of {' and '.join(factors)} describe the same variation. Keep one of them."
@@ -118,9 +121,10 @@ def messages(model: Model, present: np.ndarray | None = None, linearised: bool =
     """
     if not model.widths and not (model.structured and model.delta_size):
         return []
+    idle = len(idle_parameters(model))
     for rows in _samples(model, present):
         count, moved = _flat(model, rows, linearised)
-        if not count:
+        if count <= idle:
             return []
     names = [parameter.label for parameter in _parameters(model, moved)]
     if not names:

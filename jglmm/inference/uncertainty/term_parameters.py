@@ -48,6 +48,17 @@ def labels_of(term: TermCovariance, columns: Sequence[str], factor: str) -> list
     return labels
 
 
+def idle_parameters(model: Model) -> set[tuple[int, int]]:
+    """The parameters of Toeplitz terms that concern only times without rows, and so are none of the model's:
+    each as its term's first effect and its place in `named()`."""
+    idle, matrices = set(), [Z for factor in model.factors for Z in factor.terms]
+    for (term, at, _), Z in zip(covariance.placed(model.term_covariances), matrices, strict=True):
+        if term.name == "toep" and not (used := np.count_nonzero(Z, axis=0)).all():
+            seen = [any(used[i] and used[j] for i, j in named.entries) for named in term.named()]
+            idle |= {(at.start, place) for place, own in enumerate(seen) if not own}
+    return idle
+
+
 def term_parameters(model: Model) -> list[TermParameter]:
     """The SDs and loadings of all terms, and then their correlations."""
     effects = [(name, factor) for factor, names in model.effect_names.items() for name in names]
@@ -58,6 +69,8 @@ def term_parameters(model: Model) -> list[TermParameter]:
         labels = labels_of(term, [name for name, _ in effects[at]], effects[at.start][1])
         pairs = enumerate(zip(labels, term.named(), strict=True))
         found += [TermParameter(label, named, term, at, index) for index, (label, named) in pairs]
+    idle = idle_parameters(model)
+    found = [each for each in found if (each.effects.start, each.place) not in idle]
     return sorted(found, key=lambda each: each.named.kind == "cor")
 
 
