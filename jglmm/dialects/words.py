@@ -2,6 +2,7 @@
 
 _RANDOM = "Random terms go into the formula, as in 'y ~ x + (1 | group)' or 'y ~ x + (x | group)'."
 _SERIES = "Write correlation='ar1(time | group)' or 'cs(group)'."
+_VISITS = "Write correlation='us(visit | id)', with dispersion='~ visit' for a variance a visit."
 _SEARCH = "The search is set by max_iter=, tol= and start=."
 _ZEROS = "Write zero_inflation='~ 1', or '~ x + (1 | group)'."
 
@@ -105,7 +106,9 @@ VALUES = {
     "optimizer": ((r".*", "", "Leave it out for the built-in Newton method."),),
     "correlation": (
         (r"cor(C?AR1|CompSymm).*|autoregressive|exchangeable", "", _SERIES),
-        (r"cor(ARMA|Symm|Exp|Gaus|Lin|Ratio|Spher).*", "", "jglmm has no other structure for the residuals."),
+        (r"corSymm.*|unstructured|un|us", "", _VISITS),
+        (r"cor(Exp|Gaus|Lin|Ratio|Spher|Matern).*", "", "Add the term spatial(x, y) to the formula."),
+        (r"corARMA.*|toep.*", "", "The nearest model has the term toep(0 + factor(time) | group)."),
     ),
     "weights": (
         (
@@ -163,6 +166,7 @@ MEMBERS = {
 
 FUNCTIONS = {
     "lmer glmer glmmTMB lme gls lm glm mixedlm MixedLM ols GLM": "Use jglmm.fit(formula, data, family).",
+    "mmrm": f"Use jglmm.fit(formula, data). {_VISITS}",
     "glmer_nb glm_nb": "Use jglmm.fit(formula, data, 'negbin').",
     "glmmPQL": "Use jglmm.fit(formula, data, family, method='pql').",
     "anova": "Use fit.anova() for one model, and jglmm.compare for several.",

@@ -62,10 +62,14 @@ def rated():
     return jglmm.fit("r ~ x", data, "ordinal")
 
 
+def patterned():
+    return jglmm.fit("y ~ x + ar1(0 + factor(t %/% 2) | g)", table())
+
+
 def mixture():
     return jglmm.mixture("m ~ x", table(), OWN, group="g", components=[1, 2], starts=2)
 
 
 if __name__ == "__main__":
-    for make in (series, related, bivariate, inflated, rated, mixture):
+    for make in (series, related, bivariate, inflated, rated, patterned, mixture):
         make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")

@@ -23,6 +23,7 @@ from tests.storage.test_storage import rewritten
 
 PAGE = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
 NAMES = {"series": None, "related": None, "bivariate": OWN, "inflated": None, "rated": None, "mixture": OWN}
+NAMES |= {"patterned": None}
 
 
 def sample(name):
@@ -67,7 +68,11 @@ def test_the_saved_fields_are_the_documented_ones(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.exhaustive] * (n in ("inflated", "rated"))) for n in NAMES]
+    "name",
+    [
+        pytest.param(n, marks=[pytest.mark.exhaustive] * (n in ("inflated", "rated", "patterned")))
+        for n in NAMES
+    ],
 )
 def test_a_sample_gives_the_results_of_a_new_fit(name, tmp_path):
     new, data = getattr(samples, name)(), samples.table()
@@ -141,6 +146,15 @@ def test_the_parametrisation_of_an_old_correlation(text, times, kind, step):
     response = {"family": {"name": "gaussian", "own": None}, "data": {"variables": variables}}
     (found,) = migrations.MIGRATIONS[2]({"responses": [response | {"correlation": text}]})["responses"]
     assert found["correlation"] == {"text": text, "kind": kind, "step": step, "lag": 1}
+
+
+@pytest.mark.parametrize("change", [{"kind": "ar2"}, {"kind": "rr", "rank": 4}])
+def test_an_unknown_structure_is_damage(change, tmp_path):
+    def damage(tree):
+        tree["responses"][0]["data"]["terms"][0]["structure"].update(change)
+
+    with pytest.raises(jglmm.InputError, match="damaged"):
+        jglmm.load(rewritten(shutil.copy(sample("patterned"), tmp_path), damage))
 
 
 @pytest.mark.parametrize("change", [{"kind": "ar2"}, {"step": 0}, {"lag": -1}, {"text": "cs(g)"}])
