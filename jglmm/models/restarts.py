@@ -78,8 +78,8 @@ def wider_starts(widths: covariance.Widths) -> Iterator[np.ndarray]:
 
 
 def patterned_starts(terms: covariance.Terms) -> Iterator[np.ndarray]:
-    """Roots of Σ with the other starts of each structured term in turn. Where an SD is zero its correlations
-    have no slope, though with other values of them it might grow."""
+    """Roots of Σ with the other starts of each structured term in turn. A correlation may have a maximum
+    of either sign; and where an SD is zero it has no slope, though at another value the SD might grow."""
     for at in covariance.placed(terms):
         for matrix in at.term.other_starts():
             root, (values, vectors) = np.eye(sum(covariance.widths_of(terms))), np.linalg.eigh(matrix)
@@ -134,12 +134,9 @@ def _starts(
         if settled and count >= least_latent(model):
             break
         yield root
-    if not (is_cheap(model) or covariance.structured(terms)):
-        return
-    if not has_few_levels(model) and variances.is_peak(first):
-        return
-    yield from patterned_starts(terms)
-    if not is_cheap(model):
+    if is_cheap(model) or (covariance.structured(terms) and not variances.is_peak(first)):
+        yield from patterned_starts(terms)
+    if not is_cheap(model) or (not has_few_levels(model) and variances.is_peak(first)):
         return
     yield LARGE * eye
     if first.root.any():

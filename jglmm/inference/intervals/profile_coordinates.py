@@ -3,20 +3,25 @@
 The fit's own coordinates are whitened, so a user's coefficient, SD or correlation is none of them. A
 `Path` picks a root of the effects' covariance in which holding its parameter leaves a flat slice of the
 vector x of `core.profile`. Only the held effects leave the whitened basis, which keeps the rest well scaled.
+A structured term keeps its own θ.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jglmm.core.covariances import covariance
-from jglmm.core.postfit.profile import Slice
-from jglmm.core.solvers.layout import spans
+from jglmm.core.postfit import tangents
+from jglmm.core.postfit.profile import Minimum, Slice
+from jglmm.core.runtime.programs import run
 
 # A large change of the log dispersion, and of the angle whose sine is a correlation.
 _LOG_STEP, _ANGLE_STEP = 2.5, 0.5
+
+# From a slice and a start for the modes, to the least value on the slice.
+Search = Callable[[Slice, Any], Minimum]
 
 
 class Place(NamedTuple):
@@ -28,10 +33,10 @@ class Place(NamedTuple):
 
 
 class Space(NamedTuple):
-    """The terms' widths; a large change of each entry of β (zero for padding); each effect's smallest
+    """The terms' covariances; a large change of each entry of β (zero for padding); each effect's smallest
     meaningful SD; and the least value of each entry of δ."""
 
-    widths: covariance.Widths
+    terms: covariance.Terms
     beta_steps: np.ndarray
     units: np.ndarray
     floors: np.ndarray
@@ -47,43 +52,65 @@ class Path:
     edges = (-math.inf, math.inf)
 
     def __init__(self, space: Space, effects: Sequence[np.ndarray] = ()) -> None:
-        self.space, size = space, sum(space.widths)
-        self._rows, self._columns = covariance.triangle(space.widths)
-        self._theta = slice(len(space.beta_steps), len(space.beta_steps) + len(self._rows))
+        self.space, size, count = space, len(space.units), covariance.count(space.terms)
+        self._theta = slice(len(space.beta_steps), len(space.beta_steps) + count)
+        placed = covariance.placed(space.terms)
+        self._structured = [at for at in placed if covariance.structured((at.term,))]
+        self._plain = [at for at in placed if at not in self._structured]
+        # The entries of θ that are those of a root, and their places in it.
+        self._entries = np.array([i for at in self._plain for i in range(count)[at.theta]], int)
+        places = [np.add(np.tril_indices(at.term.width), at.effects.start) for at in self._plain]
+        self._rows, self._columns = np.hstack([np.zeros((2, 0), int), *places])
         self._leading, self._forward = np.zeros(size, bool), np.eye(size)
         if effects:
-            term = next(at for at in spans(space.widths) if effects[0][at].any())
+            _, term, span = next(at for at in self._plain if effects[0][at.effects].any())
             given = np.array([row[term] / np.linalg.norm(row) for row in effects])
             rest = np.linalg.qr(given.T, mode="complete")[0].T[len(given) :]
             self._forward[term, term] = np.vstack([given, rest])
             self._leading[term][: len(given)] = True
-            self._first = self._theta.start + int(np.argmax(self._rows == term.start))
-        self._back = np.linalg.inv(self._forward)
-        own = covariance.symmetric_generators(space.widths)
+            self._first = self._theta.start + span.start
+        self._back, own = np.linalg.inv(self._forward), np.zeros((count, size, size))
+        own[self._entries, self._rows, self._columns] = own[self._entries, self._columns, self._rows] = 1
         self.generators = self._back @ (own * ~np.triu(np.outer(self._leading, np.ones(size, bool)), 1))
 
     def encode(self, place: Place) -> np.ndarray:
         """x at a place."""
-        root = np.zeros_like(self._forward)
-        for at in spans(self.space.widths):
+        root, theta = np.zeros_like(self._forward), np.zeros(len(self.generators))
+        for _, at, _ in self._plain:
             lower = np.linalg.qr((self._forward @ place.root)[at].T)[1].T
             lower *= np.where(np.diag(lower) < 0, -1, 1)
             rest = slice(self._leading[at].sum(), None)
             vectors, lengths, _ = np.linalg.svd(lower[rest, rest])
             lower[rest, rest] = (vectors * lengths) @ vectors.T
             root[at, at] = lower
-        return np.concatenate([place.beta, root[self._rows, self._columns], place.log_dispersion])
+        theta[self._entries] = root[self._rows, self._columns]
+        for term, at, span in self._structured:
+            theta[span] = run(tangents.located, place.root[at] @ place.root[at].T, fixed=(term,))
+        return np.concatenate([place.beta, theta, place.log_dispersion])
+
+    def _around(self, x: np.ndarray) -> Iterator[tuple[covariance.Placed, tuple[np.ndarray, ...]]]:
+        for at in self._structured:
+            yield (
+                at,
+                run(
+                    tangents.around, x[self._theta][at.theta], self.space.units[at.effects], fixed=(at.term,)
+                ),
+            )
 
     def decode(self, x: np.ndarray) -> Place:
         root = np.tensordot(x[self._theta], self.generators, 1)
+        for at, (own, _, _) in self._around(x):
+            at.block(root)[:] = own
         return Place(x[: self._theta.start], root, x[self._theta.stop :])
 
     def _steps(self, x: np.ndarray) -> np.ndarray:
         """A large change of each entry of x."""
-        lengths = np.linalg.norm(self._forward @ self.decode(x).root, axis=1)
+        lengths = np.linalg.norm(self._forward @ np.tensordot(x[self._theta], self.generators, 1), axis=1)
         spread = np.maximum(lengths, self.space.units / np.linalg.norm(self._back, axis=0))
-        own, other = spread[self._rows], spread[self._columns]
-        by_theta = np.where(self._leading[self._columns], own, np.sqrt(own * other))
+        own, other, by_theta = spread[self._rows], spread[self._columns], np.zeros(len(self.generators))
+        by_theta[self._entries] = np.where(self._leading[self._columns], own, np.sqrt(own * other))
+        for at, (_, scales, _) in self._around(x):
+            by_theta[at.theta] = scales
         return np.concatenate(
             [self.space.beta_steps, by_theta, np.full(len(x) - self._theta.stop, _LOG_STEP)]
         )
@@ -91,11 +118,18 @@ class Path:
     def _free(self, x: np.ndarray) -> Slice:
         lower = np.full(len(x), -np.inf)
         lower[self._theta.stop :] = np.minimum(self.space.floors - x[self._theta.stop :], 0) / _LOG_STEP
-        return Slice(x, np.diag(self._steps(x)), lower)
+        origin = x.copy()
+        for at, (_, _, inside) in self._around(x):
+            origin[self._theta][at.theta] = inside
+        return Slice(origin, np.diag(self._steps(x)), lower)
 
     def hold(self, x: np.ndarray, t: float) -> Slice:
         """The slice on which the coordinate is t, with its origin near x."""
         return self._free(x)
+
+    def minimum(self, search: Search, x: np.ndarray, t: float, extra: Any) -> Minimum:
+        """The best point at which the coordinate is t."""
+        return search(self.hold(x, t), extra)
 
     def coordinate(self, x: np.ndarray) -> float:
         return 0.0
@@ -143,7 +177,7 @@ class Spread(Path):
     def __init__(self, space: Space, effect: np.ndarray) -> None:
         super().__init__(space, [effect])
         self._length = np.linalg.norm(effect)
-        self._column = self._theta.start + np.flatnonzero(self._leading[self._columns])
+        self._column = self._theta.start + self._entries[self._leading[self._columns]]
 
     def hold(self, x: np.ndarray, t: float) -> Slice:
         """Over a moderate change the other effects keep their regression on this one, which the data may

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods.patterns import with_condensed
 from jglmm.core.postfit import profile
 from jglmm.core.runtime import memory
@@ -28,6 +29,7 @@ from jglmm.inference.intervals.profile_coordinates import (
 )
 from jglmm.inference.intervals.requests import choose_parameters
 from jglmm.inference.intervals.signed_root import Curve, ProfileError, Sample
+from jglmm.inference.intervals.term_paths import term_path
 from jglmm.inference.uncertainty.information import Parameter, from_delta, prior_of
 from jglmm.inference.uncertainty.thresholds import thresholds
 
@@ -56,6 +58,8 @@ class Profiler:
         self._model, (structure, problem) = model, fit.laid_out()
         self._nodes, self._goal = fit.method.nodes, np.float64(max(1e-9, 1e-12 * model.rows))
         self._effects, self._kept = structure.basis, np.cumsum(~model.frame.aliased) - 1
+        columns = [structure.layout.columns[factor.position] for factor in structure.factors]
+        self._working = np.array([index for at in columns for index in range(at.start, at.stop)], int)
         self._coefficients = np.asarray(problem.x_basis)
         coef = estimates.beta
         if anchor is not None:
@@ -76,7 +80,7 @@ class Profiler:
         for name, at in model.prior_spans.items():
             floors[at] = model.priors[name].lower()
         self._space = Space(
-            structure.widths,
+            structure.terms,
             units.predictor * self._coefficients.any(axis=1),
             units.effects,
             floors,
@@ -92,8 +96,12 @@ class Profiler:
 
     def _minimise(self, path: Path, t: float, x: np.ndarray, extra: Any) -> profile.Minimum:
         problem = dataclasses.replace(self._problem, generators=path.generators)
-        arguments = (self._prepared._replace(extra=extra), path.hold(x, t), self._goal, np.int64(_MOST_STEPS))
-        return run(profile.minimise_on, problem, *arguments, fixed=(self._nodes,))
+
+        def search(on: profile.Slice, extra: Any) -> profile.Minimum:
+            arguments = (self._prepared._replace(extra=extra), on, self._goal, np.int64(_MOST_STEPS))
+            return run(profile.minimise_on, problem, *arguments, fixed=(self._nodes,))
+
+        return path.minimum(search, x, t, extra)
 
     def _sample(self, path: Path, t: float, x: np.ndarray, extra: Any) -> Sample | None:
         found = self._minimise(path, t, x, extra)
@@ -105,12 +113,30 @@ class Profiler:
         return Sample(t, math.sqrt(max(2 * rise, 0)), float(found.gradient @ path.tangent(found.x)), found)
 
     def _elsewhere(self, place: Place) -> list[Place]:
-        """Starts on the other side of a valley: with small effects, and with large ones if some are small."""
+        """Starts on the other side of a valley: with small effects, and if some are small with large ones
+        and with a structured term's other correlations."""
         units = self._space.units
         sizes = np.linalg.svd(place.root / units[:, None], compute_uv=False)
         roots = [_SMALL * units] * bool((sizes > _SMALL).any())
         roots += [_LARGE * np.maximum(np.linalg.norm(place.root, axis=1), units)] * bool((sizes < 1).any())
-        return [place._replace(root=np.diag(root)) for root in roots]
+        places = [place._replace(root=np.diag(root)) for root in roots]
+        for at in covariance.placed(self._space.terms):
+            spread = np.maximum(np.linalg.norm(place.root, axis=1), units)[at.effects, None]
+            for matrix in at.term.other_starts() if (sizes < 1).any() else ():
+                root = place.root.copy()
+                root[at.effects] = 0
+                at.block(root)[:] = spread * np.linalg.cholesky(matrix + 1e-9 * np.eye(len(matrix)))
+                places.append(place._replace(root=root))
+        return places
+
+    def _in_structure(self, parameter: Parameter) -> Path | None:
+        """The path of a structured term's parameter."""
+        row, column = self._working[[parameter.row, parameter.column]].tolist()
+        at = next(at for at in covariance.placed(self._space.terms) if row < at.effects.stop)
+        if not covariance.structured((at.term,)):
+            return None
+        entry = row - at.effects.start, column - at.effects.start
+        return term_path(self._space, at, entry, self._effects[parameter.row, row])
 
     def _without(self, effect: int) -> float:
         """The height of the profile where an effect's SD is zero."""
@@ -138,6 +164,8 @@ class Profiler:
             to_user = functools.partial(from_delta, self._model, parameter)
             least = self._space.floors[parameter.row]
             return Dispersion(self._space, self._model.delta_basis[parameter.row], to_user, least)
+        if path := self._in_structure(parameter):
+            return path
         effects = [self._effects[index] for index in sorted({parameter.row, parameter.column})]
         if not all(effect.any() for effect in effects):
             raise ProfileError("the effect's column adds nothing to the others of its term")
@@ -162,7 +190,7 @@ class Profiler:
     def curve(self, parameter: Parameter, path: Path) -> Curve:
         """The profile along a parameter's path."""
         x, ceiling = path.encode(self._place), math.inf
-        if parameter.kind == "cor":
+        if isinstance(path, Correlation):
             # An effect without variance has every correlation, so no correlation fits worse than that.
             ceiling = min(self._without(parameter.row), self._without(parameter.column))
         elif parameter.kind == "level":

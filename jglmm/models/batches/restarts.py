@@ -71,7 +71,8 @@ class Restarts:
         for count, root in enumerate(restarts.latent_starts(terms)):
             unsettled = self._disagree & self.outcome.converged
             yield root, self.eligible & (unsettled | (count < restarts.least_latent(model)))
-        yield from ((root, self.eligible & (stalled | singular)) for root in restarts.patterned_starts(terms))
+        doubtful = self.eligible & (stalled | singular | restarts.is_cheap(model))
+        yield from ((root, doubtful) for root in restarts.patterned_starts(terms))
         if not restarts.is_cheap(model):
             return
         # Unlike a single fit, a batch trusts a singular end where data are plentiful: there it is common, and

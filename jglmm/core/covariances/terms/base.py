@@ -65,10 +65,6 @@ class TermCovariance:
         pairs = [(i, j) for j in range(self.width) for i in range(j + 1, self.width)]
         return [Named("sd", ((i, i),)) for i in range(self.width)] + [Named("cor", (at,)) for at in pairs]
 
-    def contains(self, other: "TermCovariance") -> bool:
-        """Whether each Σ of another structure, on the same columns, has this one too."""
-        return other == self
-
     @property
     def mixes(self) -> np.ndarray:
         """Which of its columns whitening may combine."""

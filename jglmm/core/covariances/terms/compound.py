@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.core.covariances.terms.correlated import Correlated, Entries, angle_of
 
 
@@ -18,9 +17,6 @@ class CompoundSymmetry(Correlated):
     @property
     def shared(self) -> list[Entries]:
         return [tuple((i, j) for j in range(self.width) for i in range(j + 1, self.width))]
-
-    def contains(self, other: TermCovariance) -> bool:
-        return other == self or other.width == self.width == 2
 
     def correlation_root(self, angles: Array) -> Array:
         """R has one eigenvalue for the mean of the effects, and another for all their contrasts."""

@@ -82,6 +82,11 @@ class Correlated(TermCovariance):
         """From a value for each column, one for each SD."""
         return values.mean(keepdims=True) if self.sds == 1 else values
 
+    def correlations(self, angles: Array) -> Array:
+        """The inverse of `angles`."""
+        root, (rows, columns) = self.correlation_root(angles), np.transpose([own[0] for own in self.shared])
+        return (root[rows] * root[columns]).sum(1)
+
     def root(self, theta: Array) -> Array:
         return theta[: self.sds, None] ** 2 * self.correlation_root(theta[self.sds :])
 
@@ -104,10 +109,9 @@ class Correlated(TermCovariance):
 
     def inside(self, theta: Array, unit: Array) -> Array:
         """Without any variance the gradient and the curvature both vanish, whatever the data say."""
-        least, most = jnp.sqrt(_LEAST_SD * self._pooled(unit)), np.pi / 2 - _LEAST_TURN
-        return jnp.concatenate(
-            [jnp.maximum(theta[: self.sds], least), jnp.clip(theta[self.sds :], -most, most)]
-        )
+        sizes = jnp.maximum(jnp.abs(theta[: self.sds]), jnp.sqrt(_LEAST_SD * self._pooled(unit)))
+        most = np.cos(_LEAST_TURN)
+        return jnp.concatenate([sizes, jnp.arcsin(jnp.clip(jnp.sin(theta[self.sds :]), -most, most))])
 
     def snap(self, matrix: Array, unit: Array) -> tuple[Array, Array]:
         """An effect of negligible variance has none."""

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jglmm.core.covariances.terms.base import TermCovariance
 from jglmm.core.covariances.terms.correlated import EDGE, Correlated, Entries, angle_of, at_lag
 from jglmm.core.numerics import blocks
 
@@ -21,9 +20,6 @@ class Toeplitz(Correlated):
     @property
     def shared(self) -> list[Entries]:
         return [at_lag(self.width, lag) for lag in range(1, self.width)]
-
-    def contains(self, other: TermCovariance) -> bool:
-        return other.width == self.width and (self.width == 2 or other.name in ("toep", "cs", "ar1"))
 
     def correlation_root(self, angles: Array) -> Array:
         """Cholesky's factor, without a division: each row is the one before times an orthogonal matrix,
@@ -53,22 +49,19 @@ class Toeplitz(Correlated):
         """Zeros may not agree with the known lags, so those are fitted by Levenberg-Marquardt."""
         target, eye = lax.stop_gradient(correlations), np.eye(self.width - 1)
 
-        def by_lag(angles: Array) -> Array:
-            return self.correlation_root(angles)[1:, 0]
-
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             angles, misfit, damping, count = state
-            slopes = known[:, None] * jax.jacfwd(by_lag)(angles)
+            slopes = known[:, None] * jax.jacfwd(self.correlations)(angles)
             whitening = blocks.eliminate(slopes.T @ slopes + damping * eye, eye)[1]
-            trial = angles + whitening.T @ whitening @ ((target - by_lag(angles)) @ slopes)
-            better = (found := known @ (target - by_lag(trial)) ** 2) < misfit
+            trial = angles + whitening.T @ whitening @ ((target - self.correlations(angles)) @ slopes)
+            better = (found := known @ (target - self.correlations(trial)) ** 2) < misfit
             damping = jnp.maximum(damping * jnp.where(better, 0.2, 10.0), 1e-14)
             return jnp.where(better, trial, angles), jnp.where(better, found, misfit), damping, count + 1
 
         misfit = jnp.where(known.all(), 0.0, target @ target)
         state: tuple[Array, ...] = jnp.where(known, 0.0, 0.1), misfit, jnp.ones(()), jnp.array(0)
         angles = lax.while_loop(lambda state: (state[1] > 1e-26) & (state[3] < 300), step, state)[0]
-        return jnp.where(known | (misfit == 0), correlations, by_lag(angles))
+        return jnp.where(known | (misfit == 0), correlations, self.correlations(angles))
 
     def other_starts(self) -> Iterator[np.ndarray]:
         """Damped waves, from a constant to one that alternates."""

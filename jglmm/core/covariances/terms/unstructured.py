@@ -37,9 +37,6 @@ class Unstructured(TermCovariance):
     def count(self) -> int:
         return sum(width * (width + 1) // 2 for width in self.widths)
 
-    def contains(self, other: TermCovariance) -> bool:
-        return other.width == self.width
-
     def _generators(self, given: Array | None) -> Array:
         return jnp.asarray(symmetric_generators(self.widths)) if given is None else given
 
