@@ -65,9 +65,14 @@ def _of_structure(
         related = factor.known.host_times(sums.reshape(-1, levels)).reshape(sums.shape)
         related /= factor.known.variances.mean()
     root, changes = host.root_and_derivatives(term, host.typical_theta(term))
-    changes = np.tensordot(np.linalg.pinv(named_slopes(term, root, changes).T), changes, 1)
+    changes = np.tensordot(np.linalg.pinv(named_slopes(term, root, changes).T, 1e-10), changes, 1)
+    # Loadings are more than are free, since their rotation is a convention.
+    axes = np.eye(len(changes))
+    if term.free < len(changes):
+        axes = np.linalg.svd(changes.reshape(len(changes), -1), full_matrices=False)[0][:, : term.free]
+        changes = np.tensordot(axes.T, changes, 1)
     seen = [np.tensordot(np.tensordot(change, sums, 1), related, ([0, 2], [0, 2])) for change in changes]
-    return Block(np.array(seen) / sums.shape[1], np.eye(len(seen)))
+    return Block(np.array(seen) / sums.shape[1], axes)
 
 
 def _of_term(factor: RandomFactor, codes: np.ndarray, Z: np.ndarray, contrasts: list[np.ndarray]) -> Block:

@@ -38,7 +38,7 @@ def _flat(model: Model, rows: Any, linearised: bool, fixed: bool = True) -> tupl
     derivatives = np.concatenate([block.derivatives for block in blocks])
     directions, sizes, _ = np.linalg.svd(derivatives.reshape(len(derivatives), -1), full_matrices=False)
     flat, moved = directions[:, sizes < _FLAT], []
-    for (_, to_user), at in zip(blocks, spans([len(block.to_user) for block in blocks]), strict=True):
+    for (_, to_user), at in zip(blocks, spans([len(block.derivatives) for block in blocks]), strict=True):
         moved.append(np.linalg.norm(to_user @ flat[at], axis=1) > _MOVED * np.linalg.norm(to_user, axis=1))
     # Shapes and level priors have no derivatives here.
     place = sum(map(len, moved[: len(model.term_widths)])) + model.dispersions
@@ -49,13 +49,13 @@ def _flat(model: Model, rows: Any, linearised: bool, fixed: bool = True) -> tupl
 def _parameters(model: Model, moved: np.ndarray) -> list[Parameter]:
     """Those that `_flat` marks. A correlation counts only if its covariance moves."""
     terms, marks = model.term_covariances, {}
-    places = spans([term.free for term in terms])
+    places = spans([term.count for term in terms])
     for (term, at, _), own in zip(covariance.placed(terms), places, strict=True):
         entries = [named.entries[0] for named in term.named()]
         entries = entries if covariance.structured((term,)) else sorted(entries)
         marks[at.start] = dict(zip(entries, moved[own], strict=True))
     of_terms = [marks[each.effects.start][each.named.entries[0]] for each in term_parameters(model)]
-    parameters, in_delta = variance_parameters(model), moved[covariance.free(terms) :]
+    parameters, in_delta = variance_parameters(model), moved[covariance.count(terms) :]
     found = [p for p, marked in zip(parameters, of_terms, strict=False) if marked]
     found += [p for p in parameters[len(of_terms) :] if in_delta[p.row]]
     return sorted(found, key=lambda p: p.kind == "cor")
@@ -87,7 +87,7 @@ def _causes(model: Model, rows: Any, linearised: bool, count: int) -> Iterator[s
         return
     found, owners = _parameters(model, moved), np.repeat(list(model.effect_names), model.widths)
     factors = list(dict.fromkeys(owners[p.row] for p in found if p.kind in ("sd", "cor", "loading")))
-    residual = moved[covariance.free(model.term_covariances) :]
+    residual = moved[covariance.count(model.term_covariances) :]
     if residual[model.delta_size :].any():
         yield (
             "A binary response does not show a variance of single rows, which only rescales the "
