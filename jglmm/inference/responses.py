@@ -129,7 +129,7 @@ def row_labels(model: Model, labels: Any) -> pd.Series:
     return pd.concat([robust.on_rows_used(frame, labels) for frame in frames]).set_axis(model.frame.index)
 
 
-def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
+def robust_vcov(fit: Fitted, cluster: Any = None, *, kind: str = "CR1") -> pd.DataFrame:
     """As for one response. Labels for the rows of the table hold for every response."""
     parts = fit.model.parts
     if isinstance(cluster, str):
@@ -141,7 +141,7 @@ def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame
             raise InputError(
                 f"The formula of {lacking[0]} reads no {cluster!r}. Pass the column's values instead."
             )
-    else:
+    elif cluster is not None:
         cluster = row_labels(fit.model, cluster)
     return robust.robust_vcov(fit, cluster, kind=kind)
 

@@ -1,6 +1,6 @@
 """A coded table with its family: the bridge from the formula layer to the engine."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -80,6 +80,10 @@ class Model:
     def parts(self) -> tuple["Model", ...]:
         """The model of each response."""
         return (self,)
+
+    def with_parts(self, parts: Sequence["Model"]) -> "Model":
+        """Other models of the responses, joined as its own are."""
+        return parts[0]
 
     @property
     def row_spans(self) -> list[slice]:

@@ -15,6 +15,7 @@ from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.levels import Grouping, positions
 from jglmm.formula.tables.table import Table, suggestion
 from jglmm.specification.building import build_model, check_solvable
+from jglmm.specification.correlations.responses import Responses, is_across_responses
 from jglmm.specification.model import Model
 from jglmm.specification.relations import read_relations, with_groups
 from jglmm.specification.stacked import stack
@@ -79,14 +80,21 @@ def build_models(
     formula: Any, data: Any, family: Any, build: Callable[..., Model] = build_model, **options: Any
 ) -> Model:
     """`build` for a formula; for a list of them, the stack of their models."""
+    correlated = is_across_responses(options.get("correlation"))
     if not is_list(formula):
+        if correlated:
+            raise InputError(
+                "correlation='responses' is for a list of formulas, one for each response. If the responses "
+                "stand in one column, write correlation='us(response | row)' with dispersion='~ response'."
+            )
         return build(formula, data, family, **options)
     if options.get("parameters") is not None:
         raise InputError("parameters= applies to one response. Fit the responses one at a time.")
     names, covariance = response_names(formula), options.pop("covariance", None)
-    if options.pop("correlation", None) is not None:
+    if options.pop("correlation", None) is not None and not correlated:
         raise InputError(
-            "correlation= applies to one response. Leave it out, or fit the responses one at a time."
+            "With a list of formulas, correlation can only be 'responses', which correlates the residuals of "
+            "a row. For any other, fit the responses one at a time."
         )
     solver, options = options.get("solver", "auto"), options | {"family": family, "solver": "auto"}
     own = {
@@ -115,6 +123,12 @@ def build_models(
     ]
     for part in parts:
         check_plain(part.distribution, "A list of formulas", "Fit the responses one at a time.")
+        if correlated and not part.distribution.linear:
+            raise InputError(
+                f"correlation='responses' is for Gaussian responses with the identity link, and "
+                f"{part.frame.response_name} is {part.distribution.name} with the {part.distribution.link} "
+                "link. Leave it out; a random intercept for each row can correlate other responses."
+            )
     levels = {
         name: _all_levels([p.frame.groups[name] for p in parts if name in p.frame.groups])
         for name in spellings
@@ -122,6 +136,9 @@ def build_models(
     complete = {name: Grouping(np.zeros(0, np.int32), own) for name, own in levels.items()}
     frame, known = read_relations(with_groups(parts[0].frame, complete), covariance)
     levels = {name: grouping.levels for name, grouping in frame.groups.items()}
-    model = stack([dataclasses.replace(_with_levels(part, levels, known), solver=solver) for part in parts])
+    parts = [dataclasses.replace(_with_levels(part, levels, known), solver=solver) for part in parts]
+    model = stack(parts, correlated)
+    if isinstance(model.series, Responses):
+        model.series.check_overlap()
     check_solvable(model)
     return model

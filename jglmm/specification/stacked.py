@@ -18,6 +18,7 @@ from jglmm.formula.coding.coding import RandomTerm
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.levels import Grouping
 from jglmm.formula.tables.memory import check_size
+from jglmm.specification.correlations.responses import Responses
 from jglmm.specification.dispersion import LogDispersion, constant_dispersion
 from jglmm.specification.model import Model
 
@@ -27,14 +28,19 @@ class StackedModel(Model):
     """`responses` are the single models, which share their levels; `frame` is theirs stacked.
 
     sizes: the rough SD of each response on its link's scale, which is the unit of its working effects.
+    apart: whether the effects of different responses are independent.
     """
 
     responses: tuple[Model, ...] = ()
     sizes: tuple[float, ...] = ()
+    apart: bool = False
 
     @property
     def parts(self) -> tuple[Model, ...]:
         return self.responses
+
+    def with_parts(self, parts: Sequence[Model]) -> "StackedModel":
+        return stack(parts, self.series is not None, self.apart)
 
     @property
     def names(self) -> list[str]:
@@ -137,7 +143,7 @@ def correlated_terms(
     return sorted(joined)
 
 
-def _terms(parts: Sequence[Model], names: Sequence[str]) -> tuple[RandomTerm, ...]:
+def _terms(parts: Sequence[Model], names: Sequence[str], apart: bool) -> tuple[RandomTerm, ...]:
     rows, terms = spans([part.rows for part in parts]), []
     for term in (term for part in parts for term in part.frame.terms):
         if term.structure is not None:
@@ -154,7 +160,7 @@ def _terms(parts: Sequence[Model], names: Sequence[str]) -> tuple[RandomTerm, ..
                 columns = part.effect_names[factor]
                 blocks += [(response, columns[at]) for at in spans([Z.shape[1] for Z in own.terms])]
                 matrices += own.terms
-        for group in correlated_terms(factor, blocks):
+        for group in [[index] for index in range(len(blocks))] if apart else correlated_terms(factor, blocks):
             labels = tuple(
                 f"{names[blocks[index][0]]}:{name}" for index in group for name in blocks[index][1]
             )
@@ -187,14 +193,32 @@ def _codes(factor: str, part: Model, parts: Sequence[Model]) -> np.ndarray:
     return np.zeros(part.rows, np.int32)
 
 
-def _frame(parts: Sequence[Model], names: Sequence[str]) -> Frame:
+def _table_rows(parts: Sequence[Model]) -> list[np.ndarray]:
+    """Where each response's rows stand in the user's table."""
+    return [np.arange(part.rows) if part.frame.rows is None else part.frame.rows for part in parts]
+
+
+def _one_level_a_row(parts: Sequence[Model], factor: str, grouping: Grouping) -> Grouping:
+    """The responses without the factor join the level that their row of the table has, so that the level
+    does not change among correlated residuals."""
+    rows = np.concatenate(_table_rows(parts))
+    real = np.repeat([factor in part.frame.groups for part in parts], [part.rows for part in parts])
+    level = np.zeros(rows.max() + 1, np.int32)
+    level[rows] = grouping.codes
+    level[rows[real]] = grouping.codes[real]
+    return Grouping(level[rows], grouping.levels)
+
+
+def _frame(parts: Sequence[Model], names: Sequence[str], correlated: bool, apart: bool) -> Frame:
     frames, total = [part.frame for part in parts], sum(part.rows for part in parts)
     columns = tuple(
         f"{name}:{column}" for name, frame in zip(names, frames, strict=True) for column in frame.columns
     )
     check_size(total, len(columns), "The stacked responses' matrix", "Fit fewer responses together.")
     starts = [at.start for at in spans([len(frame.columns) for frame in frames])]
-    terms, groups, table = _terms(parts, names), _groups(parts), frames[0].table_rows
+    terms, groups, table = _terms(parts, names, apart), _groups(parts), frames[0].table_rows
+    if correlated:
+        groups = {name: _one_level_a_row(parts, name, own) for name, own in groups.items()}
     coding = dataclasses.replace(
         frames[0].coding,
         formula="; ".join(frame.coding.formula for frame in frames),
@@ -208,7 +232,6 @@ def _frame(parts: Sequence[Model], names: Sequence[str]) -> Frame:
         group_levels={name: group.levels for name, group in groups.items()},
     )
     index = pd.concat([pd.Series(0, frame.index) for frame in frames], keys=names, names=["response"]).index
-    used = [np.arange(table) if frame.rows is None else frame.rows for frame in frames]
     common = [
         name for name in frames[0].source_columns if all(name in frame.source_columns for frame in frames)
     ]
@@ -216,7 +239,7 @@ def _frame(parts: Sequence[Model], names: Sequence[str]) -> Frame:
         name: _joined(parts, [getattr(frame, name) for frame in frames], default)
         for name, default in {"y": 0.0, "trials": 1.0, "weights": 1.0, "offset": 0.0}.items()
     }
-    rows = np.concatenate([own + k * table for k, own in enumerate(used)])
+    rows = np.concatenate([own + k * table for k, own in enumerate(_table_rows(parts))])
     return Frame(
         **by_row,
         X=np.asfortranarray(block_diag(*(frame.X for frame in frames))),
@@ -238,17 +261,22 @@ def _frame(parts: Sequence[Model], names: Sequence[str]) -> Frame:
     )
 
 
-def stack(parts: Sequence[Model]) -> StackedModel:
-    """One model from single ones, whose common factors have the same levels."""
+def stack(parts: Sequence[Model], correlated: bool = False, apart: bool = False) -> StackedModel:
+    """One model from single ones, whose common factors have the same levels.
+
+    correlated: whether the residuals of a row of the table are. apart: see `StackedModel`.
+    """
     names = [str(part.frame.response_name) for part in parts]
     families = tuple(part.distribution for part in parts)
     known = {factor: matrix for part in parts for factor, matrix in part.known.items()}
     return StackedModel(
-        _frame(parts, names),
+        _frame(parts, names, correlated, apart),
         families[0] if len(set(families)) == 1 else Stack.of(families),
         parts[0].solver,
         parts[0].seed,
+        series=Responses.across(names, _table_rows(parts)) if correlated else None,
         known=known,
         responses=tuple(parts),
         sizes=_sizes(parts, [part.frame.y for part in parts]),
+        apart=apart,
     )

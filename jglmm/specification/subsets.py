@@ -10,7 +10,6 @@ from jglmm.formula.coding.rank import DOUBLE_ROUNDING, find_rank
 from jglmm.formula.tables.levels import Grouping
 from jglmm.specification.model import Model
 from jglmm.specification.relations import with_groups
-from jglmm.specification.stacked import stack
 
 
 def ranked(frame: Frame, present: Any = slice(None)) -> Frame:
@@ -65,7 +64,6 @@ def _without_empty_levels(parts: list[Model]) -> list[Model]:
     return [part.with_levels(with_groups(part.frame, own)) for part, own in zip(parts, groups, strict=True)]
 
 
-def on_rows(parts: list[Model], keep: list[np.ndarray]) -> Model:
-    """The model of these responses on the marked rows of each. The other rows count as missing."""
-    fewer = _without_empty_levels([_part_on(part, own) for part, own in zip(parts, keep, strict=True)])
-    return fewer[0] if len(fewer) == 1 else stack(fewer)
+def on_rows(parts: list[Model], keep: list[np.ndarray]) -> list[Model]:
+    """The models of these responses on the marked rows of each. The other rows count as missing."""
+    return _without_empty_levels([_part_on(part, own) for part, own in zip(parts, keep, strict=True)])

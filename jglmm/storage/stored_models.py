@@ -254,4 +254,6 @@ def read_model(tree: Stored, env: Mapping[str, Any] | None, family: Any) -> Mode
     check_solver(tree["options"]["solver"])
     known = {factor: _known(factor, own) for factor, own in tree["covariance"]}
     parts = [_response(own, tree, known, env, each) for own, each in zip(stored, given, strict=True)]
-    return parts[0] if len(parts) == 1 else stack(parts)
+    if len(parts) == 1:
+        return parts[0]
+    return stack(parts, bool(tree.get("correlated_responses")), bool(tree.get("independent_effects")))

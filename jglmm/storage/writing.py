@@ -17,6 +17,7 @@ from jglmm.inference.mixtures import estimates as mixtures
 from jglmm.inference.mixtures.fitted import FittedMixture
 from jglmm.specification.model import Model
 from jglmm.specification.predictors.joint import JointModel
+from jglmm.specification.stacked import StackedModel
 from jglmm.storage import archive
 from jglmm.storage.columns import Stored, write_column, write_index, write_labels
 from jglmm.storage.named_models import write_named
@@ -131,8 +132,12 @@ def _response(model: Model) -> Stored:
 
 def model_tree(model: Model) -> Stored:
     """A model with its data, as `stored_models.read_model` reads it."""
+    joined = {}
+    if isinstance(model, StackedModel):
+        joined = {"correlated_responses": model.series is not None, "independent_effects": model.apart}
     return {
         "responses": [_response(part) for part in model.parts],
+        **{name: True for name, holds in joined.items() if holds},
         "covariance": [
             [factor, known.definition()]
             for factor, known in model.known.items()

@@ -52,6 +52,12 @@ def bivariate():
     return jglmm.fit(["y ~ x + (1 | g)", "z ~ x"], table(), ["gaussian", OWN])
 
 
+def correlated():
+    return jglmm.correlation_test(
+        ["y ~ x + (1 | g)", "m ~ x + (1 | g)"], table(), correlation="responses"
+    ).null
+
+
 def inflated():
     data = table().assign(k=lambda d: d.z * np.where(d.t > 2, 3, 1) * (d.z > d.y - 0.5))
     return jglmm.fit("k ~ x", data, zero_inflation="~ x", dispersion="~ 1 + (1 | t)")
@@ -71,5 +77,5 @@ def mixture():
 
 
 if __name__ == "__main__":
-    for make in (series, related, bivariate, inflated, rated, patterned, mixture):
+    for make in (series, related, bivariate, correlated, inflated, rated, patterned, mixture):
         make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")

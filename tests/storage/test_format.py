@@ -22,7 +22,15 @@ from tests.storage.samples import OWN, SAVED
 from tests.storage.test_storage import rewritten
 
 PAGE = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
-NAMES = {"series": None, "related": None, "bivariate": OWN, "inflated": None, "rated": None, "mixture": OWN}
+NAMES = {
+    "series": None,
+    "related": None,
+    "bivariate": OWN,
+    "correlated": None,
+    "inflated": None,
+    "rated": None,
+    "mixture": OWN,
+}
 NAMES |= {"patterned": None}
 
 
@@ -70,7 +78,9 @@ def test_the_saved_fields_are_the_documented_ones(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(n, marks=[pytest.mark.exhaustive] * (n in ("inflated", "rated", "patterned")))
+        pytest.param(
+            n, marks=[pytest.mark.exhaustive] * (n in ("correlated", "inflated", "rated", "patterned"))
+        )
         for n in NAMES
     ],
 )

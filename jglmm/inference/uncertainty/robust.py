@@ -44,9 +44,20 @@ def split_levels(levels: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     return levels[home[levels] != clusters]
 
 
+def _coarsest(model: Model) -> np.ndarray:
+    """The codes of the factor or the series with the fewest levels, the only one that can hold the others."""
+    found = [own.codes for name, own in model.frame.groups.items() if model.rows_with(name).all()]
+    found += [] if model.series is None else [model.series.codes]
+    if not found:
+        raise InputError("No factor or series groups all rows of this model. Give the clusters.")
+    return min((np.unique(codes, return_inverse=True)[1] for codes in found), key=np.max)
+
+
 def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
     frame = model.frame
-    if not isinstance(cluster, str):
+    if cluster is None:
+        codes = _coarsest(model)
+    elif not isinstance(cluster, str):
         codes = find_levels(on_rows_used(frame, cluster), "cluster").codes
     elif cluster in frame.groups:
         codes = frame.groups[cluster].codes
@@ -84,11 +95,12 @@ def _relates_clusters(known: Known, levels: np.ndarray, homes: np.ndarray) -> bo
     return np.abs(scales * plain - scaled).max() > 1e-7 * len(levels) ** 0.5 * known.variances.mean()
 
 
-def robust_vcov(fit: Fitted, cluster: Any, *, kind: str = "CR1") -> pd.DataFrame:
+def robust_vcov(fit: Fitted, cluster: Any = None, *, kind: str = "CR1") -> pd.DataFrame:
     """The covariance of `coef` that holds for any dependence and variances within independent clusters.
 
     cluster: the name of a grouping factor or of another column in the model, or a label for each row.
-        Every level of every grouping factor must lie within one cluster.
+        Every level of every grouping factor must lie within one cluster. By default they are the levels of
+        the coarsest factor, or the series of `correlation=` if those are coarser: the subjects of an MMRM.
     kind: "CR0" is the plain sandwich; "CR1" is G / (G - 1) times that, for G clusters. Both are too
         small when the clusters are few.
 

@@ -21,7 +21,6 @@ from jglmm.models.batches.varying.fields import Columns
 from jglmm.models.batches.varying.reading import Reader, Values
 from jglmm.models.batches.varying.whitening import flattest
 from jglmm.specification.model import Model
-from jglmm.specification.stacked import stack
 from jglmm.specification.subsets import on_rows
 
 _BY_ROW = ("y", "weights", "trials", "offset", "X", "Z", "D", "known", "offsets")
@@ -153,8 +152,7 @@ class SharedDesign:
 
     def whole(self, values: list[Values], at: int) -> Model:
         """One replicate's model, still with the rows that it lacks."""
-        parts = self._parts(values, at)
-        return parts[0] if len(parts) == 1 else stack(parts)
+        return self.model.with_parts(self._parts(values, at))
 
     def apart(self, chunk: Chunk, at: int) -> tuple[Model, np.ndarray, Structure, Problem]:
         """A replicate that goes `alone`, laid out as a single fit is, and the columns that it identifies."""
@@ -214,4 +212,4 @@ class SharedDesign:
                     "n_zero_weight": part.frame.n_zero_weight + zeros,
                 }
                 parts[k] = dataclasses.replace(part, frame=dataclasses.replace(part.frame, **counts))
-        return with_used_categories(on_rows(parts, keep))
+        return with_used_categories(self.model.with_parts(on_rows(parts, keep)))

@@ -30,14 +30,19 @@ class CorrelationTest:
     p_bootstrap: the share of these, with the data counted as one more, that reach `uncorrected`.
     statistic_error: the Monte Carlo error that the iterative solver gives the statistic; otherwise zero.
     fit, separate: the joint fit, and each response's own.
-    singular: whether one of the separate fits is, which makes the χ² reference doubtful.
+    null: with `correlation="responses"`, the joint fit with independent effects, which takes the place of the
+        separate ones in the test; otherwise None.
+    singular: whether a fit under the hypothesis is, which makes the χ² reference doubtful.
     """
 
     def __init__(self, ratio: Ratio) -> None:
         self.df, self.uncorrected, self.null_statistics = ratio.df, ratio.statistic, ratio.null_statistics
         self.fit: Fit = make_fit(ratio.joint)
         self.separate: dict[str, Fit] = {name: make_fit(fit) for name, fit in ratio.separate.items()}
-        self.singular = any(fit.singular for fit in self.separate.values())
+        self.null: Fit | None = None if ratio.null is None else make_fit(ratio.null)
+        self.singular = any(
+            fit.singular for fit in (self.separate.values() if self.null is None else [self.null])
+        )
         self.p_bootstrap = simulated_p_value(self.uncorrected, self.null_statistics)
         self.correction = math.nan if len(self.null_statistics) else 1.0
         if len(usable := self.null_statistics[~np.isnan(self.null_statistics)]):
@@ -120,7 +125,8 @@ def _warn(ratios: Sequence[Ratio]) -> None:
     """A response's own fit is in many pairs, and warns once."""
     for message in dict.fromkeys(message for ratio in ratios for message in ratio.messages):
         warn(message, ConvergenceWarning)
-    if caution := residual_warning({name: fit for ratio in ratios for name, fit in ratio.separate.items()}):
+    assumed = {name: fit for ratio in ratios if ratio.null is None for name, fit in ratio.separate.items()}
+    if caution := residual_warning(assumed):
         warn(caution, DataWarning)
 
 
@@ -134,14 +140,15 @@ def correlation_test(
     referred to χ², with a degree of freedom for each covariance between effects of different responses.
     Both sides have the same fixed effects, so Gaussian responses are compared by REML unless `reml=False`.
 
-    bartlett: the number of replicates to simulate from the separate fits, from `seed`. The statistic is
+    bartlett: the number of replicates to simulate under the hypothesis, from `seed`. The statistic is
         then scaled so that their mean is df, which mends the test's size where the levels are few.
     options: as in `fit`: link, method (one that maximises the likelihood), reml, nodes, weights, offset,
-        dispersion, covariance, solver, missing, max_iter, tol, seed, optimizer, progress and env; and the
-        `devices` to share the replicates among.
+        dispersion, correlation, covariance, solver, missing, max_iter, tol, seed, optimizer, progress and
+        env; and the `devices` to share the replicates among.
 
-    If a fit fails there is a `ConvergenceWarning`, and the statistic is NaN. The test assumes that the
-    residuals of different responses are independent, and there is a `DataWarning` if they correlate.
+    If a fit fails there is a `ConvergenceWarning`, and the statistic is NaN. `correlation="responses"` lets
+    the residuals of Gaussian responses correlate on both sides. Without it the test assumes that they are
+    independent, and there is a `DataWarning` if they are not.
     """
     study = read_responses(formulas, data, family, bartlett, options)
     ratio = study.ratio(study.joint(range(len(formulas))))

@@ -1,4 +1,4 @@
-"""The likelihood-ratio statistic of a multivariate model against the separate fits of its responses."""
+"""The likelihood-ratio statistic of a multivariate model against independent effects of its responses."""
 
 import dataclasses
 import math
@@ -27,7 +27,7 @@ from jglmm.specification.stacked import StackedModel, stack
 
 _OF_MODEL = ("link", "weights", "offset", "dispersion", "covariance", "solver", "missing", "env", "seed")
 _OF_SEARCH = ("max_iter", "tol", "optimizer")
-_OPTIONS = [*_OF_MODEL, *_OF_SEARCH, "method", "reml", "nodes", "devices", "progress"]
+_OPTIONS = [*_OF_MODEL, *_OF_SEARCH, "correlation", "method", "reml", "nodes", "devices", "progress"]
 
 
 class Joint(NamedTuple):
@@ -41,13 +41,15 @@ class Joint(NamedTuple):
 
 class Ratio(NamedTuple):
     """The statistic, which is NaN if a fit failed, and its Monte Carlo error; the statistics of the null
-    replicates; the fits; and the warnings that all this deserves."""
+    replicates; the fits; and the warnings that all this deserves. `null` is the fit with independent effects
+    where correlated residuals keep it from being the `separate` ones."""
 
     statistic: float
     error: float
     df: int
     null_statistics: np.ndarray
     joint: Fitted
+    null: Fitted | None
     separate: dict[str, Fitted]
     messages: list[str]
 
@@ -77,6 +79,19 @@ def _start_from(model: StackedModel, fits: Sequence[Fitted]) -> dict[str, Any]:
     }
 
 
+def _start_from_null(model: StackedModel, null: Fitted) -> dict[str, Any]:
+    """The same from one fit with independent effects, which stand in another order."""
+    assert isinstance(null.model, StackedModel)
+    root = np.zeros_like(null.estimates.root)
+    root[np.concatenate(model.effect_places)] = null.estimates.root[np.concatenate(null.model.effect_places)]
+    return {
+        "coef": null.estimates.beta,
+        "varcorr": covariances(model, root),
+        "dispersion": [view.dispersion if view.model.dispersions else None for view in null.responses],
+        "correlation": null.correlation,
+    }
+
+
 @dataclasses.dataclass
 class Study:
     """Some responses, of which any two or more can be tested. Each one's own fit, and its null replicates,
@@ -95,7 +110,9 @@ class Study:
     def joint(self, members: Sequence[int]) -> Joint:
         """Check that these responses can be tested, without fitting anything."""
         whole, given = self.model, self.options
-        model = whole if len(members) == len(whole.parts) else stack([whole.parts[k] for k in members])
+        model = (
+            whole if len(members) == len(whole.parts) else whole.with_parts([whole.parts[k] for k in members])
+        )
         df = _degrees_of_freedom(model)
         # Two Gaussian responses among others have an exact likelihood.
         nodes = None if model.distribution.linear and not whole.distribution.linear else given.get("nodes")
@@ -124,30 +141,36 @@ class Study:
         devices, progress = self.options.get("devices"), self.options.get("progress")
         return refit(fit, responses, devices, progress=progress, **self._search).outcome.loglik
 
-    def _null(self, member: int, fit: Fitted) -> tuple[Responses, np.ndarray]:
-        """A response's replicates, from a stream of its own, and their log-likelihoods."""
+    def _null(self, members: Sequence[int], fit: Fitted) -> tuple[Responses, np.ndarray]:
+        """Replicates of these responses, from a stream of their own, and their log-likelihoods."""
         if fit not in self._nulls:
-            seed = np.random.SeedSequence([self.model.seed, member]).generate_state(1, np.uint64)[0]
+            seed = np.random.SeedSequence([self.model.seed, *members]).generate_state(1, np.uint64)[0]
             mesh = device_mesh(self.options.get("devices"))
             drawn = simulated_responses(fit.model, fitted_truth(fit), self.replicates, int(seed), mesh)
             self._nulls[fit] = drawn, self._refit(fit, drawn)
         return self._nulls[fit]
 
     def _null_gains(self, members: Sequence[int], joint: Fitted, fits: Sequence[Fitted]) -> np.ndarray:
-        drawn, logliks = zip(*map(self._null, members, fits), strict=True)
+        """`fits` are one for each of the members, or one for all."""
+        drawn, logliks = zip(
+            *map(self._null, np.reshape(members, (len(fits), -1)).tolist(), fits), strict=True
+        )
         together = drawn[0]._replace(read=lambda positions: np.hstack([own.read(positions) for own in drawn]))
         return self._refit(joint, together) - np.sum(logliks, axis=0)
 
     def ratio(self, tested: Joint) -> Ratio:
         """Test whether the effects of these responses are independent of each other."""
         members, model, method, df = tested
-        fits, joint = [self._separate(member, method) for member in members], self._fit(model, method)
+        separate = {name: self._separate(k, method) for name, k in zip(model.names, members, strict=True)}
+        apart = None if model.series is None else self._fit(stack(model.parts, True, apart=True), method)
+        fits, joint = [*separate.values()] if apart is None else [apart], self._fit(model, method)
         null, sound = sum(fit.loglik for fit in fits), all(fit.converged for fit in fits)
         if sound and not (joint.converged and joint.loglik > null - SHORTFALL):
-            # The joint model contains the separate ones, so a search from their estimates cannot end lower.
-            joint = self._fit(model, method, _start_from(model, fits))
-        separate, label = dict(zip(model.names, fits, strict=True)), " and ".join(model.names)
-        named = {**separate, label: joint}
+            # The joint model contains the null one, so a search from its estimates cannot end lower.
+            start = _start_from(model, fits) if apart is None else _start_from_null(model, apart)
+            joint = self._fit(model, method, start)
+        label = " and ".join(model.names)
+        named = (separate if apart is None else {f"{label} with independent effects": apart}) | {label: joint}
         messages = [f"{name}: {text}" for name, fit in named.items() for text in fit.messages]
         error = math.hypot(*(fit.estimates.error for fit in named.values()))
         gain = joint.loglik - null if sound and joint.converged else math.nan
@@ -161,7 +184,7 @@ class Study:
                     f"{label}: {failed:,} of {self.replicates:,} null replicates could not be fitted. "
                     "Bartlett's correction rests on the others."
                 )
-        return Ratio(statistic, 2 * error, df, draws, joint, separate, messages)
+        return Ratio(statistic, 2 * error, df, draws, joint, apart, separate, messages)
 
 
 def read_responses(formulas: Any, data: Any, family: Any, bartlett: Any, options: dict[str, Any]) -> Study:

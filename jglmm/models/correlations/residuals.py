@@ -115,6 +115,5 @@ def residual_warning(fits: Mapping[str, Fitted]) -> str | None:
     return (
         f"The residuals correlate within rows: {', '.join(named[:_MOST_NAMED])}{more}. The test assumes that "
         "they do not, and takes this for a correlation of the random effects, most of all in small groups. "
-        "To allow for it in a Gaussian pair, put the responses in one column of a long table, and compare "
-        "fits with correlation='cs(row)' and dispersion='~ response', as docs/correlation_tests.md shows."
+        "With Gaussian responses, allow for it by correlation='responses'."
     )

@@ -13,6 +13,7 @@ from jglmm.models.batches.many_responses import frames_of
 from jglmm.models.batches.varying.arrays import ByReplicate
 from jglmm.models.batches.varying.terms import VaryingTerms, calls
 from jglmm.specification.correlations.registry import parse_correlation
+from jglmm.specification.correlations.responses import is_across_responses
 from jglmm.specification.model import Model
 
 # So many distinct values of a column are kept, and so many may be the levels of a factor.
@@ -35,7 +36,7 @@ def check_uses(formulas: list[str], correlation: Any, names: Mapping[str, Any]) 
         refuse(names_in(groups), "be a grouping factor", _TABLES)
         cut = [call for node in formula.nodes.values() for call in calls(node) if call.value == "cut"]
         refuse(names_in(cut), "be cut in the formula", "Pass the numbers of its intervals, and use factor().")
-    if correlation is not None:
+    if correlation is not None and not is_across_responses(correlation):
         time, series = parse_correlation(correlation)
         refuse([time, *series], "define the series of correlation=", _TABLES)
 
