@@ -23,6 +23,7 @@ from jglmm.formula import NewRows
 from jglmm.inference import binding, wide
 from jglmm.inference.estimates import Estimates, count_parameters, of_response
 from jglmm.specification.model import Model
+from jglmm.specification.places import ranges_of
 from jglmm.specification.stacked import StackedModel
 
 Value = TypeVar("Value")
@@ -300,6 +301,12 @@ class Fitted(Described):
         """The residuals' correlation, for AR(1) at `correlation_lag`; NaN without `correlation=`."""
         series = self.model.series
         return math.nan if series is None else series.report(self.estimates.delta[self.model.kappa_span])
+
+    @property
+    def ranges(self) -> pd.Series:
+        """The range of each spatial term, in the unit of its coordinates; NaN if its variance is zero."""
+        found = ranges_of(self.model, self.estimates.root, self.estimates.delta)
+        return pd.Series({name: float(value) for name, value in found.items()}, name="ranges", dtype=float)
 
     @property
     def correlation_lag(self) -> float:

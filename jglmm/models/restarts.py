@@ -109,11 +109,20 @@ def least_latent(model: Model) -> int:
     return _LEAST_LATENT * (2 if is_cheap(model) else 1)
 
 
-def restart_at(terms: covariance.Terms, root: np.ndarray) -> np.ndarray:
+def restart_at(model: Model, terms: covariance.Terms, root: np.ndarray) -> np.ndarray:
     """`Settings.restart` for a symmetric root of Σ, in which the usual start's SDs are one."""
     if covariance.structured(terms):
-        return run(covariance.to_theta, root @ root, fixed=(terms,))
-    return root[covariance.triangle(covariance.widths_of(terms))]
+        theta = run(covariance.to_theta, root @ root, fixed=(terms,))
+    else:
+        theta = root[covariance.triangle(covariance.widths_of(terms))]
+    return np.append(theta, np.nan) if model.priors else theta
+
+
+def prior_starts(model: Model, terms: covariance.Terms) -> list[np.ndarray]:
+    """`Settings.restart` for other values of the level priors. The likelihood of a range may have a maximum
+    for each scale of the field, and has no slope in it where the SD is zero."""
+    shares = sorted({share for prior in model.priors.values() for share in prior.shares})
+    return [np.append(np.full(covariance.count(terms), np.nan), share) for share in shares]
 
 
 def _agree(first: Solution, others: list[Solution]) -> bool:
@@ -161,7 +170,9 @@ def best_maximum(
         return first, []
     others: list[Solution] = []
     for root in _starts(model, terms, first, others):
-        others.append(search(restart_at(terms, root)))
+        others.append(search(restart_at(model, terms, root)))
+    if is_cheap(model) or not variances.is_peak(first):
+        others += map(search, prior_starts(model, terms))
 
     def is_spurious(other: Solution) -> bool:
         return failures.saturates(model, method, other.root) > failures.saturates(model, method, first.root)

@@ -77,6 +77,7 @@ class Fit(ModelResult[Fitted]):
     dispersion_se = as_property(information.dispersion_se)
     correlation = as_property(Fitted.correlation)
     correlation_lag = as_property(Fitted.correlation_lag)
+    ranges = as_property(Fitted.ranges)
     loglik = as_property(Fitted.loglik)
     n_params = as_property(Fitted.n_params)
     converged = as_property(Fitted.converged)

@@ -147,6 +147,7 @@ def simulate(
     family_parameters: Mapping[str, float] | None = None,
     thresholds: Any = None,
     parameters: Mapping[str, str] | None = None,
+    ranges: Any = None,
     correlation: Mapping[str, float] | None = None,
     covariance: Mapping[str, Any] | None = None,
     n: int = 1,
@@ -167,6 +168,7 @@ def simulate(
         responses take a list or a dict of them, and come back one after another. A formula comes with
         the coefficients of the logarithm: `{"~ sex + (1 | g)": [0.1, 0.5]}`.
     zero_coef, family_parameters, thresholds: as in a `Fit`. Ordinal categories are numbered from 1.
+    ranges: the range of a spatial term, or `{term: range}`.
     correlation: the residuals' structure with its value, such as `{"ar1(time | g)": 0.5}`.
     seed: replicate i depends on the seed and on i alone.
     devices: the JAX devices to share the replicates among; by default all.

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jglmm.core.covariances.terms.registry import STRUCTURES
 from jglmm.core.estimators.interface import check_plain
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
@@ -19,12 +18,11 @@ from jglmm.formula.tables.table import Table
 from jglmm.specification import dispersion as dispersions
 from jglmm.specification.correlations.registry import parse_correlation, read_series
 from jglmm.specification.model import LinearPredictor, Model
+from jglmm.specification.places import check_places, spatial_priors
 from jglmm.specification.predictors import curves, zeros
 from jglmm.specification.predictors.named import NamedModel, join
 from jglmm.specification.relations import read_relations
 from jglmm.specification.wide import wide_priors
-
-_FITTED = {*STRUCTURES}
 
 
 def _free_residual(model: Model) -> bool:
@@ -118,10 +116,9 @@ def build_model(
     if isinstance(model, NamedModel):
         model = dataclasses.replace(model, text=text)
     frame, known = read_relations(model.frame, covariance)
-    model = dataclasses.replace(model.with_levels(frame), known=known)
-    if kinds := {own.kind for own in model.term_structures if own} - _FITTED:
-        raise InputError(f"A {min(kinds)}() term cannot be fitted. Write an unstructured term, (0 + f | g).")
-    model = dataclasses.replace(model, known=known | wide_priors(model)) if model.wide else model
+    check_places(frame, known)
+    model = dataclasses.replace(model.with_levels(frame), known=known | spatial_priors(frame))
+    model = dataclasses.replace(model, known={**model.known, **wide_priors(model)}) if model.wide else model
     _check_series(model)
     check_solvable(model)
     return model

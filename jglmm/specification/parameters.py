@@ -18,6 +18,7 @@ from jglmm.errors import InputError
 from jglmm.formula.tables.table import suggestion
 from jglmm.specification import wide
 from jglmm.specification.model import Model
+from jglmm.specification.places import read_ranges
 from jglmm.specification.responses import for_each
 from jglmm.specification.stacked import StackedModel
 
@@ -244,6 +245,7 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
             "varcorr",
             "dispersion",
             "correlation",
+            "ranges",
             "zero_coef",
             "family_parameters",
             "thresholds",
@@ -261,6 +263,7 @@ def starting_point(model: Model, structure: Structure, problem: Problem, start: 
             beta[:1], shapes = from_thresholds(model.distribution, cuts)
         elif model.has_thresholds and np.isnan(beta[0]) and not np.isnan(beta).all():
             beta[0] = -model.frame.X.mean(axis=0) @ np.nan_to_num(beta)
+        priors = np.fmax(priors, read_ranges(model, start.get("ranges")))
         delta = np.concatenate([gamma, shapes, priors, read_correlation(model, start.get("correlation"))])
     # An end of a level prior's range is a stationary point, which a search could not leave.
     delta[model.held(delta)] = np.nan

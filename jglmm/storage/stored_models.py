@@ -26,6 +26,7 @@ from jglmm.specification.building import with_scores
 from jglmm.specification.correlations.base import Series
 from jglmm.specification.correlations.registry import read_series
 from jglmm.specification.model import LinearPredictor, Model
+from jglmm.specification.places import spatial_priors
 from jglmm.specification.predictors.named import join
 from jglmm.specification.relations import prepared
 from jglmm.specification.relationships import factored
@@ -232,7 +233,7 @@ def _response(stored: Stored, tree: Stored, known: Mapping[str, Any], env: Any, 
     own = {name: matrix for name, matrix in known.items() if name in model.frame.groups}
     if any(len(matrix.variances) != len(model.frame.groups[name].levels) for name, matrix in own.items()):
         raise ValueError("a known covariance does not match its factor")
-    model = dataclasses.replace(model, known=own | wide_priors(model))
+    model = dataclasses.replace(model, known=own | wide_priors(model) | spatial_priors(model.frame))
     if not stored["family"]["built_in"]:
         _check_family(model, stored["family"]["own"])
     for coded in (dispersion, *(part.frame for part in linear.values() if part.fixed)):

@@ -10,6 +10,7 @@ from jax import Array
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
+from jglmm.core.covariances.levels.ridges import along_ridges
 from jglmm.core.covariances.residuals.base import best_search
 from jglmm.core.covariances.terms.reduced_rank import reduced
 from jglmm.core.likelihoods.base import Likelihood
@@ -26,7 +27,8 @@ class Settings:
 
     tol: the goal for the squared Newton decrement, per row.
     start: a point in the problem's units, whose NaN entries are found as usual.
-    restart: a θ to start from, in units of `covariance.scales` at the usual start, which NaN keeps.
+    restart: a θ to start from, in units of `covariance.scales` at the usual start, which NaN keeps. With
+        level priors, a share for `LevelPrior.elsewhere` follows.
     seed: of a random method.
     estimator: "likelihood", or the name of another method; `options` are that method's own.
     """
@@ -45,7 +47,9 @@ class Settings:
     def for_one_fit(self, problem: Problem, start: Point | None) -> "Settings":
         """With this start, and in the form of the one program that serves further starts too."""
         searches = self.estimator == "likelihood" and problem.widths
-        usual = np.full(covariance.count(problem.terms), np.nan) if searches else None
+        usual = (
+            np.full(covariance.count(problem.terms) + bool(problem.prior_count), np.nan) if searches else None
+        )
         return dataclasses.replace(self, start=start, restart=usual)
 
 
@@ -98,12 +102,17 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
         likelihood.theta_span,
         likelihood.start(settings.start),
     )
-    usual = x[at]
+    usual, theta = x[at], None
     if settings.restart is not None:
         scales = covariance.scales(problem.terms, covariance.from_theta(problem.terms, x[at]), units.effects)
-        x = x.at[at].set(jnp.where(jnp.isnan(settings.restart), x[at], settings.restart * scales))
+        theta = settings.restart[:-1] if problem.prior_count else settings.restart
+        x = x.at[at].set(jnp.where(jnp.isnan(theta), x[at], theta * scales))
+        if problem.prior_count:
+            own = at.stop + np.r_[problem.prior_span]
+            other = solvers.priors_elsewhere(problem.layout, settings.restart[-1])
+            x = x.at[own].set(jnp.where(jnp.isnan(other), x[own], other))
     if reduced(problem.terms):
-        x = x.at[at].set(principal_start(problem, x[at], usual, settings.start, settings.restart))
+        x = x.at[at].set(principal_start(problem, x[at], usual, settings.start, theta))
     objective, lower = functools.partial(likelihood.evaluate, units), likelihood.lower_bounds(len(x))
     goal, spent = settings.tol * problem.rows, jnp.array(0)
     if settings.optimizer is not None and len(x):
@@ -120,9 +129,10 @@ def search(likelihood: Likelihood, settings: Settings) -> Search:
     detour = None if problem.layout.bounded else detour
     most = settings.max_iter - spent
 
-    def descend(x: Array) -> optimiser.Result:
+    def minimise(objective: optimiser.Objective, x: Array) -> optimiser.Result:
         return optimiser.minimise(objective, x, extra, lower, goal, most, frame, detour)
 
+    descend = functools.partial(along_ridges, problem, at, minimise, objective)
     result = best_search(problem.correlation, problem.weights, descend, x, most)
     converged = result.converged & likelihood.is_real(result.x, result.evaluation.extra)
     return Search(result._replace(converged=converged, iterations=result.iterations + spent), units)

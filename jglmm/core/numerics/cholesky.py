@@ -18,6 +18,8 @@ _SMALL = 40
 # The inverse of a large matrix is solved for in panels about this wide, so as to skip its upper half.
 _PANEL, _MOST_PANELS = 256, 6
 
+_Pair = tuple[Array, Array]
+
 
 class Factored(NamedTuple):
     """A matrix and a lower triangular `root` outside differentiation: L for a large matrix LL', and
@@ -58,6 +60,20 @@ def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     root = inverse_root(*primals)
     half = jnp.tri(len(root)) - 0.5 * jnp.eye(len(root))
     return root, -(half * (root @ tangents[0] @ root.T)) @ root
+
+
+@jax.custom_jvp
+def roots(matrix: Array) -> _Pair:
+    """L and L⁻¹ for a matrix LL'. Unlike `lower`, L gives back even an ill-conditioned matrix to rounding."""
+    root = library(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False), matrix)
+    return root, library(_invert_triangle, root)
+
+
+@roots.defjvp
+def _roots_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    root, inverse = roots(*primals)
+    relative = (jnp.tri(len(root)) - 0.5 * jnp.eye(len(root))) * (inverse @ tangents[0] @ inverse.T)
+    return (root, inverse), (root @ relative, -relative @ inverse)
 
 
 def _solve_lower(lower: Array, rows: Array) -> Array:

@@ -41,7 +41,7 @@ def units(_: None, problem: Problem, own: tuple[Array, Array]) -> Units:
     if problem.residuals.D is not None:
         count = problem.dispersions
         delta = delta.at[:count].set(problem.residuals.inverse_basis @ delta[:count])
-    if problem.residuals.structured:
+    if problem.residuals.structured or (problem.structured and problem.distribution.linear):
         weights = weights / problem.dispersion(delta)
     information = problem.Z**2 @ weights
     levels = np.array([shape.levels for shape in layout.shapes for _ in range(shape.width)], float)

@@ -91,7 +91,8 @@ def fit_bytes(problem: Problem, settings: Settings) -> int:
     # The factor has about an entry for each index of the layout and each pair of effects.
     factor = effects * sum(np.size(leaf) for leaf in jax.tree.leaves((layout.stages, layout.complement)))
     factor += 0 if layout.complement is None else layout.complement.numbers(layout)
-    by_row += 6 * (columns + effects + problem.dispersions) * problem.residuals.structured
+    factor *= 5 if any(prior.dense for _, prior, _ in layout.prior_places) else 1
+    by_row += 6 * (columns + effects + problem.dispersions) * problem.structured
     by_row += estimators.named(settings.estimator).numbers_a_row(settings)
     return 8 * (rows * by_row + 6 * (layout.size * (sides + effects) + factor + sides**2))
 

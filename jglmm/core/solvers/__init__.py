@@ -12,6 +12,7 @@ from jglmm.core.solvers.priors import (
     prior_form,
     prior_moves,
     prior_steps,
+    priors_elsewhere,
     priors_on_boundary,
 )
 from jglmm.core.solvers.rows import (
@@ -66,6 +67,7 @@ __all__ = [
     "prior_form",
     "prior_moves",
     "prior_steps",
+    "priors_elsewhere",
     "priors_on_boundary",
     "project",
     "relate",

@@ -1,10 +1,11 @@
 """The complement as one dense matrix: S = Λ'AΛ + I, with A the Schur complement of Z'WZ.
 
-A factor with a known covariance among its levels has that matrix's inverse in place of I.
+A factor with a known covariance among its levels has that matrix's inverse in place of I. A `RootedKnown`
+LL' has L in Λ instead, where L S⁻¹ L' is what the other form's S⁻¹ would be.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +14,7 @@ from jax.scipy.linalg import block_diag
 from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.numerics.pytree import pytree
 from jglmm.core.solvers.border import Border, SparseBorder
-from jglmm.core.solvers.known import Known
+from jglmm.core.solvers.known import Known, RootedKnown
 from jglmm.core.solvers.layout import Complement, Layout, Shape, spans
 
 # From this size a pass over the matrix costs more than a branch; and the share of a prior variance that the
@@ -35,12 +36,33 @@ def _scale(shapes: Sequence[Shape], roots: Sequence[Array], values: Array, axis:
     )
 
 
+def _is_rooted(layout: Layout) -> bool:
+    return any(isinstance(known, RootedKnown) for known in layout.known)
+
+
+def _by_roots(layout: Layout, values: Array, transposed: bool = False) -> Array:
+    """The rows of `values` times L, or L', on the effects of each `RootedKnown`."""
+    if not _is_rooted(layout):
+        return values
+    shapes, parts = layout.complement_shapes, []
+    for at, known in zip(spans([s.size for s in shapes]), layout.known[len(layout.stages) :], strict=True):
+        part = values[:, at]
+        if isinstance(known, RootedKnown):
+            root = known.root.T if transposed else known.root
+            part = (part.reshape(-1, len(root)) @ root).reshape(part.shape)
+        parts.append(part)
+    return jnp.hstack(parts)
+
+
 def _with_prior(layout: Layout, matrix: Array) -> Array:
     """Add the precision of the spherical effects."""
     if not layout.known:
         return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + 1, matrix)
     factors = list(zip(layout.shapes, layout.known, strict=True))[len(layout.stages) :]
-    parts = [jnp.eye(s.levels) if known is None else known.dense_precision() for s, known in factors]
+    parts = [
+        jnp.eye(s.levels) if known is None or isinstance(known, RootedKnown) else known.dense_precision()
+        for s, known in factors
+    ]
     repeated = [part for part, (s, _) in zip(parts, factors, strict=True) for _ in range(s.width)]
     return matrix + block_diag(*repeated)
 
@@ -91,8 +113,8 @@ class DenseFactor(NamedTuple):
 
     def solve(self, layout: Layout, load: Array) -> Array:
         shapes = layout.complement_shapes
-        spherical = cholesky.solve(self.factored, _scale(shapes, self.roots, load, 1))
-        return _scale(shapes, [root.T for root in self.roots], spherical, 1)
+        spherical = cholesky.solve(self.factored, _by_roots(layout, _scale(shapes, self.roots, load, 1)))
+        return _scale(shapes, [root.T for root in self.roots], _by_roots(layout, spherical, True), 1)
 
     def _precision(self, shapes: Sequence[Shape], upper: Array) -> list[Array]:
         """(A - ACA) Λ = A Λ S⁻¹, whose diagonal blocks need no product of two full matrices. Each column
@@ -107,6 +129,10 @@ class DenseFactor(NamedTuple):
     def invert(self, layout: Layout) -> DenseInverse:
         shapes, upper = layout.complement_shapes, cholesky.upper_inverse(self.factored)
         transposes, scalar = [root.T for root in self.roots], all(shape.width == 1 for shape in shapes)
+
+        if _is_rooted(layout):
+            half = _by_roots(layout, cholesky.mirrored(upper), True)
+            upper = _by_roots(layout, half.T, True)
 
         def unscaled(matrix: Array) -> Array:
             return _scale(shapes, transposes, _scale(shapes, transposes, matrix, 1), 0)
@@ -126,6 +152,12 @@ class DenseFactor(NamedTuple):
 
         def trace(index: int, known: Known) -> Array:
             at, shape = spans([s.size for s in shapes])[index - len(layout.stages)], layout.shapes[index]
+            if isinstance(known, RootedKnown):
+                # Λ'(A - ACA)Λ = Λ'AΛ L S⁻¹ L⁻¹ is the derivative in LL', with no difference to cancel.
+                scaled = _scale(shapes, self.roots, _scale(shapes, self.roots, self.schur, 1), 0)
+                own = jnp.trace((scaled[at] @ half[at].T).reshape(*shape, *shape), axis1=0, axis2=2)
+                bound: Any = layout.known[index]
+                return jnp.vdot(own @ bound.inverse_root, known.matrix)
             own = cholesky.mirrored(upper)[at, at].reshape(*shape, *shape)
             return jnp.vdot(jnp.trace(own, axis1=0, axis2=2), known.dense_precision())
 
@@ -155,11 +187,14 @@ class DenseComplement(Complement):
             assert stage.border is not None
             schur = schur - stage.border.gram(update)
         forward, backward = zip(*map(blocks.graded_root, covariances), strict=True)
-        matrix = _with_prior(layout, _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0))
+        matrix = _scale(shapes, forward, _scale(shapes, forward, schur, 1), 0)
+        if _is_rooted(layout):
+            matrix = _by_roots(layout, _by_roots(layout, matrix).T)
+        matrix = _with_prior(layout, matrix)
         return DenseFactor(schur, cholesky.factor(matrix), forward, backward)
 
     def numbers(self, layout: Layout) -> int:
         return layout.complement_size**2
 
     def operations(self, layout: Layout) -> float:
-        return 2.0 * layout.complement_size**3
+        return (8.0 if _is_rooted(layout) else 2.0) * layout.complement_size**3

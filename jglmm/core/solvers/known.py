@@ -1,5 +1,7 @@
 """The prior among the levels of a factor: independent, known like a pedigree's, or with parameters."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -117,6 +119,32 @@ class DenseKnown(Known):
         return self.matrix
 
 
+@pytree
+class RootedKnown(Known):
+    """A = LL' with L and L⁻¹, for a matrix too ill-conditioned to be inverted. The dense complement makes L
+    part of Λ, so the effects that it factors are independent, and A adds nothing to their volume."""
+
+    matrix: Leaf
+    root: Leaf
+    inverse_root: Leaf
+    rounding: Leaf
+
+    log_determinant = 0.0
+
+    @property
+    def variances(self) -> Leaf:
+        return self.matrix.diagonal()
+
+    def times(self, values: Array) -> Array:
+        return values @ self.matrix
+
+    def host_times(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return values @ np.asarray(self.matrix)
+
+    def colour(self, values: Array) -> Array:
+        return values @ self.root.T
+
+
 class LevelPrior(Known):
     """A correlation among levels that is a function of `count` unconstrained parameters, which stand in δ.
 
@@ -130,6 +158,8 @@ class LevelPrior(Known):
     dense = True
     # Whether `lower` is finite. The optimiser then takes no detours.
     bounded = False
+    # The shares for `elsewhere` from which a fit searches again.
+    shares: ClassVar[tuple[float, ...]] = ()
     # The least and the most that a named parameter can be.
     ends = (-1.0, 1.0)
 
@@ -140,6 +170,10 @@ class LevelPrior(Known):
     def first(self, scores: Array) -> Array:
         """The start. scores: for each level, the rows' slope in its first effect where all are zero."""
         return jnp.zeros(self.count)
+
+    def elsewhere(self, share: Array) -> Array:
+        """Another start, at a share from 0 to 1 of the way across the sensible values. NaN keeps `first`."""
+        return jnp.full(self.count, jnp.nan)
 
     def lower(self) -> Leaf:
         """The least values; in NumPy on the host."""
@@ -206,14 +240,6 @@ class LevelPrior(Known):
     def doubts(self, factor: str, values: NDArray[np.float64]) -> list[str]:
         """The warnings that these estimates deserve."""
         return []
-
-
-def from_matrix(matrix: Array) -> DenseKnown:
-    """For a correlation matrix, inside a program."""
-    factored = cholesky.factor(matrix + FLOOR * jnp.eye(len(matrix)))
-    inverse = cholesky.inverse(factored)
-    rounding = 1e-15 * jnp.linalg.norm(inverse) * len(matrix) ** 0.5
-    return DenseKnown(factored.matrix, inverse, cholesky.log_determinant(factored), rounding)
 
 
 def _inverted(matrix: NDArray[np.float64], most: float) -> DenseKnown | None:

@@ -40,6 +40,11 @@ def first_priors(layout: Layout, scores: Array) -> Array:
     return jnp.concatenate([prior.first(parts[index][0]) for index, prior, _ in layout.prior_places])
 
 
+def priors_elsewhere(layout: Layout, share: Array) -> Array:
+    """Another start, with NaN for the parameters that keep theirs."""
+    return _joined(layout, lambda prior: prior.elsewhere(share))
+
+
 def prior_steps(layout: Layout) -> Array:
     """A large change of each parameter."""
     return jnp.array([prior.step for _, prior, _ in layout.prior_places for _ in range(prior.count)], float)

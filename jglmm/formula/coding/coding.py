@@ -1,7 +1,7 @@
 """What a fit remembers of its data, so as to code new rows in the same way."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ class NewRows:
     """Coded rows, one for each row of a table. `codes` is -1 for a new group.
 
     Where `complete` is false, X, Z and the offset are NaN and the codes are -1.
-    `further_offsets` are those of a model's linear predictors after the first.
+    `further_offsets` are those of a model's linear predictors after the first. `places` has the
+    (coordinates, rows) of each spatial term.
     """
 
     X: np.ndarray
@@ -50,6 +51,7 @@ class NewRows:
     complete: np.ndarray
     index: pd.Index
     further_offsets: tuple[np.ndarray | None, ...] = ()
+    places: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +110,16 @@ class Coding:
         nodes = formula.expressions(chosen.values()) if grouped else values
         scope, complete = self._scope(table, nodes, given)
         predictors = self.predictors(scope, formula.predictors(chosen.values()))
-        terms, codes = [], {}
+        terms, codes, places = [], {}, {}
         for j, bar in chosen.items():
             Z = _matrix(bar.terms, predictors, self.random_columns[j], complete, bar.kind in IN_TIME)
             terms.append(RandomTerm(bar.factor, self.random_columns[j], Z, bar.independent))
             codes[bar.factor] = np.full(len(complete), -1, np.int32)
-            if grouped and complete.any():
+            if grouped and complete.any() and bar.kind == "spatial":
+                places[bar.factor] = own = np.full((len(bar.parts), len(complete)), np.nan)
+                own[:, complete] = [scope.numbers(formula.nodes[part]) for part in bar.parts]
+                codes[bar.factor][complete] = _match_places(self.group_levels[bar.factor], own[:, complete])
+            elif grouped and complete.any():
                 parts = {part: scope.labels(formula.nodes[part]) for part in bar.parts}
                 if wide.is_wide(bar):
                     wide.check_times(self.group_levels[bar.factor], parts[bar.parts[-1]], bar.parts[-1])
@@ -126,7 +132,7 @@ class Coding:
                     scope, formula.offsets, None if given is None else given[complete]
                 )
         X = _matrix(formula.fixed, predictors, self.columns, complete)
-        return NewRows(X, tuple(terms), codes, total, complete, table.index)
+        return NewRows(X, tuple(terms), codes, total, complete, table.index, places=places)
 
     def fixed_predictors(
         self, data: Any, without: Collection[str] = ()
@@ -219,6 +225,16 @@ def _match(levels: pd.Index, parts: Mapping[str, Grouping]) -> np.ndarray:
         for old, (name, new) in zip(fitted, parts.items(), strict=True):
             warn_of_near_misses(old, new.levels[positions(old, new.levels) < 0], name)
     return codes
+
+
+def coordinates(levels: pd.Index) -> np.ndarray:
+    """The levels of a spatial term as (coordinates, places)."""
+    return np.array([levels.get_level_values(axis) for axis in range(levels.nlevels)], float)
+
+
+def _match_places(levels: pd.Index, places: np.ndarray) -> np.ndarray:
+    fitted = {place: code for code, place in enumerate(zip(*coordinates(levels).tolist(), strict=True))}
+    return np.array([fitted.get(place, -1) for place in zip(*places.tolist(), strict=True)])
 
 
 def _matrix(

@@ -12,7 +12,14 @@ from jglmm.formula import Frame, NewRows
 from jglmm.formula.tables.table import Table, as_numbers, first_row, missing_rows
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import check_level
-from jglmm.inference.prediction import host_families, mixed_response, predictive, predictors, quantities
+from jglmm.inference.prediction import (
+    host_families,
+    kriging,
+    mixed_response,
+    predictive,
+    predictors,
+    quantities,
+)
 from jglmm.inference.prediction.quantities import Quantity
 from jglmm.inference.prediction.surface import Dispersions, Surface, new_dispersions
 from jglmm.inference.testing.estimable import inestimable
@@ -132,9 +139,11 @@ def _predictor_variance(fit: Fitted, rows: NewRows, use_modes: bool) -> np.ndarr
     X, vcov, variance = rows.X[:, kept], fit.estimates.vcov[np.ix_(kept, kept)], np.zeros(len(rows.index))
     if use_modes:
         variance += predictors.effects_variance(model, fit.estimates.root, rows, only_new=True)
-    if use_modes and any((codes >= 0).any() for codes in rows.codes.values()):
+    if use_modes and kriging.uses_modes(rows):
         Z = {factor: predictors.random_matrix(rows, factor) for factor in rows.codes}
-        for at, own, absorbed in new_rows.row_uncertainty(fit, rows.codes, Z):
+        for at, own, absorbed in new_rows.row_uncertainty(
+            fit, rows.codes, Z, False, kriging.kriging_of(rows)
+        ):
             variance[at] += own
             X[at] -= absorbed
     variance += np.einsum("np,np->n", X @ vcov, X)
@@ -282,7 +291,7 @@ def predict(
     if interval is not None and not fit.converged:
         raise InputError("The fit did not converge, so it has no intervals. Its `diagnostics` say why.")
     rows, undetermined = rows_to_predict(model, data, factors, offset, grouped=not marginal)
-    count = len(rows.index)
+    rows, count = kriging.kriged(fit, rows), len(rows.index)
     if model.has_thresholds and quantity.parameter == "mean":
         # The intercept is counted in the thresholds.
         rows = dataclasses.replace(rows, X=rows.X * (np.arange(rows.X.shape[1]) > 0))

@@ -11,6 +11,7 @@ from jglmm.core.solvers.layout import spans
 from jglmm.errors import InputError
 from jglmm.formula import NewRows, RandomTerm
 from jglmm.formula.tables.table import suggestion
+from jglmm.inference.prediction.kriging import new_share
 from jglmm.specification.model import Model
 
 
@@ -56,7 +57,7 @@ def effects_variance(model: Model, root: np.ndarray, rows: NewRows, only_new: bo
         if factor in rows.codes:
             squares = np.square(random_matrix(rows, factor) @ own).sum(axis=1)
             squares *= model.level_variances(factor, rows.codes[factor])
-            variance += squares * (rows.codes[factor] < 0) if only_new else squares
+            variance += squares * new_share(rows, factor) if only_new else squares
     return variance
 
 

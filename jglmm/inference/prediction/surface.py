@@ -10,7 +10,7 @@ import numpy as np
 from jglmm.formula import Frame, NewRows
 from jglmm.inference import binding
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.prediction import predictors, states
+from jglmm.inference.prediction import kriging, predictors, states
 from jglmm.inference.prediction.states import Function, State
 from jglmm.inference.uncertainty import new_rows
 from jglmm.inference.uncertainty.information import joint_covariance
@@ -86,7 +86,7 @@ class Surface:
             if factor in rows.codes:
                 codes = rows.codes[factor][:, None]
                 Z = predictors.random_matrix(rows, factor) * np.sqrt(model.level_variances(factor, codes))
-                Z = Z * (codes < 0) if only_new else Z
+                Z = Z * np.sqrt(kriging.new_share(rows, factor))[:, None] if only_new else Z
             parts.append(Z[:, None] * (own == owners))
         return np.concatenate(parts, axis=2)
 
@@ -187,13 +187,15 @@ class Surface:
         """
         fit, rows = self.fit, self.rows
         gradient, variance = self.gradient(slopes), np.zeros(len(rows.index))
-        if not self.marginal and any((codes >= 0).any() for codes in rows.codes.values()):
+        if not self.marginal and kriging.uses_modes(rows):
             weights, columns = np.nan_to_num(slopes.eta), len(fit.model.frame.basis)
             Z = {
                 f: predictors.random_matrix(rows, f) * weights[fit.model.effect_owners[f]].T
                 for f in rows.codes
             }
-            for at, own, absorbed in new_rows.row_uncertainty(fit, rows.codes, Z, in_delta=True):
+            for at, own, absorbed in new_rows.row_uncertainty(
+                fit, rows.codes, Z, True, kriging.kriging_of(rows)
+            ):
                 variance[at] += own
                 gradient[at, :columns] -= absorbed[:, :columns] @ fit.model.frame.basis
                 gradient[at, gradient.shape[1] - absorbed.shape[1] + columns :] -= absorbed[:, columns:]

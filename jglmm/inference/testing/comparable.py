@@ -118,6 +118,7 @@ def _options(fit: Fitted) -> tuple[str, ...]:
     """What defines a model besides its formula; empty text for an option that is left out."""
     model = fit.model
     dispersions = [_dispersion_text(part) for part in model.parts]
+    known = [name for name in model.known if name not in model.priors]
     return (
         fit.family,
         fit.link,
@@ -125,7 +126,7 @@ def _options(fit: Fitted) -> tuple[str, ...]:
         f"dispersion {'; '.join(text or '~ 1' for text in dispersions)}" if any(dispersions) else "",
         _predictors_text(model),
         "" if model.series is None else model.series.text,
-        f"covariance of {', '.join(model.known)}" if model.known else "",
+        f"covariance of {', '.join(known)}" if known else "",
     )
 
 

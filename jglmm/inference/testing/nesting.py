@@ -66,7 +66,8 @@ def is_irregular(small: Model, large: Model) -> bool:
     """Whether some parameters of `large` have no meaning under `small`, as the terms of an inflation have
     none where it vanishes. The likelihood ratio then has no chi-square limit (Davies 1977)."""
     frame = _added_zeros(small, large)
-    return frame is not None and (len(frame.basis) > 1 or bool(frame.terms))
+    unseen = bool(large.priors.keys() - small.priors.keys())
+    return unseen or (frame is not None and (len(frame.basis) > 1 or bool(frame.terms)))
 
 
 def _on_all_predictors(model: Model, names: list[str]) -> list[RandomFactor]:

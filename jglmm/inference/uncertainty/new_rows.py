@@ -24,6 +24,7 @@ from jglmm.core.solvers.layout import spans
 from jglmm.core.solvers.planning.ordering import bucket
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted, Uncertainty
+from jglmm.inference.prediction.kriging import Kriging
 from jglmm.inference.uncertainty import probes
 from jglmm.inference.uncertainty.effects import factorise
 from jglmm.inference.uncertainty.row_blocks import Blocks, blocks
@@ -36,6 +37,8 @@ _PASS, _SIDES = 65_536, 8
 _NUMBER, _NEW_LAYOUT = 400.0, 8e10
 # Up to this many rows, conjugate gradients cost about as much as the probes would.
 _MOST_ITERATED = 256
+# The most numbers in the dense right-hand sides of kriging.
+_MOST_LOADS = 2**22
 
 
 class _Rows(NamedTuple):
@@ -80,6 +83,13 @@ def _solve(
     return lax.fori_loop(0, chunks, chunk, jnp.zeros(len(Z))), (absorbed[:, columns] * Z).sum(axis=2)
 
 
+def _solve_loads(
+    problem: Problem | Blocks, kappa: Array, covariance: Array, loads: Array
+) -> tuple[Array, Array]:
+    factor, absorbed = _absorb(problem, kappa, covariance)
+    return (solvers.solve(problem.layout, factor, loads)[0] * loads).sum(axis=1), absorbed @ loads.T
+
+
 def _system(
     fit: Fitted, structure: Structure, rows: _Rows
 ) -> tuple[Problem | Blocks, np.ndarray, np.ndarray]:
@@ -104,6 +114,27 @@ def _by_solves(fit: Fitted, rows: _Rows) -> np.ndarray:
     return np.vstack(run(_solve, *_system(fit, structure, rows), columns, Z, np.int64(-(-count // _SIDES))))[
         :, :count
     ]
+
+
+def _with_kriging(fit: Fitted, rows: _Rows, places: Mapping[str, Kriging], start: int) -> np.ndarray:
+    """`_uncertainty`, where z has the kriging weights of a new place. The rows begin at `start` among all."""
+    structure, count = fit.structure(), len(rows.levels[0])
+    layout, working, found = structure.layout, np.hstack(rows.Z) @ structure.basis, []
+    sides = min(bucket(count, 16), max(_MOST_LOADS // layout.size, _SIDES))
+    system, effects = _system(fit, structure, rows), spans([shape.size for shape in layout.shapes])
+    for first in range(0, count, sides):
+        at, loads = np.arange(first, min(first + sides, count)), np.zeros((sides, layout.size))
+        for factor, levels in zip(structure.factors, rows.levels, strict=True):
+            span, z = effects[factor.position], working[at, layout.columns[factor.position]]
+            columns = levels[at, None] + np.r_[span][:: layout.shapes[factor.position].levels]
+            loads[at[:, None] - first, columns] = z
+            if (kriging := places.get(factor.name)) is not None:
+                new = np.flatnonzero(np.isin(start + at, kriging.rows))
+                loads[new, span.start : span.start + factor.levels] = z[new] * kriging.weights(
+                    start + at[new]
+                )
+        found.append(np.vstack(run(_solve_loads, *system, loads))[:, : len(at)])
+    return np.hstack(found)
 
 
 def _joined(fit: Fitted, rows: _Rows, solver: str) -> Structure:
@@ -176,24 +207,33 @@ def _stand_ins(model: Model, codes: Mapping[str, np.ndarray], count: int) -> dic
 
 
 def row_uncertainty(
-    fit: Fitted, codes: Mapping[str, np.ndarray], Z: Mapping[str, np.ndarray], in_delta: bool = False
+    fit: Fitted,
+    codes: Mapping[str, np.ndarray],
+    Z: Mapping[str, np.ndarray],
+    in_delta: bool,
+    places: Mapping[str, Kriging],
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """For a slice of some rows at a time: z'Cz, and z'CZ'WX over the columns that are not aliased.
 
     z is a row's (rows, k) entries of `Z` at the levels in `codes`; a code of -1, or a factor left out, adds
-    nothing. With `in_delta`, columns for δ follow those of X, if the fit's information relates the two.
+    nothing, unless `places` has the row. With `in_delta`, columns for δ follow those of X, if the fit's
+    information relates the two.
     """
     in_delta = in_delta and fit.uncertainty is Uncertainty.OBSERVED
     columns = len(fit.model.frame.basis) + in_delta * fit.model.delta_size
     model, count = fit.model, len(next(iter(codes.values())))
     levels, step = _stand_ins(model, codes, count), max(_PASS, model.rows)
+    used = {name: own >= 0 for name, own in codes.items()}
+    for name, kriging in places.items():
+        used[name][kriging.rows] = True
     for start in range(0, count, step):
         at = slice(start, min(start + step, count))
         below = [
-            np.where(codes[name][at, None] >= 0, Z[name][at], 0.0)
+            np.where(used[name][at, None], Z[name][at], 0.0)
             if name in codes
             else np.zeros((at.stop - start, len(effects)))
             for name, effects in model.effect_names.items()
         ]
-        found = _uncertainty(fit, _Rows([levels[name][at] for name in model.effect_names], below, in_delta))
+        rows = _Rows([levels[name][at] for name in model.effect_names], below, in_delta)
+        found = _with_kriging(fit, rows, places, start) if places else _uncertainty(fit, rows)
         yield at, np.maximum(found[0], 0), found[1 : 1 + columns].T

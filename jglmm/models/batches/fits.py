@@ -24,6 +24,7 @@ from jglmm.models.batches.rotated import RotatedDesign
 from jglmm.models.batches.single import position_of, single_fit
 from jglmm.models.batches.testing import WaldTests
 from jglmm.models.wrapper import Result, as_method
+from jglmm.specification.places import ranges_of
 from jglmm.specification.stacked import StackedModel
 
 _CAUSES = {
@@ -173,6 +174,13 @@ class Fits(Result[Replicates]):
         if series.labels == ["correlation"]:
             return fits.series(values[:, 0], "correlation")
         return pd.DataFrame(values, fits.labels.copy(), series.labels)
+
+    @property
+    def ranges(self) -> pd.DataFrame:
+        """As `Fit.ranges`, a row a replicate."""
+        fits = self._record
+        found = ranges_of(fits.model, fits.outcome.root, fits.outcome.delta)
+        return fits.table(np.reshape([*found.values()], (len(found), len(self))).T, [*found])
 
     @property
     def correlation_lag(self) -> pd.Series:

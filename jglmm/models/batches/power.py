@@ -45,6 +45,7 @@ def power(
     family_parameters: Mapping[str, float] | None = None,
     thresholds: Any = None,
     parameters: Mapping[str, str] | None = None,
+    ranges: Any = None,
     correlation: Mapping[str, float] | None = None,
     covariance: Mapping[str, Any] | None = None,
     n: int = 1000,

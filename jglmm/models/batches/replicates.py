@@ -30,7 +30,7 @@ from jglmm.models.batches.shared import Chunk, SharedDesign
 from jglmm.models.batches.varying.fields import own_start
 from jglmm.models.estimation import read_start
 from jglmm.models.progress import progress_bar
-from jglmm.models.restarts import best_maximum, restart_at
+from jglmm.models.restarts import best_maximum
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
 from jglmm.specification.predictors.named import NamedModel
@@ -210,9 +210,9 @@ class _Batch:
     def restart(self, progress: bool | None) -> tuple[str, ...]:
         """Look for higher maxima where they are likely. Returns any warning."""
         terms = self.source.problem.terms
-        for root, chosen in self.restarts.passes(terms) if self.may_restart else ():
+        for start, chosen in self.restarts.passes(terms) if self.may_restart else ():
             if len(positions := np.flatnonzero(chosen)):
-                search = functools.partial(self._search_again, restart_at(terms, root))
+                search = functools.partial(self._search_again, start)
                 with progress_bar(progress, len(positions), "Searching again") as advance:
                     for part, _ in batching.map_chunks(search, positions, self.chunks):
                         advance(len(part))

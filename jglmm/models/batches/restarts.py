@@ -23,7 +23,7 @@ def _is_scarce(model: Model) -> bool:
 
 def are_likely(model: Model) -> bool:
     """Whether replicates that converge may still be searched again."""
-    if covariance.structured(model.term_covariances):
+    if covariance.structured(model.term_covariances) or restarts.prior_starts(model, ()):
         return True
     if reduced(model.term_covariances):
         return True
@@ -61,7 +61,13 @@ class Restarts:
         return better
 
     def passes(self, terms: covariance.Terms) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Roots of Σ, each with the replicates that get it. A pass must end before the next is drawn."""
+        """Restarts, each with the replicates that get it. A pass must end before the next is drawn."""
+        model, doubtful = self.model, ~self.outcome.converged | self.outcome.singular
+        yield from ((restarts.restart_at(model, terms, root), chosen) for root, chosen in self._roots(terms))
+        chosen = self.eligible & (doubtful | restarts.is_cheap(model))
+        yield from ((start, chosen) for start in restarts.prior_starts(model, terms))
+
+    def _roots(self, terms: covariance.Terms) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         model, widths = self.model, covariance.widths_of(terms)
         eye = np.eye(sum(widths))
         stalled, singular = ~self.outcome.converged, self.outcome.singular.copy()

@@ -15,6 +15,7 @@ from jglmm.errors import InputError
 from jglmm.formula.tables.table import listing, suggestion
 from jglmm.specification.model import Model
 from jglmm.specification.parameters import fold_wide, read_correlation, read_dispersion, read_varcorr
+from jglmm.specification.places import read_ranges
 
 
 def dispersion_formula(dispersion: Any) -> str | None:
@@ -116,4 +117,5 @@ def read_truth(model: Model, arguments: Mapping[str, Any]) -> Params:
     varcorr, priors = fold_wide(model, arguments["varcorr"])
     gamma, theta = _gamma(model, arguments["dispersion"]), _theta(model, varcorr)
     (rho,) = arguments["correlation"].values() if arguments["correlation"] else [None]
+    priors = np.fmax(priors, read_ranges(model, arguments["ranges"], needed=True))
     return Params(beta, np.concatenate([theta, shapes, priors, read_correlation(model, rho)]), gamma)

@@ -79,7 +79,8 @@ class JointModel(Model):
         codes = {p.key(name): np.where(complete, own, -1) for p, r in pairs for name, own in r.codes.items()}
         X = masked(np.hstack([rows.X for part, rows in pairs if part.fixed]))
         first, *further = (masked(rows.offset) if part.fixed else None for part, rows in pairs)
-        return NewRows(X, terms, codes, first, complete, coded[0].index, tuple(further))
+        located = {part.key(name): own for part, rows in pairs for name, own in rows.places.items()}
+        return NewRows(X, terms, codes, first, complete, coded[0].index, tuple(further), located)
 
     def with_frames(self, change: Callable[[Frame], Frame]) -> "JointModel":
         linear = {

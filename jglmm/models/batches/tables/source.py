@@ -50,11 +50,11 @@ def fingerprint(model: Model) -> list[float]:
     if model.series is not None:
         given += model.series.identity
     for name, known in model.known.items():
-        given += [
-            frame.groups[name].codes,
-            known.variances,
-            np.exp(np.ravel(known.log_determinant) / len(known.variances)),
-        ]
+        given += [frame.groups[name].codes, known.variances]
+        if name in model.priors:
+            given += [np.ravel(1.0 * leaf) for leaf in jax.tree.leaves(known)]
+        else:
+            given.append(np.exp(np.ravel(known.log_determinant) / len(known.variances)))
     return [total for values in given if values is not None for total in _totals(values).tolist()]
 
 
