@@ -98,7 +98,8 @@ def to_problem(design: Design, whiten: bool = True) -> Problem:
 
 def check_params(params: Params, design: Design) -> None:
     """Refuse parameters of other shapes than the design's."""
-    further = len(design._distribution.shapes) + design._structure.layout.prior_count + design._correlated
+    further = len(design._distribution.shapes) + design._structure.layout.prior_count
+    further += 0 if (correlation := design._residuals.correlation) is None else correlation.count
     sizes = (
         len(design._aliased),
         covariance.count(design._structure.user_terms) + further,

@@ -1,7 +1,7 @@
 """The words of lme4, lmerTest, glmmTMB, nlme, emmeans, glmnet, flexmix and statsmodels, and ours for them."""
 
 _RANDOM = "Random terms go into the formula, as in 'y ~ x + (1 | group)' or 'y ~ x + (x | group)'."
-_SERIES = "Write correlation='ar1(time | group)' or 'cs(group)'."
+_SERIES = "Write correlation='ar1(time | group)', 'us(visit | group)' or 'cs(group)'."
 _VISITS = "Write correlation='us(visit | id)', with dispersion='~ visit' for a variance a visit."
 _SEARCH = "The search is set by max_iter=, tol= and start=."
 _ZEROS = "Write zero_inflation='~ 1', or '~ x + (1 | group)'."

@@ -298,7 +298,8 @@ class Fitted(Described):
 
     @property
     def correlation(self) -> Any:
-        """The residuals' correlation, for AR(1) at `correlation_lag`; NaN without `correlation=`."""
+        """The residuals' correlation, for AR(1) at `correlation_lag`, and a labelled matrix if it is
+        unstructured; NaN without `correlation=`."""
         series = self.model.series
         return math.nan if series is None else series.report(self.estimates.delta[self.model.kappa_span])
 

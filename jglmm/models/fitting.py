@@ -69,7 +69,7 @@ def fit(
     parameters: `{name: formula}`, such as `{"a": "~ 1 + (1 | g)", "k": "~ 1"}`: the parameters of a nonlinear
         mean, which the right side writes out (`"y ~ a * exp(-k * x)"`) and which need a `start`; or those of
         your `Family`. Their terms on one factor are correlated, except those with `||`.
-    correlation: of the residuals: "ar1(time | g)" or "cs(g)".
+    correlation: of the residuals: "ar1(time | g)", "us(visit | g)" or "cs(g)".
     covariance: `{factor: frame}`, a known covariance among the factor's levels, labelled by them.
     solver: "auto" chooses by cost, and "direct" among the exact ones. "sparse" and "iterative" force those.
         `seed` fixes the iterative solver's probes, and a sampler's draws.

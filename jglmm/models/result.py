@@ -10,7 +10,7 @@ from jglmm.dialects import result_type
 from jglmm.inference import ordination
 from jglmm.inference.diagnosis import residuals
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.prediction import explained, forecasts
+from jglmm.inference.prediction import explained, forecasts, visits
 from jglmm.inference.testing import criteria, hypotheses, marginal_means
 from jglmm.inference.uncertainty import effects, information, robust, thresholds
 from jglmm.models import simulation
@@ -89,6 +89,7 @@ class Fit(ModelResult[Fitted]):
     summary = as_method(summary)
     predict = as_method(forecasts.predict)
     residuals = as_method(residuals.residuals)
+    residual_covariance = as_method(visits.residual_covariance)
     coef_table = as_method(hypotheses.coef_table)
     anova = as_method(hypotheses.anova)
     test = as_method(hypotheses.test)

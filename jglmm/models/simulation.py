@@ -51,7 +51,9 @@ def refuse_weights(model: Model) -> None:
 def simulated_model(arguments: Mapping[str, Any]) -> Model:
     """The model in the arguments of `simulate` or `power`, whose dispersion and correlation are values."""
     given = arguments["correlation"]
-    if given is not None and (not isinstance(given, Mapping) or len(given) != 1 or None in given.values()):
+    if given is not None and (
+        not isinstance(given, Mapping) or len(given) != 1 or any(value is None for value in given.values())
+    ):
         raise InputError(
             f"To simulate, correlation needs its value, as in {{'ar1(time | g)': 0.5}}; it is {given!r}."
         )
@@ -148,7 +150,7 @@ def simulate(
     thresholds: Any = None,
     parameters: Mapping[str, str] | None = None,
     ranges: Any = None,
-    correlation: Mapping[str, float] | None = None,
+    correlation: Mapping[str, Any] | None = None,
     covariance: Mapping[str, Any] | None = None,
     n: int = 1,
     seed: int = 0,
@@ -169,7 +171,8 @@ def simulate(
         the coefficients of the logarithm: `{"~ sex + (1 | g)": [0.1, 0.5]}`.
     zero_coef, family_parameters, thresholds: as in a `Fit`. Ordinal categories are numbered from 1.
     ranges: the range of a spatial term, or `{term: range}`.
-    correlation: the residuals' structure with its value, such as `{"ar1(time | g)": 0.5}`.
+    correlation: the residuals' structure with its value, such as `{"ar1(time | g)": 0.5}`; `us` takes a
+        correlation matrix.
     seed: replicate i depends on the seed and on i alone.
     devices: the JAX devices to share the replicates among; by default all.
     progress: whether to show a bar; by default on long work in a terminal or notebook.

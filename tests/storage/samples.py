@@ -40,6 +40,12 @@ def series():
     return jglmm.fit("y ~ x + (1 | g)", table(), **options)
 
 
+def visits():
+    return jglmm.fit(
+        "y ~ x", table().query("t < 3").iloc[1:], correlation="us(t | g)", dispersion="~ factor(t)"
+    )
+
+
 def related():
     animal, chain = np.arange(12), 2.5 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
     sire = np.where(animal < 4, np.nan, animal // 2 * 2 - 4)
@@ -77,5 +83,5 @@ def mixture():
 
 
 if __name__ == "__main__":
-    for make in (series, related, bivariate, correlated, inflated, rated, patterned, mixture):
+    for make in (series, visits, related, bivariate, correlated, inflated, rated, patterned, mixture):
         make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")

@@ -24,6 +24,7 @@ from tests.storage.test_storage import rewritten
 PAGE = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
 NAMES = {
     "series": None,
+    "visits": None,
     "related": None,
     "bivariate": OWN,
     "correlated": None,
@@ -79,7 +80,9 @@ def test_the_saved_fields_are_the_documented_ones(tmp_path):
     "name",
     [
         pytest.param(
-            n, marks=[pytest.mark.exhaustive] * (n in ("correlated", "inflated", "rated", "patterned"))
+            n,
+            marks=[pytest.mark.exhaustive]
+            * (n in ("visits", "correlated", "inflated", "rated", "patterned")),
         )
         for n in NAMES
     ],

@@ -122,6 +122,8 @@ def _of_search(model: Model, method: Method, estimates: Estimates, max_iter: int
             "the model reproduces the response exactly, or too nearly for the residual variance to be told "
             "from rounding. Simplify the model"
         )
+    elif model.series and (own := model.series.stalled(estimates.delta[model.kappa_span])):
+        cause = own
     elif estimates.iterations >= max_iter:
         cause = f"it reached max_iter={max_iter}. Raise max_iter, or simplify the random terms"
     elif family.least_dispersion and estimates.dispersion < 1:
@@ -161,7 +163,8 @@ def messages(
     cleared = peak and not any(map(_may_hide_ridge, model.parts))
     flat = [] if cleared else identification.messages(model, linearised=method.name in LINEARISED)
     found = flat + _OF_METHOD.get(method.name, _of_search)(model, method, estimates, max_iter)
-    found += [] if model.series is None else model.series.doubts(estimates.delta[model.kappa_span])
+    if model.series is not None and estimates.converged:
+        found += model.series.doubts(estimates.delta[model.kappa_span])
 
     def doubts(part: Model, own: Estimates) -> list[str]:
         return _doubts(part, method, own) + ([] if peak or flat else variances.vanished(part, own))

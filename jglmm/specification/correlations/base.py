@@ -193,6 +193,10 @@ class Series:
         """The warnings that an estimate deserves."""
         return []
 
+    def stalled(self, kappa: np.ndarray) -> str | None:
+        """Why a search that ended here did not converge, and the cure, if the correlation shows it."""
+        return None
+
     # Other models.
 
     def start_from(self, other: "Series", kappa: np.ndarray) -> Any:

@@ -23,6 +23,8 @@ from jglmm.specification.correlations.autoregressive import Times
 from jglmm.specification.correlations.exchangeable import Groups
 
 _MOST_VISITS, _MOST_SHOWN = 50, 12
+# A search that fails with an eigenvalue below this was on its way to zero.
+_NEARLY_SINGULAR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,18 +172,23 @@ class Visits(base.Series):
     def is_flat(self, kappa: np.ndarray) -> bool:
         return bool(self._least(kappa)[0] < SINGULAR)
 
+    def _dependent(self, vector: np.ndarray) -> str:
+        names = ", ".join(map(str, self.names[np.abs(vector) > 0.01 * np.abs(vector).max()]))
+        return (
+            f"the correlation matrix of {self.text} runs to a singular one, in which the residuals of "
+            f"{names} are linearly dependent. Too few series have these visits together, or one visit "
+            "repeats the others. Leave a visit out, or use ar1 or cs"
+        )
+
     def doubts(self, kappa: np.ndarray) -> list[str]:
         least, vector = self._least(kappa)
-        if least >= SINGULAR:
-            return []
-        names = ", ".join(map(str, self.names[np.abs(vector) > 0.01 * np.abs(vector).max()]))
-        message = (
-            f"The correlation matrix of {self.text} has run to a singular one, in which the residuals of "
-            f"{names} are linearly dependent, so standard errors and tests are unreliable. Too few "
-            "series have these visits together, or one visit repeats the others. Leave a visit out, or "
-            "use ar1 or cs."
+        return [f"Standard errors and tests are unreliable: {self._dependent(vector)}."] * bool(
+            least < SINGULAR
         )
-        return [message]
+
+    def stalled(self, kappa: np.ndarray) -> str | None:
+        least, vector = self._least(kappa)
+        return self._dependent(vector) if least < _NEARLY_SINGULAR else None
 
     def start_from(self, other: base.Series, kappa: np.ndarray) -> Any:
         return None if other.is_flat(kappa) or np.isnan(kappa).any() else super().start_from(other, kappa)

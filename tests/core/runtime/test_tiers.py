@@ -95,11 +95,12 @@ MODELS = {
     "iterative": ("diameter ~ 1 + (1 | plate) + (1 | sample)", "Penicillin", {"solver": "iterative"}),
     "known": ("Yield ~ 1 + (1 | Batch)", "Dyestuff", {"covariance": {"Batch": KINSHIP}}),
     "structured": (SLOPES, "sleepstudy", {"correlation": "ar1(Days | Subject)", "dispersion": "~ Days"}),
+    "visits": ("distance ~ age + (1 | Sex)", "Orthodont", {"correlation": "us(age | Subject)"}),
     "dense laplace": (CROSSED, "Salamanders", {"family": "negbin"}),
     "quadrature": (HERDS, "cbpp", {"family": "binomial", "link": "probit", "method": "agq", "nodes": 5}),
     "two predictors": (CROSSED, "Salamanders", {"family": "poisson", "zero_inflation": "~ 1 + (1 | site)"}),
 }
-SLOW = {"two predictors": pytest.mark.exhaustive}
+SLOW = {"visits": pytest.mark.exhaustive, "two predictors": pytest.mark.exhaustive}
 
 
 @pytest.mark.filterwarnings("ignore::jglmm.errors.JglmmWarning")
