@@ -6,7 +6,8 @@ structured term must hold smaller terms whole, and their sum must then have its 
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -65,38 +66,53 @@ def _terms(factors: list[RandomFactor]) -> list[_Term]:
     return terms
 
 
-def _overlap(a: _Term, b: _Term) -> np.ndarray:
-    """The matrix M for which vec(A)' M vec(B) is the inner product of the n × n covariances that the
-    terms give the rows, when their effects have the covariances A and B. It needs only sums over the
-    cells in which a level of one meets a level of the other."""
-    rows = len(a.codes)
-    cell = np.unique(a.codes.astype(np.int64) * b.levels + b.codes, return_inverse=True)[1]
-    member = sparse.csr_array((np.ones(rows), (cell, np.arange(rows))))
-    sums = np.stack([member @ (column[:, None] * b.Z) for column in a.Z.T], axis=1)
-    return np.tensordot(sums, sums, (0, 0)).transpose(0, 2, 1, 3).reshape(a.Z.shape[1] ** 2, -1)
+class _Span:
+    """The n × n covariances that some unstructured terms can give the rows. Inner products of such matrices
+    need only sums over the cells in which a level of one term meets a level of another."""
 
+    def __init__(self, terms: list[_Term]) -> None:
+        self._terms, self._widths = terms, [term.Z.shape[1] for term in terms]
+        self._cells: dict[tuple[int, int], Any] = {}
 
-def _in_unstructured(inner: list[tuple[_Term, np.ndarray]], outer: list[_Term]) -> list[Edge] | None:
-    """The edges of unstructured terms that reproduce others with these covariances; None if they cannot."""
-    widths = [term.Z.shape[1] for term in outer]
-    if not inner or not outer:
-        return None if inner else [Edge(width) for width in widths]
-    gram = np.block([[_overlap(a, b) for b in outer] for a in outer])
-    size = np.sqrt(np.diag(gram))
-    inverse = linalg.pinvh(gram / np.outer(size, size), rtol=1e-12) / np.outer(size, size)
-    total = np.zeros(len(gram))
-    for term, matrix in inner:
-        typical = matrix.ravel()
-        squares = typical @ _overlap(term, term) @ typical
-        shared = typical @ np.hstack([_overlap(term, other) for other in outer])
-        if squares - shared @ inverse @ shared > _LEFT_SQUARES * squares:
+    def _sums(self, a: _Term, b: _Term) -> np.ndarray:
+        """(cells, a's columns, b's columns): the products of the columns."""
+        if (key := (id(a.codes), id(b.codes))) not in self._cells:
+            cell = np.unique(a.codes.astype(np.int64) * b.levels + b.codes, return_inverse=True)[1]
+            self._cells[key] = sparse.csr_array((np.ones(len(cell)), (cell, np.arange(len(cell)))))
+        return np.stack([self._cells[key] @ (column[:, None] * b.Z) for column in a.Z.T], axis=1)
+
+    def _overlap(self, a: _Term, b: _Term) -> np.ndarray:
+        """M, for which vec(A)' M vec(B) is the inner product when the effects have covariances A and B."""
+        sums = self._sums(a, b)
+        return np.tensordot(sums, sums, (0, 0)).transpose(0, 2, 1, 3).reshape(a.Z.shape[1] ** 2, -1)
+
+    def _shared(self, a: _Term, matrix: np.ndarray, b: _Term) -> np.ndarray:
+        """vec(A)' M, without M."""
+        sums = self._sums(a, b)
+        return np.tensordot(matrix @ sums, sums, ([0, 1], [0, 1])).ravel()
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        gram = np.block([[self._overlap(a, b) for b in self._terms] for a in self._terms])
+        size = np.sqrt(np.diag(gram))
+        return linalg.pinvh(gram / np.outer(size, size), rtol=1e-12) / np.outer(size, size)
+
+    def edges(self, inner: list[tuple[_Term, np.ndarray]]) -> list[Edge] | None:
+        """Those of its terms when they reproduce others with these covariances; None if they cannot."""
+        if not inner or not self._terms:
+            return None if inner else [Edge(width) for width in self._widths]
+        total = np.zeros(len(self._inverse))
+        for term, matrix in inner:
+            squares = self._shared(term, matrix, term) @ matrix.ravel()
+            shared = np.concatenate([self._shared(term, matrix, other) for other in self._terms])
+            if squares - shared @ self._inverse @ shared > _LEFT_SQUARES * squares:
+                return None
+            total += self._inverse @ shared
+        blocks = zip(spans([width**2 for width in self._widths]), self._widths, strict=True)
+        spectra = [np.linalg.eigvalsh(total[at].reshape(width, width)) for at, width in blocks]
+        if min(values[0] for values in spectra) < -_LEFT:
             return None
-        total += inverse @ shared
-    blocks = zip(spans([width**2 for width in widths]), widths, strict=True)
-    spectra = [np.linalg.eigvalsh(total[at].reshape(width, width)) for at, width in blocks]
-    if min(values[0] for values in spectra) < -_LEFT:
-        return None
-    return [Edge(int((values < _LEFT).sum())) for values in spectra]
+        return [Edge(int((values < _LEFT).sum())) for values in spectra]
 
 
 def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
@@ -141,9 +157,9 @@ def _in_structure(term: _Term, matrix: np.ndarray) -> Edge | None:
     usual = np.linalg.matrix_rank(host.root_and_derivatives(own, host.typical_theta(own))[0])
     if rank == usual:
         return Edge(0)
-    if varies.all() and usual == own.width:
-        # Only correlations are at an end of their range.
-        return Edge(min(own.width - rank, sum(named.kind == "cor" for named in own.named())))
+    if varies.all() and (correlations := sum(named.kind == "cor" for named in own.named())):
+        # Only they are at an end of their range.
+        return Edge(min(own.width - rank, correlations))
     span = own.width if own.whitening == "common" else own.width * (own.width + 1) // 2
     return Edge(own.width - rank, span - own.free)
 
@@ -167,7 +183,7 @@ def term_edges(small: list[RandomFactor], large: list[RandomFactor]) -> list[Edg
     inner, outer = _terms(small), _terms(large)
     plain, others = ([term for term in outer if (term.structure is None) == own] for own in (True, False))
     homes = [{j: way for j, other in enumerate(others) if (way := _embedding(term, other))} for term in inner]
-    generator = np.random.default_rng(0)
+    span, generator = _Span(plain), np.random.default_rng(0)
     sides = (1, -1) if any(term.structure for term in inner) else (1,)
     trials = [[term.typical(generator, side) for term in inner] for side in sides]
 
@@ -179,7 +195,7 @@ def term_edges(small: list[RandomFactor], large: list[RandomFactor]) -> list[Edg
                 return None
             found.append(edge)
         rest = [(term, m) for home, term, m in zip(way, inner, matrices, strict=True) if home is None]
-        return None if (of_plain := _in_unstructured(rest, plain)) is None else found + of_plain
+        return None if (of_plain := span.edges(rest)) is None else found + of_plain
 
     found = [
         edges(way, trials[0])

@@ -13,6 +13,7 @@ from jglmm.specification.building import build_model
 _ROWS = np.arange(3, 96)
 DATA = pd.DataFrame({"g": _ROWS // 8, "h": _ROWS % 7, "t": pd.Categorical(_ROWS % 4), "y": np.sin(_ROWS)})
 AR1, CS, DIAG, TOEP, US = (f"{kind}(0 + t | g)" for kind in ("ar1", "cs", "diag", "toep", "us"))
+RANK = "rr(0 + t | g, d={})"
 
 
 @functools.cache
@@ -51,6 +52,13 @@ def slow(*case):
         # Without variance the correlation has no meaning, so the bound is that of any stationary series.
         slow("1", AR1, "chibar2(3, 4), conservative"),
         slow("(1 | g)", f"(1 | g) + {AR1}", "chibar2(3, 4), conservative"),
+        slow(RANK.format(1), RANK.format(2), "chibar2(5, 6), conservative"),
+        slow(RANK.format(2), US, "chibar2(2, 3), conservative"),
+        slow(RANK.format(3), RANK.format(4), "chibar2(0, 1)"),
+        slow("(1 | g)", RANK.format(1), "chi2(3)"),
+        slow(RANK.format(1), f"{RANK.format(1)} + {DIAG}", "chibar2(0, 1, 2, 3, 4)"),
+        slow(RANK.format(1), CS, None),
+        slow(DIAG, RANK.format(2), None),
         slow(AR1, CS, None),
         slow(DIAG, AR1, None),
         slow("(1 | g/t)", AR1, None),
