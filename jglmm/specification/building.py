@@ -151,7 +151,7 @@ def check_estimable(model: Model) -> None:
                 f"The model has {len(frame.basis)} coefficients for {part.rows} rows, which leaves nothing "
                 "to estimate the dispersion from. Remove terms, or add data."
             )
-        for term in part.conditional.terms if _free_residual(part) else ():
+        for term in part.conditional.terms if _free_residual(part) and part.series is None else ():
             constant = "Intercept" in term.columns and term.factor not in part.known
             if constant and len(frame.groups[term.factor].levels) == part.rows:
                 raise InputError(

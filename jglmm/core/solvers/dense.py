@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jglmm.core.numerics import blocks, cholesky
-from jglmm.core.numerics.pytree import pytree
+from jglmm.core.numerics.pytree import Leaf, pytree
 from jglmm.core.solvers.border import Border, SparseBorder
 from jglmm.core.solvers.known import Known, RootedKnown
 from jglmm.core.solvers.layout import Complement, Layout, Shape, spans
@@ -174,6 +174,9 @@ class DenseComplement(Complement):
     def places(self, layout: Layout) -> tuple[Array, int]:
         size = layout.complement_size
         return self.column[:, None] * size + self.column[None], size * size
+
+    def locate(self, layout: Layout, first: Leaf, second: Leaf) -> Leaf:
+        return first * layout.complement_size + second
 
     def diagonal(self, layout: Layout, corner: Array) -> Array:
         return corner[:: layout.complement_size + 1]

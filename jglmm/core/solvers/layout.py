@@ -99,6 +99,15 @@ class Factored(Protocol):
     def invert(self, layout: "Layout") -> Selected: ...
 
 
+class Mixing(Protocol):
+    """A filter that stands between Z and the rows, with the products of `rows` through it."""
+
+    def assemble(self, layout: "Layout", Z: Array) -> "Gram": ...
+    def leverage(self, layout: "Layout", Z: Array, selected: "Gram") -> Array: ...
+    def project(self, layout: "Layout", Z: Array, values: Array) -> Array: ...
+    def expand(self, layout: "Layout", Z: Array, effects: Array) -> Array: ...
+
+
 @pytree
 class Complement:
     """Where each row falls in the complement, which has c columns of Z a row. A subclass is a solver.
@@ -117,6 +126,10 @@ class Complement:
 
     def places(self, layout: "Layout") -> tuple[Array, int]:
         """`place`, and the number of cells."""
+        raise NotImplementedError
+
+    def locate(self, layout: "Layout", first: Leaf, second: Leaf) -> Leaf:
+        """On the host, the cells of pairs of columns that the corner is known to hold."""
         raise NotImplementedError
 
     def with_columns(self, layout: "Layout", column: Array, entry: Array | None) -> "Complement":
@@ -202,6 +215,7 @@ class Layout:
             return bound.prior_volume + sum(trace(i, bound.known[i]) for i, _, _ in self.prior_places)
 
         return jax.jacfwd(linearised)(self.values) if self.priors else None
+    mixing: Mixing | None = None
 
     @property
     def relations(self) -> tuple[Known | None, ...]:

@@ -68,6 +68,8 @@ def spread_to_rows(layout: Layout, values: Array) -> Array:
 @functools.partial(jax.jit, static_argnames="owners")
 def assemble(layout: Layout, Z: Array, weights: Array, owners: Owners = None) -> Gram:
     """Z'WZ."""
+    if layout.mixing is not None:
+        return layout.mixing.assemble(layout, Z)
     width = layout.chain_width
     chain, rest, corner = Z[:width], Z[width:], None
     if owners is not None and any(owners):
@@ -114,6 +116,8 @@ def leverage(layout: Layout, Z: Array, selected: Gram, owners: Owners = None) ->
         return _sum_by_owner(halves * Z[:, None], owners, 0)
     if not layout.shapes:
         return jnp.zeros(Z.shape[1])
+    if layout.mixing is not None:
+        return layout.mixing.leverage(layout, Z, selected)
     chain, rest = Z[: layout.chain_width], Z[layout.chain_width :]
     if layout.complement is not None and selected.corner is not None:
         corner = gather(selected.corner, layout.complement.places(layout)[0])
@@ -153,6 +157,8 @@ def project(
     """Z'Wv: (m, rows) to (m, size)."""
     if not layout.shapes or not len(values):
         return jnp.zeros((len(values), layout.size))
+    if layout.mixing is not None:
+        return layout.mixing.project(layout, Z, values)
     return by_columns(lambda values: _project(layout, Z, values, weights, owners), values, Z.shape[1], LONG)
 
 
@@ -195,6 +201,8 @@ def expand(layout: Layout, Z: Array, effects: Array, owners: Owners = None) -> A
         return _sum_by_owner(jnp.concatenate(parts, 1) * Z, owners, 1)
     if not layout.shapes:
         return jnp.zeros((effects.shape[0], Z.shape[1]))
+    if layout.mixing is not None:
+        return layout.mixing.expand(layout, Z, effects)
     if not layout.stages and layout.complement is not None:
         return blocks.apply(Z[None], gather(effects, layout.complement.column))[:, 0]
     result = blocks.apply(Z[None, : layout.chain_width], _inherited(layout, effects))

@@ -142,6 +142,14 @@ class SparseComplement(Complement):
     def places(self, layout: Layout) -> tuple[Array, int]:
         return self.place, self.target.size
 
+    def locate(self, layout: Layout, first: Leaf, second: Leaf) -> Leaf:
+        shapes, width, nodes = layout.complement_shapes, len(self.target), len(self.own)
+        grids = (np.mgrid[: s.width, at].reshape(2, -1) for s, at in zip(shapes, _nodes(shapes), strict=True))
+        slot, node = np.hstack(list(grids))
+        keys = np.asarray(self.left, np.int64) * nodes + np.asarray(self.right)
+        cell = np.searchsorted(keys, node[first] * nodes + node[second])
+        return ((slot[first] * width + slot[second]) * len(keys) + cell).astype(np.int32)
+
     def with_columns(self, layout: Layout, column: Array, entry: Array | None) -> "SparseComplement":
         """Which rows are neighbours depends on their weights, so the cells are looked up here."""
         width, nodes = len(self.target), len(self.own)
