@@ -97,7 +97,7 @@ class Structure:
     """Z in working order, with the way there and back.
 
     The user's effects, a factor at a time in the order of `factors`, are `basis @ b`, and b is
-    `inverse_basis` times those. `source` and `real` are the plan's.
+    `inverse_basis` times those. `source` and `real` are the plan's, and `complete` is its promise.
     """
 
     Z: Any
@@ -108,6 +108,7 @@ class Structure:
     real: Any
     factors: tuple[FactorInfo, ...] = static()
     rows: int = static()
+    complete: bool = static(default=False)
 
     @property
     def terms(self) -> Terms:
@@ -259,4 +260,5 @@ def build_structure(factors: Sequence[RandomFactor], rows: int, **layout_options
         FactorInfo(f.name, f.levels, f.covariances, plan.factors.index(i), owners[i])
         for i, f in enumerate(factors)
     )
-    return Structure(Z, basis, inverse, plan.layout, plan.source, plan.real, tuple(infos), rows)
+    complete = layout_options.get("complete", False)
+    return Structure(Z, basis, inverse, plan.layout, plan.source, plan.real, tuple(infos), rows, complete)

@@ -71,6 +71,10 @@ class Residuals:
     def structured(self) -> bool:
         return self.D is not None or self.correlation is not None
 
+    @property
+    def known_matrix(self) -> bool:
+        return self.correlation is not None and not self.correlation.count
+
     def dispersions(self, family: Distribution) -> int:
         """The number of coefficients of the log dispersion."""
         return int(family.has_dispersion) if self.D is None else self.D.shape[-2]

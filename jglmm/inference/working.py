@@ -35,7 +35,9 @@ def row_weights(fit: Fitted) -> np.ndarray:
 
 def effect_information(fit: Fitted, structure: Structure) -> np.ndarray:
     """What all rows together tell of each working effect; 1 if nothing."""
-    information = structure.Z**2 @ (structure.real * structure.arrange(row_weights(fit)))
+    variances = fit.model.series and fit.model.series.variances
+    weights = row_weights(fit) / (1.0 if variances is None else variances)
+    information = structure.Z**2 @ (structure.real * structure.arrange(weights))
     return np.where(information > 0, information, 1.0)
 
 

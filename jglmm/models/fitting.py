@@ -30,7 +30,7 @@ def fit(
     dispersion: Any = None,
     zero_inflation: str | None = None,
     parameters: Mapping[str, str] | None = None,
-    correlation: str | None = None,
+    correlation: Any = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
     missing: str = "drop",
@@ -69,7 +69,9 @@ def fit(
     parameters: `{name: formula}`, such as `{"a": "~ 1 + (1 | g)", "k": "~ 1"}`: the parameters of a nonlinear
         mean, which the right side writes out (`"y ~ a * exp(-k * x)"`) and which need a `start`; or those of
         your `Family`. Their terms on one factor are correlated, except those with `||`.
-    correlation: of the residuals: "ar1(time | g)", "us(visit | g)" or "cs(g)".
+    correlation: of the residuals: "ar1(time | g)", "ar1(time | g, nugget=True)", "cs(g)" or "us(visit | g)".
+        Or a matrix, their known covariance up to the dispersion: NumPy, SciPy sparse, or a frame labelled by
+        the data's index. With `dispersion=1` that is a meta-analysis.
     covariance: `{factor: frame}`, a known covariance among the factor's levels, labelled by them.
     solver: "auto" chooses by cost, and "direct" among the exact ones. "sparse" and "iterative" force those.
         `seed` fixes the iterative solver's probes, and a sampler's draws.
@@ -108,7 +110,7 @@ def design(
     dispersion: Any = None,
     zero_inflation: str | None = None,
     parameters: Mapping[str, str] | None = None,
-    correlation: str | None = None,
+    correlation: Any = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
     missing: str = "drop",

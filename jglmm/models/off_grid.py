@@ -34,12 +34,12 @@ def missed_correlation(fit: Fitted, devices: Any = None) -> list[str]:
         return []
     numbered = dataclasses.replace(model, series=series.numbered())
     other = fit_model(numbered, *settings_like(numbered, fit.method), devices=devices, restart=False)
-    gain = other.loglik - fit.loglik
-    if not (other.converged and other.correlation < 0 and gain > _GAIN):
+    gain, rho = other.loglik - fit.loglik, np.atleast_1d(other.correlation)[0]
+    if not (other.converged and rho < 0 and gain > _GAIN):
         return []
     message = (
         f"The correlation of {series.text} is held at 0, since its times lie on no common grid. But "
-        f"neighbouring residuals correlate at {other.correlation:.2f}, which raises the log-likelihood by "
+        f"neighbouring residuals correlate at {rho:.2f}, which raises the log-likelihood by "
         f"{gain:.1f}. To allow that, number the visits or round the times to whole steps."
     )
     return [message]

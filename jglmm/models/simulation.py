@@ -19,6 +19,7 @@ from jglmm.models.batches.many_responses import Responses, model_without_respons
 from jglmm.models.batches.truth import count_categories, dispersion_formula, read_truth
 from jglmm.models.progress import progress_bar
 from jglmm.specification.arguments import for_model
+from jglmm.specification.correlations.matrices import is_matrix
 from jglmm.specification.model import Model
 from jglmm.specification.responses import build_models
 
@@ -50,14 +51,13 @@ def refuse_weights(model: Model) -> None:
 
 def simulated_model(arguments: Mapping[str, Any]) -> Model:
     """The model in the arguments of `simulate` or `power`, whose dispersion and correlation are values."""
-    given = arguments["correlation"]
-    if given is not None and (
-        not isinstance(given, Mapping) or len(given) != 1 or any(value is None for value in given.values())
-    ):
+    series = given = arguments["correlation"]
+    if isinstance(given, Mapping) and len(given) == 1 and all(own is not None for own in given.values()):
+        (series,) = given
+    elif given is not None and not is_matrix(given):
         raise InputError(
             f"To simulate, correlation needs its value, as in {{'ar1(time | g)': 0.5}}; it is {given!r}."
         )
-    (series,) = given or [None]
     formula = dispersion_formula(arguments["dispersion"])
     options = for_model(arguments, dispersion=formula, correlation=series, linearised=False)
     model = build_models(build=model_without_response, **options)
@@ -150,7 +150,7 @@ def simulate(
     thresholds: Any = None,
     parameters: Mapping[str, str] | None = None,
     ranges: Any = None,
-    correlation: Mapping[str, Any] | None = None,
+    correlation: Any = None,
     covariance: Mapping[str, Any] | None = None,
     n: int = 1,
     seed: int = 0,
@@ -172,7 +172,7 @@ def simulate(
     zero_coef, family_parameters, thresholds: as in a `Fit`. Ordinal categories are numbered from 1.
     ranges: the range of a spatial term, or `{term: range}`.
     correlation: the residuals' structure with its value, such as `{"ar1(time | g)": 0.5}`; `us` takes a
-        correlation matrix.
+        correlation matrix. Or, alone, the residuals' known covariance up to the dispersion.
     seed: replicate i depends on the seed and on i alone.
     devices: the JAX devices to share the replicates among; by default all.
     progress: whether to show a bar; by default on long work in a terminal or notebook.

@@ -279,7 +279,14 @@ class Model:
             bool(self.known),
             structures=covariance.names(self.term_covariances),
             estimated=bool(self.priors),
+            known_residuals=self.series is not None and not self.series.count,
         )
+
+    @cached_property
+    def precisions(self) -> np.ndarray | None:
+        """The weights, over any variances of a known matrix of the residuals."""
+        weights, variances = self.frame.weights, None if self.series is None else self.series.variances
+        return weights if variances is None else (1.0 if weights is None else weights) / variances
 
     def dispersion_at(self, delta: np.ndarray) -> Any:
         """The dispersion for δ in the user's units: a number, or one for each row."""

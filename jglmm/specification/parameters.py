@@ -206,7 +206,7 @@ def read_correlation(model: Model, rho: Any) -> np.ndarray:
         raise InputError(
             "The residuals of this model are independent. Give correlation=, or leave its value out."
         )
-    _numbers(rho, "correlation")
+    _numbers([*rho.values()] if isinstance(rho, Mapping) else rho, "correlation")
     return model.series.kappa(rho)
 
 

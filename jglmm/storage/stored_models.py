@@ -24,6 +24,7 @@ from jglmm.formula.language.vocabulary import Vocabulary
 from jglmm.formula.tables.table import listing
 from jglmm.specification.building import with_scores
 from jglmm.specification.correlations.base import Series
+from jglmm.specification.correlations.known import Matrix
 from jglmm.specification.correlations.registry import read_series
 from jglmm.specification.model import LinearPredictor, Model
 from jglmm.specification.places import spatial_priors
@@ -176,6 +177,8 @@ def _check_functions(frame: Frame) -> None:
 
 
 def _series(stored: Stored, frame: Frame) -> Series:
+    if stored["kind"] == "known":
+        return Matrix.restored(stored, frame)
     kind, step, lag = stored["kind"], float(stored["step"]), float(stored["lag"])
     if 0 < step < np.inf and 0 < lag < np.inf:
         series = read_series(stored["text"], frame, stored | {"step": step, "lag": lag})

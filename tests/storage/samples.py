@@ -54,6 +54,15 @@ def related():
     return jglmm.fit("y ~ x + (1 | g) + (1 | t)", table(), covariance=known)
 
 
+def pooled():
+    known = np.kron(np.eye(12), 0.4 + np.diag(np.arange(1, 7) / 10))
+    return jglmm.fit("y ~ x + (1 | g)", table(), correlation=known, dispersion=1)
+
+
+def noisy():
+    return jglmm.fit("y ~ x", table(), correlation="ar1(u | g, nugget=True)")
+
+
 def bivariate():
     return jglmm.fit(["y ~ x + (1 | g)", "z ~ x"], table(), ["gaussian", OWN])
 
@@ -83,5 +92,17 @@ def mixture():
 
 
 if __name__ == "__main__":
-    for make in (series, visits, related, bivariate, correlated, inflated, rated, patterned, mixture):
+    for make in (
+        series,
+        visits,
+        related,
+        pooled,
+        noisy,
+        bivariate,
+        correlated,
+        inflated,
+        rated,
+        patterned,
+        mixture,
+    ):
         make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")

@@ -22,17 +22,9 @@ from tests.storage.samples import OWN, SAVED
 from tests.storage.test_storage import rewritten
 
 PAGE = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
-NAMES = {
-    "series": None,
-    "visits": None,
-    "related": None,
-    "bivariate": OWN,
-    "correlated": None,
-    "inflated": None,
-    "rated": None,
-    "mixture": OWN,
-}
-NAMES |= {"patterned": None}
+NAMES = {"series": None, "related": None, "bivariate": OWN, "inflated": None, "rated": None, "mixture": OWN}
+NAMES |= {"visits": None, "correlated": None, "patterned": None, "pooled": None, "noisy": None}
+QUICK = ("series", "related", "bivariate", "mixture")
 
 
 def sample(name):
@@ -78,14 +70,7 @@ def test_the_saved_fields_are_the_documented_ones(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(
-            n,
-            marks=[pytest.mark.exhaustive]
-            * (n in ("visits", "correlated", "inflated", "rated", "patterned")),
-        )
-        for n in NAMES
-    ],
+    [pytest.param(n, marks=[pytest.mark.exhaustive] * (n not in QUICK)) for n in NAMES],
 )
 def test_a_sample_gives_the_results_of_a_new_fit(name, tmp_path):
     new, data = getattr(samples, name)(), samples.table()

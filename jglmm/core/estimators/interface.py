@@ -42,6 +42,7 @@ class Traits(NamedTuple):
     correlated: whether the residuals are. related: whether a factor's levels have a known covariance.
     structures: the names of its terms' covariance structures, such as "cs".
     estimated: whether the covariance among some factor's levels has parameters.
+    known_residuals: whether the residuals' correlation has no parameter.
     """
 
     family: Distribution
@@ -52,6 +53,7 @@ class Traits(NamedTuple):
     related: bool = False
     structures: tuple[str, ...] = ()
     estimated: bool = False
+    known_residuals: bool = False
 
 
 class Estimator(NamedTuple):

@@ -127,6 +127,7 @@ def design_traits(design: Design) -> Traits:
         bool(structure.layout.known),
         structures=covariance.names(structure.terms),
         estimated=bool(structure.layout.priors),
+        known_residuals=design._residuals.known_matrix,
     )
 
 

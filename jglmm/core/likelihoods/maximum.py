@@ -175,6 +175,8 @@ def in_user_units(
         singular |= solvers.priors_on_boundary(problem.layout, delta[problem.prior_span]).any()
     if problem.correlation is not None:
         singular |= problem.correlation.is_singular(problem.correlation.kappa_of(delta))
+    if (own := problem.correlation) is not None and (settled := own.settled(own.kappa_of(delta))):
+        delta, singular = delta.at[len(delta) - own.count :].set(settled[0]), singular | settled[1]
     dispersion = problem.dispersion(delta)
     if dispersion.ndim:
         dispersion = jnp.exp((problem.weights > 0) @ jnp.log(dispersion) / problem.rows)

@@ -135,6 +135,8 @@ class Structured(gaussian.Gaussian):
 
     def begin(self) -> Start:
         problem = self.problem
+        if problem.correlation is not None:
+            problem = dataclasses.replace(problem, weights=problem.correlation.standardised(problem.weights))
         response = problem.without_offset(problem.y)
         gamma = _first_log_variances(problem, response) if problem.dispersions else jnp.zeros(0)
         weights = problem.weights / problem.dispersion(gamma)

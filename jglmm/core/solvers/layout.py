@@ -215,6 +215,7 @@ class Layout:
             return bound.prior_volume + sum(trace(i, bound.known[i]) for i, _, _ in self.prior_places)
 
         return jax.jacfwd(linearised)(self.values) if self.priors else None
+
     mixing: Mixing | None = None
 
     @property

@@ -84,7 +84,8 @@ class Mixed:
 
     def leverage(self, layout: Layout, Z: Array, selected: Gram) -> Array:
         """Values with the leverages' sum in each block, which is all that they have in common with them."""
-        assert layout.complement is not None and selected.corner is not None
+        assert layout.complement is not None
+        assert selected.corner is not None
         chain, weighted, rest, products = self._parts(layout, Z)
         by_pair = (gather(selected.corner, self.pairs.place) * products).sum((0, 1))
         total = scatter(by_pair, self.pairs.left, Z.shape[1])

@@ -110,7 +110,7 @@ def _of_residuals(
     families = [part.distribution for part in model.parts]
     steady = np.array([f.linear or (linearised and (f.name, f.link) in _STABILISED) for f in families])
     variances = np.exp(logs) * np.where(steady[member], 1.0, generator.uniform(1, 3, len(member)))
-    variances /= 1.0 if model.frame.weights is None else model.frame.weights[rows]
+    variances /= 1.0 if model.precisions is None else model.precisions[rows]
     scaled = U * np.sqrt(variances)
     times, slopes = (scaled, ()) if model.series is None else model.series.times(rows, scaled)
     sizes = (scaled**2).sum(axis=0) + _UNSEEN**2 * variances

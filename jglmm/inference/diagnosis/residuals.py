@@ -29,7 +29,7 @@ def _classical(fit: Fitted, kind: str) -> np.ndarray:
     expected = family.expectation(mean, dispersion)
     assert frame.y is not None
     trials = 1.0 if frame.trials is None else frame.trials
-    y, weights = frame.y / trials, trials * (1.0 if frame.weights is None else frame.weights)
+    y, weights = frame.y / trials, trials * (1.0 if fit.model.precisions is None else fit.model.precisions)
     if kind == "response":
         return y - expected
     if kind == "deviance":

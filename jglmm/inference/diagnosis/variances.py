@@ -40,7 +40,7 @@ def _residual_freedom(model: Model, estimates: Estimates) -> float:
         squares = 2 * family.half_deviance(frame.y, mean, 1.0) / model.dispersion_at(estimates.delta)
         if whole.has_zeros and not family.has_zeros:
             squares[frame.y == 0] = 0.0
-        squares *= 1.0 if frame.weights is None else frame.weights
+        squares *= 1.0 if model.precisions is None else model.precisions
     if own is None or not np.isfinite(squares).all():
         return squares.sum()
     D = own.X @ own.basis / model.rows**0.5

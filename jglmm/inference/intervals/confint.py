@@ -61,13 +61,9 @@ def wald(fit: Fitted, chosen: list[Parameter], level: float, ddf: str | None = N
         floors = {each.label: each.least for each in term_parameters(fit.model)}
         for parameter, (estimate, se) in zip(others, varcorr_se(fit).to_numpy(), strict=True):
             if parameter.kind == "rho" and (series := fit.model.series) is not None:
-                kappa, at = (
-                    fit.estimates.delta[fit.model.kappa_span],
-                    parameter.row - fit.model.kappa_span.start,
-                )
-                with np.errstate(over="ignore"):
-                    reach = _SIDES * normal * se / series.slopes(kappa)[at]
-                    limits[parameter] = series.value_of(at, kappa[at] + reach)
+                span = fit.model.kappa_span
+                kappa, reach = fit.estimates.delta[span], _SIDES * normal * se
+                limits[parameter] = series.wald(parameter.row - span.start, kappa, reach)
             elif parameter.kind == "level":
                 limits[parameter] = prior_of(fit.model, parameter).limits(estimate, normal * se)
             elif parameter.kind == "shape":

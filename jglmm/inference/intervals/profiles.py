@@ -163,7 +163,10 @@ class Profiler:
         if parameter.kind not in ("sd", "cor"):
             to_user = functools.partial(from_delta, self._model, parameter)
             least = self._space.floors[parameter.row]
-            return Dispersion(self._space, self._model.delta_basis[parameter.row], to_user, least)
+            along = Dispersion(self._space, self._model.delta_basis[parameter.row], to_user, least)
+            if parameter.kind == "rho" and self._model.series is not None:
+                along.edges = self._model.series.limits[parameter.row - self._model.kappa_span.start]
+            return along
         if path := self._in_structure(parameter):
             return path
         effects = [self._effects[index] for index in sorted({parameter.row, parameter.column})]

@@ -35,7 +35,7 @@ def _on_link_scale(family: Distribution, mean: Array, dispersion: Array, shapes:
 def _residual_variance(fit: Fitted) -> float:
     """The variance of one observation, or one trial, on the scale of the link."""
     frame, family = fit.model.frame, fit.model.family_given({}, fit.estimates.delta)
-    precisions = frame.weights if family.has_precisions and frame.weights is not None else 1.0
+    precisions = 1.0 if fit.model.precisions is None or not family.has_precisions else fit.model.precisions
     dispersion = float(np.mean(fit.row_dispersion / precisions))
     if family.support in ("binomial", "ordinal") and family.transform.latent_variance:
         return family.variance_factor(dispersion) * family.transform.latent_variance

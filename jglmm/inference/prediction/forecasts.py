@@ -74,6 +74,11 @@ def _sizes(model: Model, data: Any, rows: NewRows, name: str, given: Any) -> np.
     """Each row's trials or Gaussian precision; NaN where it is missing."""
     if given is None:
         fitted = host_families.fitted_sizes(model)
+        if data is not None and (fitted != 1).any() and model.precisions is not model.frame.weights:
+            raise InputError(
+                "The fitted rows have the variances of the matrix in correlation=, so this prediction needs "
+                "those of the new rows. Pass their inverses as weights=."
+            )
         if data is not None and (fitted != 1).any():
             raise InputError(
                 f"The fitted rows have {name}, so this prediction needs those of the new rows. Pass "

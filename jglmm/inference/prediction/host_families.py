@@ -19,7 +19,7 @@ _TINY, HUGE = 1e-100, 1e100
 
 def fitted_sizes(model: Model) -> np.ndarray:
     """Each fitted row's trials, or its Gaussian precision; 1 for other families."""
-    sizes = model.frame.weights if model.distribution.has_precisions else model.frame.trials
+    sizes = model.precisions if model.distribution.has_precisions else model.frame.trials
     return np.ones(model.rows) if sizes is None else sizes
 
 

@@ -65,6 +65,8 @@ def _zero_edges(small: Model, large: Model) -> list[int] | None:
 def is_irregular(small: Model, large: Model) -> bool:
     """Whether some parameters of `large` have no meaning under `small`, as the terms of an inflation have
     none where it vanishes. The likelihood ratio then has no chi-square limit (Davies 1977)."""
+    if small.series is None and large.series is not None and large.series.loses_meaning(large.factors):
+        return True
     frame = _added_zeros(small, large)
     unseen = bool(large.priors.keys() - small.priors.keys())
     return unseen or (frame is not None and (len(frame.basis) > 1 or bool(frame.terms)))

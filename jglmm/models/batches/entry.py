@@ -34,7 +34,7 @@ def fit_many(
     dispersion: Any = None,
     zero_inflation: str | None = None,
     parameters: Mapping[str, str] | None = None,
-    correlation: str | None = None,
+    correlation: Any = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
     missing: str = "drop",

@@ -46,7 +46,7 @@ def power(
     thresholds: Any = None,
     parameters: Mapping[str, str] | None = None,
     ranges: Any = None,
-    correlation: Mapping[str, float] | None = None,
+    correlation: Any = None,
     covariance: Mapping[str, Any] | None = None,
     n: int = 1000,
     seed: int = 0,

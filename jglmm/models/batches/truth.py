@@ -116,6 +116,6 @@ def read_truth(model: Model, arguments: Mapping[str, Any]) -> Params:
         beta[0], shapes = from_thresholds(family, thresholds)
     varcorr, priors = fold_wide(model, arguments["varcorr"])
     gamma, theta = _gamma(model, arguments["dispersion"]), _theta(model, varcorr)
-    (rho,) = arguments["correlation"].values() if arguments["correlation"] else [None]
+    (rho,) = arguments["correlation"].values() if isinstance(arguments["correlation"], Mapping) else [None]
     priors = np.fmax(priors, read_ranges(model, arguments["ranges"], needed=True))
     return Params(beta, np.concatenate([theta, shapes, priors, read_correlation(model, rho)]), gamma)

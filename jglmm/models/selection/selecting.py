@@ -107,7 +107,7 @@ def select(
     weights: Any = None,
     offset: Any = None,
     dispersion: Any = None,
-    correlation: str | None = None,
+    correlation: Any = None,
     covariance: Mapping[str, Any] | None = None,
     solver: str = "auto",
     missing: str = "drop",

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, logit
 
-from jglmm.core.arrangement import Structure
+from jglmm.core.arrangement import RandomFactor, Structure
 from jglmm.core.covariances.residuals.autoregressive import Autoregressive, Kind
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
@@ -181,7 +181,9 @@ class Times(base.Series):
         return (self.kind == "continuous" or power > 1) and abs(self._at_step(kappa[0])) ** power < _FLAT
 
     def describe(self, kappa: np.ndarray) -> list[str]:
-        line = f"{super().describe(kappa)[0]} at a lag of {self.reported_lag:.6g}"
+        line = (
+            f"Residual correlation, {self.text}: {self.rho(kappa[0]):.4g} at a lag of {self.reported_lag:.6g}"
+        )
         if self.reported_lag == 1 != self.step:
             line += f" ({self.rho(kappa[0], self.step):.4g} at {self.step:.6g})"
         bound = "It cannot be negative, since the times lie on no grid. To allow that, number the visits."
@@ -216,6 +218,9 @@ class Times(base.Series):
         return (
             kappa if isinstance(other, Times) and (self.kind, self.step) == (other.kind, other.step) else None
         )
+
+    def loses_meaning(self, factors: list[RandomFactor]) -> bool:
+        return any(factor.levels == len(self.codes) and not factor.known for factor in factors)
 
     def edges(self, smaller: base.Series | None) -> list[int] | None:
         if smaller is None:

@@ -22,7 +22,7 @@ FORMS = (
 
 def parse_call(text: Any) -> Node:
     if not isinstance(text, str):
-        raise InputError(f"correlation must be text, not {text!r}. {FORMS}")
+        raise InputError(f"correlation must be text or a matrix, not {text!r}. {FORMS}")
     left, call = parse_sides(text if "~" in text else f"~ {text}")
     if left is not None:
         raise InputError(f"The correlation {text!r} is not known. {FORMS}")
@@ -59,6 +59,15 @@ def first_rows(codes: np.ndarray) -> np.ndarray:
     """The first row of each row's series."""
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return first[inverse]
+
+
+def places_within(codes: np.ndarray) -> np.ndarray:
+    """How many earlier rows each row's series has."""
+    sizes, places = np.bincount(codes), np.empty(len(codes), int)
+    places[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - np.repeat(
+        np.cumsum(sizes) - sizes, sizes
+    )
+    return places
 
 
 def one_number(value: Any) -> float:
@@ -111,6 +120,11 @@ class Series:
     def longest(self) -> int:
         return int(np.bincount(self.codes).max())
 
+    @property
+    def variances(self) -> np.ndarray | None:
+        """What multiplies each row's dispersion, if the matrix has a diagonal of its own."""
+        return None
+
     def within(self, codes: np.ndarray) -> bool:
         """Whether each series keeps one level of a factor."""
         return bool((codes == codes[self.link]).all())
@@ -153,6 +167,11 @@ class Series:
     def count(self) -> int:
         return len(self.labels)
 
+    @property
+    def limits(self) -> list[tuple[float, float]]:
+        """The range of each entry of κ in an estimate."""
+        return [(-math.inf, math.inf)] * self.count
+
     def values(self, kappa: np.ndarray) -> np.ndarray:
         """The named parameters, on the last axis."""
         raise NotImplementedError
@@ -164,6 +183,11 @@ class Series:
     def value_of(self, index: int, entry: Any) -> Any:
         """One of the `values`, from any array of its own entry of κ."""
         return self.values(np.multiply.outer(entry, np.ones(self.count)))[..., index]
+
+    @np.errstate(over="ignore")
+    def wald(self, index: int, kappa: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """The limits of one of the `values`, which to first order lie `reach` away from it."""
+        return self.value_of(index, kappa[index] + reach / self.slopes(kappa)[index])
 
     def kappa(self, value: Any) -> np.ndarray:
         """The inverse of `report`, for a user's value."""
@@ -215,6 +239,10 @@ class Series:
     def converted(self, other: "Series", kappa: np.ndarray) -> np.ndarray | None:
         """The same correlation as κ gives to `other`, in a batch; None if the two are not alike."""
         return kappa if other.meaning == self.meaning else None
+
+    def loses_meaning(self, factors: list[RandomFactor]) -> bool:
+        """Whether independent residuals leave some parameter undetermined, beside these factors."""
+        return False
 
     def edges(self, smaller: "Series | None") -> list[int] | None:
         """None unless the smaller correlation, or independence, is nested in this. Else a 1 for each

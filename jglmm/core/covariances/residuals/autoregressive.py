@@ -119,14 +119,16 @@ class Autoregressive(Correlation):
             return usual
         return usual + (self.shortest - 1) * jnp.maximum(gradient * kappa, 0) / (kappa**2 + 1e-300)
 
+    def _hides_sign(self, present: Array) -> Array:
+        _, follows, lag = self._neighbours(present)
+        return (lag > 1).sum() > jnp.where(self.longest > _SHORT, _GAPPED * follows.sum(), 0)
+
     def search(self, weights: Array, search: Callable[[Array], Result], x: Array, most: Array) -> Result:
         """If an even lag may hide the sign, also from the other sign. If either search is cut short at
         `most` steps, the result is not converged."""
         if self.kind != "ar1":
             return search(x)
-        _, follows, lag = self._neighbours(weights > 0)
-        gapped, mild, at = (lag > 1).sum(), self._mild, -self.count
-        twice = gapped > jnp.where(self.longest > _SHORT, _GAPPED * follows.sum(), 0)
+        twice, mild, at = self._hides_sign(weights > 0), self._mild, -self.count
         # Jitted, the search is traced once, for its shapes and for its one call. Inlined, it may pause.
         search = jax.jit(search, inline=True)
 

@@ -68,6 +68,14 @@ class Correlation:
         """Whether an estimate is on the boundary."""
         return False
 
+    def standardised(self, weights: Array) -> Array:
+        """The rows' precisions, with any variances that the matrix itself holds."""
+        return weights
+
+    def settled(self, kappa: Array) -> tuple[Array, Array] | None:
+        """For a kind with a boundary: an estimate in its one form, exactly on it if near; and if it is."""
+        return None
+
     def search(self, weights: Array, search: Callable[[Array], Result], x: Array, most: Array) -> Result:
         """The best of `search` from x, where κ comes last, and from any other start that this kind needs."""
         return search(x)

@@ -38,7 +38,12 @@ def check(method: Method, traits: Traits) -> None:
             f"{family.name} with the {family.link} link. Leave `method` out, or use "
             f"{'mcem' if method.name == 'em' else 'pql'!r}."
         )
-    if traits.correlated:
+    if traits.known_residuals and traits.dispersion == "formula":
+        raise InputError(
+            f"method={method.name!r} has no step for a dispersion formula beside a known matrix of the "
+            "residuals. Leave `method` out."
+        )
+    if traits.correlated and not traits.known_residuals:
         raise InputError(
             f"method={method.name!r} has no step for the correlation of the residuals. Leave `method` out."
         )

@@ -8,6 +8,7 @@ EM, with A = Σ / √q for q levels: the mean over the levels of E(bb' | y).
 Harville, with the positive A for which ATA = Σ: for one effect, b'b / (q - tr C / σ²).
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods import structured
+from jglmm.core.likelihoods.filtering import decorrelate
 from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.problem import Point, Problem, weighted_gram
 
@@ -88,7 +90,8 @@ def _log_variance_change(columns: Array, counts: Array, squares: Array) -> Array
 
 
 def step(problem: Problem, em: bool, reml: Array, levels: Array, unit: Array, point: Point) -> Step:
-    """From the variances of `point`, with β at its GLS estimate. The residuals must be independent."""
+    """From the variances of `point`, with β at its GLS estimate. Correlated residuals must have one
+    dispersion and no other parameter, since only sums over the rows then mean anything."""
     matrix, gamma = point.covariance, point.log_dispersion
     found, gain = structured.slopes(problem, reml, matrix, gamma), jnp.zeros(())
     at = found.marginal
@@ -105,7 +108,8 @@ def step(problem: Problem, em: bool, reml: Array, levels: Array, unit: Array, po
         gain += 2 * jnp.vdot(side @ slope, slope @ side)
     if problem.dispersions:
         columns, leverages = problem.dispersion_columns, _leverages(found, reml)
-        counts, squares = 1.0 * (problem.weights > 0), found.working.weights * (at.residual @ found.left) ** 2
+        white = decorrelate(dataclasses.replace(problem, y=at.residual @ found.left, offset=None), gamma)[0]
+        counts, squares = 1.0 * (problem.weights > 0), white.weights * white.y**2
         # EM adds the leverages to the squared residuals, and Harville takes them off the degrees of freedom.
         counts, squares = (counts, squares + leverages) if em else (counts - leverages, squares)
         change = _log_variance_change(columns, counts, squares)

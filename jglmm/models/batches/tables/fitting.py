@@ -35,6 +35,7 @@ from jglmm.models.batches.tables.source import Pace, Tables, fingerprint, spread
 from jglmm.models.estimation import read_start
 from jglmm.models.progress import progress_bar
 from jglmm.specification.arguments import for_method, for_model
+from jglmm.specification.correlations.matrices import is_matrix
 from jglmm.specification.model import Model
 from jglmm.specification.options import read_settings
 from jglmm.specification.responses import is_list
@@ -256,6 +257,11 @@ def fit_tables(
 ) -> tuple[Replicates, str]:
     """Fit every table, given the arguments of `fit_many`. Also says why the first refused table was."""
     _check_arguments(arguments)
+    if is_matrix(arguments["correlation"]):
+        raise InputError(
+            "A matrix in correlation= belongs to the rows of one table. Give fit_many that table with "
+            "responses=, or fit the tables one at a time."
+        )
     options, mesh, progress = (
         for_model(arguments),
         devices.device_mesh(arguments["devices"]),
