@@ -83,6 +83,26 @@ def _theta(term: TermCovariance, matrix: Array, factor: str) -> Array:
     return jnp.where(obeys, theta, jnp.nan)
 
 
+def _free_priors(design: Design, given: Mapping[str, float]) -> list[Array]:
+    """`level_parameters=` as the search sees them."""
+    layout, free = design._structure.layout, []
+    names = {factor.position: factor.name for factor in design._structure.factors}
+    priors = {names[index]: prior for index, prior, _ in layout.prior_places}
+    if not isinstance(given, Mapping) or set(given) != set(priors):
+        needs = f"needs level_parameters= for {list(priors)}" if priors else "has no level_parameters"
+        raise InputError(f"This design {needs}" + (f", and got {given!r}." if given else "."))
+    for name, prior in priors.items():
+        value = floats(on_host(given[name]), f"The parameter of {name}", ())
+        if is_traced(value):
+            raise InputError(f"The parameter of {name} cannot be traced here. Vary its entry of params.theta.")
+        with np.errstate(all="ignore"):
+            free.append(np.atleast_1d(prior.unconstrained(np.asarray(value))))
+        if not np.isfinite(free[-1]).all():
+            low, high = prior.ends
+            raise InputError(f"The parameter of {name} must lie between {low:g} and {high:g}, not at {value:g}.")
+    return [jnp.asarray(values) for values in free]
+
+
 def varcorr(params: Params, design: Design) -> dict[str, Array]:
     """`{factor: (k, k) covariance of its effects}`."""
     require_x64()
@@ -104,6 +124,7 @@ def make_params(
     zero_coef: ArrayLike | None = None,
     family_parameters: Mapping[str, ArrayLike] | None = None,
     thresholds: ArrayLike | None = None,
+    level_parameters: Mapping[str, float] | None = None,
 ) -> Params:
     """Parameters from coefficients, `{factor: covariance}` and a dispersion; the inverse of `varcorr`.
 
@@ -114,7 +135,8 @@ def make_params(
     `fit.dispersion` does. The residuals' correlation is 0 unless given.
 
     `zero_coef`, `family_parameters` and `thresholds` are as a `Fit` has them, and `beta` is then like its
-    `coef`. A random dispersion's effects are not part of `dispersion`.
+    `coef`. A random dispersion's effects are not part of `dispersion`. `level_parameters` has the range of each
+    spatial term, and the correlation of each `ar1` term that is a factor of its own.
     """
     require_x64()
     structure, labels, varcorr = design._structure, design._labels, varcorr or {}
@@ -141,6 +163,7 @@ def make_params(
         intercept, theta[-1] = from_thresholds(family, thresholds)
     elif family.support == "ordinal":
         raise InputError("An ordinal design needs thresholds=, and `beta` without an intercept.")
+    theta += _free_priors(design, level_parameters or {})
     problem = to_problem(for_search(design), whiten=False) if design._residuals.structured else None
     if dispersion is not None and not design._dispersions:
         raise InputError(

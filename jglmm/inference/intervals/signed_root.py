@@ -53,7 +53,9 @@ def _levelled(curve: Curve, before: Sample, after: Sample) -> bool:
     """Whether the profile has stopped rising for good. One that has not yet begun to rise must be
     followed further, since the estimate itself may lie far out on an asymptote."""
     far = abs(after.t - curve.best.t) > 8 * curve.step or after.height > 0.1
-    return far and abs(after.t - before.t) >= curve.step and abs(after.height - before.height) < _LEVEL
+    # Further out rounding may hide the level, so a slope that is all but gone counts too.
+    level = _LEVEL * (10 if abs(after.slope) * curve.step < _LEVEL * after.height else 1)
+    return far and abs(after.t - before.t) >= curve.step and abs(after.height - before.height) < level
 
 
 def limit(curve: Curve, side: int, height: float) -> tuple[float, list[Sample]]:

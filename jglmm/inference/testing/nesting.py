@@ -87,6 +87,21 @@ def _on_all_predictors(model: Model, names: list[str]) -> list[RandomFactor]:
     return found
 
 
+def _as_block(model: Model, factor: RandomFactor) -> RandomFactor:
+    """A wide `ar1` term as one of a column a time."""
+    times = len(model.wide[factor.name].columns)
+    groups, at = np.divmod(factor.codes, times)
+    Z, structures = factor.terms[0] * (at[:, None] == np.arange(times)), (STRUCTURES["ar1"](times),)
+    return RandomFactor(factor.name, groups, factor.levels // times, [Z], structures=structures)
+
+
+def _special_cases(model: Model, factor: RandomFactor) -> list[tuple[RandomFactor, list[Edge]]]:
+    """A wide `ar1` term as it is; then at a correlation of 0, and at 1, which is an edge."""
+    times, plain = len(model.wide[factor.name].columns), factor._replace(known=None)
+    whole = plain._replace(codes=factor.codes // times, levels=factor.levels // times)
+    return [(factor, []), (plain, []), (whole, [Edge(1)])]
+
+
 def _lost_among_related(small: Model, large: Model) -> list[Edge] | None:
     """`term_edges`, where a factor with a known covariance can stand only for itself with the same one."""
     for name, known in small.known.items():
