@@ -94,12 +94,16 @@ def _free_priors(design: Design, given: Mapping[str, float]) -> list[Array]:
     for name, prior in priors.items():
         value = floats(on_host(given[name]), f"The parameter of {name}", ())
         if is_traced(value):
-            raise InputError(f"The parameter of {name} cannot be traced here. Vary its entry of params.theta.")
+            raise InputError(
+                f"The parameter of {name} cannot be traced here. Vary its entry of params.theta."
+            )
         with np.errstate(all="ignore"):
             free.append(np.atleast_1d(prior.unconstrained(np.asarray(value))))
         if not np.isfinite(free[-1]).all():
             low, high = prior.ends
-            raise InputError(f"The parameter of {name} must lie between {low:g} and {high:g}, not at {value:g}.")
+            raise InputError(
+                f"The parameter of {name} must lie between {low:g} and {high:g}, not at {value:g}."
+            )
     return [jnp.asarray(values) for values in free]
 
 

@@ -5,10 +5,12 @@ names: `(1 | g) + (1 | g:f)` is found within `(0 + f | g)`, and `x` within `poly
 """
 
 import dataclasses
+import itertools
 
 import numpy as np
 
 from jglmm.core.arrangement import RandomFactor
+from jglmm.core.covariances.terms.registry import STRUCTURES
 from jglmm.core.families import registry
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.nonlinear import curve_of
@@ -68,7 +70,7 @@ def is_irregular(small: Model, large: Model) -> bool:
     if small.series is None and large.series is not None and large.series.loses_meaning(large.factors):
         return True
     frame = _added_zeros(small, large)
-    unseen = bool(large.priors.keys() - small.priors.keys())
+    unseen = bool(large.priors and (found := _of_terms(small, large)) and found[1])
     return unseen or (frame is not None and (len(frame.basis) > 1 or bool(frame.terms)))
 
 
@@ -102,19 +104,35 @@ def _special_cases(model: Model, factor: RandomFactor) -> list[tuple[RandomFacto
     return [(factor, []), (plain, []), (whole, [Edge(1)])]
 
 
-def _lost_among_related(small: Model, large: Model) -> list[Edge] | None:
+def _by_relation(small: list[RandomFactor], large: list[RandomFactor]) -> list[Edge] | None:
     """`term_edges`, where a factor with a known covariance can stand only for itself with the same one."""
-    for name, known in small.known.items():
-        if name not in large.known or not known.equals(large.known[name]):
-            return None
-    found, names = [], list({**large.predictors, **small.predictors})
-    both = [_on_all_predictors(model, names) for model in (small, large)]
-    for related in (None, *large.known):
-        inner, outer = ([f for f in own if (f.name if f.known else None) == related] for own in both)
+    found, known = [], {factor.name: factor.known for factor in large if factor.known}
+    if any(f.known and not (f.name in known and f.known.equals(known[f.name])) for f in small):
+        return None
+    for related in (None, *known):
+        inner, outer = (
+            [f for f in own if (f.name if f.known else None) == related] for own in (small, large)
+        )
         if (lost := term_edges(inner, outer)) is None:
             return None
         found += lost
     return found
+
+
+def _of_terms(small: Model, large: Model) -> tuple[list[Edge], set[str]] | None:
+    """The edges of the random terms, and the level priors that have no meaning under `small`."""
+    names, widest = list({**large.predictors, **small.predictors}), max(large.widths, default=0)
+    inner, outer = (_on_all_predictors(model, names) for model in (small, large))
+    dense = [key for key, term in small.wide.items() if key not in large.wide and len(term.columns) <= widest]
+    inner = [_as_block(small, factor) if factor.name in dense else factor for factor in inner]
+    added = large.wide.keys() - small.wide.keys()
+    cases = (_special_cases(large, factor) if factor.name in added else [(factor, [])] for factor in outer)
+    for chosen in itertools.product(*cases):
+        factors = [factor for factor, _ in chosen]
+        if (found := _by_relation(inner, factors)) is not None:
+            unseen = {f.name for f in factors if f.known} & (large.priors.keys() - small.priors.keys())
+            return found + [edge for _, own in chosen for edge in own], unseen
+    return None
 
 
 def _dispersion_within(small: Model, large: Model) -> bool:
@@ -142,8 +160,8 @@ def _edges(small: Model, large: Model) -> list[Edge] | None:
     as_limit = of_family and not small.distribution.has_dispersion
     if not _dispersion_within(small, large) or (as_limit and large.structured):
         return None
-    of_terms = _lost_among_related(small, large)
-    return None if of_terms is None else [*map(Edge, of_family + of_zeros + of_series), *of_terms]
+    of_terms = _of_terms(small, large)
+    return None if of_terms is None else [*map(Edge, of_family + of_zeros + of_series), *of_terms[0]]
 
 
 def null_distribution(small: Model, large: Model, df: int) -> ChiBar | None:
