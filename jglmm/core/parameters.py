@@ -139,8 +139,8 @@ def make_params(
     `fit.dispersion` does. The residuals' correlation is 0 unless given.
 
     `zero_coef`, `family_parameters` and `thresholds` are as a `Fit` has them, and `beta` is then like its
-    `coef`. A random dispersion's effects are not part of `dispersion`. `level_parameters` has the range of each
-    spatial term, and the correlation of each `ar1` term that is a factor of its own.
+    `coef`. A random dispersion's effects are not part of `dispersion`. `level_parameters` has the range of
+    each spatial term, and the correlation of each `ar1` term that is a factor of its own.
     """
     require_x64()
     structure, labels, varcorr = design._structure, design._labels, varcorr or {}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jglmm.core.estimators.interface import check_plain
+from jglmm.core.estimators.interface import check_levels, check_plain
 from jglmm.errors import InputError
 from jglmm.formula.language.dot import expand_dots
 from jglmm.formula.language.syntax import names_in
@@ -123,6 +123,7 @@ def build_models(
     ]
     for part in parts:
         check_plain(part.distribution, "A list of formulas", "Fit the responses one at a time.")
+        check_levels(part.traits, "A list of formulas", "Fit the responses one at a time.")
         if correlated and not part.distribution.linear:
             raise InputError(
                 f"correlation='responses' is for Gaussian responses with the identity link, and "

@@ -60,6 +60,15 @@ def test_the_likelihood_and_the_modes_are_the_dense_ones(gapped):
         fit.predict({"g": [0], "time": [99], "x": [0.0]})
 
 
+def test_without_a_nugget_the_likelihood_keeps_its_digits(gapped):
+    _, rows, _ = gapped
+    rows = rows.assign(y=np.sin(rows["time"].astype(int) / 2 + rows["g"]))
+    with pytest.warns(jglmm.ConvergenceWarning, match="residual variance runs to zero"):
+        fit = jglmm.fit(FORMULA, rows, reml=False)
+    _, V, residuals = dense(fit, rows)
+    assert fit.loglik == pytest.approx(stats.multivariate_normal.logpdf(residuals, cov=V), abs=1e-5)
+
+
 def test_a_saved_fit_has_the_same_effects(gapped, tmp_path):
     whole, _, fit = gapped
     fit.save(tmp_path / "fit")
@@ -90,6 +99,9 @@ def test_what_is_refused():
     rows = table(0.5)
     with pytest.raises(jglmm.InputError, match="method='em' does not serve"):
         jglmm.fit(FORMULA, rows, method="em")
+    for call in (lambda: jglmm.select(FORMULA, rows), lambda: jglmm.mixture(FORMULA, rows, components=2)):
+        with pytest.raises(jglmm.InputError, match="does not serve"):
+            call()
     with pytest.raises(jglmm.InputError, match="structure of its ar1 term"):
         jglmm.simulate(FORMULA, rows, coef=[0, 0], varcorr={"g": 1 + np.eye(TIMES)}, dispersion=1)
 

@@ -88,12 +88,12 @@ def is_plain(family: Distribution) -> bool:
     return list(family.predictors) == ["mean"] and not family.named and not _is_more_than_a_mean(family)
 
 
-def check_levels(traits: "Traits", what: str) -> None:
+def check_levels(traits: Traits, what: str, cure: str = "Leave `method` out.") -> None:
     """Refuse a covariance among levels that has parameters."""
     if traits.estimated:
         raise InputError(
-            f"{what} does not serve a spatial() term, nor an ar1() term of many times or of one series. They "
-            "need the exact likelihood or Laplace's approximation, which are the defaults."
+            f"{what} does not serve a spatial() term, nor an ar1() term of many times or of one series. "
+            f"{cure}"
         )
 
 

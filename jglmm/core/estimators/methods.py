@@ -89,7 +89,7 @@ def resolve(traits: Traits, method: str, nodes: int | None, reml: bool | None, *
     if reml:
         check_plain(traits.family, "REML", "Leave reml out, for maximum likelihood.")
     if method == "schall" or (method == "auto" and traits.family.quasi):
-        check_levels(traits, "A quasi family, which needs method='pql',")
+        check_levels(traits, "A quasi family, which needs method='pql',", "Use a family with a likelihood.")
         method = "pql"
     if method == "exact" and traits.widths and not traits.family.linear:
         raise InputError(

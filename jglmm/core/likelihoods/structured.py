@@ -166,6 +166,11 @@ class Structured(gaussian.Gaussian):
             steps = steps.at[problem.prior_span].set(solvers.prior_steps(problem.layout))
         scale = jnp.concatenate([covariance.scales(problem.terms, matrix, units.effects), steps])
         curvature -= along @ at.profile.vcov @ along.T
+        if problem.prior_count and problem.residuals.D is None:
+            # Related levels often leave no residual variance. On the way there its slope is all that can be
+            # gained, and the rounding grows: so go no further than where they meet.
+            slope = gradient[len(theta)]
+            gradient = gradient.at[len(theta)].set(jnp.where((slope > 0) & (slope < at.noise), 0.0, slope))
         return Evaluation(at.value, gradient, curvature, scale, at.noise, at.profile)
 
     def is_real(self, x: Array, extra: Any) -> Array | bool:

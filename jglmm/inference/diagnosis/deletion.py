@@ -63,6 +63,8 @@ def obstacle(fit: Fitted) -> str | None:
         return f"method={fit.method.name!r} maximises no likelihood that could be differentiated"
     if not is_plain(fit.model.distribution):
         return "they need a family with one linear predictor and no parameter besides its dispersion"
+    if fit.model.priors:
+        return "they do not reach the range of a spatial term, or the correlation of a long ar1 term"
     if fit.model.series is not None:
         return "correlated residuals tie each row to its neighbours"
     return "the iterative solver only estimates leverages" if fit.estimates.solver == "iterative" else None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jglmm.core.estimators import methods
-from jglmm.core.estimators.interface import check_plain, check_unstructured
+from jglmm.core.estimators.interface import check_levels, check_plain, check_unstructured
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.mixtures import options
 from jglmm.core.mixtures.search import merit
@@ -126,6 +126,7 @@ def mixture(
         extra=extra,
     )
     check_plain(model.distribution, "jglmm.mixture", "Use another family, or jglmm.fit.")
+    check_levels(model.traits, "jglmm.mixture", "Use jglmm.fit.")
     check_unstructured(
         model.traits.structures, "jglmm.mixture", "Write it as us() or diag(), or use jglmm.fit."
     )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.arrangement import Structure
-from jglmm.core.estimators.interface import check_plain, whole_number
+from jglmm.core.estimators.interface import check_levels, check_plain, whole_number
 from jglmm.core.selection.likelihood import Likelihood
 from jglmm.dialects import entry_point
 from jglmm.errors import ConvergenceWarning, DataWarning, InputError, check_choice, warn
@@ -142,6 +142,7 @@ def select(
     options = for_model(arguments)
     full = build_models(**options)
     check_plain(full.distribution, "jglmm.select", "Fit the candidates, and use jglmm.compare.")
+    check_levels(full.traits, "jglmm.select", "Fit the candidates, and use jglmm.compare.")
     frame, terms, reduced = full.frame, read_terms(full, unpenalised), _reducer(full, options)
     free = [index for index, term in enumerate(terms) if not term.penalised]
     if len(free) == len(terms):

@@ -15,8 +15,8 @@ from jglmm.core.solvers.known import Known, LevelPrior
 
 # The correlation is this times a sine. Its ends are then ordinary points, at which there is a precision.
 _MOST = 1 - 1e-9
-# Within this of ±1 a fit is singular.
-_END = 1e-8
+# A fit is singular if the ends of a series are correlated within this of ±1, or neighbours within that.
+_ENDS, _NEIGHBOURS = 1e-4, 1e-8
 
 
 def _ties(times: int, levels: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
@@ -124,6 +124,10 @@ class Autoregressive(LevelPrior):
     dense = False
     step = 0.5
 
+    @property
+    def _end(self) -> float:
+        return 1 - max(_ENDS / self.length, _NEIGHBOURS)
+
     def at(self, values: Array) -> Autoregression:
         spare = (1 - _MOST**2) + (_MOST * jnp.cos(values[0])) ** 2
         return Autoregression(_MOST * jnp.sin(values[0]), spare, self.length, self.levels)
@@ -142,7 +146,7 @@ class Autoregressive(LevelPrior):
         return jnp.maximum(-gradient * jnp.tan(values), 0.0)
 
     def on_boundary(self, values: Array) -> Array:
-        return jnp.abs(jnp.sin(values)) > 1 - _END
+        return jnp.abs(jnp.sin(values)) > self._end
 
     def ties(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         return _ties(self.length, self.levels)
@@ -173,7 +177,7 @@ class Autoregressive(LevelPrior):
         return np.arcsin(natural)
 
     def held(self, values: NDArray[np.float64]) -> NDArray[np.bool_]:
-        return np.abs(np.sin(values)) > 1 - _END
+        return np.abs(np.sin(values)) > self._end
 
     def limits(self, natural: float, reach: float) -> NDArray[np.float64]:
         """On Fisher's z scale."""
