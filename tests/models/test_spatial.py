@@ -98,7 +98,8 @@ def kriging(fit, kernel, values, noise, scores):
 @functools.cache
 def linear(kernel="gaussian"):
     # A start spares the further searches.
-    return jglmm.fit(f"z ~ w + (1 | g) + spatial(x, y, kernel='{kernel}')", table(), start={"ranges": 2.0})
+    formula = f"z ~ w + (1 | g) + spatial(x, y, kernel='{kernel}')"
+    return jglmm.fit(formula, table(), reml=kernel != "exponential", start={"ranges": 2.0})
 
 
 def slow(*values):
@@ -112,8 +113,10 @@ def test_a_linear_fit_is_the_dense_maximum_and_kriges(kernel):
     assert list(found.index) == ["sd(Intercept | g)", f"sd(Intercept | {TERM})", RANGE, "sigma"]
     values = found.estimate.to_numpy()
     assert (fit.converged, fit.singular, fit.n_params, fit.ranges[TERM]) == (True, False, 6, values[2])
-    assert_allclose(fit.loglik, gaussian_loglik(data, kernel, values), atol=1e-7)
-    gradient, hessian = derivatives(lambda logs: gaussian_loglik(data, kernel, np.exp(logs)), np.log(values))
+    assert_allclose(fit.loglik, gaussian_loglik(data, kernel, values, fit.reml), atol=1e-7)
+    gradient, hessian = derivatives(
+        lambda logs: gaussian_loglik(data, kernel, np.exp(logs), fit.reml), np.log(values)
+    )
     assert_allclose(gradient, 0, atol=1e-3)
     assert_allclose(found.se / values, np.sqrt(np.diag(np.linalg.inv(-hessian))), 1e-3)
 

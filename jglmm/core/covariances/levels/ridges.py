@@ -44,21 +44,32 @@ def along_ridges(
     if not (pairs := _pairs(problem, theta)):
         return minimise(objective, x)
 
-    def stretch(y: Array) -> tuple[Array, Array]:
-        """x / y, and the derivative of x in y."""
-        ratio, tilt = jnp.ones_like(y), jnp.zeros((len(y), len(y)))
+    def stretch(y: Array) -> tuple[Array, Array, list[Array]]:
+        """x / y, the derivative of x in y, and that of each SD's log ratio in its range."""
+        ratio, tilt, rates = jnp.ones_like(y), jnp.zeros((len(y), len(y))), []
         for sd, value, prior in pairs:
             own, slope = jax.jvp(lambda v, prior=prior: prior.varying(v) ** -0.5, (y[value],), (np.ones(()),))
             ratio, tilt = ratio.at[sd].set(own), tilt.at[sd, value].set(y[sd] * slope)
-        return ratio, jnp.diag(ratio) + tilt
+            rates.append(slope / own)
+        return ratio, jnp.diag(ratio) + tilt, rates
 
     def straightened(y: Array, extra: Any, accuracy: Array) -> Evaluation:
-        ratio, slopes = stretch(y)
+        ratio, slopes, rates = stretch(y)
         at = objective(ratio * y, extra, accuracy)
-        return _in_coordinates(at, slopes)._replace(scale=at.scale / ratio)
+        moved = _in_coordinates(at, slopes)
+        curvature = moved.curvature
+        # The curvature has the bend of θ² and the range's damping, which belong to the new coordinates.
+        for (sd, value, prior), rate in zip(pairs, rates, strict=True):
+            bend, (new, old) = (
+                rate * moved.gradient[sd],
+                (prior.damping(y[value], e.gradient[value]) for e in (moved, at)),
+            )
+            curvature = curvature.at[np.array([sd, value]), np.array([value, sd])].add(-bend)
+            curvature = curvature.at[value, value].add(new - old - bend * rate * y[sd])
+        return moved._replace(curvature=curvature, scale=at.scale / ratio)
 
     found = minimise(straightened, x / stretch(x)[0])
-    (ratio, slopes), at = stretch(found.x), found.evaluation
+    (ratio, slopes, _), at = stretch(found.x), found.evaluation
     # The slopes are D(I + N) with N² = 0.
     inverse = (2 * jnp.eye(len(x)) - slopes / ratio[:, None]) / ratio
     at = _in_coordinates(at, inverse)._replace(scale=at.scale * ratio)
