@@ -143,6 +143,8 @@ def _starts(
         if settled and count >= least_latent(model):
             break
         yield root
+    if reduced(terms) and _agree(first, others) and not has_few_levels(model):
+        return
     if is_cheap(model) or (covariance.structured(terms) and not variances.is_peak(first)):
         yield from patterned_starts(terms)
     if not is_cheap(model) or (not has_few_levels(model) and variances.is_peak(first)):
