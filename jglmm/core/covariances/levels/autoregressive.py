@@ -123,6 +123,7 @@ class Autoregressive(LevelPrior):
 
     dense = False
     step = 0.5
+    shares = (0.0, 1.0)
 
     @property
     def _end(self) -> float:
@@ -140,6 +141,10 @@ class Autoregressive(LevelPrior):
         size = (later**2 @ seen[:-1] + earlier**2 @ (later != 0)) / 2
         found = jnp.where(size > 0, later @ earlier / size, 0.5)
         return jnp.arcsin(jnp.clip(1.5 * found, -0.8, 0.8))[None]
+
+    def elsewhere(self, share: Array) -> Array:
+        """From a correlation of -0.9 to one of 0.9."""
+        return (2 * share - 1)[None] * math.asin(0.9)
 
     def damping(self, values: Array, gradient: Array) -> Array:
         """The curvature of the sine, where it holds the correlation at an end."""
