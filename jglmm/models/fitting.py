@@ -10,12 +10,13 @@ from jglmm.models.estimation import fit_model
 from jglmm.models.multivariate import make_fit
 from jglmm.models.off_grid import missed_correlation
 from jglmm.models.result import Fit
-from jglmm.specification.arguments import for_method, for_model
+from jglmm.specification.arguments import env_first, for_method, for_model
 from jglmm.specification.options import read_settings
 from jglmm.specification.responses import build_models
 
 
 @entry_point
+@env_first
 def fit(
     formula: str | Sequence[str],
     data: Any,
@@ -99,6 +100,7 @@ def fit(
 
 
 @entry_point
+@env_first
 def design(
     formula: str | Sequence[str],
     data: Any,

@@ -16,6 +16,7 @@ from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.language.vocabulary import resolve
 from jglmm.formula.tables.table import Table
 from jglmm.models.pls_components import Components, extract, held_out_errors, largest_penalty
+from jglmm.specification.arguments import env_first
 
 _MOST_TRIED, _FOLDS = 20, 5
 
@@ -118,6 +119,7 @@ def _folds(rows: int, folds: int | None, seed: int) -> np.ndarray:
 
 
 @entry_point
+@env_first
 def pls(
     formula: str,
     data: Any,

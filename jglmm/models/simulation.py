@@ -18,7 +18,7 @@ from jglmm.inference.fitted import Fitted
 from jglmm.models.batches.many_responses import Responses, model_without_response, with_categories
 from jglmm.models.batches.truth import count_categories, dispersion_formula, read_truth
 from jglmm.models.progress import progress_bar
-from jglmm.specification.arguments import for_model
+from jglmm.specification.arguments import env_first, for_model
 from jglmm.specification.correlations.matrices import is_matrix
 from jglmm.specification.model import Model
 from jglmm.specification.responses import build_models
@@ -136,6 +136,7 @@ def _draw(
 
 
 @entry_point
+@env_first
 def simulate(
     formula: str | Sequence[str],
     data: Any,

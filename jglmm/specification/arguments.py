@@ -1,10 +1,15 @@
 """The keywords that the entry points share. Each hands on its own arguments whole, as `locals()`."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 from jglmm.core.estimators.interface import whole_number
+from jglmm.formula.language.structures import OPTIONS, shielded
 from jglmm.specification.options import is_linearised
+
+Value = TypeVar("Value")
+Arguments = ParamSpec("Arguments")
 
 _OF_ROWS = ("formula", "data", "weights", "offset", "missing", "env")
 _OF_MODEL = (
@@ -20,6 +25,29 @@ _OF_MODEL = (
 )
 _OF_SAMPLER = ("chains", "draws", "proposal", "m_step")
 _OF_METHOD = ("method", "reml", "nodes", "max_iter", "tol", "optimizer", *_OF_SAMPLER)
+
+
+def _shielded(given: Any, env: Any) -> Any:
+    """A formula, or each in a list or dict of them."""
+    if isinstance(given, Mapping):
+        return {name: shielded(text, env) for name, text in given.items()}
+    return (
+        [shielded(text, env) for text in given] if isinstance(given, list | tuple) else shielded(given, env)
+    )
+
+
+def env_first(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """For an entry point that takes a formula first: a function in `env` hides a structure of its name."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Value:
+        if isinstance(env := options.get("env"), Mapping) and OPTIONS.keys() & env.keys():
+            arguments = (*(_shielded(first, env) for first in arguments[:1]), *arguments[1:])
+            for name in options.keys() & {"formula", "dispersion", "zero_inflation", "parameters"}:
+                options[name] = _shielded(options[name], env)
+        return function(*arguments, **options)
+
+    return call
 
 
 def for_model(arguments: Mapping[str, Any], **replaced: Any) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.categories import scores_of
 from jglmm.formula.coding.frame import Frame, build_frame
 from jglmm.formula.language.dot import expand_dots
-from jglmm.formula.language.structures import shielded
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import Table
 from jglmm.specification import dispersion as dispersions
@@ -63,9 +62,6 @@ def build_model(
     linearised: whether the method needs no likelihood, so that any family may be given a dispersion.
     """
     env = frame_options.get("env")
-    formula, dispersion, zero_inflation = (
-        shielded(own, env) for own in (formula, dispersion, zero_inflation)
-    )
     time, groups = (None, []) if correlation is None else parse_correlation(correlation)
     extra = [*frame_options.pop("extra", ()), *groups]
     text, named = formula, curves.read_parameters(formula, family, parameters, data, env, link)

@@ -54,6 +54,9 @@ def test_a_latent_series():
     assert_allclose(fit.varcorr["subject"].iloc[0], 0.595804**2 * 0.695504 ** np.arange(4), 1e-4)
     assert_allclose(fit.confint().loc["sd(t | subject)"], [0.503200, 0.705449], 1e-4)
     assert "t (4 effects)" in fit.summary()
+    # These are from its method "uniroot".
+    limits = [[0.505432, 0.710775], [0.528230, 0.822167]]
+    assert_allclose(fit.confint("profile", parameters="variance"), limits, 1e-3)
     for start in (fit.params, {"varcorr": {"subject": np.ones((4, 4))}}):
         assert_allclose(jglmm.fit(fit.formula, EPIL, "poisson", start=start).loglik, -628.439652, atol=1e-5)
 
@@ -81,6 +84,17 @@ def test_a_series_in_the_zero_inflation_reaches_its_boundary():
     assert fit.singular
     assert_allclose(fit.loglik, -900.832784, atol=1e-4)
     assert_allclose(fit.confint(parameters="variance"), [[1.022864, 2.246940], [math.nan, 1]], 1e-3)
+
+
+@pytest.mark.exhaustive
+def test_a_bound_that_cannot_decide_gives_no_p_value():
+    generator, rows = np.random.default_rng(1), np.arange(320)
+    data = pd.DataFrame({"g": rows // 8, "t": pd.Categorical(rows % 8), "y": generator.normal(size=320)})
+    data["y"] += 0.65 * generator.normal(size=40)[data.g]
+    fits = (jglmm.fit(f"y ~ {terms}", data, dispersion=1) for terms in ("1", "cs(0 + t | g)"))
+    row = jglmm.compare(*fits).iloc[1]
+    assert stats.chi2.isf(0.05, 9) < row["statistic"] < stats.chi2.isf(0.05, 35)
+    assert (row["df"], row["reference"], math.isnan(row["p_value"])) == (9, "bootstrap only", True)
 
 
 def _unknown(terms, times):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from jglmm.errors import InputError
 from jglmm.formula.language.syntax import BARS, Node, parse_sides
 
 OPTIONS: dict[str, tuple[str, ...]] = {
@@ -40,7 +41,12 @@ def shielded(formula: Any, env: Any) -> Any:
             for child in node.args:
                 yield from calls(child)
 
-    for node in reversed(list(calls(parse_sides(formula)[1]))):
+    try:
+        right = parse_sides(formula)[1]
+    except InputError:
+        # Whoever reads it next either respells it and asks again, or reports the fault.
+        return formula
+    for node in reversed(list(calls(right))):
         start = node.span[0]
         formula = f"{formula[:start]}`{node.value}`{formula[start + len(node.value) :]}"
     return formula

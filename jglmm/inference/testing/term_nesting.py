@@ -132,13 +132,14 @@ class _Embedding(NamedTuple):
         return np.diag(np.diag(whole)) if self.apart else whole
 
 
-def _embedding(small: _Term, large: _Term) -> _Embedding | None:
+def _embedding(small: _Term, large: _Term, inverse: np.ndarray) -> _Embedding | None:
+    """`inverse` is that of the larger term's columns."""
     used = large.Z != 0
     cells = large.codes.astype(np.int64) * used.shape[1] + used.argmax(axis=1)
     apart = not _same_partition(small.codes, large.codes)
     if apart and not (used.sum(axis=1).max() == 1 and _same_partition(small.codes, cells)):
         return None
-    mixing = np.linalg.lstsq(large.Z, small.Z, rcond=1e-11)[0]
+    mixing = inverse @ small.Z
     exact = np.linalg.norm(large.Z @ mixing - small.Z) <= _LEFT * np.linalg.norm(small.Z)
     return _Embedding(mixing, apart) if exact else None
 
@@ -182,7 +183,8 @@ def term_edges(small: list[RandomFactor], large: list[RandomFactor]) -> list[Edg
     it cannot."""
     inner, outer = _terms(small), _terms(large)
     plain, others = ([term for term in outer if (term.structure is None) == own] for own in (True, False))
-    homes = [{j: way for j, other in enumerate(others) if (way := _embedding(term, other))} for term in inner]
+    hosts = [(other, np.linalg.pinv(other.Z, 1e-11)) for other in others]
+    homes = [{j: way for j, own in enumerate(hosts) if (way := _embedding(term, *own))} for term in inner]
     span, generator = _Span(plain), np.random.default_rng(0)
     sides = (1, -1) if any(term.structure for term in inner) else (1,)
     trials = [[term.typical(generator, side) for term in inner] for side in sides]

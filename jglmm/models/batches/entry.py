@@ -13,11 +13,12 @@ from jglmm.models.batches.tables.coding import as_tables
 from jglmm.models.batches.tables.fitting import fit_tables
 from jglmm.models.batches.varying.inputs import read_inputs
 from jglmm.models.simulation import fitted_truth, simulated_responses, warn_of_weights
-from jglmm.specification.arguments import for_method, for_model
+from jglmm.specification.arguments import env_first, for_method, for_model
 from jglmm.specification.options import read_settings
 
 
 @entry_point
+@env_first
 def fit_many(
     formula: str | Sequence[str],
     data: Any,

@@ -20,7 +20,7 @@ from jglmm.models.batches.replicates import fit_responses
 from jglmm.models.batches.testing import WaldTests, terms_of
 from jglmm.models.batches.truth import read_truth
 from jglmm.models.simulation import simulated_model, simulated_responses
-from jglmm.specification.arguments import for_method
+from jglmm.specification.arguments import env_first, for_method
 from jglmm.specification.options import read_settings
 
 
@@ -32,6 +32,7 @@ def exact_interval(count: np.ndarray, n: int, level: float) -> tuple[np.ndarray,
 
 
 @entry_point
+@env_first
 def power(
     formula: str | Sequence[str],
     data: Any,

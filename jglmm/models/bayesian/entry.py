@@ -13,9 +13,11 @@ from jglmm.models.bayesian.integration import Method, Setting, check_proper, int
 from jglmm.models.bayesian.likelihood import likelihood
 from jglmm.models.bayesian.priors import apply_prior
 from jglmm.models.bayesian.result import Posterior
+from jglmm.specification.arguments import env_first
 
 
 @entry_point
+@env_first
 def bayes(
     formula: str,
     data: Any,

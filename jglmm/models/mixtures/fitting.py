@@ -20,6 +20,7 @@ from jglmm.models.mixtures import survival
 from jglmm.models.mixtures.result import Mixture
 from jglmm.models.mixtures.searching import fit_each
 from jglmm.models.progress import counter
+from jglmm.specification.arguments import env_first
 from jglmm.specification.building import build_model, check_estimable
 
 
@@ -55,6 +56,7 @@ def _check_units(setting: Setting, most: int) -> None:
 
 
 @entry_point
+@env_first
 def mixture(
     formula: str,
     data: Any,

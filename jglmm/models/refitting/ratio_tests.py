@@ -15,7 +15,7 @@ from jglmm.core.families.wrappers import Wrapper
 from jglmm.errors import ConvergenceWarning, InputError, warn
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.testing import nesting
-from jglmm.inference.testing.ratios import ratio_statistic, simulated_p_value
+from jglmm.inference.testing.ratios import ChiBar, ratio_statistic, simulated_p_value
 from jglmm.inference.uncertainty.probes import is_probed
 from jglmm.models.batches.entry import refit_simulated
 from jglmm.models.estimation import fit_model
@@ -23,6 +23,9 @@ from jglmm.models.refitting.settling import settle
 from jglmm.models.simulation import refuse_weights
 from jglmm.specification.model import Model
 from jglmm.specification.options import settings_like
+
+# The level at which a conservative reference must agree with the usual one.
+_LEVEL = 0.05
 
 
 def fit_by_ml(model: Model, like: Fitted) -> Fitted:
@@ -73,7 +76,9 @@ def ratio_test(
     least = max(statistic - 4 * error, 0.0) if is_probed(small) or is_probed(large) else statistic
     cells = {"statistic": statistic, "df": df, "p_value": null.p_value(least), "reference": str(null)}
     cells["statistic_error"] = 2 * error
-    if nesting.is_irregular(small.model, large.model):
+    # A bound can show that a term is needed, but not that it is not.
+    undecided = null.p_value(least) > _LEVEL > ChiBar(df, null.lost).p_value(least)
+    if undecided or nesting.is_irregular(small.model, large.model):
         cells |= {"p_value": math.nan, "reference": "bootstrap only"}
     if bootstrap:
         refits = [refit_simulated(fit, small, bootstrap, seed, progress=progress) for fit in (small, large)]

@@ -24,7 +24,7 @@ from jglmm.models.selection import scores
 from jglmm.models.selection.hierarchy import read_terms, reduced_formula, term_starts
 from jglmm.models.selection.result import Selection
 from jglmm.models.selection.search import PENALTIES, Search
-from jglmm.specification.arguments import for_model
+from jglmm.specification.arguments import env_first, for_model
 from jglmm.specification.building import build_model
 from jglmm.specification.model import Model
 from jglmm.specification.options import read_settings
@@ -90,6 +90,7 @@ def _final_fit(model: Model, reml: bool) -> Fitted:
 
 
 @entry_point
+@env_first
 def select(
     formula: str | Sequence[str],
     data: Any,

@@ -83,8 +83,9 @@ def test_the_users_own_functions_win():
     expected = np.column_stack([2 * DATA.x, 2 * ((DATA.x > 0) | (DATA.h > 0)), 3 * DATA.x * DATA.day])
     assert_array_equal(own.X[:, 1:], expected)
     assert_array_equal(own.coding.encode(DATA, factors=["g"]).X, own.X)
-    model = build_model("y ~ 1", DATA, "gaussian", dispersion="~ spatial(x, day, by=3)", env=env)
-    assert model.dispersion_names == ["Intercept", "spatial(x, day, by=3)"]
+    formulas = ["y ~ spatial(x, x)", "day ~ 1 \u2212 1 + cs(x)"]
+    design = jglmm.design(formulas, DATA, dispersion="~ spatial(x, day, by=3)", env=env)
+    assert_array_equal(design.X[:48, 1], DATA.x**2)
 
 
 def test_a_dot_in_the_zero_inflation_keeps_the_structure():
