@@ -161,9 +161,7 @@ class Matrix(base.Series):
             left, right, entry, precision = self._pairs
             pairs = Pairs.of(structure.layout, place[left], place[right], entry)
             precision = np.pad(precision, (0, len(pairs.left) - len(left)))
-        return KnownCovariance(
-            blocks, slot[:-1], sd, None if structure.complete else member, pairs, precision
-        )
+        return KnownCovariance(blocks, slot[:-1], sd, member, pairs, precision, structure.complete)
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         sd = self.variances[rows] ** 0.5

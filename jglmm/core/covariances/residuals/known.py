@@ -10,7 +10,7 @@ from jax import Array, lax
 from jglmm.core.covariances.residuals.base import Correlation
 from jglmm.core.numerics import cholesky
 from jglmm.core.numerics.indexing import gather
-from jglmm.core.numerics.pytree import Leaf, pytree
+from jglmm.core.numerics.pytree import Leaf, pytree, static
 from jglmm.core.solvers import Layout
 from jglmm.core.solvers.mixing import Pairs, mixed
 from jglmm.errors import InputError
@@ -88,16 +88,18 @@ class KnownCovariance(Correlation):
     """It has no parameters, and unlike the other kinds a diagonal of its own.
 
     slot: each row's place among the rows of all blocks. sd: the root of its variance.
-    member: whether a row is in a block, for a problem whose rows may get weight zero; else None.
+    member: whether a row is in a block. complete: the promise that no such row gets weight zero, which
+        spares the program the factoring of blocks. If it is broken, the results are NaN.
     pairs, precision: if a factor changes within a block, the entries of the correlations' inverse.
     """
 
     blocks: tuple[Blocks, ...]
     slot: Leaf
     sd: Leaf
-    member: Leaf | None
+    member: Leaf
     pairs: Pairs | None
     precision: Leaf | None
+    complete: bool = static()
 
     @property
     def count(self) -> int:
@@ -111,10 +113,11 @@ class KnownCovariance(Correlation):
             blocks = tuple(own.without(~present) for own in self.blocks)
             return blocks, None if self.pairs is None else self.pairs.take(_precisions(blocks))
 
-        found = self.blocks, self.precision
-        if self.member is not None:
-            found = lax.cond((self.member & ~present).any(), factor_again, lambda: found)
-        blocks, sd, precision = lax.stop_gradient((found[0], jnp.where(present, self.sd, 1.0), found[1]))
+        found, gaps = (self.blocks, self.precision), (self.member & ~present).any()
+        if not self.complete:
+            found = lax.cond(gaps, factor_again, lambda: found)
+        sd = jnp.where(present, self.sd, jnp.where(gaps & self.complete, jnp.nan, 1.0))
+        blocks, sd, precision = lax.stop_gradient((found[0], sd, found[1]))
         return BlockFilter(blocks, self.slot, sd, present, self.pairs, precision)
 
     def first(self, residual: Array, present: Array) -> Array:
