@@ -105,9 +105,10 @@ VALUES = {
     ),
     "optimizer": ((r".*", "", "Leave it out for the built-in Newton method."),),
     "correlation": (
+        (r"corExp.*", "", "Add the term spatial(x, y) to the formula; in time, 'ar1(t | g, nugget=True)'."),
         (r"cor(C?AR1|CompSymm).*|autoregressive|exchangeable", "", _SERIES),
         (r"corSymm.*|unstructured|un|us", "", _VISITS),
-        (r"cor(Exp|Gaus|Lin|Ratio|Spher|Matern).*", "", "Add the term spatial(x, y) to the formula."),
+        (r"cor(Gaus|Lin|Ratio|Spher|Matern).*", "", "Add the term spatial(x, y) to the formula."),
         (r"corARMA.*|toep.*", "", "The nearest model has the term toep(0 + factor(time) | group)."),
     ),
     "weights": (

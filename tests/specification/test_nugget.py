@@ -58,6 +58,16 @@ def test_a_term_for_each_row_is_the_same_model():
 
 
 @pytest.mark.exhaustive
+def test_beside_noise_a_correlation_of_one_is_a_random_intercept():
+    data = series(0.9999999, 0.5, 3).assign(row=range(130))
+    intercept = jglmm.fit("y ~ x + (1 | g)", data)
+    for formula, text in (("y ~ x + (1 | row)", "ar1(t | g)"), ("y ~ x", NUGGET)):
+        fit = jglmm.fit(formula, data, correlation=text)
+        assert (fit.converged, fit.singular) == (True, True)
+        assert_allclose(fit.loglik, intercept.loglik, 1e-5)
+
+
+@pytest.mark.exhaustive
 def test_intervals_are_nlmes_and_the_dense_profiles():
     data = sleep().assign(t=lambda d: d.Days, x=lambda d: d.Days)
     fit = jglmm.fit("y ~ x", data, correlation=NUGGET)

@@ -23,6 +23,8 @@ _WEAK, _ERRORS = 0.3, 2.58
 _FLAT = 3e-4
 # Times that differ by this share of the median lag differ by rounding alone.
 _TIED = 1e-10
+# The highest correlation at the median lag, beside a term with a level for each row.
+_HIGHEST = 1 - 1e-6
 _IMAGINARY_STEP = 1e-20j
 
 
@@ -196,7 +198,10 @@ class Times(base.Series):
         powers = self.step / np.array([self.lag_of(1), self.lag_of(-1)])
         sizes = np.float64(self.longest), self._steps.min(), np.median(self._steps), powers
         link, time = self.working_link(structure), structure.arrange(self.time)
-        return Autoregressive(link, time, *sizes, self.scheme, depth, crossed)
+        ceiling = None
+        if any(factor.levels == len(self.codes) for factor in structure.factors):
+            ceiling = (np.arctanh if self.kind == "ar1" else logit)(_HIGHEST ** (1 / np.median(self._steps)))
+        return Autoregressive(link, time, *sizes, ceiling, self.scheme, depth, crossed)
 
     def start_from(self, other: base.Series, kappa: np.ndarray) -> float | None:
         if not isinstance(other, Times):

@@ -16,7 +16,7 @@ from jglmm.formula.tables.levels import find_levels, interact
 
 FORMS = (
     "Write 'ar1(time | group)', 'us(visit | group)' or 'cs(group)', with names of columns; a group may be an "
-    "interaction a:b."
+    "interaction a:b. Or pass the residuals' covariance as a matrix."
 )
 
 

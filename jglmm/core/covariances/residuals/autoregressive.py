@@ -64,6 +64,8 @@ class Autoregressive(Correlation):
     link: the row before in the series, or the row itself.
     time: in steps, to one of which ρ belongs. `shortest` and `median` are lags between neighbouring rows.
     powers: those that take a user's positive and negative correlation to a lag of one step.
+    ceiling: the largest κ beside a term with a level for each row. The likelihood is then finite at ρ = ±1,
+        but the filter would lose all its digits on the way there.
     depth: a series has at most 2**depth rows.
     crossed: whether a factor changes its level within a series.
     """
@@ -74,6 +76,7 @@ class Autoregressive(Correlation):
     shortest: Leaf
     median: Leaf
     powers: Leaf
+    ceiling: Leaf | None
     kind: Kind = static()
     depth: int = static()
     crossed: bool = static()
@@ -88,8 +91,16 @@ class Autoregressive(Correlation):
         follows = present & gather(present, link) & (link != jnp.arange(len(link)))
         return link, follows, jnp.where(follows, self.time - gather(jnp.asarray(self.time), link), 1.0)
 
+    def _capped(self, kappa: Array) -> Array:
+        if self.ceiling is None:
+            return kappa
+        return jnp.clip(kappa, -self.ceiling if self.kind == "ar1" else None, self.ceiling)
+
+    def settled(self, kappa: Array) -> tuple[Array, Array] | None:
+        return None if self.ceiling is None else (self._capped(kappa), (self._capped(kappa) != kappa)[0])
+
     def filter(self, present: Array, kappa: Array) -> Autoregression:
-        link, follows, lag = self._neighbours(present)
+        kappa, (link, follows, lag) = self._capped(kappa), self._neighbours(present)
         if self.kind == "ar1":
             # At exactly zero, the second derivative of a power would be computed as 0 × ∞.
             rho = jnp.tanh(kappa[0])

@@ -128,6 +128,7 @@ class Nugget(Autoregressive):
 
     def settled(self, kappa: Array) -> tuple[Array, Array]:
         """With the angle between 0 and π / 2."""
+        kappa = kappa.at[0].set(self._capped(kappa[0]))
         angle = jnp.abs(kappa[1] - jnp.pi * jnp.floor(kappa[1] / jnp.pi + 0.5))
         rho = jnp.tanh(kappa[0]) if self.kind == "ar1" else jax.nn.sigmoid(kappa[0])
         fresh = 1 - jnp.abs(rho) ** (2 * self.median)
