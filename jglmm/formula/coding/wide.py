@@ -18,8 +18,9 @@ from jglmm.formula.tables.levels import Grouping, combinations, interact, positi
 from jglmm.formula.tables.memory import check_size
 from jglmm.formula.tables.table import listing
 
-# With more times than this, a sparse precision is quicker than a dense block a group.
-MOST_NARROW = 12
+# Up to this many times a dense block a group has the quicker first call, and more methods serve it.
+# Later calls take it 2.5 times as long as a sparse precision at 6 times, and that grows.
+MOST_NARROW = 7
 
 
 def _time(bar: Bar) -> str | None:
