@@ -32,7 +32,10 @@ def dense_laplace(Y, beta, loadings):
     for _ in range(40):
         mean = np.exp(beta + u @ loadings.T)
         curvature = np.einsum("ij,ja,jb->iab", mean, loadings, loadings) + eye
-        u = u + np.linalg.solve(curvature, ((Y - mean) @ loadings - u)[..., None])[..., 0].clip(-1, 1)
+        step = np.linalg.solve(curvature, ((Y - mean) @ loadings - u)[..., None])[..., 0]
+        if np.abs(step).max() < 1e-12:
+            break
+        u = u + step.clip(-0.5, 0.5)
     penalty = (u**2).sum() + np.linalg.slogdet(curvature)[1].sum()
     return stats.poisson.logpmf(Y, mean).sum() - penalty / 2, u
 

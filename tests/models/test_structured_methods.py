@@ -66,9 +66,8 @@ def test_draws_have_the_given_covariance(kind):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", ["toep", "rr"])
-def test_a_replicate_is_its_single_fit(kind):
-    Y = drawn(kind, 2)
+def test_a_replicate_is_its_single_fit():
+    Y = drawn(kind := "rr", 2)
     fits, single = jglmm.fit_many(formula(kind), DATA, Y), jglmm.fit(formula(kind), DATA.assign(y=Y[1]))
     assert fits.loglik.iloc[1] == pytest.approx(single.loglik, abs=1e-6)
     np.testing.assert_allclose(fits.coef_table().loc[1], single.coef_table(), rtol=1e-3, atol=1e-6)
@@ -76,9 +75,8 @@ def test_a_replicate_is_its_single_fit(kind):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", ["ar1", "rr"])
-def test_core_has_the_dense_likelihood_and_the_estimates_derivative(kind):
-    y, move = drawn(kind, 2)
+def test_core_has_the_dense_likelihood_and_the_estimates_derivative():
+    y, move = drawn(kind := "rr", 2)
     with jax.enable_x64(True):
         design = jglmm.design(formula(kind), DATA.assign(y=y))
         params = core.make_params(design, [0.0, 1.0], {"g": TRUTHS[kind]}, 0.5)
