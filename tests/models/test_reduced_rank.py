@@ -89,6 +89,7 @@ def test_a_poisson_fit_whose_first_columns_have_no_loadings():
     assert "loading(f[s02], 2 | g)" in str(fit.summary())
 
 
+@pytest.mark.exhaustive
 def test_a_rank_that_falls_short_is_singular():
     # The sample covariance has one large eigenvalue, and five equal ones.
     noise = np.linalg.qr(np.column_stack([np.ones(40), np.random.default_rng(0).normal(size=(40, 7))]))[0]
