@@ -126,7 +126,9 @@ def _of_terms(small: Model, large: Model) -> tuple[list[Edge], set[str]] | None:
     dense = [key for key, term in small.wide.items() if key not in large.wide and len(term.columns) <= widest]
     inner = [_as_block(small, factor) if factor.name in dense else factor for factor in inner]
     added = large.wide.keys() - small.wide.keys()
-    cases = (_special_cases(large, factor) if factor.name in added else [(factor, [])] for factor in outer)
+    cases: list[list[tuple[RandomFactor, list[Edge]]]] = [
+        _special_cases(large, factor) if factor.name in added else [(factor, [])] for factor in outer
+    ]
     for chosen in itertools.product(*cases):
         factors = [factor for factor, _ in chosen]
         if (found := _by_relation(inner, factors)) is not None:
