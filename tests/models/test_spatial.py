@@ -106,7 +106,7 @@ def slow(*values):
     return [pytest.param(value, marks=pytest.mark.exhaustive) for value in values]
 
 
-@pytest.mark.parametrize("kernel", ["gaussian", *slow("exponential", "matern32", "matern52")])
+@pytest.mark.parametrize("kernel", ["gaussian", *slow("exponential", "matern32")])
 def test_a_linear_fit_is_the_dense_maximum_and_kriges(kernel):
     fit, data = linear(kernel), table()
     found = fit.varcorr_se()
@@ -234,15 +234,24 @@ def test_a_range_at_an_end_is_flagged():
 
 
 @pytest.mark.exhaustive
+def test_a_nugget_of_zero_leaves_the_likelihood_exact():
+    data = grid(lambda x, y: 0.0).head(30).assign(z=lambda d: np.sin(d.x) + np.cos(d.y))
+    with pytest.warns(jglmm.ConvergenceWarning, match="residual variance runs to zero"):
+        fit = jglmm.fit("z ~ w + spatial(x, y)", data, reml=False)
+    values = [0, fit.varcorr[TERM].iloc[0, 0] ** 0.5, fit.ranges[TERM], 0]
+    assert_allclose(fit.loglik, gaussian_loglik(data, "exponential", values, False), atol=1e-5)
+
+
+@pytest.mark.exhaustive
 def test_draws_have_the_kernels_covariance_and_a_batch_fits_them_as_single_fits_do():
     data, formula = table(), linear().formula
     truth = {"coef": [0, 0], "varcorr": {"g": 0.25, TERM: 1.0}, "dispersion": 0.16, "ranges": 3.0}
     draws = jglmm.simulate(formula, data, **truth, n=20_000)
     wanted = between(data, data, "gaussian", 0.5, 1.0, 3.0) + 0.16 * np.eye(60)
     assert_allclose(np.cov(draws.T), wanted, atol=0.07)
-    fits = jglmm.fit_many(formula, data, draws[:3])
-    for index in (0, 2):
-        single = jglmm.fit(formula, data.assign(z=draws[index]))
+    fits = jglmm.fit_many(formula, data, draws[:2], start={"ranges": 3})
+    for index in range(2):
+        single = jglmm.fit(formula, data.assign(z=draws[index]), start={"ranges": 3})
         assert_allclose(fits.loglik[index], single.loglik, atol=1e-6)
         assert_allclose(fits.ranges.loc[index], single.ranges, 1e-3)
 

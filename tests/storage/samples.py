@@ -87,6 +87,10 @@ def patterned():
     return jglmm.fit("y ~ x + ar1(0 + factor(t %/% 2) | g)", table())
 
 
+def located():
+    return jglmm.fit("y ~ x + spatial(g, t, kernel='matern32')", table(), reml=False, start={"ranges": 1})
+
+
 def mixture():
     return jglmm.mixture("m ~ x", table(), OWN, group="g", components=[1, 2], starts=2)
 

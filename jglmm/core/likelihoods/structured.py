@@ -24,6 +24,8 @@ from jglmm.core.problem import Problem
 
 # Large changes of a log variance and of the correlation's parameter.
 _LOG_STEP, _KAPPA_STEP = 2.0, 1.0
+# The least residual variance beside a spatial term, as a share of that of least squares.
+LEAST_NUGGET = 1e-8
 
 
 class Slopes(NamedTuple):
@@ -126,12 +128,34 @@ def _first_log_variances(problem: Problem, response: Array) -> Array:
     return lax.fori_loop(0, 14, step, jnp.zeros(problem.dispersions))
 
 
+def has_least_nugget(problem: Problem) -> bool:
+    """Whether a spatial term may take all of a linear model's one residual variance."""
+    return problem.layout.bounded and problem.distribution.linear and problem.residuals.D is None
+
+
+def least_log_nugget(problem: Problem) -> Array:
+    """The bound of its logarithm, if the effects can reproduce the response. Nearer to zero the likelihood
+    would gain nothing but rounding errors, which a search would take for a maximum."""
+    response, weights = problem.without_offset(problem.y), problem.weights
+    residual = response - moments.least_squares(problem, response, weights)[0] @ problem.X
+    least = jnp.log(LEAST_NUGGET * (weights @ residual**2) / problem.rows)
+    return lax.stop_gradient(
+        jnp.where(problem.rows <= problem.layout.size + problem.used.sum(), least, -jnp.inf)
+    )
+
+
 class Structured(gaussian.Gaussian):
     """x is θ and δ. It serves any linear model."""
 
     @staticmethod
     def serves(problem: Problem) -> bool:
         return problem.distribution.linear
+
+    def lower_bounds(self, size: int) -> Array:
+        bounds, problem = super().lower_bounds(size), self.problem
+        if not has_least_nugget(problem):
+            return bounds
+        return bounds.at[self.theta_span.stop].set(least_log_nugget(problem))
 
     def begin(self) -> Start:
         problem = self.problem

@@ -167,7 +167,9 @@ def messages(
         found += model.series.doubts(estimates.delta[model.kappa_span])
 
     def doubts(part: Model, own: Estimates) -> list[str]:
-        return _doubts(part, method, own) + ([] if peak or flat else variances.vanished(part, own))
+        return _doubts(part, method, own) + (
+            [] if (peak and not part.priors) or flat else variances.vanished(part, own)
+        )
 
     if not isinstance(model, StackedModel):
         return found + doubts(model, estimates)

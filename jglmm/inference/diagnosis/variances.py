@@ -3,9 +3,11 @@
 import numpy as np
 
 from jglmm.core.likelihoods.maximum import Solution
+from jglmm.core.likelihoods.structured import LEAST_NUGGET
 from jglmm.inference import binding
 from jglmm.inference.estimates import Estimates
 from jglmm.specification.model import Model
+from jglmm.specification.places import spatial_terms
 
 # The curvature of the log-likelihood, over a large change of the parameters, that rules out a ridge.
 _CURVED = 0.1
@@ -48,11 +50,23 @@ def _residual_freedom(model: Model, estimates: Estimates) -> float:
     return squares @ directions**2 / np.max(directions**2)
 
 
+def _lacks_nugget(model: Model, estimates: Estimates) -> bool:
+    """Whether the residual variance beside a spatial term is at its bound, or about as small."""
+    frame = model.frame
+    if not (spatial_terms(model) and model.distribution.linear and model.log_dispersion is None):
+        return False
+    eta = binding.predictor_values(model, estimates.beta, {}, model.own_rows(()))["mean"]
+    squares = (frame.y - eta) ** 2 * (1.0 if frame.weights is None else frame.weights)
+    return bool(estimates.dispersion < 1.01 * LEAST_NUGGET * squares.mean())
+
+
 def vanished(model: Model, estimates: Estimates) -> list[str]:
     """A warning if one response's residual variance has run to zero, in all rows or in some."""
     family = model.distribution
     scaled = model.dispersions and family.dispersion.proportional and not family.discrete
-    if not (scaled and estimates.converged and _residual_freedom(model, estimates) < NO_FREEDOM):
+    if not (scaled and estimates.converged):
+        return []
+    if not (_residual_freedom(model, estimates) < NO_FREEDOM or _lacks_nugget(model, estimates)):
         return []
     where, cure = (
         ("", "") if model.log_dispersion is None else (" in some rows", " or the dispersion formula")

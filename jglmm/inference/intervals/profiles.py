@@ -12,6 +12,7 @@ import pandas as pd
 
 from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods.patterns import with_condensed
+from jglmm.core.likelihoods.structured import has_least_nugget, least_log_nugget
 from jglmm.core.postfit import profile
 from jglmm.core.runtime import memory
 from jglmm.core.runtime.programs import engine_settings, launch, run, wait
@@ -40,6 +41,11 @@ _BETTER = 1e-3
 _LOWER = 1e-3
 # The SDs of a second start: a share of the least meaningful ones, or a multiple of the present ones.
 _SMALL, _LARGE = 0.1, 3.0
+
+
+def _sigma(least: float, t: float) -> float:
+    """From the log variance, whose bound stands for zero."""
+    return 0.0 if t <= least else float(np.exp(t / 2))
 
 
 class Profiler:
@@ -79,6 +85,8 @@ class Profiler:
         )
         for name, at in model.prior_spans.items():
             floors[at] = model.priors[name].lower()
+        if has_least_nugget(problem):
+            floors[0] = run(least_log_nugget, self._problem)
         self._space = Space(
             structure.terms,
             units.predictor * self._coefficients.any(axis=1),
@@ -163,6 +171,8 @@ class Profiler:
         if parameter.kind not in ("sd", "cor"):
             to_user = functools.partial(from_delta, self._model, parameter)
             least = self._space.floors[parameter.row]
+            if parameter.kind == "sigma":
+                to_user = functools.partial(_sigma, least)
             along = Dispersion(self._space, self._model.delta_basis[parameter.row], to_user, least)
             if parameter.kind == "rho" and self._model.series is not None:
                 along.edges = self._model.series.limits[parameter.row - self._model.kappa_span.start]
