@@ -132,8 +132,8 @@ def check_solvable(model: Model) -> None:
         )
     if any(factor.known or factor.changes for factor in model.factors):
         raise InputError(
-            "solver='iterative' serves neither a known covariance nor a factor that changes within a series "
-            "of correlated rows. Leave `solver` out."
+            "solver='iterative' serves no known covariance, no spatial term, and no factor that changes "
+            "within a series of correlated rows. Leave `solver` out."
         )
 
 

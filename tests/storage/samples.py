@@ -107,6 +107,7 @@ if __name__ == "__main__":
         inflated,
         rated,
         patterned,
+        located,
         mixture,
     ):
         make().save(SAVED / f"{make.__name__}-{VERSION}.jglmm")

@@ -24,6 +24,7 @@ from tests.storage.test_storage import rewritten
 PAGE = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
 NAMES = {"series": None, "related": None, "bivariate": OWN, "inflated": None, "rated": None, "mixture": OWN}
 NAMES |= {"visits": None, "correlated": None, "patterned": None, "pooled": None, "noisy": None}
+NAMES |= {"located": None}
 QUICK = ("series", "related", "bivariate", "mixture")
 
 
