@@ -243,17 +243,21 @@ def test_a_nugget_of_zero_leaves_the_likelihood_exact():
 
 
 @pytest.mark.exhaustive
-def test_draws_have_the_kernels_covariance_and_a_batch_fits_them_as_single_fits_do():
+def test_draws_have_the_kernels_covariance():
     data, formula = table(), linear().formula
     truth = {"coef": [0, 0], "varcorr": {"g": 0.25, TERM: 1.0}, "dispersion": 0.16, "ranges": 3.0}
     draws = jglmm.simulate(formula, data, **truth, n=20_000)
     wanted = between(data, data, "gaussian", 0.5, 1.0, 3.0) + 0.16 * np.eye(60)
     assert_allclose(np.cov(draws.T), wanted, atol=0.07)
-    fits = jglmm.fit_many(formula, data, draws[:2], start={"ranges": 3})
-    for index in range(2):
-        single = jglmm.fit(formula, data.assign(z=draws[index]), start={"ranges": 3})
-        assert_allclose(fits.loglik[index], single.loglik, atol=1e-6)
-        assert_allclose(fits.ranges.loc[index], single.ranges, 1e-3)
+
+
+@pytest.mark.exhaustive
+def test_each_table_of_a_batch_has_its_own_places():
+    data, single = table(), linear()
+    fits = jglmm.fit_many(single.formula, [data, data.assign(x=100 * data.x, y=100 * data.y)])
+    assert_allclose(fits.loglik, single.loglik, atol=1e-6)
+    assert_allclose(fits.ranges[TERM], np.array([1, 100]) * single.ranges[TERM], 1e-3)
+    assert_allclose(fits.coef_table().loc[1, "df"], single.coef_table()["df"], 1e-3)
 
 
 @pytest.mark.exhaustive

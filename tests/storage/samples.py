@@ -88,7 +88,8 @@ def patterned():
 
 
 def located():
-    return jglmm.fit("y ~ x + spatial(g, t, kernel='matern32')", table(), reml=False, start={"ranges": 1})
+    data = table().assign(w=lambda d: d.x + 2 * np.sin(d.g / 2) + d.t / 2)
+    return jglmm.fit("w ~ spatial(g, t, kernel='matern32')", data, reml=False, start={"ranges": 1})
 
 
 def mixture():

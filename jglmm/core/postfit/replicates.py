@@ -10,6 +10,7 @@ from jax import Array
 from jglmm.core.covariances import covariance
 from jglmm.core.postfit import curvature, structured_curvature
 from jglmm.core.problem import Problem, weighted_gram
+from jglmm.core.solvers import priors_on_boundary
 
 
 class Units(NamedTuple):
@@ -18,6 +19,7 @@ class Units(NamedTuple):
     x_basis, z_basis: the problem's. terms: its terms, as places among their `kinds`. delta: δ in these units.
     gram: X'X over the rows that count, without their weights.
     floor: that of `Directions`, relative to σ² unless the residuals have a structure.
+    held: the entries of δ that its own level priors have on a boundary.
     """
 
     x_basis: Any
@@ -27,6 +29,7 @@ class Units(NamedTuple):
     gram: Any
     floor: Any
     iterative: Any
+    held: Any
 
 
 def kinds(terms: covariance.Terms) -> covariance.Terms:
@@ -45,6 +48,9 @@ def units(_: None, problem: Problem, own: tuple[Array, Array]) -> Units:
         weights = weights / problem.dispersion(delta)
     information = problem.Z**2 @ weights
     levels = np.array([shape.levels for shape in layout.shapes for _ in range(shape.width)], float)
+    held = jnp.zeros(len(delta), bool)
+    if layout.priors:
+        held = held.at[problem.prior_span].set(priors_on_boundary(layout, delta[problem.prior_span]))
     return Units(
         problem.x_basis[:rank, :rank],
         problem.z_basis,
@@ -53,6 +59,7 @@ def units(_: None, problem: Problem, own: tuple[Array, Array]) -> Units:
         gram[:rank, :rank],
         levels / jnp.where(information > 0, information, 1.0),
         jnp.array(layout.iterative),
+        held,
     )
 
 

@@ -66,8 +66,7 @@ def _structured(
     local = _directions(fits, units, fits.outcome.root[at])
     point = formulas.structured_point(local, units.delta)
     derivatives = _map(fits, programs.sensitivities, at, (beta, point), np.float64(fits.method.reml))
-    held = fits.model.held(fits.outcome.delta[at])
-    found = formulas.from_derivatives(local, units.z_basis, derivatives, beta.shape[1], held)
+    found = formulas.from_derivatives(local, units.z_basis, derivatives, beta.shape[1], units.held)
     vcov, spread = found.vcov, found.observed.covariance
     if adjust:
         known = np.isfinite(spread).all(axis=(1, 2), keepdims=True)
