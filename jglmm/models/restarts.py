@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from jglmm.core.covariances import covariance
+from jglmm.core.covariances.terms.correlated import Correlated
 from jglmm.core.covariances.terms.reduced_rank import ReducedRank, reduced
 from jglmm.core.estimators.interface import Method
 from jglmm.core.likelihoods.latent.start import SPARE
@@ -20,8 +21,8 @@ from jglmm.specification.model import Model
 
 # The SDs of a start, as multiples of the usual ones, and of an effect that a start all but leaves out.
 LARGE, _RAISED, SMALL, _LEFT_OUT = 10.0, 3.0, 0.2, 0.05
-# A search is cheap within so many rows and effects.
-_MOST_ROWS, _MOST_EFFECTS = 5000, 1000
+# A search is cheap within so many rows, effects, and parameters times columns of patterned terms.
+_MOST_ROWS, _MOST_EFFECTS, _MOST_PATTERNED = 5000, 1000, 300
 # Data are scarce with fewer levels of a factor than this, or fewer rows for each effect.
 _FEW_LEVELS, _FEW_ROWS = 5, 2
 _DIRECTIONS, _MOST_LEFT_OUT = 2, 6
@@ -49,7 +50,8 @@ def overlap(model: Model) -> float:
 
 
 def is_cheap(model: Model) -> bool:
-    return model.rows <= _MOST_ROWS and count_effects(model) <= _MOST_EFFECTS
+    work = sum(term.count * term.width for term in model.term_covariances if isinstance(term, Correlated))
+    return model.rows <= _MOST_ROWS and count_effects(model) <= _MOST_EFFECTS and work <= _MOST_PATTERNED
 
 
 def has_few_levels(model: Model) -> bool:
@@ -146,7 +148,11 @@ def _starts(
     if reduced(terms) and _agree(first, others) and not has_few_levels(model):
         return
     if is_cheap(model) or (covariance.structured(terms) and not variances.is_peak(first)):
-        yield from patterned_starts(terms)
+        for root in patterned_starts(terms):
+            yield root
+            # Where a search is dear, one that agrees is enough, unless an SD of zero hides correlations.
+            if not is_cheap(model) and first.root.any(axis=1).all() and _agree(first, others[-1:]):
+                break
     if not is_cheap(model) or (not has_few_levels(model) and variances.is_peak(first)):
         return
     yield LARGE * eye

@@ -198,7 +198,7 @@ def test_counts_have_the_maximum_and_curvature_of_laplaces_approximation():
 def test_profile_limits_are_where_the_dense_deviance_has_risen_enough():
     fit, model = fitted("toep", False)
     places, values = [0, 3, 4], estimates(fit)
-    limits = fit.confint(list(fit.varcorr_se().index[places]), method="profile")
+    limits = fit.confint(method="profile", parameters=list(fit.varcorr_se().index[places]))
     for place, limit in zip(places, np.diag(limits[["lower", "upper", "upper"]]), strict=True):
 
         def deviance(rest, place=place, limit=limit):

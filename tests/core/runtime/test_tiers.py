@@ -96,11 +96,12 @@ MODELS = {
     "known": ("Yield ~ 1 + (1 | Batch)", "Dyestuff", {"covariance": {"Batch": KINSHIP}}),
     "structured": (SLOPES, "sleepstudy", {"correlation": "ar1(Days | Subject)", "dispersion": "~ Days"}),
     "visits": ("distance ~ age + (1 | Sex)", "Orthodont", {"correlation": "us(age | Subject)"}),
+    "toeplitz": ("y ~ 1 + toep(0 + factor(period) | subject)", "epil", {"family": "poisson"}),
     "dense laplace": (CROSSED, "Salamanders", {"family": "negbin"}),
     "quadrature": (HERDS, "cbpp", {"family": "binomial", "link": "probit", "method": "agq", "nodes": 5}),
     "two predictors": (CROSSED, "Salamanders", {"family": "poisson", "zero_inflation": "~ 1 + (1 | site)"}),
 }
-SLOW = {"visits": pytest.mark.exhaustive, "two predictors": pytest.mark.exhaustive}
+SLOW = dict.fromkeys(["visits", "toeplitz", "two predictors"], pytest.mark.exhaustive)
 
 
 @pytest.mark.filterwarnings("ignore::jglmm.errors.JglmmWarning")

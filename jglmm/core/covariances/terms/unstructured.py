@@ -101,7 +101,8 @@ class Unstructured(TermCovariance):
         other variances are large. So the part of the move that mixes large and small directions, AS + SA', is
         made by the congruence (I + A) S (I + A)', which keeps the rank.
         """
-        root, change, eye = self.root(theta), self.root(move), np.eye(len(unit))
+        generators, eye = symmetric_generators(self.widths), np.eye(len(unit))
+        root, change = jnp.tensordot(theta, generators, 1), jnp.tensordot(move, generators, 1)
         floor = _floor(root @ root, unit)
         whitening = blocks.eliminate(root @ root + floor, eye)[1]
         inverse = whitening.T @ whitening
