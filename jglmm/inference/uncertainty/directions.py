@@ -22,7 +22,7 @@ _STILL = 1e-12
 class Directions(NamedTuple):
     """A basis of the changes of Σ = SS, the covariance of the working effects.
 
-    Each direction couples two eigenvectors of an unstructured term, or moves one parameter of a structured
+    Each direction couples two eigenvectors of an unstructured term, or moves the parameters of a structured
     one, and is about as large as the variances that it changes.
 
     root: S. null: the projection on the null space of Σ.
@@ -80,6 +80,15 @@ def _tangents(term: TermCovariance, matrix: np.ndarray, floor: np.ndarray) -> tu
     return theta, np.where(free[..., None, None], first, second) / size[..., None, None], free * scales / size
 
 
+def _balance(changes: np.ndarray, whitening: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """(m, m): mixtures of the free changes of which none is much larger than Σ in any direction. Where the
+    eigenvalues of Σ differ vastly, each parameter moves the small ones, which would hide all else."""
+    each, both = whitening[..., None, :, :], free[..., None] & free[..., None, :]
+    whitened = free[..., None] * (each.mT @ changes @ each).reshape(*free.shape, -1)
+    own, sizes, _ = np.linalg.svd(np.concatenate([whitened, 0 * both + np.eye(free.shape[-1])], -1), False)
+    return np.where(both, own / sizes[..., None, :] @ own.mT, np.eye(free.shape[-1]))
+
+
 def working_directions(terms: covariance.Terms, working: np.ndarray, floor: np.ndarray) -> Directions:
     """The same from a root of the covariance of the working effects of these terms."""
     *batch, size = floor.shape
@@ -100,9 +109,12 @@ def working_directions(terms: covariance.Terms, working: np.ndarray, floor: np.n
             matrix = working[..., at, :] @ working[..., at, :].mT
             theta[..., span], changes, steps = _tangents(term, matrix, floor[..., at])
             free[..., span], restricted[..., span], each = steps != 0, True, axes[..., None, :, :]
+            spread = np.sqrt(deviations**2 + floor[..., at].mean(axis=-1, keepdims=True))
+            mixture = _balance(changes, axes / spread[..., None, :], steps != 0)
+            changes = np.einsum("...ij,...jab->...iab", mixture, changes)
             turned = each @ (each.mT @ changes @ each / rates[..., None, :, :]) @ each.mT
             of_root[..., span, at, at] = turned * free[..., span, None, None]
-            of_theta[..., span, span] = steps[..., None] * np.eye(term.count)
+            of_theta[..., span, span] = mixture * steps[..., None, :]
         else:
             changes = _couplings(axes, deviations**2 + floor[..., at])
             of_root[..., span, at, at] = turned = changes / rates[..., rows, columns, None, None]

@@ -199,13 +199,27 @@ def test_profile_limits_are_where_the_dense_deviance_has_risen_enough():
     fit, model = fitted("toep", False)
     places, values = [0, 3, 4], estimates(fit)
     limits = fit.confint(method="profile", parameters=list(fit.varcorr_se().index[places]))
-    for place, limit in zip(places, np.diag(limits[["lower", "upper", "upper"]]), strict=True):
+    sd, first, second = np.diag(limits[["lower", "upper", "lower"]])
+    found = [model.maximum(1, {0: sd})[0], model.maximum(1, {3: first})[0]]
+    # The second lag bounds the first.
+    most = np.sqrt((1 + second) / 2)
+    found.append(
+        -optimize.minimize(
+            lambda rest: -model.at(model.covariance(np.insert(rest, 4, second)))[0],
+            np.delete(values, 4),
+            bounds=[(0, None)] * 3 + [(-most, most), (0.1, None)],
+        ).fun
+    )
+    assert_allclose(2 * (fit.loglik - np.array(found)), stats.chi2.ppf(0.95, 1), atol=2e-3)
 
-        def deviance(rest, place=place, limit=limit):
-            return 2 * (fit.loglik - model.at(model.covariance(np.insert(rest, place, limit)))[0])
 
-        found = optimize.minimize(deviance, np.delete(values, place), method="Nelder-Mead")
-        assert_allclose(found.fun, stats.chi2.ppf(0.95, 1), atol=2e-3)
+@exhaustive
+def test_standard_errors_stay_right_when_one_eigenvalue_dwarfs_the_others():
+    """The common effect is then seen without error, so its SD has the error of that of a normal sample."""
+    data = table("cs", TRUTHS["cs"])
+    data["y"] += 1e5 * np.random.default_rng(0).normal(size=14)[data["g"]]
+    sds = jglmm.fit("y ~ x + cs(0 + f | g)", data).varcorr_se().iloc[:3]
+    assert_allclose(sds["se"], sds["estimate"] / np.sqrt(2 * 13), rtol=1e-2)
 
 
 @exhaustive
