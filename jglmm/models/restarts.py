@@ -26,7 +26,7 @@ _MOST_ROWS, _MOST_EFFECTS, _MOST_PATTERNED = 5000, 1000, 300
 # Data are scarce with fewer levels of a factor than this, or fewer rows for each effect.
 _FEW_LEVELS, _FEW_ROWS = 5, 2
 _DIRECTIONS, _MOST_LEFT_OUT = 2, 6
-_LEAST_LATENT, _MOST_LATENT = 3, 14
+_LEAST_LATENT, _MOST_LATENT = 2, 14
 # Log-likelihoods within this belong to the same maximum.
 SAME = 1e-4
 # A search with a decrement below this is all but at a maximum, which is worth a warning if so much higher.
@@ -108,7 +108,7 @@ def latent_starts(terms: covariance.Terms) -> Iterator[np.ndarray]:
 
 def least_latent(model: Model) -> int:
     """How many of those a fit tries, if all end at one maximum."""
-    return _LEAST_LATENT * (2 if is_cheap(model) else 1)
+    return _LEAST_LATENT * (3 if is_cheap(model) else 1)
 
 
 def restart_at(model: Model, terms: covariance.Terms, root: np.ndarray) -> np.ndarray:
