@@ -2,7 +2,7 @@
 
 python -m benchmarks.mmrm [--subjects 1000] [--visits 10] [--limit 60] [--rscript PATH]
 
-A fit by nlme is stopped after `limit` seconds, and a smaller trial is then timed too. `rscript` is an Rscript
+A peer's fit is stopped after `limit` seconds, and a smaller trial is then timed too. `rscript` is an Rscript
 that has mmrm, if the usual one does not. mmrm's fit prepares its tests, so ours is also timed with its table.
 """
 
@@ -57,9 +57,10 @@ def time_r(rscript: str, package: str, data: pd.DataFrame, limit: float) -> tupl
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "trial.csv", index=False)
         command = [rscript, Path(__file__).with_suffix(".R"), path, package]
+        # R's start, its reading of the table and mmrm's first call do not count toward the limit.
+        allowed = limit * (2 if package == "mmrm" else 1) + 2
         try:
-            # R's start and its reading of the table are not counted toward the limit.
-            seconds, loglik, version = subprocess.check_output(command, text=True, timeout=limit + 2).split()
+            seconds, loglik, version = subprocess.check_output(command, text=True, timeout=allowed).split()
         except subprocess.TimeoutExpired:
             return None
     return float(seconds), float(loglik), version

@@ -192,6 +192,23 @@ def test_what_nests_in_it():
     assert boundaries(model(US), model("cs(id)")) is None
 
 
+@pytest.mark.parametrize(
+    ("term", "own", "dispersion", "nested"),
+    [
+        ("(1 | id)", {}, None, True),
+        ("(week | id)", {}, "~ visit", True),
+        ("(week | id)", {}, "~ week", False),
+        ("(w | id)", {}, "~ visit", False),
+        ("(1 | centre)", {}, "~ visit", False),
+        ("(1 | id)", {"dispersion": "~ arm"}, "~ visit * arm", False),
+    ],
+)
+def test_a_subjects_effects_nest_in_it(term, own, dispersion, nested):
+    small = build_model(f"{FIXED} + {term}", SMALL, "gaussian", **own)
+    large = build_model(FIXED, SMALL, "gaussian", correlation=US, dispersion=dispersion)
+    assert boundaries(small, large) == ([] if nested else None)
+
+
 @pytest.mark.exhaustive
 def test_simulated_responses_have_the_covariance():
     data, order = trial(1, lost=0), [2, 0, 3, 1]

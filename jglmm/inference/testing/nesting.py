@@ -17,6 +17,8 @@ from jglmm.core.families.nonlinear import curve_of
 from jglmm.formula import Frame
 from jglmm.inference.testing.ratios import ChiBar
 from jglmm.inference.testing.term_nesting import Edge, term_edges
+from jglmm.specification.correlations.base import first_rows
+from jglmm.specification.correlations.unstructured import Visits
 from jglmm.specification.dispersion import constant_dispersion
 from jglmm.specification.model import Model
 
@@ -119,10 +121,42 @@ def _by_relation(small: list[RandomFactor], large: list[RandomFactor]) -> list[E
     return found
 
 
+def _in_residuals(small: Model, large: Model) -> set[str]:
+    """The factors of `small` whose effects an unstructured residual covariance of `large` takes in: those of
+    the subjects, on columns that depend on the visit alone, if `large` has the variances that they add."""
+    if not isinstance(series := large.series, Visits) or not large.distribution.linear:
+        return set()
+    own, other = (m.log_dispersion or constant_dispersion(m.distribution, m.rows) for m in (small, large))
+    weights = np.ones(small.rows) if small.frame.weights is None else small.frame.weights
+    first, whitened = first_rows(series.visit), other.X @ other.basis
+
+    def within_visits(values: np.ndarray) -> bool:
+        return bool(np.allclose(values, values[first], 1e-9, 0))
+
+    variances = np.column_stack([own.X, own.known - np.log(weights)])
+    found = {
+        factor.name: np.hstack(factor.terms)
+        for factor in small.factors
+        if factor.known is None
+        and factor.name not in large.frame.groups
+        and np.array_equal(first_rows(factor.codes), series.link)
+        and all(map(within_visits, factor.terms))
+    }
+    if not found or not within_visits(variances):
+        return set()
+    # The sum of two variances is constant if both are, and otherwise needs a coefficient a visit.
+    constant = not np.ptp(np.hstack([variances, *found.values()]), axis=0).any()
+    needed = np.ones((small.rows, 1)) if constant else np.eye(len(series.names))[series.visit]
+    left = needed - whitened @ (whitened.T @ needed) / small.rows
+    return set(found) if np.abs(left).max() < 1e-6 else set()
+
+
 def _of_terms(small: Model, large: Model) -> tuple[list[Edge], set[str]] | None:
     """The edges of the random terms, and the level priors that have no meaning under `small`."""
     names, widest = list({**large.predictors, **small.predictors}), max(large.widths, default=0)
     inner, outer = (_on_all_predictors(model, names) for model in (small, large))
+    absorbed = _in_residuals(small, large)
+    inner = [factor for factor in inner if factor.name not in absorbed]
     dense = [key for key, term in small.wide.items() if key not in large.wide and len(term.columns) <= widest]
     inner = [_as_block(small, factor) if factor.name in dense else factor for factor in inner]
     added = large.wide.keys() - small.wide.keys()
