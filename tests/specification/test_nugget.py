@@ -75,10 +75,14 @@ def test_intervals_are_nlmes_and_the_dense_profiles():
     assert_allclose(fit.confint(parameters="nugget").iloc[0], [0.03503393, 0.22324574], 5e-3)
     assert "0.09268  0.035" in str(fit.summary())
 
+    # All subjects have the same days.
+    days, y = data[:10], data.y.to_numpy().reshape(18, 10)
+
     def lowest(nugget):
         def deviance(at):
-            V = np.exp(at[0]) * correlations(data, np.tanh(at[1]), at[2] if nugget is None else nugget)
-            return -2 * gls(V, columns(data), data.y, reml=False)[0]
+            V = np.exp(at[0]) * correlations(days, np.tanh(at[1]), at[2] if nugget is None else nugget)
+            line = columns(days) @ gls(V, columns(days), y.mean(axis=0))[1]
+            return -2 * stats.multivariate_normal(line, V).logpdf(y).sum()
 
         return optimize.minimize(deviance, [7.8, 1.3, 0.1], bounds=[(6, 9), (0, 3), (0, 0.9)]).fun
 
