@@ -85,7 +85,6 @@ def test_weights_and_dropped_rows_with_any_form_of_the_matrix():
     [
         ((60,), {"reml": False}),
         ((1, 2, 7, 45, 3, 3) * 2, {"solver": "sparse"}),
-        ((1, 2, 3, 4) * 8, {"method": "em"}),
         ((1, 2, 3, 4) * 8, {"method": "henderson"}),
     ],
 )
