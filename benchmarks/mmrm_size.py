@@ -54,8 +54,8 @@ def study(subjects: int, replicates: int, seed: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.mmrm_size", description=__doc__)
-    parser.add_argument("--replicates", type=int, default=10_000, metavar="N", help="default: 10000")
-    parser.add_argument("--subjects", type=int, nargs="+", default=[24, 48, 120], metavar="N")
+    parser.add_argument("--replicates", type=int, default=4000, metavar="N", help="default: 4000")
+    parser.add_argument("--subjects", type=int, nargs="+", default=[24, 80], metavar="N")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     warnings.simplefilter("ignore", jglmm.ConvergenceWarning)

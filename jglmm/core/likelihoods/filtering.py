@@ -50,18 +50,31 @@ def precision_times(problem: Problem, delta: Array, values: Array) -> Array:
     return jax.grad(half_square)(values)
 
 
+def move_along(problem: Problem, delta: Array, direction: Array, values: Array) -> Array:
+    """(∂R) R⁻¹ times each row of the values, along one direction of δ, on the decorrelated scale."""
+    if problem.correlation is None:
+        return direction[: problem.dispersions] @ problem.dispersion_columns * values
+    scale, rows = _filter(problem, delta)
+    white = rows.whiten(scale * values)
+
+    def both_sides(delta: Array) -> tuple[Array, Array]:
+        scale, rows = _filter(problem, delta)
+        there, transpose = jax.vjp(lambda values: rows.whiten(scale * values), values)
+        return there, transpose(white)[0]
+
+    # With R⁻¹ = A'A, the result is -(∂A e + A⁻ᵀ ∂A' A e).
+    direct, back = jax.jvp(both_sides, (delta,), (direction,))[1]
+    return -direct - jax.vjp(rows.colour, back)[1](back / jnp.where(scale > 0, scale, 1.0))[0]
+
+
 def row_moves(problem: Problem, delta: Array, residual: Array) -> Array:
     """(∂R) R⁻¹ times the conditional residuals, a row for each entry of δ, on the decorrelated scale."""
     if problem.correlation is None:
         moves = problem.dispersion_columns * residual
         return jnp.pad(moves, ((0, problem.prior_count), (0, 0))) if problem.prior_count else moves
 
-    def whiten(delta: Array, values: Array) -> Array:
-        scale, rows = _filter(problem, delta)
-        return rows.whiten(scale * values)
-
     scale, rows = _filter(problem, delta)
-    white, kappa = whiten(delta, residual), problem.correlation.kappa_of(delta)
+    white, kappa = rows.whiten(scale * residual), problem.correlation.kappa_of(delta)
     (solved,) = jax.vjp(rows.whiten, white)[1](white)
     if (changes := problem.correlation.changes(scale > 0, kappa, solved)) is not None:
         # In units of the SDs, a column D of the log variance changes the matrix C by (DC + CD) / 2.
@@ -69,11 +82,4 @@ def row_moves(problem: Problem, delta: Array, residual: Array) -> Array:
         by_gamma = rows.whiten(D * scale * residual) + jax.vjp(rows.colour, D)[1](D * solved)[0]
         between = jnp.zeros((len(delta) - len(D) - len(kappa), len(white)))
         return jnp.concatenate([0.5 * by_gamma, between, rows.whiten(changes)])
-
-    def both_sides(delta: Array) -> tuple[Array, Array]:
-        there, transpose = jax.vjp(lambda values: whiten(delta, values), residual)
-        return there, transpose(white)[0]
-
-    # With R⁻¹ = A'A, the result is -(∂A e + A⁻ᵀ ∂A' A e).
-    direct, back = (part.T for part in jax.jacfwd(both_sides)(delta))
-    return -direct - jax.vjp(rows.colour, back)[1](back / jnp.where(scale > 0, scale, 1.0))[0]
+    return jax.vmap(lambda direction: move_along(problem, delta, direction, residual))(jnp.eye(len(delta)))

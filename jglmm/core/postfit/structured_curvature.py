@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import solvers
-from jglmm.core.likelihoods.filtering import row_moves
+from jglmm.core.likelihoods.filtering import move_along
 from jglmm.core.likelihoods.structured import products, slopes
 from jglmm.core.problem import Problem
 
@@ -36,14 +36,13 @@ def underestimate(problem: Problem, matrix: Array, delta: Array, of_matrix: Arra
     problem = problem.at(delta)
     at = slopes(problem, 1.0, matrix, delta)
     vcov, duals = at.marginal.profile.vcov, at.marginal.duals[:-1]
-    rows = jax.vmap(lambda column: row_moves(problem, delta, column))(at.left[:-1])
 
     def add(total: Array, direction: tuple[Array, Array]) -> tuple[Array, None]:
         mean = jax.vmap(lambda dual: solvers.mix(problem.layout, direction[0][None], dual)[0])(duals)
         if problem.prior_count:
             moves = jax.vmap(lambda dual: solvers.prior_moves(problem.layout, matrix, dual))(duals)
             mean += direction[1][problem.prior_span] @ moves
-        own, along = products(at, mean, direction[1] @ rows)
+        own, along = products(at, mean, move_along(problem, delta, direction[1], at.left[:-1]))
         return total + own - along @ vcov @ along.T, None
 
     return vcov @ lax.scan(add, jnp.zeros_like(vcov), (of_matrix, of_delta))[0] @ vcov
