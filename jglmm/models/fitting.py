@@ -72,7 +72,7 @@ def fit(
         your `Family`. Their terms on one factor are correlated, except those with `||`.
     correlation: of the residuals: "ar1(time | g)", "ar1(time | g, nugget=True)", "cs(g)" or "us(visit | g)".
         Or a matrix, their known covariance up to the dispersion: NumPy, SciPy sparse, or a frame labelled by
-        the data's index. With `dispersion=1` that is a meta-analysis.
+        the data's index. With `dispersion=1` that is a meta-analysis. For a list of formulas, "responses".
     covariance: `{factor: frame}`, a known covariance among the factor's levels, labelled by them.
     solver: "auto" chooses by cost, and "direct" among the exact ones. "sparse" and "iterative" force those.
         `seed` fixes the iterative solver's probes, and a sampler's draws.
