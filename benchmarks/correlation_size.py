@@ -41,7 +41,7 @@ def study(rho: float, replicates: int, seed: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.correlation_size", description=__doc__)
-    parser.add_argument("--replicates", type=int, default=2000, metavar="N", help="default: 2000")
+    parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="default: 1000")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     warnings.simplefilter("ignore", jglmm.ConvergenceWarning)

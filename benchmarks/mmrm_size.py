@@ -54,7 +54,7 @@ def study(subjects: int, replicates: int, seed: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.mmrm_size", description=__doc__)
-    parser.add_argument("--replicates", type=int, default=4000, metavar="N", help="default: 4000")
+    parser.add_argument("--replicates", type=int, default=2000, metavar="N", help="default: 2000")
     parser.add_argument("--subjects", type=int, nargs="+", default=[24, 80], metavar="N")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
