@@ -193,8 +193,9 @@ class Structured(gaussian.Gaussian):
         if problem.prior_count and problem.residuals.D is None:
             # Related levels often leave no residual variance. On the way there its slope is all that can be
             # gained, and the rounding grows: so go no further than where they meet.
-            slope = gradient[len(theta)]
-            gradient = gradient.at[len(theta)].set(jnp.where((slope > 0) & (slope < at.noise), 0.0, slope))
+            # The slope keeps its derivatives, which `tracked` needs at an inner maximum too.
+            slope = lax.stop_gradient(gradient[len(theta)])
+            gradient = gradient.at[len(theta)].add(jnp.where((slope > 0) & (slope < at.noise), -slope, 0.0))
         return Evaluation(at.value, gradient, curvature, scale, at.noise, at.profile)
 
     def is_real(self, x: Array, extra: Any) -> Array | bool:
