@@ -21,7 +21,7 @@ from jglmm.core.estimators import methods
 from jglmm.core.estimators.interface import check_plain
 from jglmm.core.families.stack import Stack
 from jglmm.core.likelihoods import modes
-from jglmm.core.likelihoods.filtering import decorrelate
+from jglmm.core.likelihoods.linear.filtering import decorrelate
 from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.numerics import cholesky
 from jglmm.core.problem import Problem

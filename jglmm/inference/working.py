@@ -6,7 +6,7 @@ from jax import Array
 from jglmm.core.arrangement import Structure, build_structure
 from jglmm.core.families.registry import FAMILIES
 from jglmm.core.likelihoods import modes
-from jglmm.core.likelihoods.filtering import decorrelate, precision_times
+from jglmm.core.likelihoods.linear.filtering import decorrelate, precision_times
 from jglmm.core.problem import Problem, Residuals
 from jglmm.core.runtime.programs import run
 from jglmm.inference.fitted import Fitted

@@ -10,8 +10,8 @@ from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators import methods
 from jglmm.core.estimators.interface import check_plain
+from jglmm.core.likelihoods.linear.patterns import with_condensed
 from jglmm.core.likelihoods.maximum import Settings, Solution
-from jglmm.core.likelihoods.patterns import with_condensed
 from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime import memory, targets
 from jglmm.core.runtime.devices import device_mesh, place, target_of

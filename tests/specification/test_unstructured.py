@@ -8,7 +8,7 @@ from scipy import linalg, optimize, stats
 
 import jglmm
 from jglmm import core
-from jglmm.core.likelihoods import patterns
+from jglmm.core.likelihoods.linear import patterns
 from jglmm.errors import ConvergenceWarning, InputError
 from jglmm.inference.testing.nesting import boundaries
 from jglmm.specification.building import build_model

@@ -5,9 +5,9 @@ from typing import Any
 from jglmm.core.likelihoods.base import Likelihood
 from jglmm.core.likelihoods.generalised import Laplace
 from jglmm.core.likelihoods.latent.likelihood import LatentLaplace
-from jglmm.core.likelihoods.linear import Profiled
-from jglmm.core.likelihoods.patterns import Patterned
-from jglmm.core.likelihoods.structured import Structured
+from jglmm.core.likelihoods.linear.patterns import Patterned
+from jglmm.core.likelihoods.linear.profiled import Profiled
+from jglmm.core.likelihoods.linear.structured import Structured
 from jglmm.core.problem import Problem
 
 # The first that serves a problem is its likelihood.

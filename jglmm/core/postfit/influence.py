@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jglmm.core import solvers
-from jglmm.core.likelihoods import gaussian, laplace, modes
-from jglmm.core.likelihoods.filtering import decorrelate
+from jglmm.core.likelihoods import laplace, modes
+from jglmm.core.likelihoods.linear import gaussian
+from jglmm.core.likelihoods.linear.filtering import decorrelate
 from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.problem import Point, Problem
 

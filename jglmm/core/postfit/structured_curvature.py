@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jglmm.core import solvers
-from jglmm.core.likelihoods.filtering import move_along
-from jglmm.core.likelihoods.structured import products, slopes
+from jglmm.core.likelihoods.linear.filtering import move_along
+from jglmm.core.likelihoods.linear.structured import products, slopes
 from jglmm.core.problem import Problem
 
 

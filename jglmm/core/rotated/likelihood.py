@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jglmm.core.likelihoods import gaussian, maximum
+from jglmm.core.likelihoods import maximum
 from jglmm.core.likelihoods.base import Start
-from jglmm.core.likelihoods.filtering import log_variances
 from jglmm.core.likelihoods.first_guess import Units
-from jglmm.core.likelihoods.linear import Profiled
+from jglmm.core.likelihoods.linear import gaussian
+from jglmm.core.likelihoods.linear.filtering import log_variances
+from jglmm.core.likelihoods.linear.profiled import Profiled
 from jglmm.core.numerics import cholesky
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.postfit import replicates

@@ -16,7 +16,7 @@ from jglmm.core.arrangement import aligned
 from jglmm.core.families.distribution import Distribution
 from jglmm.core.families.stack import Stack
 from jglmm.core.likelihoods import modes
-from jglmm.core.likelihoods.filtering import decorrelate, precision_times
+from jglmm.core.likelihoods.linear.filtering import decorrelate, precision_times
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.likelihoods.registry import likelihood_of
 from jglmm.core.numerics.pytree import Leaf

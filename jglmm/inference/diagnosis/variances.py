@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jglmm.core.likelihoods.linear.structured import LEAST_NUGGET
 from jglmm.core.likelihoods.maximum import Solution
-from jglmm.core.likelihoods.structured import LEAST_NUGGET
 from jglmm.inference import binding
 from jglmm.inference.estimates import Estimates
 from jglmm.specification.model import Model

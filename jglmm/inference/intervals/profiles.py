@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jglmm.core.covariances import covariance
-from jglmm.core.likelihoods.patterns import with_condensed
-from jglmm.core.likelihoods.structured import has_least_nugget, least_log_nugget
+from jglmm.core.likelihoods.linear.patterns import with_condensed
+from jglmm.core.likelihoods.linear.structured import has_least_nugget, least_log_nugget
 from jglmm.core.postfit import profile
 from jglmm.core.runtime import memory
 from jglmm.core.runtime.programs import engine_settings, launch, run, wait

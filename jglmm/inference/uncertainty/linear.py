@@ -4,7 +4,7 @@ import numpy as np
 
 from jglmm.core.arrangement import Structure
 from jglmm.core.covariances import covariance
-from jglmm.core.likelihoods.patterns import condensed
+from jglmm.core.likelihoods.linear.patterns import condensed
 from jglmm.core.postfit import curvature
 from jglmm.core.postfit.structured_curvature import sensitivities, underestimate
 from jglmm.core.problem import Problem

@@ -77,7 +77,7 @@ class Unstructured(Correlation):
     row: (visits, series), each one's row, or -1. slot: each row's flat place in that grid, or -1.
     crossed: whether a factor changes its level within a series.
     copies: how many series of the data each one stands for in the determinant, if not just itself.
-    condensed: a smaller problem with the same likelihood; see `likelihoods.patterns`.
+    condensed: a smaller problem with the same likelihood; see `likelihoods.linear.patterns`.
     """
 
     row: Leaf

@@ -15,9 +15,10 @@ from jax import Array, lax
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators.fixed_points import variance_steps
 from jglmm.core.estimators.interface import Estimator, Method, Traits
-from jglmm.core.likelihoods import differentiable, structured
+from jglmm.core.likelihoods import differentiable
+from jglmm.core.likelihoods.linear import structured
+from jglmm.core.likelihoods.linear.structured import Structured
 from jglmm.core.likelihoods.maximum import Settings, Solution, maximise
-from jglmm.core.likelihoods.structured import Structured
 from jglmm.core.numerics.pytree import select
 from jglmm.core.problem import Point, Problem
 from jglmm.core.runtime.resumable import may_pause

@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
-from jglmm.core.likelihoods import structured
-from jglmm.core.likelihoods.filtering import decorrelate
+from jglmm.core.likelihoods.linear import structured
+from jglmm.core.likelihoods.linear.filtering import decorrelate
 from jglmm.core.numerics import blocks, cholesky
 from jglmm.core.problem import Point, Problem, weighted_gram
 

@@ -16,9 +16,9 @@ from jax import Array, lax
 from jglmm.core.covariances import covariance
 from jglmm.core.estimators.linearised.loop import FixedPoint
 from jglmm.core.estimators.linearised.working_model import expansion, linearise
-from jglmm.core.likelihoods import structured
 from jglmm.core.likelihoods.first_guess import Units
-from jglmm.core.likelihoods.structured import Structured
+from jglmm.core.likelihoods.linear import structured
+from jglmm.core.likelihoods.linear.structured import Structured
 from jglmm.core.numerics.implicit import implicit
 from jglmm.core.problem import Problem
 

@@ -22,10 +22,10 @@ from jglmm.core.estimators.linearised.working_model import (
     response_predictor,
     row_variances,
 )
-from jglmm.core.likelihoods import structured
 from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.likelihoods.linear import structured
+from jglmm.core.likelihoods.linear.structured import Structured
 from jglmm.core.likelihoods.maximum import Settings
-from jglmm.core.likelihoods.structured import Structured
 from jglmm.core.numerics.pytree import select, zeros_like
 from jglmm.core.optimise import optimiser
 from jglmm.core.problem import Problem

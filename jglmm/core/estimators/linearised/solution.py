@@ -16,7 +16,8 @@ from jglmm.core.estimators.interface import Estimator
 from jglmm.core.estimators.linearised.checks import check
 from jglmm.core.estimators.linearised.derivatives import track
 from jglmm.core.estimators.linearised.loop import FixedPoint, search
-from jglmm.core.likelihoods import maximum, modes, structured
+from jglmm.core.likelihoods import maximum, modes
+from jglmm.core.likelihoods.linear import structured
 from jglmm.core.likelihoods.maximum import Settings, Solution
 from jglmm.core.numerics import cholesky
 from jglmm.core.problem import Problem

@@ -16,8 +16,8 @@ from jglmm.core import solvers
 from jglmm.core.covariances import covariance
 from jglmm.core.likelihoods import moments
 from jglmm.core.likelihoods.base import Conclusion, Likelihood
-from jglmm.core.likelihoods.filtering import decorrelate, log_variances
 from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.likelihoods.linear.filtering import decorrelate, log_variances
 from jglmm.core.numerics import cholesky
 from jglmm.core.numerics.chunks import LONG, accumulate
 from jglmm.core.optimise import optimiser

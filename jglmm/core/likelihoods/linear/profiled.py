@@ -11,10 +11,11 @@ from jax import Array
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
-from jglmm.core.likelihoods import gaussian, moments
+from jglmm.core.likelihoods import moments
 from jglmm.core.likelihoods.base import Start
-from jglmm.core.likelihoods.filtering import decorrelate
 from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.likelihoods.linear import gaussian
+from jglmm.core.likelihoods.linear.filtering import decorrelate
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
 

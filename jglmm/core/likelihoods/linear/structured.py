@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from jglmm.core import solvers
 from jglmm.core.covariances import covariance
-from jglmm.core.likelihoods import gaussian, moments
+from jglmm.core.likelihoods import moments
 from jglmm.core.likelihoods.base import Start
-from jglmm.core.likelihoods.filtering import decorrelate, row_moves
 from jglmm.core.likelihoods.first_guess import Units
+from jglmm.core.likelihoods.linear import gaussian
+from jglmm.core.likelihoods.linear.filtering import decorrelate, row_moves
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Problem
 

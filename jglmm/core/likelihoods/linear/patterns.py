@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 from jglmm.core.covariances.residuals.unstructured import Unstructured
 from jglmm.core.likelihoods.base import Start
 from jglmm.core.likelihoods.first_guess import Units
-from jglmm.core.likelihoods.structured import Structured
+from jglmm.core.likelihoods.linear.structured import Structured
 from jglmm.core.optimise.optimiser import Evaluation
 from jglmm.core.problem import Point, Problem
 from jglmm.core.solvers import Layout

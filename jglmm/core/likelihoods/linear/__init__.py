@@ -1,0 +1,1 @@
+"""The likelihoods of linear models, which need no approximation."""
