@@ -1,5 +1,7 @@
 """The linear model that stands behind a fit: each row's weight, and the residuals' correlation."""
 
+import dataclasses
+
 import numpy as np
 from jax import Array
 
@@ -57,7 +59,8 @@ def working_problem(
     weights = structure.real * structure.arrange(np.pad(weights, (0, added)))
     data = {"y": 0 * structure.real, "X": structure.arrange(X), "weights": weights}
     problem = structure.problem(FAMILIES["gaussian"], residuals, x_basis=None, **data)
-    return problem, fit.estimates.delta[model.kappa_span]
+    # Its δ is κ alone, so the level priors must stay as the structure has bound them.
+    return dataclasses.replace(problem, layout=problem.layout.held()), fit.estimates.delta[model.kappa_span]
 
 
 def independent(problem: Problem, kappa: Array) -> Problem:

@@ -140,3 +140,16 @@ def test_both_codings_give_one_fit(correlation, seed, monkeypatch):
     for read in (lambda fit: fit.ranef["g"], lambda fit: fit.varcorr["g"], lambda fit: fit.varcorr_se()):
         pd.testing.assert_frame_equal(*map(read, fits), atol=1e-4)
     assert fits[0].se.to_numpy() == pytest.approx(fits[1].se.to_numpy(), abs=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_errors_of_the_effects_beside_correlated_residuals_are_the_dense_ones():
+    rows = table(0.8, seed=1).assign(batch=np.arange(64) % 16, step=np.arange(64) // 16)
+    fit = jglmm.fit(FORMULA, rows, correlation="ar1(step | batch)")
+    G, X = dense(fit, rows)[0], np.column_stack([np.ones(len(rows)), rows["x"]])
+    within = np.kron(among(fit.correlation ** (1 / fit.correlation_lag), 4), np.eye(16))
+    gain = G @ np.linalg.inv(G + fit.dispersion * within)
+    given, left = np.diag(G - gain @ G), X - gain @ X
+    assert fit.ranef_sd["g"].to_numpy().ravel() == pytest.approx(np.sqrt(given), rel=1e-6)
+    errors = np.sqrt(given + np.diag(left @ fit.vcov.to_numpy() @ left.T))
+    assert fit.predict(interval="confidence")["se"].to_numpy() == pytest.approx(errors, rel=1e-6)
