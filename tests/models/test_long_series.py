@@ -140,6 +140,8 @@ def test_both_codings_give_one_fit(correlation, seed, monkeypatch):
     for read in (lambda fit: fit.ranef["g"], lambda fit: fit.varcorr["g"], lambda fit: fit.varcorr_se()):
         pd.testing.assert_frame_equal(*map(read, fits), atol=1e-4)
     assert fits[0].se.to_numpy() == pytest.approx(fits[1].se.to_numpy(), abs=1e-5)
+    sparse, block = (fit.criterion("aic", "conditional") for fit in fits)
+    assert sparse == pytest.approx(block, abs=1e-2)
 
 
 @pytest.mark.exhaustive
@@ -153,3 +155,14 @@ def test_errors_of_the_effects_beside_correlated_residuals_are_the_dense_ones():
     assert fit.ranef_sd["g"].to_numpy().ravel() == pytest.approx(np.sqrt(given), rel=1e-6)
     errors = np.sqrt(given + np.diag(left @ fit.vcov.to_numpy() @ left.T))
     assert fit.predict(interval="confidence")["se"].to_numpy() == pytest.approx(errors, rel=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_reduced_rank_term_may_stand_beside_it():
+    rows = table(0.8).assign(block=np.arange(64) // 2 % 11, kind=np.tile(["a", "b"], 32))
+    rows["y"] += np.random.default_rng(1).normal(size=11)[rows["block"]] * np.tile([1, -0.5], 32)
+    fit = jglmm.fit(f"{FORMULA} + rr(0 + kind | block, d=1)", rows, reml=False)
+    _, V, residuals = dense(fit, rows)
+    V += np.tile(fit.varcorr["block"], (32, 32)) * np.equal.outer(*[rows["block"].to_numpy()] * 2)
+    assert fit.converged
+    assert fit.loglik == pytest.approx(stats.multivariate_normal.logpdf(residuals, cov=V), abs=1e-6)

@@ -23,13 +23,15 @@ _MOST_ERROR = 0.5
 
 def _conditional_aic(fit: Fitted) -> float:
     model, columns = fit.model, len(fit.model.frame.basis)
+    # A level prior's parameters describe the effects, so like their variances they do not count.
+    others = model.delta_size - sum(prior.count for prior in model.priors.values())
     if not is_plain(model.distribution):
-        return 2 * (row_blocks.hat_trace(fit) + model.delta_size - row_blocks.curvature(fit).density.sum())
+        return 2 * (row_blocks.hat_trace(fit) + others - row_blocks.curvature(fit).density.sum())
     structure, problem = fit.laid_out()
     root, delta = structure.inverse_basis @ fit.estimates.root, model.working_delta(fit.estimates.delta)
     found = run(influence.smoother, problem, root @ root.T, delta, structure.arrange(fit.eta))
     shared = np.linalg.solve(found.information[:columns, :columns], found.shared[:columns, :columns])
-    freedom = columns + found.effects - np.trace(shared) + model.delta_size
+    freedom = columns + found.effects - np.trace(shared) + others
     return float(2 * (freedom - found.loglik))
 
 

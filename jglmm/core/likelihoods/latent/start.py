@@ -29,7 +29,8 @@ def _correlations(problem: Problem) -> Array:
     loads = solvers.project(layout, problem.Z, residual[None], counted)
     lengths = solvers.project(layout, problem.Z**2, counted[None])
     estimates = loads / jnp.sqrt(lengths + 1e-100)
-    products = solvers.outer_sum(layout, estimates, estimates)
+    # No reduced-rank term has a level prior, so any values of those serve.
+    products = solvers.outer_sum(layout.at(jnp.zeros(layout.prior_count)), estimates, estimates)
     spread = jnp.sqrt(blocks.diagonal(products) + 1e-12 * products.trace() + 1e-100)
     return (products / jnp.outer(spread, spread)).at[jnp.diag_indices(size)].set(1.0)
 
