@@ -1,4 +1,4 @@
-"""docs/api.md lists exactly the public names, members and arguments. What it lists is released for good."""
+"""The reference lists exactly the public names, members and arguments, which are released for good."""
 
 import ast
 import inspect
@@ -13,7 +13,7 @@ from jglmm.models.multivariate import MultivariateFit
 from jglmm.models.outliers.influence import Influence
 from jglmm.models.outliers.path import OutlierPath
 
-PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[1] / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
 MODULES = {module.__name__: module for module in (jglmm, jglmm.core, jglmm.datasets)}
 
 

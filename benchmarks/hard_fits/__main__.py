@@ -1,4 +1,4 @@
-"""Fit the awkward problems with each package that is installed, and print the tables of docs/hard_fits.md.
+"""Fit the awkward problems with each installed package, and print the tables of docs/reference/hard_fits.md.
 
 Answers are kept in a folder, and a run goes on where the last one stopped. Delete a package's file to
 have it fit again. The limit on CPU time needs Linux.

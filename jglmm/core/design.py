@@ -65,7 +65,7 @@ def require_x64() -> None:
         raise InputError(
             'jglmm.core needs 64-bit numbers. Call jax.config.update("jax_enable_x64", True) first, or '
             "put `with jax.enable_x64(True):` around the outermost call of jit or grad. Inside a function "
-            "that they transform it is not enough; docs/core.md has a wrapper for that."
+            "that they transform it is not enough; docs/guides/core.md has a wrapper for that."
         )
 
 

@@ -1,4 +1,4 @@
-"""Writing a fit or a mixture. docs/saving.md describes the format, which every later release must read."""
+"""Writing a fit or a mixture, in the format of docs/reference/saving.md, which later releases must read."""
 
 import math
 import os

@@ -16,7 +16,9 @@ SLEEP = jglmm.datasets.load("sleepstudy")
 
 @pytest.fixture(scope="module")
 def recipe():
-    section = test_docs.read(test_docs.ROOT / "docs" / "core.md").partition("## In a 32-bit program")[2]
+    section = test_docs.read(test_docs.ROOT / "docs" / "guides" / "core.md").partition(
+        "## In a 32-bit program"
+    )[2]
     variables = {"jax": jax, "jglmm": jglmm, "core": core}
     for example in test_docs.examples(section):
         exec(example.code, variables)

@@ -14,7 +14,7 @@ FORMULA, REPLICATES = "Reaction ~ Days + (Days | Subject)", 20
 
 
 def example():
-    page = (Path(__file__).parents[2] / "docs" / "devices.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "guides" / "devices.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"```python\n([^`]*distributed\.initialize[^`]*)```", page)
     names = {}
     exec(code.replace("100_000", str(REPLICATES)), names)

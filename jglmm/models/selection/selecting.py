@@ -125,7 +125,7 @@ def select(
     criterion: "bic", "aic", "ebic" (extended BIC) or "cv" (cross-validation over whole groups). "auto" is
         "bic", or "ebic" where columns outnumber rows.
     unpenalised: the terms that every model holds, besides the intercept.
-    lambdas: the values of λ; by default about 100. docs/selection.md gives their scale.
+    lambdas: the values of λ; by default about 100. docs/guides/selection.md gives their scale.
     max_columns: the most penalised columns of a model that is refitted. By default half the rows, or
         rows / log(rows) where columns outnumber rows. It holds for each response.
     folds, seed: for "cv", the number of folds (5) and the seed that deals them.
