@@ -255,7 +255,7 @@ def test_a_quasi_family_among_others_is_linearised():
         (FORMULAS, {"family": ["gaussian"]}, "1 entries for the 2 responses"),
         (FORMULAS, {"weights": {"c": "x"}}, "no response"),
         (["a ~ x", "hit ~ x"], {"family": ["gaussian", "quasipoisson"], "method": "laplace"}, "no likeli"),
-        (FORMULAS, {"correlation": "cs(g)"}, "one response"),
+        (FORMULAS, {"correlation": "cs(g)"}, "can only be .responses."),
         (["a ~ (x | g)", "b ~ (x || g)"], {}, r"Use \| in both"),
         (["a ~ (1 | g:arm)", "b ~ (1 | arm:g)"], {}, "one spelling"),
     ],

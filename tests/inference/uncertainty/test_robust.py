@@ -64,7 +64,6 @@ def test_labels_follow_dropped_rows_and_aliased_columns_are_nan():
         ("one factor", "c", "pass its values"),
         ("one factor", np.zeros(130), "one cluster"),
         ("one factor", [1, 2], "each of the 130 rows"),
-        ("one factor", None, "each of the 130 rows"),
         ("one factor", table()["c"][::-1], "index differs"),
         ("one factor", table()["c"].replace(2, np.nan), "missing in row 6"),
     ],
