@@ -10,9 +10,10 @@ from jglmm.core.estimators.interface import whole_number
 from jglmm.errors import InputError
 from jglmm.inference.diagnosis.residuals import residuals as residuals_of_one
 from jglmm.inference.fitted import Fitted, joined
+from jglmm.inference.means import marginal_means
+from jglmm.inference.means.grid import Variables
 from jglmm.inference.prediction import explained, forecasts, predictors
-from jglmm.inference.testing import hypotheses, marginal_means
-from jglmm.inference.testing.grid import Variables
+from jglmm.inference.testing import hypotheses
 from jglmm.inference.uncertainty import robust
 from jglmm.specification.model import Model
 from jglmm.specification.responses import for_each

@@ -10,8 +10,9 @@ from jglmm.dialects import result_type
 from jglmm.inference import ordination
 from jglmm.inference.diagnosis import residuals
 from jglmm.inference.fitted import Fitted
+from jglmm.inference.means import marginal_means
 from jglmm.inference.prediction import explained, forecasts, visits
-from jglmm.inference.testing import criteria, hypotheses, marginal_means
+from jglmm.inference.testing import criteria, hypotheses
 from jglmm.inference.uncertainty import effects, information, robust, thresholds
 from jglmm.models import simulation
 from jglmm.models.batches import entry

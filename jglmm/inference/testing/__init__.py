@@ -1,1 +1,1 @@
-"""Tests, marginal means and information criteria."""
+"""Tests of hypotheses, and information criteria."""

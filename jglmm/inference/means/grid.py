@@ -14,7 +14,7 @@ from jglmm.formula.coding.matrix import Predictor
 from jglmm.formula.language.syntax import parse_sides
 from jglmm.formula.tables.levels import Grouping, find_levels, positions
 from jglmm.formula.tables.table import as_numbers, listing, suggestion
-from jglmm.inference.testing.cells import Axis, Cells, determines, find_cells
+from jglmm.inference.means.cells import Axis, Cells, determines, find_cells
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -19,12 +19,12 @@ from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.memory import check_size
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import check_level
+from jglmm.inference.means.grid import Grid, Variables
 from jglmm.inference.prediction.predictive import mean_limits
 from jglmm.inference.prediction.quantities import Quantity, choose_quantities, choose_quantity
 from jglmm.inference.prediction.states import roots
 from jglmm.inference.prediction.surface import Surface, dispersions
 from jglmm.inference.testing.estimable import inestimable, whiten_functions
-from jglmm.inference.testing.grid import Grid, Variables
 from jglmm.inference.testing.multiplicity import ADJUSTMENTS, adjusted
 from jglmm.inference.testing.reference import Reference, check_estimates, reference, reference_kind, t_limit
 from jglmm.inference.uncertainty.information import joint_covariance
