@@ -1,88 +1,76 @@
-"""The reference lists exactly the public names, members and arguments, which are released for good."""
+"""What has been released keeps working: every name, and every way to call it.
+
+`python -m tests.test_api` records today's names and arguments in released_api.txt. Run it for a release.
+"""
 
 import ast
-import inspect
-import re
 from pathlib import Path
 
 import pytest
 
 import jglmm
-from jglmm.inference.mixtures.classification import Classification
+from docs.site import public
 from jglmm.models.multivariate import MultivariateFit
-from jglmm.models.outliers.influence import Influence
-from jglmm.models.outliers.path import OutlierPath
 
-PAGE = (Path(__file__).parents[1] / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
-MODULES = {module.__name__: module for module in (jglmm, jglmm.core, jglmm.datasets)}
+RELEASED = Path(__file__).with_name("released_api.txt")
 
 
-def listed():
-    """For each heading in backticks, the code in the first column of its table."""
-    sections = re.findall(r"^#+ `([\w.]+)`\n(.*?)(?=^#|\Z)", PAGE, re.MULTILINE | re.DOTALL)
-    return {
-        title: sorted(re.findall(r"`([^`]+)`", " ".join(re.findall(r"^\|([^|]*)", text, re.MULTILINE))))
-        for title, text in sections
-    }
+def current():
+    return [f"{name}{'' if signature is None else signature}" for name, _, signature in public.everything()]
 
 
-def exported(module):
-    return {name: getattr(module, name) for name in (*module.__all__, *getattr(module, "_LAZY", ()))}
+def arguments(line):
+    """The names that may be given by position, and the default of each name; None where one is required."""
+    found = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
+    positional = [one.arg for one in (*found.posonlyargs, *found.args)]
+    defaults = [*[None] * (len(positional) - len(found.defaults)), *found.defaults, *found.kw_defaults]
+    names = [*positional, *(one.arg for one in found.kwonlyargs)]
+    values = {name: default and ast.unparse(default) for name, default in zip(names, defaults, strict=True)}
+    rest = {stars: "any" for stars, one in (("*", found.vararg), ("**", found.kwarg)) if one}
+    return positional, values | rest
 
 
-def is_record(value):
-    return inspect.isclass(value) and issubclass(value, tuple)
-
-
-def is_made_by_users(value):
-    return value is jglmm.Family or is_record(value)
-
-
-def spelling(name, value, *, method=False):
-    """A name as the page writes it: anything that users call has its arguments."""
-    if not (inspect.isroutine(value) or is_made_by_users(value)):
-        return name
-    signature = inspect.signature(value)
-    bare = [argument.replace(annotation=argument.empty) for argument in signature.parameters.values()]
-    text = str(inspect.Signature(bare[method:]))
-    return name + text.replace("=None", "=").replace("'", '"')
-
-
-def members(kind):
-    """Those of the class, its fields, and the attributes that its methods set."""
-    if is_record(kind):
-        return sorted(kind._fields)
-    nodes = ast.walk(ast.parse(inspect.getsource(kind)))
-    own = {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
-    values = {name: getattr(kind, name, None) for name in {*dir(kind), *inspect.get_annotations(kind), *own}}
-    return sorted(
-        spelling(name, value, method=inspect.isfunction(value))
-        for name, value in values.items()
-        if not name.startswith("_")
+def keeps(old, new):
+    """Whether each use of `old` means the same with `new`."""
+    if "(" not in old or "(" not in new:
+        return old == new
+    (old_order, before), (new_order, after) = arguments(old), arguments(new)
+    return (
+        old_order == (new_order if "*" in before else new_order[: len(old_order)])
+        and all(name in after and default in (None, after[name]) for name, default in before.items())
+        and all(default is not None for name, default in after.items() if name not in before)
     )
 
 
-RESULTS = {
-    name: value
-    for module in MODULES.values()
-    for name, value in exported(module).items()
-    if inspect.isclass(value) and not is_made_by_users(value) and not issubclass(value, Exception)
-} | {kind.__name__: kind for kind in (Classification, Influence, OutlierPath)}
+@pytest.mark.parametrize(
+    ("new", "expected"),
+    [
+        ("f(a, b=1, *, c=2)", True),
+        ("f(a=0, b=1, c=2, d=3, *, e=4)", True),
+        ("f(a, d=3, b=1, *, c=2)", False),
+        ("f(a, *, b=1, c=2)", False),
+        ("f(x, b=1, *, c=2)", False),
+        ("f(a, b=2, *, c=2)", False),
+        ("f(a, b, *, c=2)", False),
+        ("f(a, b=1)", False),
+        ("f(a, b=1, *, c=2, d)", False),
+        ("f", False),
+    ],
+)
+def test_a_change_that_breaks_a_call_is_seen(new, expected):
+    assert keeps("f(a, b=1, *, c=2)", new) == expected
 
 
-def test_every_module_and_result_has_a_section():
-    assert set(listed()) == {*MODULES, *RESULTS}
-
-
-@pytest.mark.parametrize("module", MODULES)
-def test_the_names_of_a_module_are_listed(module):
-    assert listed()[module] == sorted(spelling(*pair) for pair in exported(MODULES[module]).items())
-
-
-@pytest.mark.parametrize("result", RESULTS)
-def test_the_members_of_a_result_are_listed(result):
-    assert listed()[result] == members(RESULTS[result])
+def test_released_names_and_signatures_hold():
+    today = {line.partition("(")[0]: line for line in current()}
+    released = {line: today.get(line.partition("(")[0], "") for line in RELEASED.read_text().splitlines()}
+    assert released
+    assert {old: new for old, new in released.items() if not keeps(old, new)} == {}
 
 
 def test_a_multivariate_fit_has_the_members_of_any_fit():
     assert {name for name in vars(MultivariateFit) if not name.startswith("_")} <= set(dir(jglmm.Fit))
+
+
+if __name__ == "__main__":
+    RELEASED.write_text("".join(f"{line}\n" for line in current()))
