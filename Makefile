@@ -9,7 +9,7 @@ RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$name $(RECENT) 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: demo test test-exhaustive lint bench check-gpu
+.PHONY: demo test test-exhaustive lint docs bench check-gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site is built anew, and any warning, such as for a broken link, is an error.
+docs: $(VENV)/.installed-docs
+	rm -rf build/site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs . build/site $(ARGS)
+	@echo "Open build/site/index.html"
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.fit $(ARGS)

@@ -133,7 +133,7 @@ def test_every_link_resolves():
 
 
 def test_every_page_and_picture_is_linked():
-    indexes = [page for page in PAGES if page.name == "README.md"]
+    indexes = [page for page in PAGES if page.name in ("README.md", "index.md")]
     listed = {README, *(target(index, link) for index in indexes for link in links(read(index)))}
     assert [name(page) for page in PAGES if page not in listed] == []
     assert {file.name for file in IMAGES.iterdir()} == set().union(*map(pictures, PAGES))

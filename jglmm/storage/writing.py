@@ -1,4 +1,4 @@
-"""Writing a fit or a mixture, in the format of docs/reference/saving.md, which later releases must read."""
+"""Writing a fit or a mixture, as docs/internals/file_format.md describes. Later releases must read it."""
 
 import math
 import os

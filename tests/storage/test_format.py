@@ -21,7 +21,7 @@ from tests.storage import samples
 from tests.storage.samples import OWN, SAVED
 from tests.storage.test_storage import rewritten
 
-PAGE = (Path(__file__).parents[2] / "docs" / "reference" / "saving.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "internals" / "file_format.md").read_text(encoding="utf-8")
 NAMES = {"series": None, "related": None, "bivariate": OWN, "inflated": None, "rated": None, "mixture": OWN}
 NAMES |= {"visits": None, "correlated": None, "patterned": None, "pooled": None, "noisy": None}
 NAMES |= {"located": None}
