@@ -40,8 +40,11 @@ class Params(NamedTuple):
     beta: the coefficients, in the order and units of `fit.coef`; zero for an aliased column. Those of
         `fit.zero_coef` follow. An ordinal model has an intercept too, which is minus the thresholds' mean.
     theta: for each factor and each of its terms, the lower triangle of L, row by row, where LL' is
-        the term's covariance. For a single effect that is its SD, up to sign. The family's parameters follow
-        (for an ordinal model, log(exp(gap) - 1) between thresholds), and then the residual correlation's.
+        the term's covariance. For a single effect that is its SD, up to sign. A `cs`, `ar1` or `toep` term
+        has the square roots of its SDs, then angles for its correlations; `rr` has its loadings, row by row.
+        The family's parameters follow (for an ordinal model, log(exp(gap) - 1) between thresholds), then
+        minus the log range of each spatial term and the arcsine of each long `ar1` term's correlation, and
+        last the residual correlation's. A long `ar1` term is a factor of its own, named `ar1(time | g)`.
     log_dispersion: one entry, the log of `fit.dispersion`; or the coefficients of a dispersion formula,
         without aliased ones; empty if the dispersion is known.
     """

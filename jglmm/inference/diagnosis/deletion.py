@@ -6,6 +6,9 @@ and the coefficients of the log dispersion. With H the information in t:
     a response:  dt/dy = H⁻¹ ∂(score)/∂y
     a row:       Δt = -H⁻¹ ∇(what the log-likelihood loses without it)
     a cluster:   Δt = -(H less its own information)⁻¹ (its own score), or as a row if clusters share effects
+
+What a row takes with it is its likelihood given all others. The derivative in its weight would miss its
+leverage, and for a Gaussian row would only raise its variance.
 """
 
 import contextlib
