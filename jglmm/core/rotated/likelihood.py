@@ -58,7 +58,7 @@ class Diagonal(Profiled):
     def evaluate(self, units: Units, x: Array, extra: Any, accuracy: Any) -> Evaluation:
         problem, reml, relative = self.problem, self.reml, x[0] ** 2
         found, determinants = self.reduced.rows.moments(relative)
-        squares, first, second, trace, product = found
+        squares, first, second, trace, product, _ = found
         fixed = cholesky.factor(squares[:-1, :-1])
         vcov = cholesky.inverse(fixed)
         residual = jnp.append(-vcov @ squares[:-1, -1], 1.0)
