@@ -1,4 +1,8 @@
-"""Variance parameters that no response could determine, from the rank of the derivatives of V."""
+"""Variance parameters that no response could determine, from the rank of the derivatives of V.
+
+V is taken on contrasts that are free of the fixed effects, so units and origins do not matter. A
+generalised model is judged on the scale of its link, where a binary row hides its own variance.
+"""
 
 from collections.abc import Iterator
 from typing import Any
