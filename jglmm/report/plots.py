@@ -23,6 +23,7 @@ from jglmm.inference.uncertainty.information import (
     parameter_values,
     variance_parameters,
 )
+from jglmm.report.effect_plot import plot_effect
 from jglmm.report.figures import (
     GUIDE,
     MOST_LABELS,
@@ -202,6 +203,7 @@ def _trace(fit: Fitted, ax: Any, retrace: Retrace) -> list[Any]:
 # Each plot with the options that it takes.
 _PLOTS: dict[str, tuple[Callable[..., list[Any]], tuple[str, ...]]] = {
     "residuals": (_residuals, ("seed",)),
+    "effect": (plot_effect, ("x", "by", "at", "level")),
     "qq": (_qq, ("seed", "level")),
     "ranef": (_ranef, ("factor", "level")),
     "coef": (_coef, ("level",)),

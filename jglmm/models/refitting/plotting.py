@@ -1,5 +1,6 @@
 """`fit.plot`, and the optimiser's path, which a compiled fit does not keep."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,9 @@ def plot(
     fit: Fitted,
     kind: str = "residuals",
     *,
+    x: Any = None,
+    by: Any = None,
+    at: Mapping[str, Any] | None = None,
     ax: Any = None,
     level: float | None = None,
     factor: str | None = None,
@@ -44,6 +48,10 @@ def plot(
     """Draw a plot, and return its matplotlib axes: an array of them if it has several panels.
 
     kind:
+        "effect": the fitted mean along the predictor `x`, with its confidence band, over the data. It is
+            `emmeans` on the response's scale: random effects are zero, other covariates are at their means,
+            and other factors are averaged. An ordinal model shows each category's probability. Zeros and
+            ones are pooled into proportions, and counts are scaled to the curve's offset.
         "residuals": against the fitted values; scaled for a Gaussian model, else quantile residuals.
         "qq": the same residuals against normal quantiles.
         "ranef": the modes with their conditional intervals, a panel an effect.
@@ -51,6 +59,10 @@ def plot(
         "profile": the signed root of the profile deviance, a panel a parameter.
         "trace": the optimiser's progress from its default start. It costs a fit for each step. For
             mcem and saem, the parameters by iteration.
+    by: for "effect", a factor, with a curve for each level; a covariate, with curves at its 10th, 50th and
+        90th percentiles; or a grouping factor. Each group, up to 200, then has its own curve, from its BLUPs
+        and its own values of the predictors that are constant within groups.
+    at: for "effect", as in `emmeans`: values for the other predictors, for `by` or for `x`.
     ax: the axes to draw on, one a panel; by default those of a new figure.
     level: of the intervals, bands or limits; 0.95 by default.
     factor: for "ranef", the one factor to show.
@@ -58,4 +70,5 @@ def plot(
     seed: for quantile residuals.
     """
     options = {"level": level, "factor": factor, "parameters": parameters, "seed": seed}
+    options |= {"x": x, "by": by, "at": at}
     return plots.draw(fit, kind, ax, options, optimiser_path)

@@ -1,0 +1,1 @@
+"""What an effect plot shows: the fitted mean along one predictor, and the data on its scale."""

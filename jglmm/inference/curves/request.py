@@ -1,0 +1,103 @@
+"""What an effect plot varies, and where it holds the other predictors."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jglmm.errors import InputError
+from jglmm.formula import Frame
+from jglmm.formula.tables.table import suggestion
+from jglmm.inference.means.grid import Grid, Variables
+from jglmm.inference.prediction.quantities import choose_quantity
+from jglmm.specification.model import Model
+
+_POINTS = 101
+# A number in by= with more values than this is shown at these quantiles.
+_FEW, _QUANTILES = 5, (0.1, 0.5, 0.9)
+
+
+def has_one_predictor(model: Model) -> bool:
+    """Whether the expected response is the inverse link of one linear predictor."""
+    return choose_quantity(model, "response").parameter in model.predictors
+
+
+def mean_variables(model: Model) -> Variables:
+    """The variables on which the expected response depends."""
+    frames = [part.frame for part in model.predictors.values()]
+    if has_one_predictor(model):
+        return Variables(frames[0])
+    return Variables(*frames, *([model.dispersion] if isinstance(model.dispersion, Frame) else []))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """x, by: axes of the `variables`. group: the grouping factor that was given in place of `by`.
+
+    at: the values of the axes that the user holds, and of x and `by` if they are covariates.
+    """
+
+    variables: Variables
+    x: str
+    by: str | None
+    group: str | None
+    at: dict[str, Any]
+
+    @property
+    def shown(self) -> list[str]:
+        return [self.x] if self.by is None else [self.by, self.x]
+
+    @property
+    def columns(self) -> dict[str, pd.Series]:
+        """Those of the table, on the rows used."""
+        return {name: own for frame in self.variables.frames for name, own in frame.source_columns.items()}
+
+    def grid(self) -> Grid:
+        return self.variables.grid(self.shown, self.variables.chosen(self.at))
+
+    def is_factor(self, name: str) -> bool:
+        """A covariate with two values counts as one, unless it is given others."""
+        own = self.variables.chosen(self.at).get(name, self.variables.axes[name])
+        return own.codes is not None
+
+
+def _round(values: np.ndarray, spread: float) -> np.ndarray:
+    """To the digits that a legend needs."""
+    return np.unique(np.round(values, 2 - int(np.floor(np.log10(spread)))))
+
+
+def read_request(model: Model, x: Any, by: Any, at: Any) -> Request:
+    """The options of the plot, checked and filled in."""
+    variables = mean_variables(model)
+    variables.chosen(at := {} if at is None else at)
+    assert isinstance(at, Mapping)
+    held = {variables.axis(name): values for name, values in at.items()}
+    if x is None:
+        free = [name for name in variables.axes if name not in (*variables.made, *held, by)]
+        free = [name for name in free if any(name in own for own in variables.sources.values())] or free
+        if len(free) != 1:
+            cure = f"Name one in x=: {', '.join(free)}." if free else "This model has none; try kind='ranef'."
+            raise InputError(f"The effect plot shows the mean along a predictor. {cure}")
+        (x,) = free
+    for option, name in (("x", x), ("by", by)):
+        if not isinstance(name, str | None):
+            raise InputError(f"In the effect plot, {option} must be the name of one variable of the model.")
+    x, group = variables.axis(x), by if by in model.shown else None
+    if by is not None and group is None and variables.find(by) is None:
+        hint = suggestion(by, [*variables.axes, *model.shown])
+        raise InputError(f"{by!r} is neither a variable of the fixed terms nor a grouping factor.{hint}")
+    request = Request(variables, x, None if by is None or group else variables.shown(by, held), group, held)
+    if request.by == x:
+        raise InputError(f"x and by are both {x}. Leave by out, or name another variable.")
+    for name in request.shown:
+        if name not in held and variables.axes[name].codes is None:
+            values = np.unique(own := request.columns[name].to_numpy(float))
+            if name == x:
+                values = np.unique(np.linspace(values[0], values[-1], _POINTS))
+            elif len(values) > _FEW:
+                usual = _round(np.quantile(own, _QUANTILES), own.std()).clip(values[0], values[-1])
+                values = np.unique(usual if len(usual) > 1 else [*usual, values[0], values[-1]])
+            held[name] = values
+    return request
