@@ -6,7 +6,10 @@ from collections.abc import Collection
 
 
 class InputError(ValueError):
-    """A formula, table or option that cannot be used. The message names the cause and the cure."""
+    """A formula, table or option that cannot be used. The message names the cause and the cure.
+
+    It is a `ValueError`, and for an unknown keyword a `TypeError` too.
+    """
 
 
 class OutOfMemoryError(InputError, MemoryError):
@@ -18,7 +21,7 @@ class UnknownOptionError(InputError, TypeError):
 
 
 class JglmmWarning(UserWarning):
-    """The base of every warning that jglmm gives."""
+    """The base of every warning that jglmm gives, and a `UserWarning`."""
 
 
 class ConvergenceWarning(JglmmWarning):

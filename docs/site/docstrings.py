@@ -12,6 +12,7 @@ from typing import NamedTuple
 ENTRY = re.compile(r"(\w+(?:, \w+)*):(?: (.*))?")
 CHOICE = re.compile(r'"[\w ]+"(?:(?:,| or| and) "[\w ]+")*:')
 HEADING = re.compile(r"^Examples?:?\n(?:-+\n)?", re.MULTILINE)
+PAGE = re.compile(r"docs/[\w/]+\.md")
 CODE_OR_STRING = re.compile(r'(`[^`]*`)|("[^"`]*")')
 
 
@@ -55,7 +56,8 @@ def begins_entry(names: list[str], last: str | Entry | Example | None, known: Co
 
 
 def prose(text: str) -> str:
-    """A quoted string is a value to type, so it is shown as code."""
+    """A quoted string is a value to type, so it is shown as code. The path of a page becomes a link."""
+    text = PAGE.sub(r"[](/\g<0>)", text)
     return CODE_OR_STRING.sub(lambda found: found[1] or f"`{found[2]}`", text)
 
 

@@ -13,9 +13,11 @@ _IMPORTED = time.time()
 def enable_cache(path: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled programs on disk, so that later processes neither trace nor compile. Returns the folder.
 
-    The default is `jglmm` in the user's cache folder. This also turns on JAX's persistent cache, for the
-    whole process. The files are code that will be run, so the folder must be yours and writable by
-    nobody else, and must hold only files that you trust. It may be deleted at any time.
+    path: the folder; by default `jglmm` in the user's cache folder.
+
+    This also turns on JAX's persistent cache, for the whole process. The files are code that will be run, so
+    the folder must be yours and writable by nobody else, and must hold only files that you trust.
+    It may be deleted at any time.
     """
     from jglmm.cache import files, jax_cache, store
     from jglmm.core.runtime import programs

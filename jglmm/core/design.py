@@ -74,12 +74,15 @@ def require_x64() -> None:
 
 @pytree
 class Design:
-    """A model with its data. Make one with `jglmm.design` or `Design.from_arrays`.
+    """A model with its data, as a pytree. Make one with `jglmm.design` or `Design.from_arrays`.
 
-    y, weights, offset: (rows,). X: (rows, columns). A binomial `y` counts successes where there are
-    `trials`; otherwise it is a proportion and the weights are its trials. A row of weight zero is left
-    out. With several linear predictors X has their columns side by side, and `offset` is the first one's.
-    The other fields are the engine's.
+    y: the response, as (rows,). A binomial one counts successes where there are `trials`; otherwise it is a
+        proportion and the weights are its trials.
+    X: the fixed effects' model matrix, as (rows, columns). Several linear predictors have their columns side
+        by side.
+    weights: (rows,). A row of weight zero is left out.
+    offset: (rows,). With several linear predictors it is the first one's.
+    trials: the binomial trials of each row, if `y` counts successes.
     """
 
     y: Any

@@ -20,7 +20,14 @@ _TOLERANCE = 1e-17
 
 
 class Estimate(NamedTuple):
-    """The maximising parameters, the maximum (the REML one with `reml`), and how the search ended."""
+    """The result of `core.estimate`, a named tuple of arrays.
+
+    params: the maximising `Params`.
+    loglik: the maximum, which is that of the restricted likelihood with `reml`.
+    converged: whether the search reached a maximum.
+    singular: whether a covariance of random effects is on its boundary.
+    iterations: the number of steps.
+    """
 
     params: Params
     loglik: Array
@@ -63,11 +70,20 @@ def estimate(
     proposal: str | None = None,
     m_step: str | None = None,
 ) -> Estimate:
-    """Maximise `loglik`, or the restricted likelihood. Check `converged`: nothing is raised on values.
+    """Maximise `loglik`, or the restricted likelihood, and return an `Estimate`. Check `converged`: nothing
+    is raised on values.
 
     The result is differentiable in the design's y, X, weights and offset, to any order, by the
     implicit function theorem. A variance that is zero stays zero under a small change of the data, so
     its derivative is zero. The options are those of `jglmm.fit`; `seed` may be traced.
+
+    Examples:
+        >>> import jax
+        >>> design = jglmm.design("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> with jax.enable_x64(True):
+        ...     found = jglmm.core.estimate(design)
+        >>> round(float(found.loglik), 2)
+        -875.97
     """
     require_x64()
     traits = methods.design_traits(design)

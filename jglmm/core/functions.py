@@ -30,7 +30,12 @@ from jglmm.errors import InputError
 
 
 class HendersonSolution(NamedTuple):
-    """β, its covariance (X'V⁻¹X)⁻¹, and `{factor: (levels, k) effects}`. Aliased columns hold zeros."""
+    """The solution of Henderson's mixed-model equations, a named tuple. Aliased columns hold zeros.
+
+    beta: the fixed effects.
+    vcov: their covariance, (X'V⁻¹X)⁻¹.
+    modes: the BLUPs, as `{factor: (levels, k) array}`.
+    """
 
     beta: Array
     vcov: Array
@@ -67,7 +72,8 @@ def _conditional_modes(params: Params, design: Design) -> dict[str, Array]:
 
 
 def conditional_modes(params: Params, design: Design) -> dict[str, Array]:
-    """`{factor: (levels, k) array}`: the most probable effects, given the data and all of `params`."""
+    """The BLUPs, as `{factor: (levels, k) array}`: the most probable random effects, given the data and all
+    of `params`."""
     require_x64()
     return _conditional_modes(params, design)
 

@@ -108,7 +108,7 @@ def _free_priors(design: Design, given: Mapping[str, float]) -> list[Array]:
 
 
 def varcorr(params: Params, design: Design) -> dict[str, Array]:
-    """`{factor: (k, k) covariance of its effects}`."""
+    """The variance components, as `{factor: (k, k) covariance of its random effects}`."""
     require_x64()
     structure = design._structure
     root = covariance.from_cholesky(structure.user_terms, params.theta)

@@ -18,7 +18,15 @@ def names() -> list[str]:
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a data set. Factors are unordered categoricals, their levels in R's order."""
+    """The data set `name`, as a fresh pandas frame. Factors are unordered categoricals, with their levels in
+    R's order.
+
+    Examples:
+        >>> jglmm.datasets.load("sleepstudy").head(2)
+           Reaction  Days Subject
+        0  249.5600     0     308
+        1  258.7047     1     308
+    """
     entry = _entry(name)
     with (resources.files("jglmm.datasets") / "data" / f"{name}.csv").open("rb") as file:
         frame = pd.read_csv(file)
@@ -28,7 +36,7 @@ def load(name: str) -> pd.DataFrame:
 
 
 def describe(name: str) -> str:
-    """What a data set holds, and the study to cite for it."""
+    """What the data set `name` holds, column by column, and the study to cite for it."""
     entry = _entry(name)
     origin = f"the R package {entry['package']}" if "package" in entry else entry["printed"]
     paragraphs = [

@@ -89,14 +89,17 @@ class Described:
 
     @property
     def formula(self) -> str:
+        """The model's formula."""
         return self.model.formula
 
     @property
     def family(self) -> str:
+        """The name of the response's distribution."""
         return self.model.distribution.name
 
     @property
     def link(self) -> str:
+        """The name of the link function."""
         return self.model.distribution.link
 
     @property
@@ -106,10 +109,12 @@ class Described:
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, from `loglik` and `n_params`; smaller is better."""
         return 2 * self.n_params - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, from `loglik`, with the number of rows as the sample size."""
         return math.log(self.nobs) * self.n_params - 2 * self.loglik
 
 
@@ -199,6 +204,7 @@ class Fitted(Described):
 
     @property
     def reml(self) -> bool:
+        """Whether the model was fitted by restricted maximum likelihood (REML)."""
         return self.method.reml
 
     @property
@@ -239,20 +245,25 @@ class Fitted(Described):
 
     @property
     def varcorr(self) -> dict[str, pd.DataFrame]:
-        """For each factor, the covariance of its effects."""
+        """The variance components: `{grouping factor: covariance matrix of its random effects}`."""
         names = wide.effect_names(self.model)
         matrices = wide.matrices(self.model, self.estimates.root, self.estimates.delta)
         return {f: pd.DataFrame(matrix, names[f], names[f]) for f, matrix in matrices.items()}
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
-        """For each factor, the conditional modes: a row a level."""
+        """The predicted random effects (BLUPs, or conditional modes): `{grouping factor: table}`, with a row
+        for each level."""
         return wide.by_level(self.model, self.estimates.modes)
 
     @property
     def group_coef(self) -> dict[str, pd.DataFrame]:
-        """For each factor, the fixed effects plus each level's modes: R's `coef(m)`. A column that has only
-        one of the two takes the other as zero. A factor of a separate formula has that formula's."""
+        """Each group's own coefficients, as R's `coef(m)` gives: `{grouping factor: table}` of the fixed
+        effects plus the BLUPs.
+
+        A column that has only one of the two takes the other as zero. A factor of a separate formula, such as
+        that of the zero inflation, has that formula's fixed effects.
+        """
         fixed, tables = {"zero": self.zero_coef, "dispersion": self.dispersion_coef}, {}
         for factor, modes in self.ranef.items():
             name, part = list(self.model.predictors.items())[
@@ -274,8 +285,12 @@ class Fitted(Described):
     @property
     @_by_response
     def dispersion(self) -> Any:
-        """Gaussian σ², gamma or quasi φ, negbin θ, genpoisson φ or beta's precision; 1 for a family without
-        one. Under a dispersion formula it is a Series, with a value for each row used."""
+        """The dispersion parameter, such as the Gaussian residual variance σ², the negative binomial θ or
+        beta's precision; 1 for a family without one.
+
+        Each family's is defined in docs/guides/families.md. Under a dispersion formula it is a Series, with a
+        value for each row used.
+        """
         given = self.model.dispersion
         if given is None or isinstance(given, float):
             return self.estimates.dispersion if given is None else given
@@ -298,8 +313,11 @@ class Fitted(Described):
 
     @property
     def correlation(self) -> Any:
-        """The residuals' correlation, for AR(1) at `correlation_lag`, and a labelled matrix if it is
-        unstructured; NaN without `correlation=`."""
+        """The correlation of the residuals; NaN without `correlation=`.
+
+        For AR(1) it is that at `correlation_lag`, and with a nugget it holds both parameters. An unstructured
+        correlation is a labelled matrix.
+        """
         series = self.model.series
         return math.nan if series is None else series.report(self.estimates.delta[self.model.kappa_span])
 
@@ -327,18 +345,25 @@ class Fitted(Described):
 
     @property
     def converged(self) -> bool:
-        """Whether the Newton decrement reached its goal."""
+        """Whether the search met its criterion: for a likelihood, that the Newton decrement is below `tol`."""
         return self.estimates.converged
 
     @property
     def singular(self) -> bool:
-        """Whether a covariance is on its boundary: a variance of zero, or perfectly correlated effects."""
+        """Whether the fit is singular: a variance component is zero, or random effects correlate perfectly."""
         return self.estimates.singular
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """How the fit went: its solver, steps, squared Newton decrement, left-out parts and warnings;
-        then whatever figures its method adds."""
+        """How the fit went, as a dict. A method may add figures of its own to these.
+
+        solver, iterations: the solver that was used, and the number of steps.
+        decrement: the squared Newton decrement, about the squared distance to the maximum in standard errors.
+        loglik_error: the Monte Carlo error of `loglik`.
+        aliased: the columns that were left out because the others determine them.
+        missing_rows, zero_weight_rows: the numbers of rows that were left out.
+        messages: the warnings.
+        """
         frame, estimates = self.model.frame, self.estimates
         return {
             "solver": estimates.solver,
@@ -385,8 +410,8 @@ class Fitted(Described):
     @property
     @_by_response
     def fitted(self) -> pd.Series:
-        """The expected responses given the modes, structural zeros included, for the rows used;
-        probabilities for a binomial model."""
+        """The fitted values of the rows used: the expected responses given the predicted random effects,
+        structural zeros included. They are probabilities for a binomial model."""
         means = self.distribution.expectation(self.mean, self.row_dispersion)
         return pd.Series(means, self.model.frame.index.copy(), name="fitted")
 

@@ -33,8 +33,8 @@ def loadings(fit: Fitted) -> dict[str, pd.DataFrame]:
 
 
 def scores(fit: Fitted) -> dict[str, pd.DataFrame]:
-    """For each such factor, the conditional modes of its standard normal latent variables: a row a level.
-    `scores @ loadings.T` is the term's part of `ranef`."""
+    """The ordination scores: for each factor with an `rr` term, the conditional modes of its standard normal
+    latent variables, with a row for each level. `scores @ loadings.T` is the term's part of `ranef`."""
     tables, modes = {}, fit.ranef
     for factor, own in loadings(fit).items():
         squares = (own**2).sum()

@@ -44,7 +44,7 @@ def _likelihood(fit: Fitted, original: Fitted) -> str:
 def compare(
     *fits: Fit, bootstrap: int = 0, seed: int | None = None, progress: bool | None = None
 ) -> pd.DataFrame:
-    """Criteria for two or more fits of one response, and likelihood-ratio tests between them.
+    """Compare two or more `fits` of one response by AIC, BIC and likelihood-ratio tests, as R's `anova` does.
 
     The rows are in order of `n_params`, and `statistic`, `df` and `p_value` test a row against the one
     above it. `reference` names the statistic's null distribution, which is a mixture of chi-squares if a
@@ -63,6 +63,13 @@ def compare(
         Both models are refitted to each, which gives the column `p_bootstrap`. Weights that only multiply
         the log-density cannot be simulated, and are refused.
     progress: whether the bootstrap shows a bar; by default on long work in a terminal or notebook.
+
+    Examples:
+        >>> sleep = jglmm.datasets.load("sleepstudy")
+        >>> intercepts = jglmm.fit("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> slopes = jglmm.fit("Reaction ~ Days + (Days | Subject)", sleep)
+        >>> jglmm.compare(intercepts, slopes).iloc[1][["statistic", "df"]].astype(float).round(1).to_dict()
+        {'statistic': 42.8, 'df': 2.0}
     """
     for other in fits:
         if not isinstance(other, Fit):

@@ -48,23 +48,36 @@ def fit(
     progress: bool | None = None,
     env: Mapping[str, Any] | None = None,
 ) -> Fit:
-    """Fit a linear or generalised linear mixed model; a formula without random terms gives a GLM.
+    """Fit a linear, generalised linear or nonlinear mixed model. A formula without random effects gives a
+    GLM.
 
-    formula: lme4's notation, such as `"y ~ x + (x | g)"`. A list of formulas gives a multivariate model,
+    formula: lme4's notation, such as `"y ~ x + (x | g)"`. A random term may have a covariance structure, as
+        in `cs(0 + f | g)`; see docs/reference/formulas.md. A list of formulas gives a multivariate model,
         whose family, link, weights, offset and dispersion may be lists too.
     data: a pandas, Polars or Arrow table, or a dict of columns.
-    family: gaussian, binomial, poisson, gamma, exponential, negbin, genpoisson, beta, quasipoisson,
-        quasibinomial, or a `Family`.
-    link: identity, log, logit, probit, cloglog, inverse or sqrt; by default the family's.
-    method: "auto" is exact for a linear model and "laplace" otherwise; "agq" is adaptive Gauss-Hermite
-        quadrature for one factor, with `nodes` a dimension. "henderson" and "em" are fixed points for a
-        linear model. "pql" (or "schall"; the default for a quasi family), "engel_keen", "mql", "gar" and
-        "gumbel" linearise a generalised one. "mcem" and "saem" sample its effects.
-    reml: for a linear or a linearised model; the default for a linear one, for "gar", and for a quasi
-        family without random terms.
-    weights, offset: a column's name or an array. Weights are precisions for the Gaussian family, trials
-        for a binomial proportion, and otherwise multiply each row's log-density.
-    dispersion: a formula for its logarithm, such as "~ sex" or "~ 1 + (1 | g)", or a number to hold it at.
+    family: the distribution of the response, by name, or a `Family` of your own. For measurements:
+        "gaussian", "student", "gamma", "exponential", "lognormal", "inverse_gaussian" and "tweedie". For
+        counts: "poisson", "negbin", "nbinom1", "genpoisson", "truncated_poisson", "truncated_negbin" and
+        "quasipoisson". For successes and proportions: "binomial", "betabinomial", "quasibinomial" and "beta".
+        For ordered categories: "ordinal". Their variances are in docs/guides/families.md.
+    link: "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt"; by default the family's.
+    method: how the model is estimated; docs/guides/methods.md compares the methods.
+        "auto": "exact" for a linear model or a GLM, "pql" for a quasi family, and otherwise "laplace".
+        "exact", "laplace": maximum likelihood, exactly or by Laplace's approximation.
+        "agq": adaptive Gauss-Hermite quadrature, for random effects on one grouping factor.
+        "henderson", "em": the classical iterations for a linear model.
+        "pql", "engel_keen", "mql", "gar", "gumbel": linearisations of a generalised model, which have no
+            likelihood. Penalised quasi-likelihood is also called "schall".
+        "mcem", "saem": Monte Carlo EM and stochastic approximation EM, which sample the random effects.
+    reml: whether to use restricted maximum likelihood, for a linear or a linearised model. It is the default
+        for a linear one, for "gar", and for a quasi family without random terms.
+    nodes: for "agq", the nodes in each dimension: by default 15, 9 and 5 for one, two and three random
+        effects a level, and 3 for more.
+    weights: a column's name or an array. Weights are precisions for the Gaussian family, trials for a
+        binomial proportion, and otherwise multiply each row's log-density. Rows of weight zero are removed.
+    offset: a column's name or an array, which is added to any `offset()` in the formula.
+    dispersion: a formula for its logarithm, such as "~ sex" for unequal residual variances or "~ 1 + (1 |
+        g)"; or a number to hold it at.
     zero_inflation: a formula for the logit of a structural zero, such as "~ 1" or "~ x + (1 | g)"; "~ ." has
         the terms of `formula`. With a family that has no zeros of its own it gives a hurdle model.
     parameters: `{name: formula}`, such as `{"a": "~ 1 + (1 | g)", "k": "~ 1"}`: the parameters of a nonlinear
@@ -73,14 +86,18 @@ def fit(
     correlation: of the residuals: "ar1(time | g)", "ar1(time | g, nugget=True)", "cs(g)" or "us(visit | g)".
         Or a matrix, their known covariance up to the dispersion: NumPy, SciPy sparse, or a frame labelled by
         the data's index. With `dispersion=1` that is a meta-analysis. For a list of formulas, "responses".
-    covariance: `{factor: frame}`, a known covariance among the factor's levels, labelled by them.
+    covariance: `{factor: matrix}`, a known covariance among the factor's levels, such as a kinship matrix: a
+        frame labelled by the levels, or the result of `jglmm.pedigree` or `jglmm.precision`.
     solver: "auto" chooses by cost, and "direct" among the exact ones. "sparse" and "iterative" force those.
-        `seed` fixes the iterative solver's probes, and a sampler's draws.
-    missing: "drop" rows with a missing value, or "raise".
-    start: a `Fit`, its `params`, or a dict with any of `coef`, `varcorr`, `dispersion`, `correlation`,
-        `zero_coef` and `family_parameters`.
-    max_iter, tol: the most steps (200), and the goal for the squared Newton decrement per row (1e-12).
-    optimizer: an optax optimiser, which runs until it is near the maximum; Newton steps then finish.
+    missing: "drop" rows with a missing value in anything that the model reads, or "raise".
+    start: starting values: a `Fit`, of which the parts that this model shares are used; its `params`; or a
+        dict with any of `coef`, `varcorr`, `dispersion`, `correlation`, `ranges`, `zero_coef`,
+        `family_parameters` and `thresholds`.
+    max_iter, tol: the most steps (200), and the goal for the squared Newton decrement per row (1e-12). The
+        iterations, linearisations and samplers have defaults of their own.
+    seed: fixes the iterative solver's probes, and a sampler's draws.
+    optimizer: an optax optimiser. It runs until it is within a tenth of a standard error of the maximum, for
+        up to 10,000 updates by default; Newton steps then finish.
     chains, draws, proposal: for "mcem" and "saem": the number of chains, the first sample's size, and
         "laplace" or "prior".
     m_step: for "mcem": "accelerated", a Newton step on the likelihood; or "plain", EM's own.
@@ -89,7 +106,18 @@ def fit(
         terminal or notebook.
     env: your own functions and constants for the formula.
 
-    Bad input raises `InputError`. A fit that fails gives a `ConvergenceWarning` and is not `converged`.
+    Returns a `Fit`. Bad input raises `InputError`, and so does an option that does not apply to the model.
+    A fit that fails gives a `ConvergenceWarning` and is not `converged`.
+
+    Examples:
+        >>> sleep = jglmm.datasets.load("sleepstudy")
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", sleep)
+        >>> fit.coef.round(2).to_dict()
+        {'Intercept': 251.41, 'Days': 10.47}
+        >>> cbpp = jglmm.datasets.load("cbpp")
+        >>> herds = jglmm.fit("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> round(herds.aic, 1)
+        194.1
     """
     arguments = locals()
     model = build_models(**for_model(arguments))
@@ -119,8 +147,14 @@ def design(
     seed: int = 0,
     env: Mapping[str, Any] | None = None,
 ) -> Design:
-    """The model and its data as a pytree for `jglmm.core`. The arguments are those of `fit`.
+    """The model and its data as a `Design`, the pytree that the functions of `jglmm.core` take.
 
+    The arguments are those of `jglmm.fit`.
     Its rows are the table's rows that a fit would use, in their order.
+
+    Examples:
+        >>> design = jglmm.design("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> design.X.shape
+        (180, 2)
     """
     return build_models(**for_model(locals(), linearised=True)).design

@@ -25,11 +25,15 @@ _MOST_TRIED, _FOLDS = 20, 5
 class PLS:
     """A fit by partial least squares. Several responses have a column each in `coef` and in predictions.
 
-    components, penalty: those that were used. cv: the held-out mean squared error of each number tried,
-        or of each penalty and number if there were several penalties; None if nothing was chosen.
-    coef: the intercept and the slopes, in the user's units.
+    components: the number of components that was used.
+    penalty: the penalty that was used.
+    cv: the held-out mean squared error of each number tried, or of each penalty and number if there were
+        several penalties; None if nothing was chosen.
+    coef: the intercept and the slopes, in the units of the data.
+    fitted: the fitted values.
     selected: the columns that have a weight in some component.
-    weights, loadings: (columns, components), for the standardised columns. scores: (rows, components).
+    weights, loadings: a table (columns, components), for the standardised columns.
+    scores: a table (rows, components).
     """
 
     def __init__(
@@ -56,7 +60,8 @@ class PLS:
         return pd.DataFrame(values, index, self._responses, copy=True)
 
     def predict(self, data: Any = None) -> Any:
-        """For new rows, or for those of the fit. A row with a missing predictor gets NaN."""
+        """Predictions for the rows of `data`, or for those of the fit. A row with a missing predictor gets
+        NaN."""
         if data is None:
             return self.fitted.copy()
         rows = self._coding.encode(data, factors=())
@@ -133,7 +138,8 @@ def pls(
     missing: str = "drop",
     env: Mapping[str, Any] | None = None,
 ) -> PLS:
-    """Regress on a few combinations of the columns, each covarying most with what is left to explain.
+    """Partial least squares: regression on a few combinations of the columns, each of which covaries most
+    with what is left to explain. Returns a `PLS`.
 
     formula: fixed terms only. Several responses are `cbind(y1, y2) ~ ...` or `y1 + y2 ~ ...`.
     components: how many, or a range from which cross-validation chooses; by default from 1 to 20.
@@ -143,7 +149,13 @@ def pls(
         units of a correlation. The components end where it leaves no column.
     scale: whether columns and responses are scaled to unit variance. They are always centred.
     folds, seed: the number of folds (5), and the seed that deals the rows to them.
-    missing, env: as in `fit`.
+    data, missing, env: as in `fit`.
+
+    Examples:
+        >>> pupils = jglmm.datasets.load("bdf")
+        >>> found = jglmm.pls("langPOST ~ IQ_perf + ses + langPRET", pupils, components=2)
+        >>> found.coef.round(2).to_dict()
+        {'Intercept': 3.72, 'IQ_perf': 0.49, 'ses': 0.1, 'langPRET': 0.85}
     """
     if not isinstance(scale, bool | np.bool_):
         raise InputError(f"scale must be True or False, not {scale!r}.")

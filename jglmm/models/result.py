@@ -25,7 +25,21 @@ from jglmm.storage import writing
 
 @result_type
 class Fit(ModelResult[Fitted]):
-    """A fitted model, as `jglmm.fit` returns it. Every table is a fresh copy, in the user's units."""
+    """A fitted mixed model, as `jglmm.fit` returns it.
+
+    Every table is a fresh copy, in the units of the data. A fit of several responses has the same members.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.varcorr["Subject"].round(1)
+                   Intercept  Days
+        Intercept      612.1   9.6
+        Days             9.6  35.1
+        >>> fit.ranef["Subject"].head(2).round(1)
+             Intercept  Days
+        308        2.3   9.2
+        309      -40.4  -8.6
+    """
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -40,14 +54,15 @@ class Fit(ModelResult[Fitted]):
 
     @property
     def vcov(self) -> pd.DataFrame:
-        """The covariance of `coef`: that of GLS for a linear model, else from the exact Hessian."""
+        """The covariance matrix of `coef`: that of generalised least squares for a linear or linearised
+        model, and otherwise from the observed information in all parameters."""
         fit = self._record
         at = fit.model.shown_columns
         return pd.DataFrame(fit.estimates.vcov, fit.names, fit.names).iloc[at, at].copy()
 
     @property
     def coef(self) -> pd.Series:
-        """The fixed effects, of the conditional model if there are others; NaN for an aliased column."""
+        """The fixed effects; NaN for an aliased column. Under zero inflation, those of the conditional model."""
         return self._record.coef.take(self._record.model.shown_columns)
 
     @property

@@ -166,7 +166,8 @@ def simulate(
     """Draw `n` responses from a model with given parameters, as an array (n, rows of `data`).
 
     coef: the fixed effects, by name or in order.
-    varcorr: `{factor: covariance}`; a number or a list gives the variances of independent effects.
+    varcorr: the variance components, `{factor: covariance}`; a number or a list gives the variances of
+        independent random effects.
     dispersion: as `Fit.dispersion`, for a family that has one; the Gaussian's is σ². Several
         responses take a list or a dict of them, and come back one after another. A formula comes with
         the coefficients of the logarithm: `{"~ sex + (1 | g)": [0.1, 0.5]}`.
@@ -181,6 +182,12 @@ def simulate(
     The other arguments are those of `fit`, and the response need not be in `data`. A binomial draw is
     a count of successes if the left side is `cbind`, and otherwise a share of the row's trials. A row
     that a fit would leave out is NaN.
+
+    Examples:
+        >>> plan = jglmm.datasets.load("sleepstudy")[["Days", "Subject"]]
+        >>> truth = {"coef": [250, 5], "varcorr": {"Subject": [600, 35]}, "dispersion": 650}
+        >>> jglmm.simulate("y ~ Days + (Days | Subject)", plan, **truth, n=20).shape
+        (20, 180)
     """
     arguments = locals()
     model = simulated_model(arguments)

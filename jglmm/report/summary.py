@@ -309,7 +309,8 @@ def _notes(fit: Fitted) -> list[str]:
 
 
 def summary(fit: Fitted) -> Summary:
-    """The fit as a page of text; a notebook shows it as HTML."""
+    """The fit on one page: criteria, variance components and tests of the fixed effects. It prints as text,
+    and a notebook shows it as HTML."""
     # Warnings come before any number, so that a failed fit cannot be mistaken for a good one.
     warnings = wrapped(f"WARNING: {message}" for message in fit.messages)
     parts = [

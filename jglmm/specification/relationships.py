@@ -122,12 +122,20 @@ def _loop_error(labels: pd.Index, parents: np.ndarray, stuck: np.ndarray) -> Inp
 
 @entry_point
 def pedigree(table: Any, animal: str = "animal", sire: str = "sire", dam: str = "dam") -> Relationships:
-    """The additive relationships in a pedigree, with inbreeding, as a value for `covariance={factor: ...}`.
+    """The additive relationship matrix of a pedigree, with inbreeding, for an animal model. Returns
+    `Relationships`, a value for `covariance={factor: ...}`.
 
-    table: a row for each animal, in any order; the other arguments name its columns.
+    table: a row for each animal, in any order.
+    animal, sire, dam: the names of its columns.
 
     An unknown parent is missing or blank, or 0 if no animal is called 0. A parent without a row of its own
     is a founder. Every animal gets an effect, whether or not it has records.
+
+    Examples:
+        >>> table = {"animal": ["c", "d", "e"], "sire": ["a", "a", "c"], "dam": ["b", "b", "d"]}
+        >>> inbreeding = jglmm.pedigree(table).variances - 1
+        >>> float(inbreeding["e"])
+        0.25
     """
     names = animal, sire, dam
     if not all(isinstance(name, str) for name in names) or len(set(names)) < 3:
@@ -210,6 +218,10 @@ def precision(matrix: Any, labels: Any) -> Relationships:
     matrix: symmetric and positive definite, in any of SciPy's sparse formats or as an array. A labelled frame
         is matched to `labels` by name.
     labels: the level of each of its rows. Levels without records get effects too.
+
+    Examples:
+        >>> jglmm.precision(np.array([[2.0, -1.0], [-1.0, 2.0]]), ["a", "b"]).variances.round(3).to_dict()
+        {'a': 0.667, 'b': 0.667}
     """
     if labels_of(matrix, 1) is not None and matrix.shape[0] == matrix.shape[1]:
         matrix = by_name(matrix, _labels(labels, len(matrix)), "The precision matrix", find=positions)

@@ -178,7 +178,7 @@ def _estimates(model: Model, estimates: Estimates) -> Stored:
 
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
-    """Write the fit to one file, for `jglmm.load` in this or any later release.
+    """Write the fit to the file `path`, for `jglmm.load` in this or any later release.
 
     The file is a zip of JSON and `.npy` arrays, without pickle or code. It includes the rows and columns
     of the data that the model uses. An existing file is replaced only once the new one is complete.

@@ -46,6 +46,7 @@ def check_parameter_name(name: Any) -> None:
 class Family(Distribution):
     """A response distribution of your own, from its log-density in JAX.
 
+    name: what summaries call the family.
     log_density: `f(y, mean)`, or `f(y, mean, dispersion)` to have a positive dispersion estimated. With
         `parameters`, it takes y and then each of those. It works elementwise, includes all constants, and has
         four derivatives in whatever has a linear predictor.
@@ -61,6 +62,12 @@ class Family(Distribution):
     mean_function: `f(...)` is E y, for fitted values and predictions, unless the first parameter is "mean".
 
     Reuse one Family object: each new function is compiled anew.
+
+    Examples:
+        >>> from jax.scipy.stats import logistic
+        >>> family = jglmm.Family(lambda y, mean, scale: logistic.logpdf(y, mean, scale), name="logistic")
+        >>> jglmm.fit("Reaction ~ Days", jglmm.datasets.load("sleepstudy"), family).coef.round(1).to_dict()
+        {'Intercept': 250.3, 'Days': 10.9}
     """
 
     log_density: Callable[..., Array] = field(kw_only=False)

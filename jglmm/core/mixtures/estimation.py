@@ -30,8 +30,15 @@ _UNLIMITED = 2**40
 class MixtureEstimate(NamedTuple):
     """The best start's estimates, with the components on the first axis in order of mean linear predictor.
 
-    se: of `params.beta`; NaN if the information is singular. posterior: (units, components).
+    proportions: the probability of each component.
+    params: the components' `Params`.
+    se: the standard errors of `params.beta`; NaN if the information is singular.
+    posterior: the probabilities of membership, as (units, components).
+    loglik: the log-likelihood.
+    converged: whether the search ended at a proper maximum.
     status: 0 converged, 1 unfinished, 2 duplicate components, 3 an empty one, 4 a collapsed one, 5 failed.
+    singular: whether a covariance of random effects is on its boundary.
+    iterations: the number of steps.
     """
 
     proportions: Array

@@ -18,7 +18,12 @@ from jglmm.inference.mixtures.setting import Setting
 
 
 class Classification(NamedTuple):
-    """A row for each group, or else for each row. `loglik` is its log-density under the mixture."""
+    """The result of `Mixture.classify`, with a row for each group, or else for each row.
+
+    posterior: the probability of each component.
+    labels: the most probable component.
+    loglik: the log-density under the mixture.
+    """
 
     posterior: pd.DataFrame
     labels: pd.Series

@@ -47,11 +47,12 @@ class FittedMixture(Described):
 
     @property
     def n_params(self) -> int:
+        """The number of free parameters, in all components and their proportions."""
         return self.setting.n_params(self.components)
 
     @property
     def bic(self) -> float:
-        """With the number of rows as the sample size."""
+        """The Bayesian information criterion, with the number of rows as the sample size."""
         return self.estimates.bic(self.setting)
 
     @property

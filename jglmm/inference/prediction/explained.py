@@ -81,9 +81,15 @@ def _random_variances(fit: Fitted) -> tuple[dict[str, float], float]:
 
 
 def r2(fit: Fitted) -> pd.Series:
-    """Nakagawa's R²: `marginal`, the share of the fixed effects, and `conditional`, with the random ones.
+    """Nakagawa's R²: `marginal` is the share of the variance that the fixed effects explain, and
+    `conditional` the share that the fixed and random effects explain together.
 
     Shares are on the scale of the link, and leave the offset out.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.r2().round(3).to_dict()
+        {'marginal': 0.279, 'conditional': 0.799}
     """
     _check_definition(fit)
     fixed = np.var(fit.model.frame.X @ np.nan_to_num(fit.estimates.beta), ddof=1)
@@ -93,9 +99,14 @@ def r2(fit: Fitted) -> pd.Series:
 
 
 def icc(fit: Fitted, factors: str | list[str] | None = None) -> float:
-    """The intraclass correlation: the random effects' share of the variance that the fixed ones leave.
+    """The intraclass correlation (ICC): the random effects' share of the variance that the fixed ones leave.
 
     factors: the grouping factors whose share is wanted; by default all.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> round(fit.icc(), 3)
+        0.722
     """
     if not fit.model.effect_names:
         raise InputError(

@@ -265,22 +265,33 @@ def predict(
 ) -> Any:
     """Predictions for the rows of `data`, or for the fitted rows, as a Series.
 
-    random: True to use every mode, a factor or a list of the factors to use, False for effects of zero,
-        or "marginal" to average over the effects. A new group's effects are zero, and their variance
-        widens its intervals.
+    random: True to use the predicted random effects (BLUPs), a grouping factor or a list of those to use,
+        False for random effects of zero, or "marginal" for the population average over them. A new group's
+        effects are zero, and their variance widens its intervals.
     scale: "response" for the expected response, or "link" for the linear predictor. "conditional" is the
         expected response if it is no structural zero, "structural_zero" the probability that it is one, and
         "zero" the probability of any zero. An ordinal model's expected response is the mean score, and
         "probability" gives a frame with a column for each of its categories.
     parameter: one linear predictor in place of the response, on the scale "response" or "link": "zero",
         "dispersion", or one of `parameters=`.
-    interval: "confidence" for the mean, or "prediction" for a new response. The result is then a frame
-        of `estimate`, `se`, `lower` and `upper`.
+    interval: "confidence" for the mean, or "prediction" for a new response. The result is then a frame of
+        `estimate`, `se`, `lower` and `upper`.
+    level: the coverage of the interval.
     offset: the new rows' offset, if the fit was given one as an array.
     weights, trials: for a prediction interval or a zero, the rows' Gaussian precisions or binomial trials;
         a column's name, a number or an array. A binomial interval is for the proportion of successes.
 
     A row with a missing predictor gets NaN. One that depends on an aliased column gives a `DataWarning`.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> new = {"Days": [0, 9], "Subject": [308, 308]}
+        >>> fit.predict(new, interval="confidence").round(1)
+           estimate    se  lower  upper
+        0     253.7  12.3  229.6  277.7
+        1     430.7  13.9  403.5  457.8
+        >>> fit.predict(new, random=False).round(1).tolist()
+        [251.4, 345.6]
     """
     model, estimates, family = fit.model, fit.estimates, fit.model.distribution
     link, (quantity, *others) = family.transform, quantities.choose_quantities(model, scale, parameter)

@@ -69,6 +69,7 @@ def _penalty(model: Model, name: str, rows: Any) -> Any:
 def criterion(fit: Fitted, name: str = "aic", scale: str = "marginal") -> float:
     """An information criterion, "aic" or "bic"; smaller is better. Only values on one scale compare.
 
+    name: "aic" or "bic".
     scale: "marginal" judges predictions for new groups, and gives `fit.aic` or `fit.bic`.
         "conditional" judges those for the groups in the data, by the AIC of Vaida and Blanchard (2005):
         minus twice the log-likelihood given the modes, plus twice the trace of the hat matrix, plus 2 for a

@@ -72,5 +72,5 @@ def modes_sd(fit: Fitted) -> dict[str, np.ndarray]:
 
 
 def ranef_sd(fit: Fitted) -> dict[str, pd.DataFrame]:
-    """The conditional SDs of `ranef`, with the parameters taken as known."""
+    """The conditional SDs of the BLUPs in `ranef`, with the parameters taken as known."""
     return wide.by_level(fit.model, modes_sd(fit))

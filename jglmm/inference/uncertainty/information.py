@@ -216,11 +216,21 @@ def dispersion_se(fit: Fitted) -> pd.Series:
 
 
 def varcorr_se(fit: Fitted) -> pd.DataFrame:
-    """The SDs and correlations of the effects, and the family's other parameters, as `estimate` and `se`.
+    """The variance components as SDs and correlations, and the family's other parameters, with standard
+    errors: a table of `estimate` and `se`, with a row for each free parameter.
 
     The errors come from the exact Hessian of the fitted likelihood, restricted or not. That of a
     parameter on its boundary, or of one that the data do not determine, is NaN. These estimates are
     skewed, so `confint(method="profile")` gives better intervals than their errors do.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.varcorr_se().round(2)
+                                        estimate    se
+        sd(Intercept | Subject)            24.74  5.84
+        sd(Days | Subject)                  5.92  1.25
+        cor(Intercept, Days | Subject)      0.07  0.33
+        sigma                              25.59  1.51
     """
     model = fit.model
     columns = {

@@ -52,7 +52,7 @@ def fit_many(
     devices: Any = None,
     progress: bool | None = None,
 ) -> Fits:
-    """Fit one model to each of many responses, far faster than a loop over `fit`.
+    """Fit one model to each of many responses, far faster than a loop over `jglmm.fit`. Returns `Fits`.
 
     data: one table; or a list or dict of tables, of any lengths and groups, each of which is a replicate.
     responses: an array (replicates, rows), or a table with one response a column. Each has a value for
@@ -70,6 +70,15 @@ def fit_many(
 
     The other arguments are those of `fit`, and the response need not be in `data`. A replicate that
     fails changes no other: `Fits.status` says why, and the batch gives one `ConvergenceWarning`.
+
+    Examples:
+        >>> sleep = jglmm.datasets.load("sleepstudy")
+        >>> responses = pd.DataFrame({"time": sleep.Reaction, "speed": 1e5 / sleep.Reaction})
+        >>> fits = jglmm.fit_many("y ~ Days + (Days | Subject)", sleep, responses)
+        >>> fits.coef.round(1)
+               Intercept  Days
+        time       251.4  10.5
+        speed      396.6 -11.1
     """
     arguments = locals()
     if (tables := as_tables(data)) is not None:
@@ -110,7 +119,14 @@ def bootstrap(
 ) -> Fits:
     """The parametric bootstrap: this model, by this method, fitted to each of `simulate(n, seed)`.
 
-    The responses are drawn a chunk at a time and not kept. The options are those of `fit_many`.
+    Returns `Fits`. The responses are drawn a chunk at a time and not kept.
+    The other arguments are those of `fit_many`.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> refits = fit.bootstrap(20, seed=1)
+        >>> refits.coef.shape
+        (20, 2)
     """
     warn_of_weights(fit.model)
     fits = refit_simulated(fit, fit, n, seed, max_iter=max_iter, tol=tol, devices=devices, progress=progress)

@@ -41,8 +41,12 @@ _CAUSES = {
 
 @result_type
 class Fits(Result[Replicates]):
-    """One model fitted to many responses. Every member is a fresh copy with the replicates along its
-    first axis. A replicate that is not `converged` has NaN for all its estimates."""
+    """One model fitted to many responses, as `fit_many` and `Fit.bootstrap` return it.
+
+    Every member is a fresh copy with the replicates along its first axis. `len(fits)` counts them, and
+    `fits[key]` is one of them as a whole `Fit`, by label or position. A replicate that is not `converged` has
+    NaN for all its estimates.
+    """
 
     def __len__(self) -> int:
         return len(self._record.labels)
@@ -130,7 +134,7 @@ class Fits(Result[Replicates]):
 
     @property
     def varcorr(self) -> dict[str, np.ndarray]:
-        """For each factor, (replicates, k, k): the covariances of the effects that `effects` names."""
+        """The variance components: `{grouping factor: array (replicates, k, k)}`, labelled by `effects`."""
         return wide.matrices(self._record.model, self._record.outcome.root, self._record.outcome.delta)
 
     @property
@@ -205,13 +209,24 @@ class Fits(Result[Replicates]):
 
     @property
     def singular(self) -> pd.Series:
-        """Whether a covariance is on its boundary."""
+        """Whether each fit is singular, as `Fit.singular` says."""
         return self._record.series(self._record.outcome.singular, "singular")
 
     @property
     def status(self) -> pd.Series:
-        """One of: converged, separated, not converged, constant, invalid, too few rows, aliased; and for a
-        list of tables, refused or other columns."""
+        """How each replicate ended. Only the first two kinds have estimates.
+
+        values:
+            "converged": also when the fit is singular.
+            "separated": some coefficients have no finite estimate, and are those of the last step.
+            "not converged": `max_iter` was reached, or no step improved the likelihood.
+            "constant": the response does not vary.
+            "invalid": a value is infinite or outside its domain, or a weight is negative.
+            "too few rows": the missing values leave too few rows or levels.
+            "aliased": a varying column is constant, or the other columns determine it.
+            "refused": `jglmm.fit` refuses this one of a list of tables, and the warning says why.
+            "other columns": this table's estimates do not compare with the others', as with a stray level.
+        """
         names = pd.Index([status.name.lower().replace("_", " ") for status in Status])
         return self._record.series(pd.Categorical.from_codes(self._record.status, names), "status")
 

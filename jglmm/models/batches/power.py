@@ -75,7 +75,8 @@ def power(
     devices: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """The power of each fixed term's test on the design in `data`, from `n` simulated and fitted studies.
+    """Power analysis by simulation: the power of each fixed term's test on the design in `data`, from `n`
+    simulated and fitted studies.
 
     The test is that of `fit.anova(type, ddf)`, at the significance level `alpha`. With `ddf="normal"`, and
     for a generalised model, it is asymptotic, and rejects too often where a factor has few levels.
@@ -86,7 +87,15 @@ def power(
     df: the test's degrees of freedom; 0, with no power, for a term that the others span.
     failed, singular: the shares of replicates that failed, and that have a covariance on its boundary.
 
-    The other arguments are those of `simulate` and of `fit`.
+    The other arguments are those of `jglmm.simulate` and of `jglmm.fit`.
+
+    Examples:
+        >>> plan = jglmm.datasets.load("sleepstudy")[["Days", "Subject"]]
+        >>> truth = {"coef": [250, 5], "varcorr": {"Subject": [600, 35]}, "dispersion": 650}
+        >>> found = jglmm.power("y ~ Days + (Days | Subject)", plan, **truth, n=20)  # the default is 1,000
+        >>> found[["power", "lower", "upper"]].round(2)
+              power  lower  upper
+        Days    0.8   0.56   0.94
     """
     arguments = locals()
     check_level(level)

@@ -37,7 +37,7 @@ def bayes(
     progress: bool | None = None,
     env: Mapping[str, Any] | None = None,
 ) -> Posterior:
-    """The posterior of a generalised linear model without random terms, by numerical integration.
+    """Bayesian regression: the `Posterior` of a GLM without random effects, by numerical integration.
 
     prior: "flat", "normal" or "conjugate"; or a dict with one of these as its "kind", and parameters.
         normal: "mean" with "sd" or "cov", over the coefficients. The default is wide, and scaled to the
@@ -55,6 +55,11 @@ def bayes(
 
     The other arguments are those of `fit`. An improper posterior raises `InputError`. An integral that is
     doubtful gives a `ConvergenceWarning`, and the result is not `converged`.
+
+    Examples:
+        >>> posterior = jglmm.bayes("triplets ~ period", jglmm.datasets.load("triplets"), prior="normal")
+        >>> posterior.mean.round(2).to_dict()
+        {'Intercept': 4.25, 'period': -0.21}
     """
     if not isinstance(formula, str):
         raise InputError("bayes takes one formula, as text such as 'y ~ x'.")

@@ -38,7 +38,12 @@ def _warn(messages: list[str]) -> None:
 
 @result_type
 class Posterior:
-    """A posterior, as `jglmm.bayes` returns it. Tables are fresh copies; aliased columns are NaN."""
+    """A posterior, as `jglmm.bayes` returns it. Tables are fresh copies; aliased columns are NaN.
+
+    formula: the model's formula.
+    family, link, prior, method: its name, as it was used.
+    nobs: the number of rows used.
+    """
 
     def __init__(self, setting: Setting, found: Approximation) -> None:
         frame, target, prior, method = setting
@@ -121,7 +126,7 @@ class Posterior:
         return pd.Series(self._fitted[:, 1], self._frame.index.copy(), name="fitted_sd", copy=True)
 
     def interval(self, level: float = 0.95, *, of: str = "coef") -> pd.DataFrame:
-        """Equal-tailed credible intervals, as `lower` and `upper`.
+        """Equal-tailed credible intervals with probability `level`, as `lower` and `upper`.
 
         of: "coef" for the coefficients, followed by a free dispersion; "fitted" for each row's mean.
         """
@@ -141,6 +146,8 @@ class Posterior:
     def predict(self, data: Any = None, *, level: float = 0.95, offset: Any = None) -> pd.DataFrame:
         """The posterior of the mean response at new or fitted rows: `mean`, `sd`, `lower` and `upper`.
 
+        level: the probability of the credible interval.
+        data: the new rows; by default those of the fit.
         offset: an array, if the model's was given as one. A row with a missing predictor gets NaN.
         One that depends on an aliased column gets only a `mean`, and gives a `DataWarning`.
         """
@@ -222,7 +229,7 @@ class Posterior:
         }
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The posterior as a page of text; a notebook shows it as HTML."""
+        """The posterior as a page of text, with credible intervals at `level`; a notebook shows it as HTML."""
         marginal = None if self.prior == "flat" else self.log_marginal_likelihood
         table, extra = self.interval(level), int(self._target.free)
         table["mean"] = [*self.mean, *[self.dispersion] * extra]

@@ -23,13 +23,16 @@ from jglmm.report.tree_plot import plot_tree, tree_height
 class CorrelationTest:
     """The likelihood-ratio test that the random effects of different responses are independent.
 
-    statistic, df, p_value: the test, after Bartlett's correction if it was asked for. NaN if a fit failed.
+    statistic: the test statistic, after Bartlett's correction if it was asked for. NaN if a fit failed.
+    df: the degrees of freedom.
+    p_value: from the χ² distribution.
     uncorrected: twice the gain in log-likelihood, which is `statistic` times `correction`.
     correction: the mean of `null_statistics` over df; 1 without replicates.
     null_statistics: the uncorrected statistic of each null replicate; NaN where one could not be fitted.
     p_bootstrap: the share of these, with the data counted as one more, that reach `uncorrected`.
     statistic_error: the Monte Carlo error that the iterative solver gives the statistic; otherwise zero.
-    fit, separate: the joint fit, and each response's own.
+    fit: the joint fit.
+    separate: a dict of each response's own fit.
     null: with `correlation="responses"`, the joint fit with independent effects, which takes the place of the
         separate ones in the test; otherwise None.
     singular: whether a fit under the hypothesis is, which makes the χ² reference doubtful.
@@ -140,8 +143,9 @@ def correlation_test(
     referred to χ², with a degree of freedom for each covariance between effects of different responses.
     Both sides have the same fixed effects, so Gaussian responses are compared by REML unless `reml=False`.
 
+    formulas, data, family: as for a multivariate model in `jglmm.fit`, with a formula for each response.
     bartlett: the number of replicates to simulate under the hypothesis, from `seed`. The statistic is
-        then scaled so that their mean is df, which mends the test's size where the levels are few.
+        then scaled so that their mean is df, which corrects the type I error with few groups.
     options: as in `fit`: link, method (one that maximises the likelihood), reml, nodes, weights, offset,
         dispersion, correlation, covariance, solver, missing, max_iter, tol, seed, optimizer, progress and
         env; and the `devices` to share the replicates among.
@@ -149,6 +153,12 @@ def correlation_test(
     If a fit fails there is a `ConvergenceWarning`, and the statistic is NaN. `correlation="responses"` lets
     the residuals of Gaussian responses correlate on both sides. Without it the test assumes that they are
     independent, and there is a `DataWarning` if they are not.
+
+    Examples:
+        >>> formulas = [f"{name} ~ ses + (1 | schoolNR)" for name in ("langPOST", "aritPOST")]
+        >>> test = jglmm.correlation_test(formulas, jglmm.datasets.load("bdf"), correlation="responses")
+        >>> round(test.statistic, 1), test.df
+        (138.6, 1)
     """
     study = read_responses(formulas, data, family, bartlett, options)
     ratio = study.ratio(study.joint(range(len(formulas))))
@@ -169,6 +179,8 @@ def correlation_tests(
     """`correlation_test` for every pair of the responses, and the tree that the p-values give.
 
     adjust: "bonferroni", "holm", "fdr" (Benjamini and Hochberg) or "none".
+
+    Returns `CorrelationTests`. The other arguments are those of `correlation_test`.
     """
     if not isinstance(adjust, str) or adjust not in OF_P_VALUES:
         raise InputError(f"adjust must be one of {', '.join(OF_P_VALUES)}, not {adjust!r}.")

@@ -84,7 +84,8 @@ def mixture(
     progress: bool | None = None,
     env: Mapping[str, Any] | None = None,
 ) -> Mixture:
-    """Fit a finite mixture whose components are GLMs, or mixed models with random terms on one factor.
+    """Fit a finite mixture (a latent class model) whose components are GLMs, or mixed models with random
+    effects on one grouping factor. Returns a `Mixture`.
 
     components: their number, or a range of numbers among which `criterion` chooses: "bic" (the default),
         "icl", or for "sem" also "survival": the largest number at which a third of the starts never draw
@@ -107,6 +108,13 @@ def mixture(
 
     The other arguments are those of `fit`. If no start ends at a maximum with distinct components, none
     empty or collapsed, there is a `ConvergenceWarning` and the result is not `converged`.
+
+    Examples:
+        >>> trials = jglmm.datasets.load("betablocker")
+        >>> formula = "cbind(Deaths, Total - Deaths) ~ Treatment"
+        >>> mix = jglmm.mixture(formula, trials, "binomial", components=2, group="Center", starts=2)
+        >>> mix.proportions.round(2).tolist()
+        [0.7, 0.3]
     """
     numbers, seed = _numbers(components, criterion), methods.whole_number(seed, "seed", 0)
     if seed >= 2**64:

@@ -32,11 +32,12 @@ class Mixture(ModelResult[FittedMixture]):
 
     @property
     def method(self) -> str:
+        """The name of the method of estimation."""
         return self._record.setting.method
 
     @property
     def group(self) -> str | None:
-        """What belongs to a component as a whole; None for single rows."""
+        """The name of the column whose groups each belong to one component; None for single rows."""
         return self._record.setting.group
 
     @property

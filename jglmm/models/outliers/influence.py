@@ -68,7 +68,8 @@ class Influence:
 
     @property
     def cooks_distance(self) -> pd.Series:
-        """d'V⁻¹d / p, for the change d of the p coefficients on deletion and their covariance V."""
+        """Cook's distance d'V⁻¹d / p, for the change d of the p fixed effects on deletion and their
+        covariance V."""
         frame = self._fit.model.frame
         kept, unit = ~frame.aliased, np.linalg.inv(frame.basis)
         changes = self._deleted[:, : len(kept)][:, kept] @ unit.T
@@ -77,7 +78,8 @@ class Influence:
         return pd.Series(distance, self._labels.copy(), name="cooks_distance")
 
     def plot(self, parameter: str | None = None, *, ax: Any = None) -> Any:
-        """Cook's distance, or one parameter's change on deletion; returns the matplotlib axes."""
+        """Plot Cook's distance, or the change of one `parameter` on deletion. Returns the matplotlib axes,
+        which are `ax` if that is given."""
         if parameter is None:
             return outlier_plots.spikes(self.cooks_distance, "Cook's distance", ax)
         table = self.deleted
@@ -118,12 +120,19 @@ def _slopes(fit: Fitted, changes: deletion.Changes) -> np.ndarray:
 def influence(
     fit: Fitted, by: Any = None, *, refit: bool | None = None, progress: bool | None = None
 ) -> Influence:
-    """Each row's or group's influence on all estimates: on deletion, and as a derivative in the response.
+    """Influence diagnostics, such as Cook's distance: how each row or group moves every estimate, on deletion
+    and as a derivative in the response. Returns an `Influence`.
 
     by: the name of a grouping factor or of another column in the model, or a label for each row.
     refit: by default a deletion is one Newton step from the fit, and only those are refitted that move the
         estimates by more than a standard error or have no step, as large groups that share effects have none.
         True refits all, and serves any model and method; False refits none.
+    progress: whether refits show a bar; by default on long work in a terminal or notebook.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.influence("Subject").cooks_distance.nlargest(2).round(2).to_dict()
+        {309: 0.15, 335: 0.13}
     """
     if refit is not None and not isinstance(refit, bool | np.bool_):
         raise InputError(f"refit must be True, False or None, not {refit!r}.")

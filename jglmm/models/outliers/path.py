@@ -25,7 +25,8 @@ _MULTIPLIERS = (*range(1, 11), 15, 20, 30)
 class OutlierPath:
     """The result of `Fit.outlier_path`. Its tables have a row for each multiplier K.
 
-    row: the label of the row. fits: the refits, as `fit_many` returns them.
+    row: the label of the row whose response was changed.
+    fits: the refits, as `fit_many` returns them.
     """
 
     def __init__(self, fit: Fitted, row: Any, response: np.ndarray, fits: Replicates) -> None:
@@ -51,6 +52,7 @@ class OutlierPath:
         """Each estimate against K, a panel a parameter; returns the matplotlib axes.
 
         parameters: as in `confint`. A coefficient has a band of two standard errors of the original fit.
+        ax: the axes to draw on, one for each panel; by default those of a new figure.
         """
         return outlier_plots.path(self._fit, self.estimates, self.row, parameters, ax)
 
@@ -108,6 +110,9 @@ def outlier_path(
     row: a label of `fitted.index`.
     multipliers: by default 1 to 10, 15, 20 and 30, as far as the family admits the product. A count, or
         a number of successes, is rounded to the nearest whole number unless the family is a quasi one.
+    progress: whether to show a bar; by default on long work in a terminal or notebook.
+
+    Returns an `OutlierPath`, which shows how the estimates move as the row becomes an outlier.
     """
     check_estimates(fit)
     model, observed = fit.model, left_side(fit.model)

@@ -39,14 +39,17 @@ def confint(
     seed: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Confidence limits, as `lower` and `upper`: the fixed effects, then SDs, correlations and dispersion.
+    """Confidence intervals, as `lower` and `upper`: for the fixed effects, then for the variance components
+    (as SDs and correlations) and the dispersion.
 
-    method: "wald" uses the errors and degrees of freedom of `coef_table(ddf)`, and for the other
-        parameters those of `varcorr_se` on the scale of the log or of Fisher's z. A generalised
-        model has normal limits, and refuses another `ddf`.
-        "profile" finds where the ML deviance has risen by a chi-square quantile, also for a REML fit. A
-        limit is the parameter's boundary if the deviance never rises so far.
-        "bootstrap" takes percentiles of `n` (1,000) refits to responses simulated from `seed` (0).
+    method: how the limits are found.
+        "wald": from the standard errors and degrees of freedom of `coef_table(ddf)`, and for the other
+            parameters from those of `varcorr_se` on the scale of the log or of Fisher's z. A generalised
+            model has normal limits, and refuses another `ddf`.
+        "profile": where the ML deviance has risen by a chi-square quantile, also for a REML fit. A limit is
+            the parameter's boundary if the deviance never rises so far.
+        "bootstrap": percentiles of `n` (1,000) refits to responses simulated from `seed` (0).
+    level: the nominal coverage.
     parameters: a row's label, "fixed", "variance", "thresholds", or a list of these. Only their limits are
         computed.
     progress: whether the bootstrap shows a bar; by default on long work in a terminal or notebook.
@@ -54,6 +57,13 @@ def confint(
     An aliased column has NaN limits. So has a profile that fails, with a `ConvergenceWarning`.
     After the iterative solver, Wald and profile limits are those of an exact refit if one is affordable.
     Otherwise they are means over refits with other probes, and a column `error` has their Monte Carlo error.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.confint(parameters="fixed").round(1)
+                   lower  upper
+        Intercept  237.0  265.8
+        Days         7.2   13.7
     """
     check_choice(method, "method", _OPTIONS)
     check_level(level)

@@ -130,7 +130,8 @@ def dispersion_test(
     seed: int | None = None,
     progress: bool | None = None,
 ) -> pd.Series:
-    """The likelihood-ratio test of a Poisson fit against the same model in a family with a dispersion.
+    """A test for overdispersion: the likelihood-ratio test of a Poisson fit against the same model in a
+    family with a dispersion parameter.
 
     against: "negbin", which only finds overdispersion and has the Poisson on its boundary, or
         "genpoisson", which finds underdispersion too; or "nbinom1". A truncation or zero inflation is kept.

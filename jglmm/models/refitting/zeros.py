@@ -60,6 +60,7 @@ def zero_test(fit: Fitted, n: int = 1000, seed: int = 0, *, progress: bool | Non
     The expected number of zeros is averaged over the random effects. The statistic is the observed number
     less the expected one. It is set against those of `n` responses that are simulated from `seed` and each
     fitted anew, so the test allows for all that was estimated. It is one-sided.
+    `progress` is as for `fit_many`.
 
     Overdispersion gives excess zeros too, so test a negbin fit before adding `zero_inflation=`.
     """

@@ -17,7 +17,8 @@ class Selection(Result[Selected]):
     """The chosen model and the path that led to it. Every table is a fresh copy.
 
     fit: the unpenalised fit of the chosen terms. Its p-values and intervals ignore the selection.
-    penalty, criterion: those that were used; "auto" has become "bic" or "ebic".
+    penalty: the penalty that was used.
+    criterion: the criterion that was used; "auto" has become "bic" or "ebic".
     lambda_: the largest λ with the best criterion; infinite if no model on the path could be scored.
     """
 

@@ -115,7 +115,8 @@ def select(
     progress: bool | None = None,
     env: Mapping[str, Any] | None = None,
 ) -> Selection:
-    """Choose among the fixed terms of a formula; its random terms and offsets always stay.
+    """Variable selection among the fixed terms of a formula, whose random terms and offsets always stay.
+    Returns a `Selection`.
 
     A penalty proposes a model for each λ. Each is refitted by maximum likelihood without the penalty, and
     the criterion picks one. A term's columns enter together, and an interaction brings its margins.
@@ -132,6 +133,11 @@ def select(
     reml: whether the chosen linear model is finally fitted by REML.
 
     The other arguments are those of `fit`.
+
+    Examples:
+        >>> sleep = jglmm.datasets.load("sleepstudy").assign(noise=np.cos(np.arange(180)))
+        >>> jglmm.select("Reaction ~ Days + noise + (1 | Subject)", sleep).selected
+        ['Days']
     """
     arguments = locals()
     check_choice(penalty, "penalty", PENALTIES)
