@@ -1,6 +1,7 @@
 """The public names, found by inspection. The site's reference and the tests of the API both list these."""
 
 import ast
+import functools
 import inspect
 from collections.abc import Iterator
 from types import ModuleType
@@ -31,6 +32,7 @@ def top_level() -> dict[str, Any]:
     return found | {kind.__name__: kind for kind in UNEXPORTED}
 
 
+@functools.cache
 def members(kind: Any) -> dict[str, Any]:
     """A class's methods and properties, its fields, and the attributes that its methods set."""
     if not inspect.isclass(kind) or kind is jglmm.Family or issubclass(kind, Exception):

@@ -134,6 +134,7 @@ class Design:
     ) -> "Design":
         """The same model on other values, which may be traced. Shapes cannot change.
 
+        y, X, weights: arrays of the present shapes.
         Z: `{factor: (rows, k) matrix}` for any of the factors, or a single factor's matrix. It holds the
             columns of all the factor's terms, side by side or as a list.
         offset: also `{predictor: values}`, for "zero", a parameter, or a covariate of a nonlinear mean.
@@ -164,7 +165,8 @@ class Design:
         return labelled(dataclasses.replace(self, **changes), labels)
 
     def pad(self, values: Any) -> Any:
-        """Add the design's padding rows to an array with a row for each observation, or a pytree of them.
+        """Add the design's padding rows to `values`: an array with a row for each observation, or a pytree of
+        them.
 
         They are copies of the first row, and the type of the entries is kept.
         """
@@ -207,6 +209,7 @@ class Design:
     ) -> "Design":
         """A design without a formula. X must have full column rank.
 
+        y, X, weights, offset, trials: the arrays that a `Design` has by these names.
         groups: `{factor: each row's label}`, or the labels of a single factor, which is named "group".
             Levels are taken in sorted order.
         Z: `{factor: (rows, k) matrix}`, or a single factor's matrix. A list of matrices gives terms that
@@ -216,6 +219,7 @@ class Design:
         max_rows, max_levels: pad to so many rows, and so many levels of each factor, so that designs with
             other rows and groups share one `jit` and can be stacked for `vmap`. Padding adds nothing.
         nested: with those, factors of which each lies within the next. Others are solved as crossed.
+        family, link, solver: as in `jglmm.fit`.
 
         `groups` fix the structure, so they cannot be traced; all the rest can.
         """

@@ -53,7 +53,7 @@ def loglik(params: Params, design: Design, *, method: str = "auto", nodes: int |
     """The marginal (ML) log-likelihood, with all constants; NaN where it cannot be evaluated.
 
     It is exact for a Gaussian model with the identity link. Otherwise it is Laplace's approximation,
-    or adaptive quadrature with `method="agq"`.
+    or adaptive quadrature with `method="agq"`, which has `nodes` in each dimension.
     """
     require_x64()
     traits = methods.design_traits(design)

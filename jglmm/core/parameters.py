@@ -136,7 +136,7 @@ def make_params(
     matrices must be positive semi-definite, and their entries between independent terms are not read.
     A structured term's must have its structure.
     The dispersion is 1 unless given; where the design lets it differ by row, give one for each row, as
-    `fit.dispersion` does. The residuals' correlation is 0 unless given.
+    `fit.dispersion` does. The residuals' `correlation` is 0 unless given.
 
     `zero_coef`, `family_parameters` and `thresholds` are as a `Fit` has them, and `beta` is then like its
     `coef`. A random dispersion's effects are not part of `dispersion`. `level_parameters` has the range of

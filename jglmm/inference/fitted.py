@@ -345,12 +345,12 @@ class Fitted(Described):
 
     @property
     def converged(self) -> bool:
-        """Whether the search met its criterion: for a likelihood, that the Newton decrement is below `tol`."""
+        """Whether the search met its criterion: for a likelihood, a Newton decrement within `tol`."""
         return self.estimates.converged
 
     @property
     def singular(self) -> bool:
-        """Whether the fit is singular: a variance component is zero, or random effects correlate perfectly."""
+        """Whether the fit is singular: a variance component is zero, or effects correlate perfectly."""
         return self.estimates.singular
 
     @property

@@ -62,7 +62,7 @@ class Fit(ModelResult[Fitted]):
 
     @property
     def coef(self) -> pd.Series:
-        """The fixed effects; NaN for an aliased column. Under zero inflation, those of the conditional model."""
+        """The fixed effects (under zero inflation, the conditional model's); NaN for an aliased column."""
         return self._record.coef.take(self._record.model.shown_columns)
 
     @property

@@ -217,7 +217,7 @@ def _candidate(estimates: mixtures.Estimates) -> Stored:
 
 
 def save_mixture(mixture: FittedMixture, path: str | os.PathLike[str]) -> None:
-    """Write the mixture to one file, for `jglmm.load` in this or any later release.
+    """Write the mixture to the file `path`, for `jglmm.load` in this or any later release.
 
     As with `Fit.save`, the file holds no code, and includes the rows and columns that the model uses.
     """

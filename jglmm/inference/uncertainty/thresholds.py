@@ -26,7 +26,7 @@ def threshold_values(model: Model, beta: np.ndarray, delta: np.ndarray) -> np.nd
 
 
 def thresholds(fit: Fitted) -> pd.Series:
-    """The cut points of an ordinal model, in which P(Y ≤ j) = F(threshold_j - η); empty for other families."""
+    """An ordinal model's cut points, in which P(Y ≤ j) = F(threshold_j - η); empty for other families."""
     values = threshold_values(fit.model, fit.estimates.beta, fit.estimates.delta)
     return pd.Series(values, threshold_names(fit.model), name="thresholds", copy=True)
 

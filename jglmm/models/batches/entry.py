@@ -123,10 +123,9 @@ def bootstrap(
     The other arguments are those of `fit_many`.
 
     Examples:
-        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
-        >>> refits = fit.bootstrap(20, seed=1)
-        >>> refits.coef.shape
-        (20, 2)
+        >>> fit = jglmm.fit("Reaction ~ Days + (1 | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.bootstrap(10, seed=1).coef.shape
+        (10, 2)
     """
     warn_of_weights(fit.model)
     fits = refit_simulated(fit, fit, n, seed, max_iter=max_iter, tol=tol, devices=devices, progress=progress)

@@ -229,7 +229,7 @@ class Posterior:
         }
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The posterior as a page of text, with credible intervals at `level`; a notebook shows it as HTML."""
+        """The posterior as a page of text, with intervals at `level`; a notebook shows it as HTML."""
         marginal = None if self.prior == "flat" else self.log_marginal_likelihood
         table, extra = self.interval(level), int(self._target.free)
         table["mean"] = [*self.mean, *[self.dispersion] * extra]

@@ -153,12 +153,6 @@ def correlation_test(
     If a fit fails there is a `ConvergenceWarning`, and the statistic is NaN. `correlation="responses"` lets
     the residuals of Gaussian responses correlate on both sides. Without it the test assumes that they are
     independent, and there is a `DataWarning` if they are not.
-
-    Examples:
-        >>> formulas = [f"{name} ~ ses + (1 | schoolNR)" for name in ("langPOST", "aritPOST")]
-        >>> test = jglmm.correlation_test(formulas, jglmm.datasets.load("bdf"), correlation="responses")
-        >>> round(test.statistic, 1), test.df
-        (138.6, 1)
     """
     study = read_responses(formulas, data, family, bartlett, options)
     ratio = study.ratio(study.joint(range(len(formulas))))

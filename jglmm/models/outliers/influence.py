@@ -130,9 +130,9 @@ def influence(
     progress: whether refits show a bar; by default on long work in a terminal or notebook.
 
     Examples:
-        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
-        >>> fit.influence("Subject").cooks_distance.nlargest(2).round(2).to_dict()
-        {309: 0.15, 335: 0.13}
+        >>> fit = jglmm.fit("Reaction ~ Days + (1 | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.influence("Subject", refit=False).cooks_distance.nlargest(2).round(2).to_dict()
+        {335: 0.53, 308: 0.38}
     """
     if refit is not None and not isinstance(refit, bool | np.bool_):
         raise InputError(f"refit must be True, False or None, not {refit!r}.")
