@@ -158,6 +158,8 @@ MEMBERS = {
     "anova Anova wald_test_terms": "anova()",
     "contest t_test wald_test f_test linearHypothesis": "test(contrast)",
     "emmeans lsmeans": "emmeans(factors)",
+    "ranova rand drop1 dropterm": "drop1()",
+    "update refit refitML": "update(formula, data, **options)",
     "rsquared": "r2()",
     "predict get_prediction": "predict(data)",
     "get_influence": "influence()",

@@ -23,6 +23,7 @@ from jglmm.formula import NewRows
 from jglmm.inference import binding, wide
 from jglmm.inference.estimates import Estimates, count_parameters, of_response
 from jglmm.specification.model import Model
+from jglmm.specification.origin import Origin
 from jglmm.specification.places import ranges_of
 from jglmm.specification.stacked import StackedModel
 
@@ -123,6 +124,7 @@ class Fitted(Described):
     """A model, the method that fitted it, what that found, and the warnings that it deserves.
 
     whole: for one response's share of a multivariate fit, that fit and the response's position.
+    origin: the call, if this is the live result of one.
     memo: what has been computed from the other fields. A copy starts without it.
     """
 
@@ -131,6 +133,7 @@ class Fitted(Described):
     estimates: Estimates
     messages: tuple[str, ...] = ()
     whole: tuple["Fitted", int] | None = None
+    origin: Origin | None = dataclasses.field(default=None, repr=False)
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -5,13 +5,11 @@ from typing import Any
 
 from jglmm.core.design import Design
 from jglmm.dialects import entry_point
-from jglmm.errors import ConvergenceWarning, warn
-from jglmm.models.estimation import fit_model
 from jglmm.models.multivariate import make_fit
-from jglmm.models.off_grid import missed_correlation
+from jglmm.models.refitting.calls import fit_as_called
 from jglmm.models.result import Fit
-from jglmm.specification.arguments import env_first, for_method, for_model
-from jglmm.specification.options import read_settings
+from jglmm.specification.arguments import env_first, for_model
+from jglmm.specification.origin import origin_of
 from jglmm.specification.responses import build_models
 
 
@@ -121,10 +119,7 @@ def fit(
     """
     arguments = locals()
     model = build_models(**for_model(arguments))
-    result = fit_model(model, *read_settings(model, **for_method(arguments)), start, devices, progress)
-    for message in [*result.messages, *missed_correlation(result, devices)]:
-        warn(message, ConvergenceWarning)
-    return make_fit(result)
+    return make_fit(fit_as_called(model, arguments, origin_of(arguments, model)))
 
 
 @entry_point

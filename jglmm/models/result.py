@@ -1,7 +1,10 @@
 """`Fit`, the result of `jglmm.fit`."""
 
+import importlib
 import math
 import textwrap
+from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -17,7 +20,7 @@ from jglmm.inference.uncertainty import effects, information, robust, thresholds
 from jglmm.models import simulation
 from jglmm.models.batches import entry
 from jglmm.models.outliers import influence, path
-from jglmm.models.refitting import intervals, plotting, ratio_tests, zeros
+from jglmm.models.refitting import dropping, intervals, plotting, ratio_tests, updating, zeros
 from jglmm.models.wrapper import ModelResult, as_method, as_property
 from jglmm.report.summary import summary
 from jglmm.storage import writing
@@ -75,6 +78,34 @@ class Fit(ModelResult[Fitted]):
         """The model and its data, for `jglmm.core`."""
         return self._record.model.design
 
+    def update(self, formula: str | Sequence[str] | None = None, data: Any = None, **options: Any) -> "Fit":
+        """Fit again with another formula, other data or other options, as R's `update` does.
+
+        formula: a `.` stands for the same side of the old formula, as in `". ~ . - x + (1 | g)"` or
+            `"log(.) ~ ."`. In a product such as `. * z` it is the fixed terms, and the others stay. With
+            several responses, one formula changes them all, and each in a list changes the response that
+            it names, or else the one in its place.
+        data: by default the fit's table, with any columns added since. If the model's own columns were
+            changed in place, the values as fitted are used, with a warning. A loaded or unpickled fit has
+            only the rows and columns that it used, and needs `data` for others.
+        options: those of `jglmm.fit`, with the same meanings; None resets one to its default. The others are
+            kept, except `start`, the `link` of another family, and the `nodes` or `draws` of another method.
+            `env` and `parameters` add to the old ones. A nonlinear mean starts from the old estimates. A
+            file does not keep `max_iter`, `tol`, `optimizer` or `missing`.
+
+        Rows with missing values are dropped anew, so adding or removing a variable may change the rows. A
+        `DataWarning` then says so, since the two likelihoods cannot be compared. `drop1` keeps the rows.
+
+        Examples:
+            >>> import jglmm
+            >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+            >>> fit.update(". ~ . - Days", reml=False).formula
+            'Reaction ~ 1 + (Days | Subject)'
+        """
+        # Its subclass imports this module.
+        make_fit = importlib.import_module("jglmm.models.multivariate").make_fit
+        return make_fit(updating.update(self._record, formula, data, options))
+
     # Each of these is documented where it is defined.
     reml = as_property(Fitted.reml)
     zero_coef = as_property(Fitted.zero_coef)
@@ -116,6 +147,7 @@ class Fit(ModelResult[Fitted]):
     icc = as_method(explained.icc)
     robust_vcov = as_method(robust.robust_vcov)
     criterion = as_method(criteria.criterion)
+    drop1 = as_method(dropping.drop1)
     dispersion_test = as_method(ratio_tests.dispersion_test)
     zero_test = as_method(zeros.zero_test)
     simulate = as_method(simulation.simulate_fit)

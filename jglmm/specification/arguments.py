@@ -26,8 +26,19 @@ _OF_MODEL = (
 _OF_SAMPLER = ("chains", "draws", "proposal", "m_step")
 _OF_METHOD = ("method", "reml", "nodes", "max_iter", "tol", "optimizer", *_OF_SAMPLER)
 
+OF_ONE_METHOD = ("nodes", "optimizer", *_OF_SAMPLER)
+DEFAULTS: Mapping[str, Any] = {
+    **dict.fromkeys((*_OF_MODEL, *_OF_METHOD, "start", "devices", "progress")),
+    "family": "gaussian",
+    "method": "auto",
+    "solver": "auto",
+    "missing": "drop",
+    "seed": 0,
+}
+"""All arguments of `fit`."""
 
-def _shielded(given: Any, env: Any) -> Any:
+
+def shield(given: Any, env: Any) -> Any:
     """A formula, or each in a list or dict of them."""
     if isinstance(given, Mapping):
         return {name: shielded(text, env) for name, text in given.items()}
@@ -42,9 +53,9 @@ def env_first(function: Callable[Arguments, Value]) -> Callable[Arguments, Value
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Value:
         if isinstance(env := options.get("env"), Mapping) and OPTIONS.keys() & env.keys():
-            arguments = (*(_shielded(first, env) for first in arguments[:1]), *arguments[1:])
+            arguments = (*(shield(first, env) for first in arguments[:1]), *arguments[1:])
             for name in options.keys() & {"formula", "dispersion", "zero_inflation", "parameters"}:
-                options[name] = _shielded(options[name], env)
+                options[name] = shield(options[name], env)
         return function(*arguments, **options)
 
     return call

@@ -20,7 +20,7 @@ from jglmm.specification.model import Model
 from jglmm.specification.relations import read_relations, with_groups
 from jglmm.specification.stacked import stack
 
-_BY_RESPONSE = ("family", "link", "weights", "offset", "dispersion")
+BY_RESPONSE = ("family", "link", "weights", "offset", "dispersion")
 
 
 def is_list(formula: Any) -> bool:
@@ -67,7 +67,8 @@ def _all_levels(groupings: Sequence[Grouping]) -> pd.Index:
     return levels
 
 
-def _with_levels(part: Model, levels: Mapping[str, pd.Index], known: Mapping[str, Any]) -> Model:
+def with_shared_levels(part: Model, levels: Mapping[str, pd.Index], known: Mapping[str, Any]) -> Model:
+    """One response's model with the levels and the known covariances that all have."""
     groups = {
         name: Grouping(positions(levels[name], own.levels)[own.codes], levels[name])
         for name, own in part.frame.groups.items()
@@ -99,7 +100,7 @@ def build_models(
     solver, options = options.get("solver", "auto"), options | {"family": family, "solver": "auto"}
     own = {
         key: for_each(options.pop(key), names, key, "gaussian" if key == "family" else None)
-        for key in _BY_RESPONSE
+        for key in BY_RESPONSE
         if key in options
     }
     parsed = [parse_formula(text) for text in formula]
@@ -137,7 +138,7 @@ def build_models(
     complete = {name: Grouping(np.zeros(0, np.int32), own) for name, own in levels.items()}
     frame, known = read_relations(with_groups(parts[0].frame, complete), covariance)
     levels = {name: grouping.levels for name, grouping in frame.groups.items()}
-    parts = [dataclasses.replace(_with_levels(part, levels, known), solver=solver) for part in parts]
+    parts = [dataclasses.replace(with_shared_levels(part, levels, known), solver=solver) for part in parts]
     model = stack(parts, correlated)
     if isinstance(model.series, Responses):
         model.series.check_overlap()
