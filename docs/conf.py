@@ -20,7 +20,6 @@ myst_enable_extensions = ["colon_fence", "deflist"]
 myst_heading_anchors = 6
 smartquotes = False
 nitpicky = True
-maximum_signature_line_length = 110
 toc_object_entries_show_parents = "hide"
 copybutton_exclude = ".gp, .go"
 

@@ -38,12 +38,9 @@ def manifest(path):
 
 
 def documented():
-    """For each table headed "in `a`, `b`", the fields in its first column."""
-    found = {}
-    for head, rows in re.findall(r"^\| in (.*?) \|.*\n((?:\|.*\n)+)", PAGE, re.MULTILINE):
-        fields = set(re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|([^|]*)", rows, re.MULTILINE))))
-        found |= dict.fromkeys(re.findall(r"`([\w.]+)`", head), fields)
-    return found
+    """For each line that begins with a key, the fields that it has in bold."""
+    lines = re.findall(r"^- `([\w.]+)`: (.*)", PAGE, re.MULTILINE)
+    return {key: set(re.findall(r"\*\*(\w+)\*\*", text)) for key, text in lines}
 
 
 def records(name, value):

@@ -70,15 +70,16 @@ def criterion(fit: Fitted, name: str = "aic", scale: str = "marginal") -> float:
     """An information criterion, "aic" or "bic"; smaller is better. Only values on one scale compare.
 
     name: "aic" or "bic".
-    scale: "marginal" judges predictions for new groups, and gives `fit.aic` or `fit.bic`.
-        "conditional" judges those for the groups in the data, by the AIC of Vaida and Blanchard (2005):
-        minus twice the log-likelihood given the modes, plus twice the trace of the hat matrix, plus 2 for a
-        dispersion. The effects' covariance counts as known. A generalised model takes the hat matrix of its
-        working linear model.
-        "linearised" is the only scale of a linearised method. It takes the normal log-density of the last
-        working response at the estimates, which gives IC^S of Martinez (2006) for "pql" and IC^G for
-        "gumbel". Each method and link has a working response, and so a scale, of its own.
-        "monte_carlo", for "mcem" and "saem", takes the likelihood as a mean over draws of the effects.
+    scale: what the criterion judges.
+        "marginal": predictions for new groups. It gives `fit.aic` or `fit.bic`.
+        "conditional": predictions for the groups in the data, by the conditional AIC of Vaida and Blanchard
+            (2005): minus twice the log-likelihood given the BLUPs, plus twice the trace of the hat matrix,
+            plus 2 for a dispersion. The variance components count as known. A generalised model takes the hat
+            matrix of its working linear model.
+        "linearised": the only scale of a linearised method. It takes the normal log-density of the last
+            working response at the estimates, which gives IC^S of Martinez (2006) for "pql" and IC^G for
+            "gumbel". Each method and link has a working response, and so a scale, of its own.
+        "monte_carlo": for "mcem" and "saem", the likelihood as a mean over draws of the random effects.
     """
     model, method = fit.model, fit.method
     _check(model, method, name, scale)

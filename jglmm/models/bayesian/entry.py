@@ -39,14 +39,18 @@ def bayes(
 ) -> Posterior:
     """Bayesian regression: the `Posterior` of a GLM without random effects, by numerical integration.
 
-    prior: "flat", "normal" or "conjugate"; or a dict with one of these as its "kind", and parameters.
-        normal: "mean" with "sd" or "cov", over the coefficients. The default is wide, and scaled to the
-        columns. conjugate: pseudo-observations at the rows of "data", with the responses "mean", worth
-        "size" rows. The default is Vachon's recipe for counts and one covariate, and otherwise the pooled
-        mean at the data's own rows. "log_dispersion" is the mean and SD of its normal prior.
-    method: "quadrature" is exact: Naylor-Smith quadrature, or importance sampling beyond five parameters.
-        "laplace" is Tierney and Kadane's expansion. For positive Poisson counts, "normal" treats log y as
-        normal, and "hierarchical" shrinks that estimate toward zero.
+    prior: "flat", "normal" or "conjugate"; or a dict with one of these as its "kind", and parameters. Its
+        "log_dispersion" is the mean and SD of the normal prior of that logarithm.
+        "normal": takes "mean" with "sd" or "cov", over the coefficients. The default is wide, and scaled to
+            the columns.
+        "conjugate": pseudo-observations at the rows of "data", with the responses "mean", worth "size" rows.
+            The default is Vachon's recipe for counts and one covariate, and otherwise the pooled mean at the
+            data's own rows.
+    method: how the posterior is integrated.
+        "quadrature": exactly, by Naylor-Smith quadrature, or by importance sampling beyond five parameters.
+        "laplace": by Tierney and Kadane's expansion.
+        "normal": for positive Poisson counts, by treating log y as normal.
+        "hierarchical": as "normal", with the estimate shrunk toward zero.
     dispersion: a number at which to hold it. By default it is integrated with the coefficients.
     form: for "laplace", "exponential" or "standard"; "auto" is the first for up to 2,000 rows.
     power: for "hierarchical", the exponent of its prior; more shrinks more. The default is 1/2 + 1/n².

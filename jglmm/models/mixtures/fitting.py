@@ -92,8 +92,11 @@ def mixture(
         a class with less than `min_share` (0.05) of the groups.
     group: the column whose groups each belong to one component. By default it is the random terms' factor;
         without random terms each row is its own group. The random terms' levels must lie within groups.
-    method: "em", finished by Newton's method; "sem" or "saem", which draw the labels; "mcem", which draws
-        the random effects; or "gumbel", a linearisation of the exponential family.
+    method: how the likelihood is maximised.
+        "em": the EM algorithm, finished by Newton's method.
+        "sem", "saem": stochastic EM and its stochastic approximation, which draw the labels.
+        "mcem": Monte Carlo EM, which draws the random effects.
+        "gumbel": a linearisation of the exponential family.
     starts: the number of starts, of which the best is kept: 10, or 5 for "mcem". The first two come from
         k-means. `seed` fixes the others, and all draws.
     shared: what the components have in common: names of fixed terms or columns, "varcorr", "dispersion".
