@@ -264,6 +264,14 @@ class Design:
         return labelled(design.replace(Z=columns, weights=weights), labels)
 
 
+def with_held_effects(design: Design, effects: Mapping[str, np.ndarray]) -> Design:
+    """With what given effects add to each predictor as offsets, and a Z of zeros for any others."""
+    (_, first), *further = effects.items()
+    offsets = design._offsets | {n: design._offsets.get(n, 0.0) + own for n, own in further if own.any()}
+    structure = dataclasses.replace(design._structure, Z=np.zeros_like(design._structure.Z))
+    return dataclasses.replace(design, offset=design.offset + first, _structure=structure, _offsets=offsets)
+
+
 def labelled(design: Design, labels: Labels) -> Design:
     """Give a new design the labels that pandas input is held to."""
     vars(design)["labels_"] = labels

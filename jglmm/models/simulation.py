@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jglmm.core.design import Params
+from jglmm.core.design import Params, with_held_effects
 from jglmm.core.estimators.interface import whole_number
 from jglmm.core.runtime import batching, memory
 from jglmm.core.runtime.devices import check_agreement, device_mesh, place, run_chunk
@@ -22,6 +22,9 @@ from jglmm.specification.arguments import env_first, for_model
 from jglmm.specification.correlations.matrices import is_matrix
 from jglmm.specification.model import Model
 from jglmm.specification.responses import build_models
+
+# What given random effects add to each linear predictor; None if they are to be drawn.
+Held = dict[str, np.ndarray] | None
 
 
 def _weighs_likelihood(model: Model) -> bool:
@@ -78,12 +81,24 @@ def _chunks(model: Model, count: int, mesh: Mesh) -> batching.Chunks:
     return batching.plan_chunks(mesh, count, 8 * model.rows * (8 + sum(model.widths)))
 
 
+def _fitted_effects(fit: Fitted) -> dict[str, np.ndarray]:
+    """What the modes add to each linear predictor."""
+    names, parts = list(fit.model.predictors), []
+    for own in fit.responses:
+        fixed = own.on_rows(own.model.own_rows(()), ())[0]
+        parts.append([own.etas[name] - fixed[name] for name in fixed])
+    return dict(zip(names, np.concatenate(parts, axis=1), strict=True))
+
+
 class _Draws:
     """Draws the replicates at some positions. Unpickled, it uses that process's devices."""
 
-    def __init__(self, model: Model, truth: Params, seed: int, count: int, mesh: Mesh | None = None) -> None:
-        self._given, self._mesh = (model, truth, seed, count), mesh or device_mesh(jax.local_devices())
-        self._shared = place(self._mesh, (np.array(divmod(seed, 2**32), np.uint32), truth, model.design))
+    def __init__(
+        self, model: Model, truth: Params, seed: int, count: int, held: Held = None, mesh: Mesh | None = None
+    ) -> None:
+        self._given, self._mesh = (model, truth, seed, count, held), mesh or device_mesh(jax.local_devices())
+        design = model.design if held is None else with_held_effects(model.design, held)
+        self._shared = place(self._mesh, (np.array(divmod(seed, 2**32), np.uint32), truth, design))
         self._size, self._shares = _chunks(model, count, self._mesh).size, model.shares
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -96,22 +111,31 @@ class _Draws:
         return y if self._shares is None else y / self._shares
 
 
-def simulated_responses(model: Model, truth: Params, n: int, seed: int, mesh: Mesh) -> Responses:
+def simulated_responses(
+    model: Model, truth: Params, n: int, seed: int, mesh: Mesh, held: Held = None
+) -> Responses:
     """`n` replicates that are drawn whenever they are read, so none is stored."""
     count, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
     if seed >= 2**64 or count > 2**32:
         raise InputError("seed must be below 2**64, and n at most 2**32.")
     check_agreement(mesh, count)
     return Responses(
-        _Draws(model, truth, seed, count, mesh), pd.RangeIndex(count, name="replicate"), gaps=False
+        _Draws(model, truth, seed, count, held, mesh), pd.RangeIndex(count, name="replicate"), gaps=False
     )
 
 
 def _draw(
-    model: Model, truth: Params, n: int, seed: int, devices: Any, progress: bool | None, all_rows: bool
+    model: Model,
+    truth: Params,
+    n: int,
+    seed: int,
+    devices: Any,
+    progress: bool | None,
+    all_rows: bool,
+    held: Held = None,
 ) -> np.ndarray:
     mesh = device_mesh(devices)
-    responses, failed = simulated_responses(model, truth, n, seed, mesh), 0
+    responses, failed = simulated_responses(model, truth, n, seed, mesh, held), 0
     rows = model.frame.rows if all_rows and model.frame.rows is not None else slice(None)
     shape = n, model.frame.table_rows if all_rows else model.rows
     if (size := 8 * int(n) * shape[1]) > memory.host_limit():
@@ -195,11 +219,34 @@ def simulate(
 
 
 def simulate_fit(
-    fit: Fitted, n: int = 1, seed: int = 0, *, devices: Any = None, progress: bool | None = None
+    fit: Fitted,
+    n: int = 1,
+    seed: int = 0,
+    *,
+    random: bool = True,
+    devices: Any = None,
+    progress: bool | None = None,
 ) -> np.ndarray:
-    """Draw `n` responses from the estimates, each with new random effects, as an array (n, nobs).
+    """Draw `n` responses from the estimates, as an array (n, nobs).
 
-    The options and the units are those of `jglmm.simulate`.
+    random: True to draw new random effects for each response. False keeps them at their BLUPs, as lme4's
+        `re.form=NULL` does, and draws only the residuals, with any correlation that they have.
+
+    The other options and the units are those of `jglmm.simulate`.
+
+    Examples:
+        >>> data = jglmm.datasets.load("sleepstudy")
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", data)
+        >>> draws = fit.simulate(200, random=False)
+        >>> round(float((draws - fit.fitted.to_numpy()).std() / fit.sigma), 1)
+        1.0
     """
+    if not isinstance(random, bool | np.bool_):
+        raise InputError(
+            f"random must be True (new random effects) or False (the fitted ones), not {random!r}."
+        )
     warn_of_weights(fit.model)
-    return _draw(fit.model, fitted_truth(fit), n, seed, devices, progress, False)
+    truth = fitted_truth(fit)
+    return _draw(
+        fit.model, truth, n, seed, devices, progress, False, None if random else _fitted_effects(fit)
+    )

@@ -43,7 +43,7 @@ def wrapped(label: Any, width: int = 48, lines: int = 3) -> str:
 def level_text(level: Any) -> str:
     """A number without the digits that nobody reads."""
     if isinstance(level, float | np.floating):
-        return f"{level:.4g}" if abs(level) < 1000 else f"{level:.6g}"
+        return f"{level:.4g}" if abs(float(level)) < 1000 else f"{level:.6g}"
     return ":".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 

@@ -1,17 +1,14 @@
 """Plots of a fit."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, ndtri
+from scipy.special import ndtri
 
-from jglmm.core.estimators.interface import is_plain
-from jglmm.core.families.custom import Family
 from jglmm.errors import InputError
-from jglmm.inference.diagnosis.residuals import residuals, scaled_residuals
+from jglmm.inference.diagnosis.columns import kept_columns
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.intervals import profiles
 from jglmm.inference.intervals.confint import limit_table, wald
@@ -33,63 +30,12 @@ from jglmm.report.figures import (
     import_pyplot,
     panels_for,
     plain_text,
-    scatter,
 )
+from jglmm.report.residual_plots import plot_acf, plot_qq, plot_residuals
 
 Retrace = Callable[[Fitted], pd.Series]
 # Beyond this many panels, only the first coefficients are shown.
 _MOST_PANELS, _LEAST_COEFFICIENTS = 12, 3
-
-
-def _standard_residuals(fit: Fitted, seed: int | None) -> tuple[np.ndarray, str]:
-    """Residuals that are near to standard normal under the model, and their name."""
-    family = fit.model.distribution
-    if (family.has_precisions and is_plain(family.innermost)) or family.quasi:
-        if seed is not None and fit.whole is None:
-            raise InputError(f"The residuals of a {family.name} model are not random. Leave seed out.")
-        return scaled_residuals(fit), "Scaled residual"
-    if isinstance(own := family.innermost, Family) and own.sample is None and not own.has_cumulative:
-        raise InputError(
-            f"The plot shows quantile residuals, which need draws from {family.name!r}. Give it "
-            "Family(..., sample=)."
-        )
-    return residuals(fit, "quantile", seed=seed).to_numpy(), "Quantile residual"
-
-
-def _residuals(fit: Fitted, ax: Any, seed: int | None = None) -> list[Any]:
-    (values, name), family = _standard_residuals(fit, seed), fit.model.distribution
-    # A user's family may not say what its mean is.
-    unknown = isinstance(family, Family) and family.named and family.mean_function is None
-    fitted = fit.mean if unknown else fit.fitted.to_numpy()
-    (axes,) = panels_for(ax, 1)
-    scatter(axes, fitted, values)
-    axes.axhline(0, **GUIDE)
-    # Rows with one fitted value stay in one bin, or the order of the table would show as a trend.
-    edges = np.quantile(fitted, np.linspace(0, 1, int(np.clip(math.sqrt(len(fitted)) / 2, 1, 30)) + 1)[1:-1])
-    bins = np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
-    means = [np.bincount(bins, column) / np.bincount(bins) for column in (fitted, values)]
-    axes.plot(*means, color="C3", linewidth=1.5, label="Mean in bins")
-    if fit.link == "log" and fitted.max() > 30 * fitted.min() > 0:
-        axes.set_xscale("log")
-    response = "probability" if fit.model.frame.trials is not None else fit.model.frame.response_name
-    axes.set(xlabel=f"Fitted {plain_text(family.named[0] if unknown else response)}", ylabel=name)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
-    return [axes]
-
-
-def _qq(fit: Fitted, ax: Any, seed: int | None = None, level: float = 0.95) -> list[Any]:
-    values, name = _standard_residuals(fit, seed)
-    count, (axes,) = len(values), panels_for(ax, 1)
-    expected = ndtri((np.arange(count) + 0.5) / count)
-    scatter(axes, expected, np.sort(values))
-    # The k-th of n ordered uniforms has a beta distribution.
-    shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200)))
-    band = [ndtri(betaincinv(shown + 1, count - shown, (1 + side * level) / 2)) for side in (-1, 1)]
-    axes.fill_between(expected[shown], *band, color="0.9", zorder=0, label=f"{100 * level:g}% pointwise band")
-    axes.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
-    axes.set(xlabel="Normal quantile", ylabel=name)
-    axes.legend(loc="upper left", frameon=False)
-    return [axes]
 
 
 def _intervals(axes: Any, labels: Any, centre: Any, lower: Any, upper: Any) -> None:
@@ -202,14 +148,29 @@ def _trace(fit: Fitted, ax: Any, retrace: Retrace) -> list[Any]:
 
 # Each plot with the options that it takes.
 _PLOTS: dict[str, tuple[Callable[..., list[Any]], tuple[str, ...]]] = {
-    "residuals": (_residuals, ("seed",)),
+    "residuals": (plot_residuals, ("x", "seed")),
+    "acf": (plot_acf, ("x", "by", "level")),
     "effect": (plot_effect, ("x", "by", "at", "level")),
-    "qq": (_qq, ("seed", "level")),
+    "qq": (plot_qq, ("seed", "level")),
     "ranef": (_ranef, ("factor", "level")),
     "coef": (_coef, ("level",)),
     "profile": (_profile, ("parameters", "level")),
     "trace": (_trace, ()),
 }
+
+
+def _by_response(panels_of: Callable[..., Any], fit: Fitted, ax: Any, options: dict[str, Any]) -> list[Any]:
+    """A panel for each response whose formula has the variables that are named."""
+    named = {value for value in (options.get("x"), options.get("by")) if isinstance(value, str)}
+    views = [own for own in fit.responses if named <= {*kept_columns(own.model), *own.model.shown}]
+    views = views or fit.responses
+    panels = panels_for(ax, len(views))
+    for own, axes in zip(views, panels, strict=True):
+        panels_of(own, axes, **options)
+        # The title stands above the legend, which a narrow panel leaves no room beside.
+        pad = 22 if panels_of is plot_acf else None
+        axes.set_title(plain_text(own.model.frame.response_name), loc="left", pad=pad)
+    return panels
 
 
 def draw(fit: Fitted, kind: str, ax: Any, options: dict[str, Any], retrace: Retrace) -> Any:
@@ -218,14 +179,18 @@ def draw(fit: Fitted, kind: str, ax: Any, options: dict[str, Any], retrace: Retr
     panels_of = _PLOTS[kind][0]
     if kind == "trace":
         options["retrace"] = retrace
-    import_pyplot()
-    if kind in ("residuals", "qq") and len(fit.responses) > 1:
-        panels = panels_for(ax, len(fit.responses))
-        for own, axes in zip(fit.responses, panels, strict=True):
-            panels_of(own, axes, **options)
-            axes.set_title(plain_text(own.model.frame.response_name), loc="left")
-    else:
-        panels = panels_of(fit, ax, **options)
+    pyplot = import_pyplot()
+    before = pyplot.get_fignums()
+    try:
+        if kind in ("residuals", "qq", "acf") and len(fit.responses) > 1:
+            panels = _by_response(panels_of, fit, ax, options)
+        else:
+            panels = panels_of(fit, ax, **options)
+    except InputError:
+        # A notebook would show an empty figure beside the error.
+        for number in {*pyplot.get_fignums()} - {*before}:
+            pyplot.close(number)
+        raise
     if not fit.converged:
         panels[0].annotate("NOT CONVERGED", (0.98, 0.03), xycoords="axes fraction", color="C3", ha="right")
     return finished(panels, ax)

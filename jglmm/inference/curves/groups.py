@@ -10,6 +10,7 @@ from jglmm.formula.tables.levels import Grouping
 from jglmm.formula.tables.table import as_numbers
 from jglmm.inference.curves.population import Curves, array_offset, moves_data, places, way_back
 from jglmm.inference.curves.request import Request, has_one_predictor
+from jglmm.inference.diagnosis.columns import grouping_of
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.means.cells import determines
 from jglmm.inference.prediction.forecasts import predict
@@ -29,13 +30,6 @@ class GroupCurves(NamedTuple):
     x: np.ndarray
     grouping: Grouping
     drawn: np.ndarray
-
-
-def grouping_of(model: Model, factor: str) -> Grouping:
-    """The levels of a factor as the user wrote it, though a wide term has one for each time too."""
-    term = model.shown[factor][0]
-    own = model.frame.groups[term.key]
-    return Grouping(own.codes // (len(own.levels) // len(term.levels)), term.levels)
 
 
 def _labelled_columns(model: Model, factors: list[str]) -> set[str]:

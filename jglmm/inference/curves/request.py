@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jglmm.errors import InputError
-from jglmm.formula import Frame
 from jglmm.formula.tables.table import suggestion
+from jglmm.inference.diagnosis.columns import frames_of
 from jglmm.inference.means.grid import Grid, Variables
 from jglmm.inference.prediction.quantities import choose_quantity
 from jglmm.specification.model import Model
@@ -26,10 +26,8 @@ def has_one_predictor(model: Model) -> bool:
 
 def mean_variables(model: Model) -> Variables:
     """The variables on which the expected response depends."""
-    frames = [part.frame for part in model.predictors.values()]
-    if has_one_predictor(model):
-        return Variables(frames[0])
-    return Variables(*frames, *([model.dispersion] if isinstance(model.dispersion, Frame) else []))
+    frames = frames_of(model)
+    return Variables(*(frames[:1] if has_one_predictor(model) else frames))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,6 +83,9 @@ def read_request(model: Model, x: Any, by: Any, at: Any) -> Request:
         if not isinstance(name, str | None):
             raise InputError(f"In the effect plot, {option} must be the name of one variable of the model.")
     x, group = variables.axis(x), by if by in model.shown else None
+    if by is not None and group is None and variables.find(by) is None:
+        keys = (part.key(by) for part in model.predictors.values())
+        group = next((key for key in keys if key in model.shown), None)
     if by is not None and group is None and variables.find(by) is None:
         hint = suggestion(by, [*variables.axes, *model.shown])
         raise InputError(f"{by!r} is neither a variable of the fixed terms nor a grouping factor.{hint}")

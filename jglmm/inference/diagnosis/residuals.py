@@ -1,4 +1,4 @@
-"""Residuals: those of lme4, and randomised quantile residuals."""
+"""Residuals: those of lme4, normalised ones, and randomised quantile residuals."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from jglmm.inference.fitted import Fitted
 from jglmm.inference.prediction import host_families
 from jglmm.inference.prediction.predictors import is_marginal, random_matrix
 
-KINDS = ("response", "pearson", "deviance", "quantile")
+KINDS = ("response", "pearson", "deviance", "quantile", "normalised")
 _REPLICATES = 1000
 
 
@@ -112,6 +112,26 @@ def scaled_residuals(fit: Fitted) -> np.ndarray:
         return pearson / np.sqrt(fit.row_dispersion if _in_units(fit) else 1)
 
 
+def normalised_residuals(fit: Fitted) -> np.ndarray:
+    """Scaled residuals without their fitted correlation, which may be one among several responses."""
+    whole, index = fit.whole or (fit, None)
+    if (series := whole.model.series) is None:
+        return np.concatenate([scaled_residuals(own) for own in fit.responses])
+    scaled = np.concatenate([scaled_residuals(own) for own in whole.responses])
+    kappa = whole.estimates.delta[whole.model.kappa_span]
+    try:
+        with np.errstate(all="ignore"):
+            values = series.decorrelate(kappa, scaled)
+    except (np.linalg.LinAlgError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise InputError(
+            "The fitted covariance of the residuals is singular, so they cannot be normalised. Fit a simpler "
+            "correlation, or use kind='pearson'."
+        )
+    return values if index is None else values[whole.model.row_spans[index]]
+
+
 def residuals(
     fit: Fitted, kind: str = "response", *, random: Any = True, n: int | None = None, seed: int | None = None
 ) -> pd.Series:
@@ -119,7 +139,11 @@ def residuals(
 
     kind: "response", "pearson" or "deviance", given the modes and as lme4 defines them; or "quantile":
         Φ⁻¹(F(y)), with F the row's fitted distribution and ties broken at random. Those are near to
-        standard normal under a true model of any family.
+        standard normal under a true model of any family. Or "normalised" (also "normalized"), as in nlme:
+        Pearson residuals in units of their SD, with the correlation of `correlation=` removed, so that they
+        are near to uncorrelated with variance 1 if that is right. Each is then the innovation given the
+        earlier times, visits or responses of its series, or the earlier rows of a known matrix. Under `cs`
+        a group's first row stands for its mean, and the others for its Helmert contrasts.
 
     The other options are for quantile residuals.
 
@@ -127,7 +151,14 @@ def residuals(
     n: estimate F from this many simulated responses. By default F is exact where it has a closed form,
         and otherwise comes from 1,000.
     seed: for the ties and the simulation; 0 by default.
+
+    Examples:
+        >>> data = jglmm.datasets.load("sleepstudy")
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", data)
+        >>> fit.residuals("normalised").head(3).round(2).tolist()
+        [-0.16, -0.57, -1.65]
     """
+    kind = "normalised" if isinstance(kind, str) and kind == "normalized" else kind
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"Unknown kind of residual {kind!r}. Choose one of: {', '.join(KINDS)}.")
     if kind == "quantile":
@@ -136,6 +167,8 @@ def residuals(
         raise InputError(
             f"random, n and seed apply to quantile residuals, not to {kind} ones. Leave them out."
         )
+    elif kind == "normalised":
+        values = normalised_residuals(fit)
     else:
         values = _classical(fit, kind)
     return pd.Series(values, fit.model.frame.index.copy(), name="residual")

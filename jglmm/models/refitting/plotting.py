@@ -52,14 +52,20 @@ def plot(
             `emmeans` on the response's scale: random effects are zero, other covariates are at their means,
             and other factors are averaged. An ordinal model shows each category's probability. Zeros and
             ones are pooled into proportions, and counts are scaled to the curve's offset.
-        "residuals": against the fitted values; scaled for a Gaussian model, else quantile residuals.
+        "residuals": against the fitted values, or against `x` with a smoother or with boxes. They are
+            scaled for a Gaussian model, and otherwise quantile residuals.
         "qq": the same residuals against normal quantiles.
+        "acf": the autocorrelation of the normalised residuals within series, by lag in time, with pointwise
+            bounds. Fitting a random intercept to series of m rows lowers it by about 1 / m at every lag.
         "ranef": the modes with their conditional intervals, a panel an effect.
         "coef": the fixed effects other than the intercept, with Wald intervals.
         "profile": the signed root of the profile deviance, a panel a parameter.
         "trace": the optimiser's progress from its default start. It costs a fit for each step. For
             mcem and saem, the parameters by iteration.
-    by: for "effect", a factor, with a curve for each level; a covariate, with curves at its 10th, 50th and
+    x: a column that the model reads. "residuals" also takes a grouping factor. For "acf" it is the time, by
+        default that of `correlation=`. Those two plots take any other variable as its values: `data["z"]`.
+    by: for "acf", the series; by default those of `correlation=`, or the only grouping factor. For "effect",
+        a factor, with a curve for each level; a covariate, with curves at its 10th, 50th and
         90th percentiles; or a grouping factor. Each group, up to 200, then has its own curve, from its BLUPs
         and its own values of the predictors that are constant within groups.
     at: for "effect", as in `emmeans`: values for the other predictors, for `by` or for `x`.
@@ -68,6 +74,13 @@ def plot(
     factor: for "ranef", the one factor to show.
     parameters: for "profile", as in `confint`.
     seed: for quantile residuals.
+
+    Examples:
+        >>> data = jglmm.datasets.load("sleepstudy")
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", data)
+        >>> axes = fit.plot("effect", x="Days", by="Subject")
+        >>> axes.get_xlabel(), axes.get_ylabel()
+        ('Days', 'Reaction')
     """
     options = {"level": level, "factor": factor, "parameters": parameters, "seed": seed}
     options |= {"x": x, "by": by, "at": at}

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import cholesky_banded, solve_banded
 from scipy.special import expit, logit
 
 from jglmm.core.arrangement import RandomFactor, Structure
@@ -105,6 +106,21 @@ class Times(base.Series):
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         product, slope = _times(self.codes[rows], self.time[rows], values)
         return product, [slope]
+
+    def nugget(self, kappa: np.ndarray) -> float:
+        """The share of the variance that is independent noise."""
+        return 0.0
+
+    def decorrelate(self, kappa: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each row's innovation, given the earlier times. Rows less what they carry over from the row before
+        have the same innovations, and a tridiagonal covariance."""
+        order, nugget = np.lexsort((self.time, self.codes)), self.nugget(kappa)
+        lags = (self.time - self.time[self.link])[order]
+        carry = np.where(lags > 0, self._at_step(kappa[0]) ** lags, 0.0)
+        bands = [1 - (1 - 2 * nugget) * carry**2, -nugget * np.roll(carry, -1)]
+        root, found = cholesky_banded(np.array(bands), lower=True), np.empty(len(values))
+        found[order] = solve_banded((1, 0), root, values[order] - carry * values[self.link[order]])
+        return found
 
     @property
     def identity(self) -> list[np.ndarray]:

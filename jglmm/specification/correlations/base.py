@@ -152,6 +152,10 @@ class Series:
         its derivative in each parameter times the same."""
         raise NotImplementedError
 
+    def decorrelate(self, kappa: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Values with this correlation, as uncorrelated ones of the same variance."""
+        raise NotImplementedError
+
     @property
     def identity(self) -> list[np.ndarray]:
         """Arrays that differ if the series do."""

@@ -64,6 +64,16 @@ class Groups(base.Series):
         others = np.array([np.bincount(codes, row)[codes] for row in values]) - values
         return values + 0.4 * others, [others]
 
+    def decorrelate(self, kappa: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """As in nlme: a group's first row takes its mean, and each other its Helmert contrast."""
+        rho, place = self.values(kappa)[0], base.places_within(self.codes)
+        sizes, totals = (np.bincount(self.codes, own)[self.codes] for own in (None, values))
+        centred, order = values - totals / sizes, np.argsort(self.codes, kind="stable")
+        earlier = np.empty(len(values))
+        earlier[order] = np.cumsum(centred[order]) - centred[order]
+        contrasts = (place * centred - earlier) / np.sqrt((1 - rho) * np.maximum(place * (place + 1), 1))
+        return np.where(place > 0, contrasts, totals / np.sqrt(sizes * (1 + (sizes - 1) * rho)))
+
     def values(self, kappa: np.ndarray) -> np.ndarray:
         return 1 - self.longest / (np.exp(kappa) + self.longest - 1)
 

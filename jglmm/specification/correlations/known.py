@@ -167,6 +167,13 @@ class Matrix(base.Series):
         sd = self.variances[rows] ** 0.5
         return (self.matrix[rows][:, rows] @ (values / sd).T).T / sd, ()
 
+    def decorrelate(self, kappa: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each row's innovation, given the rows before it in the table."""
+        padded, found = np.append(values, 0.0), np.empty(len(values) + 1)
+        for own in self._blocks:
+            found[own.rows] = np.einsum("bij,bj->bi", own.inverse_root, padded[own.rows])
+        return found[:-1]
+
     @property
     def identity(self) -> list[np.ndarray]:
         return [self.matrix.indptr, self.matrix.indices, self.matrix.data]

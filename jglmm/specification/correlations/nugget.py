@@ -66,6 +66,9 @@ class NoisyTimes(Times):
         product, slopes = super().times(rows, values)
         return 0.7 * product + 0.3 * values, [*slopes, values - product]
 
+    def nugget(self, kappa: np.ndarray) -> float:
+        return float(self.values(kappa)[1])
+
     @property
     def labels(self) -> list[str]:
         return ["correlation", "nugget"]

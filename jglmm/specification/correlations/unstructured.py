@@ -111,6 +111,17 @@ class Visits(base.Series):
         )
         return (matrix @ grid)[:, visit, codes], slopes
 
+    def decorrelate(self, kappa: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each row's innovation, given the earlier visits that its series has."""
+        matrix, grid = self.matrix(kappa), self._grid(values, 0.0)
+        patterns, kinds = np.unique(
+            self._grid(np.ones(len(values), bool), False), axis=1, return_inverse=True
+        )
+        for kind, seen in enumerate(patterns.T):
+            at = np.ix_(seen, kinds.ravel() == kind)
+            grid[at] = np.linalg.solve(np.linalg.cholesky(matrix[np.ix_(seen, seen)]), grid[at])
+        return grid[self.visit, self.codes]
+
     @property
     def identity(self) -> list[np.ndarray]:
         return [self.codes, self.visit]
