@@ -26,6 +26,10 @@ KEYWORDS = (
     ("verbose disp trace .progress", "progress", ""),
     ("na.action", "missing", "Write missing='drop' (the default) or missing='raise'."),
     ("subset", "data", "Select the rows first, as in data.query('age > 8')."),
+    ("contr contrast method", "contrasts", ""),
+    ("interaction", "contrasts", "Give contrasts= a list, with one kind for each factor."),
+    ("ref", "control", ""),
+    ("var", "variable", ""),
     ("contrasts", "formula", "Contrasts go into the formula, as in C(a, contr.sum)."),
     ("exposure", "offset", "Give its logarithm as offset=, or add offset(log(t)) to the formula."),
     ("var_weights freq_weights weight sample_weight", "weights", ""),
@@ -46,7 +50,7 @@ KEYWORDS = (
     ("scaled", "kind", "Write kind='pearson', and divide by fit.sigma."),
     ("lmer.df df df_method use_t", "ddf", "Write ddf='satterthwaite', 'kenward_roger' or 'normal'."),
     ("specs", "factors", ""),
-    ("contr contrast pairs", "pairwise", "Write pairwise=True for the differences."),
+    ("pairs", "pairwise", "Write pairwise=True for the differences."),
     ("cov.reduce cov.keep", "at", "Give the covariates' values, as in at={'x': [1, 2]}."),
     ("L r_matrix hypothesis linfct", "contrast", ""),
     ("parm", "parameters", ""),
@@ -136,7 +140,20 @@ VALUES = {
     "factors": (
         (r".*[~|*].*", "pairwise", "Give the names as a list, and pairwise=True for the differences."),
     ),
-    "adjust": ((r"BH|fdr_bh", "family", "Write adjust='fdr'."),),
+    "adjust": (
+        (r"BH|fdr_bh", "", "Write adjust='fdr'."),
+        (r"mvt|dunnettx|single.step", "contrasts", "Write adjust='dunnett'."),
+    ),
+    "contrasts": (
+        (
+            r"trt.vs.ctrl.?|dunnett",
+            "control",
+            "Write contrasts='control', with its level as control=.",
+        ),
+        (r"consec", "control", "Write contrasts='consecutive'."),
+        (r"o?poly", "control", "Write contrasts='polynomial'."),
+        (r"tukey|pairs|revpairwise", "control", "Write contrasts='pairwise'."),
+    ),
     "scale": ((r"lp|linear", "", "Write scale='link'."), (r"mean", "", "Write scale='response'.")),
 }
 
@@ -166,6 +183,7 @@ MEMBERS = {
     "emmeans lsmeans": "emmeans(factors)",
     "ranova rand drop1 dropterm": "drop1()",
     "update refit refitML": "update(formula, data, **options)",
+    "emtrends lstrends": "emtrends(factors, variable)",
     "rsquared": "r2()",
     "predict get_prediction": "predict(data)",
     "get_influence": "influence()",

@@ -95,17 +95,25 @@ def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFram
     return pd.concat([table for table in tables if len(table)] or tables)
 
 
+def _with_variables(fit: Fitted, factors: Any, *others: Any) -> dict[str, Fitted]:
+    wanted = {str(name) for name in (*(factors if isinstance(factors, list | tuple) else [factors]), *others)}
+    return _where_possible(fit, lambda view: all(map(Variables(view.model.frame).find, wanted)))
+
+
 def emmeans(
     fit: Fitted, factors: str | Sequence[str], pairwise: bool = False, **options: Any
 ) -> pd.DataFrame:
     """As for one response, for each response whose formula has these factors."""
-    wanted = {str(name) for name in (factors if isinstance(factors, list | tuple) else [factors])}
-
-    def has_them(view: Any) -> bool:
-        return all(map(Variables(view.model.frame).find, wanted))
-
-    views = _where_possible(fit, has_them).items()
+    views = _with_variables(fit, factors).items()
     return joined({name: marginal_means.emmeans(view, factors, pairwise, **options) for name, view in views})
+
+
+def emtrends(
+    fit: Fitted, factors: str | Sequence[str], variable: str, pairwise: bool = False, **options: Any
+) -> pd.DataFrame:
+    """As for one response, for each response whose formula has these factors and this variable."""
+    views, arguments = _with_variables(fit, factors, variable).items(), (factors, variable, pairwise)
+    return joined({name: marginal_means.emtrends(view, *arguments, **options) for name, view in views})
 
 
 def r2(fit: Fitted) -> pd.DataFrame:

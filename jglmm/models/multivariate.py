@@ -22,6 +22,7 @@ class MultivariateFit(Fit):
     residuals = as_method(responses.residuals)
     anova = as_method(responses.anova)
     emmeans: Any = as_method(responses.emmeans)
+    emtrends: Any = as_method(responses.emtrends)
     r2: Any = as_method(responses.r2)
     icc: Any = as_method(responses.icc)
     robust_vcov = as_method(responses.robust_vcov)

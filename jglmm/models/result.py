@@ -141,6 +141,7 @@ class Fit(ModelResult[Fitted]):
     anova = as_method(hypotheses.anova)
     test = as_method(hypotheses.test)
     emmeans = as_method(marginal_means.emmeans)
+    emtrends = as_method(marginal_means.emtrends)
     varcorr_se = as_method(information.varcorr_se)
     confint = as_method(intervals.confint)
     r2 = as_method(explained.r2)

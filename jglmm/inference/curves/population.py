@@ -11,7 +11,8 @@ from jglmm.formula.language.inverses import Inverse
 from jglmm.formula.language.terms import parse_formula
 from jglmm.inference.curves.request import Request, has_one_predictor
 from jglmm.inference.fitted import Fitted
-from jglmm.inference.means.marginal_means import _left_side, emmeans
+from jglmm.inference.means.marginal_means import emmeans
+from jglmm.inference.means.scales import left_side
 from jglmm.inference.prediction.quantities import expects_mean
 from jglmm.specification.model import Model
 
@@ -51,7 +52,7 @@ def population_curves(fit: Fitted, request: Request, level: float) -> Curves:
 
 def way_back(fit: Fitted) -> Inverse:
     """From the formula's left side to the scale of the curves."""
-    return _left_side(fit) if has_one_predictor(fit.model) else Inverse()
+    return left_side(fit) if has_one_predictor(fit.model) else Inverse()
 
 
 def response_label(fit: Fitted) -> str:

@@ -1,7 +1,7 @@
 """Which combinations of factors' levels a marginal mean averages, and with what weights.
 
 Crossed factors have all combinations. A nested factor has only the levels that the data show within its
-parents, and these share their parents' weight equally.
+parents, and these share their parents' weight. Weights are equal, or proportional to frequencies in the data.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jglmm.errors import InputError
 from jglmm.formula.tables.memory import check_size
 
 
@@ -62,10 +63,14 @@ def _ancestors(codes: Mapping[str, np.ndarray], terms: Sequence[Collection[str]]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cells:
-    """levels: for each axis, parents first, its positions in a last column beside those of its parents."""
+    """levels: for each axis, parents first, its positions in a last column beside those of its parents.
+
+    counts: for proportional weights, the frequency of each combination of the factors' positions.
+    """
 
     levels: dict[str, pd.DataFrame]
     width: int
+    counts: pd.Series | None = None
 
     def parents(self, name: str) -> list[str]:
         return list(self.levels[name].columns[:-1])
@@ -79,7 +84,8 @@ class Cells:
         The weight is NaN where a factor that is averaged over has no level within its parents.
         """
         fixed = self._with_parents(kept)
-        needed = fixed | self._with_parents(others)
+        nested = [name for name in self.levels if name not in fixed and fixed & {*self.parents(name)}]
+        needed = fixed | self._with_parents([*others, *(() if self.counts is None else nested)])
         # The names of axes are text, so a number can name the column that traces each row.
         table, weights = pd.DataFrame({0: [0]}), np.ones(1)
         for name in (name for name in self.levels if name in needed):
@@ -93,8 +99,36 @@ class Cells:
             rows = table[0].to_numpy()
             weights = np.where(table[name].isna(), np.nan, weights[rows] / np.bincount(rows)[rows])
             table[name] = table[name].fillna(0).astype(int)
+        if self.counts is not None:
+            shares = self._shares(table, needed - fixed - {*nested}, {*nested})
+            table, weights = table[shares != 0], np.where(np.isnan(weights), np.nan, shares)[shares != 0]
         order = np.lexsort([table[name] for name in reversed(kept)])
         return table.iloc[order], weights[order]
+
+    def _frequencies(self, table: pd.DataFrame, axes: Collection[str]) -> np.ndarray:
+        """How often the data have each row's levels of those `axes` that are factors."""
+        assert self.counts is not None
+        if not (names := [name for name in self.counts.index.names if name in axes]):
+            return np.full(len(table), self.counts.sum())
+        totals = self.counts.groupby(level=names).sum().reset_index()
+        return table[names].merge(totals, "left", names)[0].fillna(0).to_numpy()
+
+    def _shares(self, table: pd.DataFrame, free: set[str], nested: set[str]) -> np.ndarray:
+        """The `free` axes have the same weights in every mean; `nested` ones share out their parents'."""
+        family, shares = self._with_parents(nested), self._frequencies(table, free)
+        with np.errstate(invalid="ignore"):
+            within = self._frequencies(table, family) / self._frequencies(table, family - nested)
+        return np.where(shares == 0, 0.0, shares * within)
+
+    def proportional(self, axes: Mapping[str, Axis]) -> "Cells":
+        """With the frequencies among the rows that have the grid's levels."""
+        rows = pd.DataFrame({name: axis.places() for name, axis in axes.items() if axis.codes is not None})
+        if rows.empty:
+            return self
+        if not (on_grid := (rows >= 0).all(axis=1)).any():
+            raise InputError("No row has the levels that at= chooses, so there are no proportional weights.")
+        names, rows[0] = list(rows.columns), 1.0
+        return dataclasses.replace(self, counts=rows[on_grid].groupby(names)[0].sum())
 
     def identifying(self, name: str) -> list[str]:
         """The parents without which a level of a nested factor is ambiguous, since its label recurs."""

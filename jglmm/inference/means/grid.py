@@ -16,6 +16,8 @@ from jglmm.formula.tables.levels import Grouping, find_levels, positions
 from jglmm.formula.tables.table import as_numbers, listing, suggestion
 from jglmm.inference.means.cells import Axis, Cells, determines, find_cells
 
+Coded = list[tuple[np.ndarray, np.ndarray]]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
@@ -45,7 +47,8 @@ class Grid:
             )
         return self._values(places)[list(kept)]
 
-    def _matrix(self, frame: Frame, table: pd.DataFrame) -> np.ndarray:
+    def _given(self, frame: Frame, table: pd.DataFrame) -> dict[str, Predictor]:
+        """The predictors that are not computed from the columns."""
         given = {}
         for name, predictor in self.made.items():
             value: Any = table[name].to_numpy()
@@ -53,7 +56,10 @@ class Grid:
                 value = Grouping(positions(fitted.levels, pd.Index(value)), fitted.levels)
             given[name] = dataclasses.replace(predictor, value=value)
         own = {name for names in frame.coding.term_factors.values() for name in names}
-        return frame.coding.fixed_matrix(table, {name: given[name] for name in given if name in own})
+        return {name: given[name] for name in given if name in own}
+
+    def _matrix(self, frame: Frame, table: pd.DataFrame) -> np.ndarray:
+        return frame.coding.fixed_matrix(table, self._given(frame, table))
 
     def _offset(self, frame: Frame, table: pd.DataFrame) -> np.ndarray:
         coding = frame.coding
@@ -92,7 +98,7 @@ class Grid:
 class Whole(NamedTuple):
     """Each formula's X and offset on all cells, the cells' weights, and where those of each mean start."""
 
-    coded: list[tuple[np.ndarray, np.ndarray]]
+    coded: Coded
     weights: np.ndarray
     starts: np.ndarray
 
@@ -102,7 +108,8 @@ class Whole(NamedTuple):
         return total / np.add.reduceat(self.weights, self.starts)[:, None]
 
 
-def _as_factor(predictor: Predictor) -> Grouping | None:
+def as_factor(predictor: Predictor) -> Grouping | None:
+    """Its levels, if it is a factor or a comparison."""
     value = predictor.value
     if isinstance(value, np.ndarray) and value.dtype == bool:
         return find_levels(pd.Series(value), predictor.name)
@@ -158,7 +165,7 @@ class Variables:
         sources = {name: own for frame in frames for name, own in frame.coding.sources.items()}
         table = {name: own for frame in frames for name, own in frame.source_columns.items()}
         self.sources = {name: sources[name] for name in self.predictors}
-        coded = {name: f for name, p in self.predictors.items() if (f := _as_factor(p)) is not None}
+        coded = {name: f for name, p in self.predictors.items() if (f := as_factor(p)) is not None}
         read = [column for columns in self.sources.values() for column in columns]
         self.axes: dict[str, Axis] = {}
         self.factors: set[str] = set()
@@ -182,16 +189,16 @@ class Variables:
 
     def find(self, name: Any) -> str | None:
         """The axis that a column or a term stands for, however it is spaced; that of `log(x)` is `x`."""
+        found = self.spelling(name)
+        return found if found is None or found in self.axes else self.sources[found][0]
+
+    def spelling(self, name: Any) -> str | None:
+        """The model's name for an axis, or for a predictor that reads one column."""
         spellings = [name] if isinstance(name, str) else []
         with contextlib.suppress(InputError):
             text = parse_sides(f"~ {name}")[1].text
             spellings += [text, f"I({text})"]
-        for spelling in spellings:
-            if spelling in self.axes:
-                return spelling
-            if len(self.sources.get(spelling, ())) == 1:
-                return self.sources[spelling][0]
-        return None
+        return next((s for s in spellings if s in self.axes or len(self.sources.get(s, ())) == 1), None)
 
     def axis(self, name: Any) -> str:
         if (found := self.find(name)) is None:
@@ -213,7 +220,7 @@ class Variables:
         given = {self.axis(name): values for name, values in at.items()}
         return {n: _choose(self.axes[n], n, values, n in self.factors) for n, values in given.items()}
 
-    def grid(self, kept: Collection[str], chosen: Mapping[str, Axis]) -> Grid:
+    def grid(self, kept: Collection[str], chosen: Mapping[str, Axis], proportional: bool = False) -> Grid:
         """A made factor that is not asked for is computed from its columns, if each of those is asked for,
         is given values or is itself a factor of the model. So is a bare comparison of the model's covariates,
         which marks a knot or a step. Any other is an axis."""
@@ -235,4 +242,7 @@ class Variables:
         used = {*named, *self.offsets, *(axis for own in terms for axis in own)}
         axes = {name: axis for name, axis in (self.axes | dict(chosen)).items() if name in used}
         width = sum(len(frame.columns) for frame in self.frames)
-        return Grid(self.frames, axes, made, reads[0], find_cells(axes, terms, width))
+        cells = find_cells(axes, terms, width)
+        if proportional:
+            cells = cells.proportional(axes)
+        return Grid(self.frames, axes, made, reads[0], cells)

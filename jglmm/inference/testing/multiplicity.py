@@ -1,10 +1,11 @@
-"""Adjusted p-values for a family of tests, and interval widths for all pairs among some means."""
+"""Adjusted p-values for a family of tests, and the widths of their simultaneous intervals."""
 
 import numpy as np
 
+from jglmm.inference.testing.largest_t import LargestT
 from jglmm.inference.testing.reference import t_limit, two_sided
 
-ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni", "fdr", "none")
 OF_P_VALUES = ("bonferroni", "holm", "fdr", "none")
 _NODES = 8
 
@@ -36,15 +37,25 @@ def _range_limit(tail: float, means: int, df: np.ndarray) -> np.ndarray:
 
 
 def adjusted(
-    method: str, statistic: np.ndarray, df: np.ndarray, means: int, tail: float
+    method: str,
+    statistic: np.ndarray,
+    df: np.ndarray,
+    means: int,
+    tail: float,
+    loadings: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For one family of t statistics: their p-values, and how many errors their intervals reach.
 
-    Holm's method has no intervals of its own, and takes Bonferroni's.
+    Tukey's method is for all pairs of `means` means. Dunnett's needs `loadings`, a root of the estimates'
+    covariance. Holm's method and the false discovery rate have no intervals, and take Bonferroni's.
     """
     p, count = two_sided(statistic, df), len(statistic)
     if method == "none" or count == 1:
         return p, t_limit(tail, df)
+    if method == "dunnett":
+        assert loadings is not None
+        largest = LargestT.of(loadings)
+        return largest.sf(statistic, df), largest.limit(tail, df)
     if method == "tukey":
         from scipy.stats import studentized_range
 

@@ -105,3 +105,12 @@ def test_a_batch_with_its_own_dropout_has_the_same_tests(fit):
         assert_allclose(table[["se", "df"]].T, [expected["se"], DF], rtol=2e-5)
         assert_allclose(fits.anova(ddf=ddf).loc[0, "arm:visit"], expected["interaction"], rtol=2e-5)
         assert_allclose(fits.test(LAST, ddf=ddf).loc[0], fit.test(LAST, ddf=ddf), rtol=1e-4)
+
+
+def test_contrasts_among_visits_are_those_of_emmeans(fit):
+    """Its multivariate t is simulated, and rounds the df."""
+    changes = fit.emmeans(["arm", "visit"], contrasts=["control", "consecutive"], ddf="kenward_roger")
+    last = changes.loc[("treated - control", "v4 - v3"), ["estimate", "se", "df", "p_value"]]
+    assert_allclose(last, [0.987981, 1.288312, 13.40424, 0.456448], rtol=2e-5)
+    dunnett = fit.emmeans("visit", by="arm", contrasts="control", ddf="kenward_roger")
+    assert_allclose(dunnett["p_value"], [0.34418, 1.0, 0.60129, 0.99529, 0.99151, 0.96172], atol=1e-3)
