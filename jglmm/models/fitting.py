@@ -91,14 +91,16 @@ def fit(
     start: starting values: a `Fit`, of which the parts that this model shares are used; its `params`; or a
         dict with any of `coef`, `varcorr`, `dispersion`, `correlation`, `ranges`, `zero_coef`,
         `family_parameters` and `thresholds`.
-    max_iter, tol: the most steps (200), and the goal for the squared Newton decrement per row (1e-12). The
-        iterations, linearisations and samplers have defaults of their own.
+    max_iter, tol: the most steps (200), and the goal for the squared Newton decrement per row (1e-12).
+        "henderson", "em", "mcem" and "saem" take up to 1,000 steps. For the last two, `tol` (0.02) is the
+        goal for the Monte Carlo error of the estimates, in standard errors.
     seed: fixes the iterative solver's probes, and a sampler's draws.
     optimizer: an optax optimiser. It runs until it is within a tenth of a standard error of the maximum, for
         up to 10,000 updates by default; Newton steps then finish.
-    chains, draws, proposal: for "mcem" and "saem": the number of chains, the first sample's size, and
-        "laplace" or "prior".
-    m_step: for "mcem": "accelerated", a Newton step on the likelihood; or "plain", EM's own.
+    chains, draws, proposal: for "mcem" and "saem": the number of Markov chains (8); the size of the first
+        sample over all chains (16 a chain), which "saem" keeps; and where draws are proposed from, "laplace"
+        (the default) or "prior".
+    m_step: for "mcem": "accelerated" (the default), a Newton step on the likelihood; or "plain", EM's own.
     devices: one of JAX's devices, or a list of them over which the leading factor's levels are spread.
     progress: whether to show the time, the iterations and the log-likelihood; by default on a long fit in a
         terminal or notebook.
