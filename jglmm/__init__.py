@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jglmm.models.mixtures import Mixture, mixture
     from jglmm.models.partial_least_squares import PLS, pls
     from jglmm.models.selection import Selection, select
+    from jglmm.models.side_by_side.entry import FitTable, table
 
 # These are imported on first use, which keeps `import jglmm` quick.
 _LAZY = {
@@ -43,6 +44,8 @@ _LAZY = {
     "correlation_tests": "jglmm.models.correlations.entry",
     "Selection": "jglmm.models.selection",
     "select": "jglmm.models.selection",
+    "FitTable": "jglmm.models.side_by_side.entry",
+    "table": "jglmm.models.side_by_side.entry",
     "PLS": "jglmm.models.partial_least_squares",
     "pls": "jglmm.models.partial_least_squares",
 }
@@ -69,6 +72,7 @@ __all__ = [
     "DataWarning",
     "Family",
     "Fit",
+    "FitTable",
     "Fits",
     "InputError",
     "JglmmWarning",
@@ -94,4 +98,5 @@ __all__ = [
     "precision",
     "select",
     "simulate",
+    "table",
 ]

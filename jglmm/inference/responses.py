@@ -14,8 +14,6 @@ from jglmm.inference.means import marginal_means
 from jglmm.inference.means.grid import Variables
 from jglmm.inference.prediction import explained, forecasts, predictors
 from jglmm.inference.testing import hypotheses
-from jglmm.inference.uncertainty import robust
-from jglmm.specification.model import Model
 from jglmm.specification.responses import for_each
 
 
@@ -87,10 +85,11 @@ def residuals(
     )
 
 
-def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
+def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite", *, cluster: Any = None) -> pd.DataFrame:
     """As for one response, with a row for each response and term."""
     tables = [
-        hypotheses.anova(view, type, ddf).add_prefix(f"{name}:", axis=0) for name, view in fit.views.items()
+        hypotheses.anova(view, type, ddf, cluster=cluster).add_prefix(f"{name}:", axis=0)
+        for name, view in fit.views.items()
     ]
     return pd.concat([table for table in tables if len(table)] or tables)
 
@@ -128,31 +127,6 @@ def icc(fit: Fitted, factors: str | list[str] | None = None) -> pd.Series:
     views = _where_possible(fit, lambda view: bool(view.varcorr) and wanted <= view.varcorr.keys())
     found = {name: explained.icc(view, factors) for name, view in views.items()}
     return pd.Series(found, name="icc").rename_axis("response")
-
-
-def row_labels(model: Model, labels: Any) -> pd.Series:
-    """A label for each row used. Those given for the rows of the table hold for every response."""
-    frames = [part.frame for part in model.parts]
-    if len(frames) == 1 or np.shape(labels) != (frames[0].table_rows,):
-        return robust.on_rows_used(model.frame, labels)
-    return pd.concat([robust.on_rows_used(frame, labels) for frame in frames]).set_axis(model.frame.index)
-
-
-def robust_vcov(fit: Fitted, cluster: Any = None, *, kind: str = "CR1") -> pd.DataFrame:
-    """As for one response. Labels for the rows of the table hold for every response."""
-    parts = fit.model.parts
-    if isinstance(cluster, str):
-        if lacking := [
-            part.frame.response_name
-            for part in parts
-            if cluster not in {*part.frame.groups, *part.frame.source_columns}
-        ]:
-            raise InputError(
-                f"The formula of {lacking[0]} reads no {cluster!r}. Pass the column's values instead."
-            )
-    elif cluster is not None:
-        cluster = row_labels(fit.model, cluster)
-    return robust.robust_vcov(fit, cluster, kind=kind)
 
 
 def dispersion_test(fit: Fitted, *_: Any, **__: Any) -> pd.Series:

@@ -25,7 +25,6 @@ class MultivariateFit(Fit):
     emtrends: Any = as_method(responses.emtrends)
     r2: Any = as_method(responses.r2)
     icc: Any = as_method(responses.icc)
-    robust_vcov = as_method(responses.robust_vcov)
     dispersion_test = as_method(responses.dispersion_test)
 
 

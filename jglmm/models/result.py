@@ -11,12 +11,13 @@ import pandas as pd
 from jglmm.core.design import Design
 from jglmm.dialects import result_type
 from jglmm.inference import ordination
+from jglmm.inference.clustered import sandwich
 from jglmm.inference.diagnosis import residuals
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.means import marginal_means
 from jglmm.inference.prediction import explained, forecasts, visits
 from jglmm.inference.testing import criteria, hypotheses
-from jglmm.inference.uncertainty import effects, information, robust, thresholds
+from jglmm.inference.uncertainty import effects, information, thresholds
 from jglmm.models import simulation
 from jglmm.models.batches import entry
 from jglmm.models.outliers import influence, path
@@ -146,7 +147,7 @@ class Fit(ModelResult[Fitted]):
     confint = as_method(intervals.confint)
     r2 = as_method(explained.r2)
     icc = as_method(explained.icc)
-    robust_vcov = as_method(robust.robust_vcov)
+    robust_vcov = as_method(sandwich.robust_vcov)
     criterion = as_method(criteria.criterion)
     drop1 = as_method(dropping.drop1)
     dispersion_test = as_method(ratio_tests.dispersion_test)

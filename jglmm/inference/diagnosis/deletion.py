@@ -26,10 +26,10 @@ from jglmm.core.runtime import memory
 from jglmm.core.runtime.programs import launch, run
 from jglmm.core.solvers.planning.ordering import bucket, extend
 from jglmm.errors import InputError
+from jglmm.inference.clustered.clusters import split_levels
 from jglmm.inference.diagnosis import losses
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.uncertainty.directions import directions, invert
-from jglmm.inference.uncertainty.robust import split_levels
 from jglmm.inference.working import effect_information
 from jglmm.specification.model import Model
 

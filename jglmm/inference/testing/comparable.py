@@ -55,7 +55,8 @@ def _scale(fit: Fitted) -> str:
     return "the response itself"
 
 
-def _difference_of_fits(first: Fitted, second: Fitted) -> str | None:
+def difference_of_fits(first: Fitted, second: Fitted) -> str | None:
+    """The end of a sentence on how two fits differ in what their likelihoods are of, and then any cure."""
     one, other = first.model.parts, second.model.parts
     if len(one) != len(other):
         return f"have different responses ({len(one)} and {len(other)} of them). Give both the same"
@@ -80,7 +81,7 @@ def check_comparable(fits: Sequence[Fitted]) -> None:
     if len(fits) < 2:
         raise InputError("compare needs at least two fits. To test the terms of one, use fit.anova().")
     for fit in fits[1:]:
-        if difference := _difference_of_fits(fits[0], fit):
+        if difference := difference_of_fits(fits[0], fit):
             raise InputError(f"The fits of {fits[0].formula} and {fit.formula} {difference}.")
 
 

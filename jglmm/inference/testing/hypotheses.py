@@ -12,6 +12,7 @@ import pandas as pd
 from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.table import listing
+from jglmm.inference.clustered.reference import Clustered, clustered_reference
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.testing.equations import read_equations
 from jglmm.inference.testing.estimable import orthonormalise, term_functions, whiten_functions
@@ -19,7 +20,15 @@ from jglmm.inference.testing.reference import Joint, Reference, reference, two_s
 from jglmm.specification.model import Model
 
 
-def t_tests(known: Reference, rows: np.ndarray, estimate: np.ndarray, target: Any) -> dict[str, np.ndarray]:
+def _reference(fit: Fitted, ddf: str, cluster: Any) -> Reference | Clustered:
+    return (
+        reference(fit, ddf) if cluster is None or cluster is False else clustered_reference(fit, ddf, cluster)
+    )
+
+
+def t_tests(
+    known: Reference | Clustered, rows: np.ndarray, estimate: np.ndarray, target: Any
+) -> dict[str, np.ndarray]:
     """The columns of a table that tests each row alone."""
     se, df = known.se(rows), known.df(rows)
     statistic = (estimate - target) / se
@@ -94,45 +103,64 @@ def read_hypothesis(
     return given[kept], target[kept], pd.Index(["contrast"])
 
 
-def all_coefficients(fit: Fitted, ddf: str = "satterthwaite") -> pd.DataFrame:
+def all_coefficients(fit: Fitted, ddf: str = "satterthwaite", cluster: Any = None) -> pd.DataFrame:
     """`coef_table` for every column of the model."""
     frame = fit.model.frame
-    known, kept, labels = reference(fit, ddf), ~frame.aliased, pd.Index(frame.columns)
+    known, kept, labels = _reference(fit, ddf, cluster), ~frame.aliased, pd.Index(frame.columns)
     columns = t_tests(known, frame.basis, fit.estimates.beta[kept], 0.0)
     return pd.DataFrame(columns, labels[kept]).reindex(labels)
 
 
-def coef_table(fit: Fitted, ddf: str = "satterthwaite") -> pd.DataFrame:
+def coef_table(fit: Fitted, ddf: str = "satterthwaite", *, cluster: Any = None) -> pd.DataFrame:
     """A row for each coefficient: `estimate, se, df, statistic, p_value`; NaN for an aliased one.
 
     ddf: for a linear model, "satterthwaite", "kenward_roger" (REML only; it also enlarges `se`) or
         "normal". Other models get z tests, with `df` infinite.
+    cluster: clusters as for `robust_vcov`, or True for its default ones. The errors are then cluster-robust
+        (CR2), with Bell and McCaffrey's Satterthwaite df, as in clubSandwich's `coef_test`. Distrust a test
+        with fewer than about 4 df. A coefficient gets NaN, with a warning, if over a tenth of its variance
+        comes from what single clusters determine, such as their dummies.
 
     Those of `zero_inflation=` follow the conditional model's, under names such as `zero:x`.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (1 | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.coef_table(cluster="Subject")[["estimate", "se", "df"]].round(2)
+                   estimate    se    df
+        Intercept    251.41  6.82  17.0
+        Days          10.47  1.55  17.0
     """
-    return all_coefficients(fit, ddf).take(reported_columns(fit.model))
+    return all_coefficients(fit, ddf, cluster).take(reported_columns(fit.model))
 
 
-def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite") -> pd.DataFrame:
+def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite", *, cluster: Any = None) -> pd.DataFrame:
     """A test of each term but the intercept: `statistic, df, den_df, p_value`.
 
     type: 3 tests a term with equal weight on the levels of the factors that it interacts with; 2 tests
         it as if those interactions were absent; 1 tests what it adds to the terms before it. None depends
         on the factors' contrasts. Types 2 and 3 take a covariate in an interaction at zero.
     ddf: as for `coef_table`. The statistic is F, or a Wald chi-square where `den_df` is infinite.
+    cluster: as for `coef_table`. The test is the approximate Hotelling test (HTZ) of clubSandwich's
+        `Wald_test`. It is conservative if a term has nearly as many df as there are clusters, and then NaN.
 
     A term that others span entirely has `df` 0 and no test. The terms of a further linear predictor, such
     as `zero:x`, are tested within it.
     """
     check_type(type)
-    known = reference(fit, ddf)
+    known = _reference(fit, ddf, cluster)
     # The rows of a generalised model count by their information.
     functions = model_terms(fit.model, type, None if fit.model.distribution.linear else known.root)
     return pd.DataFrame([known.joint(rows) for rows in functions.values()], [*functions], Joint._fields)
 
 
 def test(
-    fit: Fitted, contrast: Any, *, rhs: Any = None, ddf: str = "satterthwaite", joint: bool = True
+    fit: Fitted,
+    contrast: Any,
+    *,
+    rhs: Any = None,
+    ddf: str = "satterthwaite",
+    joint: bool = True,
+    cluster: Any = None,
 ) -> pd.DataFrame:
     """Test the linear hypothesis Lβ = rhs; the result is one row like those of `anova`.
 
@@ -140,14 +168,14 @@ def test(
         either; a DataFrame with coefficients as columns; or a matrix with a column for each of `coef`,
         or for each row of `coef_table`.
     rhs: a number, or one a row, unless the contrast is text. The default is zero.
-    ddf: as for `coef_table`.
+    ddf, cluster: as for `coef_table` and `anova`.
     joint: if False, each row of L is tested alone, in a table like `coef_table`.
 
     Rows that follow from others are not counted. One that the data cannot estimate is an error.
     """
     contrast = in_all_columns(fit.model, contrast)
     given, target, labels = read_hypothesis(fit.model.frame, contrast, rhs, joint)
-    known, rows = reference(fit, ddf), whiten_functions(fit.model.frame, given)
+    known, rows = _reference(fit, ddf, cluster), whiten_functions(fit.model.frame, given)
     if joint:
         return pd.DataFrame([known.joint(rows, target)], labels, Joint._fields)
     return pd.DataFrame(t_tests(known, rows, known.values(rows), target), labels)

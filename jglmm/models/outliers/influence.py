@@ -10,11 +10,11 @@ from jglmm.dialects import result_type
 from jglmm.errors import InputError
 from jglmm.formula.tables.levels import Grouping, find_levels
 from jglmm.formula.tables.table import suggestion
+from jglmm.inference.clustered.clusters import row_labels
 from jglmm.inference.diagnosis import deletion
 from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.fitted import Fitted
 from jglmm.inference.intervals.requests import all_values, as_table, signed_like
-from jglmm.inference.responses import row_labels
 from jglmm.inference.testing.reference import check_estimates
 from jglmm.inference.uncertainty.information import parameter_slopes
 from jglmm.models.batches.fits import warn_of_failures

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cholesky_banded, solve_banded
 from scipy.special import expit, logit
 
@@ -17,6 +18,7 @@ from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.syntax import Node
 from jglmm.formula.tables.table import first_row
 from jglmm.specification.correlations import base, time_grid
+from jglmm.specification.correlations.quotients import Quotient, SparseCorrelation
 
 # A correlation is weak if it is below this, and also within so many standard errors of zero.
 _WEAK, _ERRORS = 0.3, 2.58
@@ -102,6 +104,15 @@ class Times(base.Series):
     def extended(self, added: int) -> Self:
         link = np.append(self.link, len(self.link) + np.arange(added))
         return replace(self, link=link, time=np.pad(self.time, (0, added)))
+
+    def in_sparse_form(self, kappa: np.ndarray) -> SparseCorrelation:
+        rows = np.arange(len(self.link))
+        rho = (self.link != rows) * self._at_step(kappa[0]) ** (self.time - self.time[self.link])
+        innovations = sparse.eye_array(len(rows)) - sparse.csr_array(
+            (rho, (rows, self.link)), [len(rows)] * 2
+        )
+        precision = innovations.T @ sparse.diags_array(1 / np.maximum(1 - rho**2, 1e-15)) @ innovations
+        return SparseCorrelation(Quotient.of_inverse(precision))
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         product, slope = _times(self.codes[rows], self.time[rows], values)

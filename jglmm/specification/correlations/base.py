@@ -13,6 +13,7 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.syntax import Node, parse_sides
 from jglmm.formula.tables.levels import find_levels, interact
+from jglmm.specification.correlations.quotients import SparseCorrelation
 
 FORMS = (
     "Write 'ar1(time | group)', 'us(visit | group)' or 'cs(group)', with names of columns; a group may be an "
@@ -146,6 +147,10 @@ class Series:
         link, place = np.arange(len(structure.real), dtype=np.int32), structure.positions()
         link[place] = place[self.link]
         return link
+
+    def in_sparse_form(self, kappa: np.ndarray) -> SparseCorrelation:
+        """The correlation matrix of all rows."""
+        raise NotImplementedError
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         """On these rows and at an arbitrary κ: the correlation matrix times the last axis of the values, and

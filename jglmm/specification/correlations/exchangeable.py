@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from jglmm.core.arrangement import RandomFactor, Structure
 from jglmm.core.covariances.residuals.exchangeable import Exchangeable
@@ -13,6 +14,7 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.language.syntax import Node
 from jglmm.specification.correlations import base
+from jglmm.specification.correlations.quotients import Quotient, SparseCorrelation
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,10 @@ class Groups(base.Series):
 
     def arranged(self, structure: Structure, crossed: bool) -> Exchangeable:
         return Exchangeable(self.working_link(structure), np.float64(self.longest))
+
+    def in_sparse_form(self, kappa: np.ndarray) -> SparseCorrelation:
+        rho = self.report(kappa)
+        return SparseCorrelation(Quotient.of((1 - rho) * sparse.eye_array(len(self.codes))), rho)
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         codes = self.codes[rows]

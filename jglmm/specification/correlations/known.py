@@ -18,6 +18,7 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.table import first_row
 from jglmm.specification.correlations import base, matrices
+from jglmm.specification.correlations.quotients import Quotient, SparseCorrelation
 
 TEXT = "the known matrix"
 # The most entries of all blocks together; and the most products of two effects over those entries, if the
@@ -162,6 +163,9 @@ class Matrix(base.Series):
             pairs = Pairs.of(structure.layout, place[left], place[right], entry)
             precision = np.pad(precision, (0, len(pairs.left) - len(left)))
         return KnownCovariance(blocks, slot[:-1], sd, member, pairs, precision, structure.complete)
+
+    def in_sparse_form(self, kappa: np.ndarray) -> SparseCorrelation:
+        return SparseCorrelation(Quotient.of(self.matrix).scaled(self.variances**-0.5))
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         sd = self.variances[rows] ** 0.5

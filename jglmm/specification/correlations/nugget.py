@@ -17,6 +17,7 @@ from jglmm.errors import InputError
 from jglmm.formula.language.syntax import Node
 from jglmm.specification.correlations import base
 from jglmm.specification.correlations.autoregressive import Times
+from jglmm.specification.correlations.quotients import Quotient, SparseCorrelation
 
 # Where a factor changes within a series: the most that the rows times the longest series may be.
 _MOST_PAIRS = 10_000_000
@@ -61,6 +62,10 @@ class NoisyTimes(Times):
             visits = np.zeros((self.longest + -self.longest % 4, size), bool)
             visits[visit, place[: len(visit)]] = True
         return Nugget(**vars(plain), pairs=pairs, visits=visits)
+
+    def in_sparse_form(self, kappa: np.ndarray) -> SparseCorrelation:
+        (top, bottom), share = super().in_sparse_form(kappa).rest, self.values(kappa)[1]
+        return SparseCorrelation(Quotient((1 - share) * top + share * bottom, bottom))
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         product, slopes = super().times(rows, values)

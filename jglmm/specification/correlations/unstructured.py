@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jglmm.alignment import by_name
 from jglmm.core.arrangement import Structure
@@ -21,6 +22,7 @@ from jglmm.formula.tables.table import first_row
 from jglmm.specification.correlations import base
 from jglmm.specification.correlations.autoregressive import Times
 from jglmm.specification.correlations.exchangeable import Groups
+from jglmm.specification.correlations.quotients import Quotient, SparseCorrelation
 
 _MOST_VISITS, _MOST_SHOWN = 50, 12
 # A search that fails with an eigenvalue below this was on its way to zero.
@@ -98,6 +100,12 @@ class Visits(base.Series):
         return Unstructured(
             self._grid(place, -1, series), slot, crossed and structure.layout.complement is not None
         )
+
+    def in_sparse_form(self, kappa: np.ndarray) -> SparseCorrelation:
+        member = sparse.eye_array(self.codes.max() + 1, format="csr")[self.codes]
+        left, right = (member @ member.T).nonzero()
+        entries = self.matrix(kappa)[self.visit[left], self.visit[right]]
+        return SparseCorrelation(Quotient.of(sparse.csr_array((entries, (left, right)))))
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:
         count, visit = len(self.names), self.visit[rows]

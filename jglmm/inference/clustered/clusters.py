@@ -1,4 +1,4 @@
-"""The cluster-robust (sandwich) covariance of the coefficients."""
+"""Reading the clusters, and checking that the model makes them independent."""
 
 from typing import Any
 
@@ -11,11 +11,7 @@ from jglmm.errors import InputError
 from jglmm.formula.coding.frame import Frame
 from jglmm.formula.tables.levels import Grouping, find_levels
 from jglmm.formula.tables.table import Table, first_row, listing, missing_rows, suggestion
-from jglmm.inference.estimates import over_all_columns
 from jglmm.inference.fitted import Fitted, Uncertainty
-from jglmm.inference.testing.reference import check_estimates, reference
-from jglmm.inference.uncertainty.generalised import cluster_influence
-from jglmm.inference.working import row_scores
 from jglmm.specification.model import Model
 
 
@@ -37,6 +33,14 @@ def on_rows_used(frame: Frame, cluster: Any) -> pd.Series:
     return labels
 
 
+def row_labels(model: Model, labels: Any) -> pd.Series:
+    """A label for each row used. Those given for the rows of the table hold for every response."""
+    frames = [part.frame for part in model.parts]
+    if len(frames) == 1 or np.shape(labels) != (frames[0].table_rows,):
+        return on_rows_used(model.frame, labels)
+    return pd.concat([on_rows_used(frame, labels) for frame in frames]).set_axis(model.frame.index)
+
+
 def split_levels(levels: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     """From both codes of each row, the levels that lie in more than one cluster; some of them repeated."""
     home = np.zeros(levels.max() + 1, int)
@@ -53,12 +57,21 @@ def _coarsest(model: Model) -> np.ndarray:
     return min((np.unique(codes, return_inverse=True)[1] for codes in found), key=np.max)
 
 
-def _cluster_codes(model: Model, cluster: Any) -> np.ndarray:
+def _reads(frame: Frame, column: str) -> bool:
+    return column in frame.groups or column in frame.source_columns
+
+
+def _read(model: Model, cluster: Any) -> np.ndarray:
     frame = model.frame
-    if cluster is None:
+    if cluster is None or cluster is True:
         codes = _coarsest(model)
     elif not isinstance(cluster, str):
-        codes = find_levels(on_rows_used(frame, cluster), "cluster").codes
+        codes = find_levels(row_labels(model, cluster), "cluster").codes
+    elif len(model.parts) > 1 and (lacking := [own for own in model.parts if not _reads(own.frame, cluster)]):
+        raise InputError(
+            f"The formula of {lacking[0].frame.response_name} reads no {cluster!r}. Pass the column's values "
+            "instead."
+        )
     elif cluster in frame.groups:
         codes = frame.groups[cluster].codes
     elif cluster in frame.source_columns:
@@ -95,26 +108,13 @@ def _relates_clusters(known: Known, levels: np.ndarray, homes: np.ndarray) -> bo
     return np.abs(scales * plain - scaled).max() > 1e-7 * len(levels) ** 0.5 * known.variances.mean()
 
 
-def robust_vcov(fit: Fitted, cluster: Any = None, *, kind: str = "CR1") -> pd.DataFrame:
-    """The covariance of `coef` that holds for any dependence and variances within independent clusters.
-
-    cluster: the name of a grouping factor or of another column in the model, or a label for each row.
-        Every level of every grouping factor must lie within one cluster. By default they are the levels of
-        the coarsest factor, or the series of `correlation=` if those are coarser: the subjects of an MMRM.
-    kind: "CR0" is the plain sandwich; "CR1" is G / (G - 1) times that, for G clusters. Both are too
-        small when the clusters are few.
-
-    A linear or linearised model's sandwich is that of GLS. A generalised model's uses the scores and the
-    Hessian of the marginal likelihood in all parameters.
-    """
-    if not isinstance(kind, str) or kind not in ("CR0", "CR1"):
-        raise InputError(f"kind must be 'CR0' or 'CR1', not {kind!r}.")
-    model, frame = fit.model, fit.model.frame
+def cluster_codes(fit: Fitted, cluster: Any) -> np.ndarray:
+    """Each row's cluster, numbered from zero without gaps."""
     if fit.uncertainty is Uncertainty.SAMPLED:
         raise InputError(
             f"A fit by {fit.method.name} has no scores by row. Refit with method='agq' or 'laplace'."
         )
-    codes = _cluster_codes(model, cluster)
+    model, frame, codes = fit.model, fit.model.frame, _read(fit.model, cluster)
     for factor, known in fit.known.items():
         own = model.rows_with(factor)
         seen, first = np.unique(frame.groups[factor].codes[own], return_index=True)
@@ -123,21 +123,4 @@ def robust_vcov(fit: Fitted, cluster: Any = None, *, kind: str = "CR1") -> pd.Da
                 f"The covariance of {factor} relates levels in different clusters, so these are not "
                 "independent under the model. Use clusters that hold whole families."
             )
-    if model.priors and fit.uncertainty is Uncertainty.OBSERVED:
-        raise InputError(
-            f"A generalised fit has no scores by cluster for the correlation of {next(iter(model.priors))}. "
-            "Use confint(method='bootstrap')."
-        )
-    codes = np.unique(codes, return_inverse=True)[1]
-    count = int(codes.max()) + 1
-    if fit.uncertainty is not Uncertainty.OBSERVED:
-        scores = row_scores(fit)
-        sums = [np.bincount(codes, column * scores) for column in frame.whitened_columns()]
-        influence = reference(fit, "normal").plain @ np.reshape(sums, (-1, count))
-    else:
-        check_estimates(fit)
-        influence = cluster_influence(fit, codes)
-    influence = frame.basis @ influence
-    vcov = influence @ influence.T * (count / (count - 1) if kind == "CR1" else 1)
-    table = pd.DataFrame(over_all_columns(model, vcov, 2), [*frame.columns], [*frame.columns])
-    return table.iloc[model.shown_columns, model.shown_columns]
+    return np.unique(codes, return_inverse=True)[1]

@@ -1,0 +1,1 @@
+"""Inference that treats only the clusters as independent: sandwiches, and tests with few clusters."""

@@ -1,0 +1,1 @@
+"""`jglmm.table` and its result."""
