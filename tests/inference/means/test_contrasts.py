@@ -70,6 +70,7 @@ def test_proportional_weights_follow_nesting_and_count_rows():
 
 
 @pytest.mark.parametrize("left", ["log10(y)", "I(3 - 2 * log(y))", "log(y ^ 2)"])
+@pytest.mark.exhaustive
 def test_a_ratio_is_one_of_geometric_means_in_any_base(left):
     found = jglmm.fit(f"{left} ~ a", DATA).emmeans("a", True, scale="ratio", adjust="none")
     logs = np.log(DATA["y"]).groupby(DATA["a"]).mean()
@@ -99,6 +100,7 @@ def test_a_control_may_be_a_cell_or_a_level_of_one_factor():
     assert found.loc[("own", "u - v"), "estimate"] == pytest.approx(cells @ [1, -1, 0, 0, -1, 1])
 
 
+@pytest.mark.exhaustive
 def test_polynomial_contrasts_follow_the_spacing_of_numbers():
     fit = jglmm.fit("y ~ x + I(x ^ 2)", DATA)
     found = fit.emmeans("x", at={"x": [8, 1, 2, 4]}, contrasts="polynomial")

@@ -45,6 +45,7 @@ def test_slopes_stay_exact_near_poles_and_knots(terms, at, derivative):
     assert_allclose(found[["estimate", "se"]].T, [fit.coef.to_numpy()[1:] @ rows, se], rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_slopes_depend_on_no_origin_and_include_offsets():
     data = DATA.assign(time=1e9 + DATA["x"], shifted=DATA["y"] - 2 * DATA["x"])
     found = jglmm.fit("y ~ poly(time, 2) + offset(2 * time)", data).emtrends([], "time")
@@ -91,6 +92,7 @@ def test_bad_variables_are_refused(variable, options, message):
 
 
 @pytest.mark.parametrize("term", ["floor(x)", "sqrt(x)"])
+@pytest.mark.exhaustive
 def test_a_jump_or_the_end_of_a_domain_has_no_slope(term):
     with pytest.raises(jglmm.InputError, match="jumps there"):
         jglmm.fit(f"y ~ x + {term}", DATA).emtrends([], "x", at={"x": 0})
