@@ -67,6 +67,8 @@ def _bins(x: pd.Series) -> np.ndarray:
 def _curve(axes: Any, x: np.ndarray, values: np.ndarray, colour: Any, is_factor: bool, band: bool) -> Any:
     estimate, lower, upper = values
     if is_factor or len(x) == 1:
+        # Darker than the points among which it stands.
+        colour = colour * [0.6, 0.6, 0.6, 1]
         if band:
             axes.vlines(x, lower, upper, color=colour, linewidth=2, zorder=3)
         size = 7 if band and len(x) <= 30 else 4
@@ -95,10 +97,11 @@ def _by_levels(
 def _by_groups(axes: Any, groups: GroupCurves, category: int, data: _Data, shown: np.ndarray) -> list[Any]:
     count, codes = len(groups.grouping.levels), groups.grouping.codes
     palette = colours(count) if count <= _MOST_COLOURED else np.tile(colours(1), (count, 1))
+    points = palette if count <= _MOST_COLOURED else np.tile([0.6, 0.6, 0.6, 1], (count, 1))
     # A group has too few zeros and ones for proportions of its own.
-    curve, inks = (0 * codes, np.array([[0.2, 0.2, 0.2, 1]])) if data.pooled else (codes, palette)
+    curve, inks = (0 * codes, np.array([[0.2, 0.2, 0.2, 1]])) if data.pooled else (codes, points)
     data.draw(axes, np.where(shown, curve, -1), inks, np.zeros(count))
-    style = {"linewidth": 1.1, "alpha": 0.85} if count <= _MOST_COLOURED else {"linewidth": 0.6, "alpha": 0.4}
+    style = {"linewidth": 1.1, "alpha": 0.85} if count <= _MOST_COLOURED else {"linewidth": 0.6, "alpha": 0.6}
     lines = []
     for level, x, y in zip(groups.drawn, groups.x, groups.values[category], strict=True):
         x, y = x[np.isfinite(y)], y[np.isfinite(y)]
@@ -153,8 +156,6 @@ def _draw(
     x = np.arange(len(curves.x), dtype=float) if is_factor else curves.x.to_numpy(float)
     row_x = population.places(request, request.x, curves.x) if is_factor else request.columns[request.x]
     row_x, shown = np.asarray(row_x, float), population.rows_shown(request, fit.nobs)
-    if not is_factor and len(x) > 1:
-        shown &= (x[0] <= row_x) & (row_x <= x[-1])
     binary = fit.model.distribution.support == "binomial" and (
         frame.trials is None or frame.trials.max() == 1
     )
@@ -172,7 +173,7 @@ def _draw(
         values, last = curves.values[:, category], axes is rightmost
         if groups is not None:
             lines = _by_groups(axes, groups, category, own, shown)
-            mean = _curve(axes, x, values[:, 0], "black", is_factor, True)
+            mean = _curve(axes, x, values[:, 0], np.array([0.0, 0, 0, 1]), is_factor, True)
             if last:
                 _group_legend(axes, str(request.group), groups, lines, mean)
             continue
@@ -216,6 +217,7 @@ def plot_effect(
             if view.model.distribution.support in ("binomial", "ordinal"):
                 axes.set_ylim(-0.03 * top, min(top, 1.03))
         bands = max(len(curves.by), len(curves.values[0]) // len(own)) <= _MOST_BANDS
+        bands &= bool(np.isfinite(curves.values[1]).any())
         own[0].set_title(
             _caption(view, request, level, pooled, bands), loc="left", size="small", color="0.35"
         )

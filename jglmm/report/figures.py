@@ -44,7 +44,7 @@ def level_text(level: Any) -> str:
     """A number without the digits that nobody reads."""
     if isinstance(level, float | np.floating):
         return f"{level:.4g}" if abs(float(level)) < 1000 else f"{level:.6g}"
-    return ":".join(map(str, level)) if isinstance(level, tuple) else str(level)
+    return ":".join(map(level_text, level)) if isinstance(level, tuple) else str(level)
 
 
 def import_pyplot() -> Any:
@@ -141,7 +141,7 @@ def colours(count: int, ordered: bool = False) -> np.ndarray:
 def legend_beside(axes: Any, handles: list[Any], labels: list[str], title: Any) -> None:
     """To the right of a panel, where it hides nothing."""
     small = {"fontsize": "small", "labelspacing": 0.25} if len(labels) > 10 else {}
-    names, title = [wrapped(label, 28, 2) for label in labels], wrapped(title, 24)
+    names, title = [wrapped(label, 28, 2 if small else 4) for label in labels], wrapped(title, 24)
     place = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
     axes.legend(handles, names, title=title, frameon=False, alignment="left", **place, **small)
 

@@ -90,7 +90,14 @@ def _boxes(axes: Any, grouping: Grouping, values: np.ndarray) -> None:
     lower, middle, upper = quartiles[:, np.argsort(quartiles[1])]
     places = np.arange(len(middle))
     axes.vlines(
-        places, lower, upper, color="C0", linewidth=0.6, alpha=0.5, rasterized=True, label="Quartiles"
+        places,
+        lower,
+        upper,
+        color="C0",
+        linewidth=np.clip(200 / len(places), 0.2, 1.5),
+        alpha=0.5,
+        rasterized=True,
+        label="Quartiles",
     )
     axes.plot(places, middle, ".", color="C3", markersize=2, rasterized=True, label="Median")
     axes.set_xticks([])

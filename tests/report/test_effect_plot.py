@@ -127,6 +127,16 @@ def test_zero_inflation():
 
 
 @pytest.mark.exhaustive
+def test_groups_of_a_long_autoregressive_term():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(np.arange(10), 30), "t": np.tile(np.arange(30), 10)})
+    data["y"] = generator.normal(size=10)[data.g] * np.sin(data.t / 4) + 0.5 * generator.normal(size=300)
+    fit = jglmm.fit("y ~ t + ar1(0 + factor(t) | g)", data)
+    lines = fit.plot("effect", by="g", at={"t": [4.5, 20]}).lines[:-1]
+    assert_allclose([line.get_ydata() for line in lines], fit.fitted.to_numpy().reshape(10, 30)[:, 5:21])
+
+
+@pytest.mark.exhaustive
 def test_ordinal_probabilities():
     data = jglmm.datasets.load("wine")
     fit = jglmm.fit("rating ~ temp + (1 | judge)", data, "ordinal")

@@ -8,7 +8,7 @@ import pandas as pd
 from jglmm.errors import InputError
 from jglmm.formula.tables.levels import Grouping
 from jglmm.formula.tables.table import as_numbers
-from jglmm.inference.curves.population import Curves, array_offset, moves_data, places, way_back
+from jglmm.inference.curves.population import Curves, array_offset, moves_data, places, rows_shown, way_back
 from jglmm.inference.curves.request import Request, has_one_predictor
 from jglmm.inference.diagnosis.columns import grouping_of
 from jglmm.inference.fitted import Fitted
@@ -18,6 +18,8 @@ from jglmm.specification.model import Model
 
 # The points of a curve, the most curves, and about the most rows to predict for them.
 _POINTS, _MOST_CURVES, _MOST_ROWS = 41, 200, 400_000
+# The most points of a curve that exists only at observed values.
+_MOST_OBSERVED = 200
 
 
 class GroupCurves(NamedTuple):
@@ -35,8 +37,11 @@ class GroupCurves(NamedTuple):
 def _labelled_columns(model: Model, factors: list[str]) -> set[str]:
     """The columns that some term reads as labels, and that therefore have no values between their own."""
     codings = [part.frame.coding for part in model.predictors.values()]
-    columns = {column for own in codings for name in own.levels for column in own.sources[name]}
-    return columns | {term.time for name in factors for term in model.shown[name] if term.time}
+    times = {term.time for name in factors for term in model.shown[name]}
+    read = (
+        columns for own in codings for name, columns in own.sources.items() if name in {*own.levels, *times}
+    )
+    return {column for columns in read for column in columns}
 
 
 def _cells(request: Request, model: Model, own: set[str], labelled: set[str]) -> pd.DataFrame:
@@ -61,14 +66,21 @@ def _cells(request: Request, model: Model, own: set[str], labelled: set[str]) ->
     return cells
 
 
+def _evenly(count: int, most: int) -> np.ndarray:
+    """Positions, from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int))
+
+
 def _along(request: Request, curves: Curves, codes: np.ndarray, drawn: np.ndarray, exact: bool) -> np.ndarray:
     """(groups, points): values of a covariate over each group's own range; only observed ones if `exact`."""
     column = request.columns[request.x].to_numpy(float)
-    ends = pd.Series(column).groupby(codes).agg(["min", "max"]).loc[drawn].to_numpy()
-    low, high = ends.clip(curves.x[0], curves.x[-1]).T
-    if exact:
-        return np.unique(column).clip(*ends.T[:, :, None])
-    return np.linspace(low, high, _POINTS, axis=1)
+    inside = (curves.x[0] <= column) & (column <= curves.x[-1])
+    low, high = pd.Series(column).groupby(codes).agg(["min", "max"]).loc[drawn].to_numpy().T
+    if exact and inside.any():
+        values = np.unique(column[inside])
+        values = values[_evenly(len(values), _MOST_OBSERVED)]
+        return values.clip(*(end.clip(values[0], values[-1])[:, None] for end in (low, high)))
+    return np.linspace(low.clip(*curves.x[[0, -1]]), high.clip(*curves.x[[0, -1]]), _POINTS, axis=1)
 
 
 def group_curves(fit: Fitted, request: Request, curves: Curves) -> GroupCurves:
@@ -88,10 +100,12 @@ def group_curves(fit: Fitted, request: Request, curves: Curves) -> GroupCurves:
     labelled = _labelled_columns(model, factors)
     cells = _cells(request, model, own, labelled)
 
-    present, first = np.unique(codes, return_index=True)
+    if not len(rows := np.flatnonzero(rows_shown(request, model.rows))):
+        raise InputError(f"No level of {request.group} has a row at the values in at=. Choose others.")
+    present, first = np.unique(codes[rows], return_index=True)
     most = int(np.clip(_MOST_ROWS // (len(cells) * (1 if factor else _POINTS)), 1, _MOST_CURVES))
-    picked = np.unique(np.linspace(0, len(present) - 1, min(most, len(present))).round().astype(int))
-    drawn, first = present[picked], first[picked]
+    picked = _evenly(len(present), most)
+    drawn, first = present[picked], rows[first[picked]]
     shared = [name for name in cells if name in own]
     table = pd.DataFrame({n: c.array.take(first) for n, c in columns.items() if n in own or n not in cells})
     # Columns 0, 1 and 2 hold each row's weight, curve and point; the table's own names are text.

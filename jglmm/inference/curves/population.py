@@ -117,6 +117,12 @@ def places(request: Request, name: str, values: pd.Index) -> np.ndarray:
 
 
 def rows_shown(request: Request, rows: int) -> np.ndarray:
-    """Those that have the levels to which at= holds a factor."""
-    chosen = request.variables.chosen(request.at).values()
-    return np.all([np.ones(rows, bool), *(own.places() >= 0 for own in chosen if own.codes is not None)], 0)
+    """Those that have the levels to which at= holds a factor, and that lie within the range of x."""
+    shown = np.ones(rows, bool)
+    for name, own in request.variables.chosen(request.at).items():
+        if own.codes is not None:
+            shown &= own.places() >= 0
+        elif name == request.x and len(own.values) > 1:
+            column = request.columns[name].to_numpy(float)
+            shown &= (own.values.min() <= column) & (column <= own.values.max())
+    return shown

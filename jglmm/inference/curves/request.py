@@ -61,9 +61,13 @@ class Request:
         return own.codes is not None
 
 
-def _round(values: np.ndarray, spread: float) -> np.ndarray:
-    """To the digits that a legend needs."""
-    return np.unique(np.round(values, 2 - int(np.floor(np.log10(spread)))))
+def _usual_values(column: np.ndarray) -> np.ndarray:
+    """A few values of a covariate, with only the digits that a legend needs."""
+    if len(values := np.unique(column)) <= _FEW:
+        return values
+    rounded = np.round(np.quantile(column, _QUANTILES), 2 - int(np.floor(np.log10(column.std()))))
+    usual = np.unique(rounded.clip(values[0], values[-1]))
+    return usual if len(usual) > 1 else np.union1d(usual, values[[0, -1]])
 
 
 def read_request(model: Model, x: Any, by: Any, at: Any) -> Request:
@@ -73,8 +77,9 @@ def read_request(model: Model, x: Any, by: Any, at: Any) -> Request:
     assert isinstance(at, Mapping)
     held = {variables.axis(name): values for name, values in at.items()}
     if x is None:
-        free = [name for name in variables.axes if name not in (*variables.made, *held, by)]
+        free = [name for name in variables.axes if name not in (*variables.made, by)]
         free = [name for name in free if any(name in own for own in variables.sources.values())] or free
+        free = [name for name in free if name not in held] or free
         if len(free) != 1:
             cure = f"Name one in x=: {', '.join(free)}." if free else "This model has none; try kind='ranef'."
             raise InputError(f"The effect plot shows the mean along a predictor. {cure}")
@@ -92,13 +97,9 @@ def read_request(model: Model, x: Any, by: Any, at: Any) -> Request:
     request = Request(variables, x, None if by is None or group else variables.shown(by, held), group, held)
     if request.by == x:
         raise InputError(f"x and by are both {x}. Leave by out, or name another variable.")
-    for name in request.shown:
-        if name not in held and variables.axes[name].codes is None:
-            values = np.unique(own := request.columns[name].to_numpy(float))
-            if name == x:
-                values = np.unique(np.linspace(values[0], values[-1], _POINTS))
-            elif len(values) > _FEW:
-                usual = _round(np.quantile(own, _QUANTILES), own.std()).clip(values[0], values[-1])
-                values = np.unique(usual if len(usual) > 1 else [*usual, values[0], values[-1]])
-            held[name] = values
+    if not request.is_factor(x):
+        ends = (variables.chosen(held)[x].values if x in held else request.columns[x]).to_numpy(float)
+        held[x] = np.unique(np.linspace(ends.min(), ends.max(), _POINTS))
+    if request.by is not None and request.by not in held and not request.is_factor(request.by):
+        held[request.by] = _usual_values(request.columns[request.by].to_numpy(float))
     return request

@@ -56,7 +56,7 @@ def plot(
             scaled for a Gaussian model, and otherwise quantile residuals.
         "qq": the same residuals against normal quantiles.
         "acf": the autocorrelation of the normalised residuals within series, by lag in time, with pointwise
-            bounds. Fitting a random intercept to series of m rows lowers it by about 1 / m at every lag.
+            bounds. Fitting a random intercept to series of m rows lowers it by up to 1 / m at every lag.
         "ranef": the modes with their conditional intervals, a panel an effect.
         "coef": the fixed effects other than the intercept, with Wald intervals.
         "profile": the signed root of the profile deviance, a panel a parameter.
@@ -68,7 +68,7 @@ def plot(
         a factor, with a curve for each level; a covariate, with curves at its 10th, 50th and
         90th percentiles; or a grouping factor. Each group, up to 200, then has its own curve, from its BLUPs
         and its own values of the predictors that are constant within groups.
-    at: for "effect", as in `emmeans`: values for the other predictors, for `by` or for `x`.
+    at: for "effect", as in `emmeans`: values for the other predictors or for `by`, or the range of `x`.
     ax: the axes to draw on, one a panel; by default those of a new figure.
     level: of the intervals, bands or limits; 0.95 by default.
     factor: for "ranef", the one factor to show.
