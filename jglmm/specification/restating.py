@@ -11,7 +11,7 @@ import pandas as pd
 from jglmm.core.families.nonlinear import curve_of
 from jglmm.errors import DataWarning, InputError
 from jglmm.formula import Frame
-from jglmm.formula.language.editing import right_side
+from jglmm.formula.language.editing import readable, right_side
 from jglmm.formula.language.syntax import parse_sides
 from jglmm.formula.language.terms import parse_formula
 from jglmm.formula.tables.table import listing
@@ -95,7 +95,7 @@ def stored_arguments(part: Model, env: Mapping[str, Any]) -> dict[str, Any]:
     curved = curve_of(part.distribution) is not None
     named = part.distribution.named[0 if curved else 1 :]
     return {
-        "formula": part.formula if curved else part.conditional.coding.formula,
+        "formula": readable(part.formula) if curved else part.conditional.coding.formula,
         "family": family,
         "link": family.link,
         "weights": _weights(part),
@@ -113,7 +113,7 @@ def stored_arguments(part: Model, env: Mapping[str, Any]) -> dict[str, Any]:
 
 def stored_table(part: Model) -> pd.DataFrame:
     """The columns that a response's model reads, on its rows. A replicate has a response of its own."""
-    frame, left = part.frame, parse_sides(part.formula)[0]
+    frame, left = part.frame, parse_sides(part.conditional.coding.formula)[0]
     table = frame.variables
     if left is None or left.kind != "name" or frame.y is None or frame.categories is not None:
         return table

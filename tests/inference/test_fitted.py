@@ -54,3 +54,9 @@ def test_group_coefficients_take_a_missing_part_as_zero():
         fit = jglmm.fit(f"Reaction ~ {terms}", sleep)
         own = fit.group_coef["Subject"].loc[sleep["Subject"]].to_numpy()
         assert own[:, 0] + own[:, 1] * sleep["Days"].to_numpy() == pytest.approx(fit.fitted.to_numpy())
+
+
+def test_a_slope_without_a_fixed_part_has_the_group_coefficients_of_lme4(tmp_path):
+    jglmm.fit("Reaction ~ 1 + (Days | Subject)", jglmm.datasets.load("sleepstudy")).save(tmp_path / "fit")
+    table = jglmm.load(tmp_path / "fit").group_coef["Subject"][["Intercept", "Days"]]
+    np.testing.assert_allclose(table[:2], [[249.45718, 20.60103], [218.35977, 0.21352]], rtol=0, atol=1e-3)

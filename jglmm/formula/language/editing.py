@@ -4,10 +4,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from jglmm.errors import InputError
-from jglmm.formula.language.syntax import Node, parse_sides
+from jglmm.formula.language.spellings import respell
+from jglmm.formula.language.syntax import Node, check_text, parse_sides
 from jglmm.formula.language.terms import Bar, Formula, parse_formula
 
 _EMPTY = Formula("", None, ((),), (), (), {})
+
+
+def readable(text: str) -> str:
+    """With plain operators for typographic ones, if it cannot be read as it stands."""
+    check_text(text)
+    try:
+        parse_sides(text)
+    except InputError:
+        return respell(text, lambda _: False)
+    return text
 
 
 def right_side(text: str) -> str:

@@ -157,8 +157,9 @@ def drop1(
     less the full model's, so positive if the term is worth keeping; and `reference` and `likelihood` as in
     `jglmm.compare`. A REML fit is refitted by ML for its fixed terms and stays REML for the others, so an
     `aic` compares only with those on the same `likelihood`. A variance is tested against a mixture of
-    chi-squares, which gives smaller p-values than `ranova`. A refit that fails gives a warning and no test.
-    With few groups, `anova` keeps the type I error of fixed terms better.
+    chi-squares, which gives smaller p-values than `ranova`. A term whose correlation means nothing without
+    its variance, such as a spatial one, has only a bootstrap p-value. A refit that fails gives a warning and
+    no test. With few groups, `anova` keeps the type I error of fixed terms better.
 
     bootstrap, seed, progress: as in `jglmm.compare`; they add the column `p_bootstrap`.
 

@@ -1,5 +1,6 @@
 """`fit.update`: the arguments of a fit, changed, and the table that they apply to."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from jglmm.core.families.nonlinear import curve_of
 from jglmm.errors import DataWarning, InputError, warn
-from jglmm.formula.language.editing import has_dot, updated
+from jglmm.formula.language.editing import has_dot, readable, updated
 from jglmm.formula.language.syntax import names_in, parse_sides
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.models.refitting.calls import fit_as_called
@@ -55,7 +56,9 @@ def _stored_method(fit: Fitted) -> dict[str, Any]:
 
 def _sources(model: Model, change: Any) -> list[tuple[int | None, Any]]:
     """Each new formula, with the place of the response that it changes; None for a wholly new one."""
-    names, texts = _names(model), change if is_list(change) else [change]
+    names, texts = _names(model), [*map(readable, change if is_list(change) else [change])]
+    if not texts:
+        raise InputError("The list of formulas is empty. Give one for each response, or leave it out.")
     found: list[tuple[int | None, Any]] = []
     for place, text in enumerate(texts):
         left, right = parse_sides(text)
@@ -199,7 +202,7 @@ def _on_stored_rows(fit: Fitted, new: Mapping[str, Any], positions: np.ndarray) 
     try:
         model = build_models(**for_model(new, **{name: new[name].take(positions) for name in whole}))
     except InputError as error:
-        if "no column" not in str(error):
+        if not re.search("no column|neither a column", str(error)):
             raise
         raise InputError(
             f"{error} This fit has only the columns that its model uses. For others, pass the table as data=."
@@ -232,12 +235,7 @@ def _warn_of_rows(old: Model, new: Model, stored: bool) -> None:
             )
 
 
-def update(fit: Fitted, formula: Any, data: Any, options: Mapping[str, Any]) -> Fitted:
-    """See `Fit.update`."""
-    if unknown := [name for name in options if name not in DEFAULTS]:
-        from jglmm.dialects.advice import unknown_option
-
-        raise unknown_option("Fit.update()", unknown[0], list(DEFAULTS))
+def _update(fit: Fitted, formula: Any, data: Any, options: Mapping[str, Any]) -> Fitted:
     if not isinstance(added := options.get("env") or {}, Mapping):
         raise InputError(f"env must be a dict of your functions and constants, not a {type(added).__name__}.")
     model, own = fit.model, restating.stored_env(fit.model, added)
@@ -262,3 +260,18 @@ def update(fit: Fitted, formula: Any, data: Any, options: Mapping[str, Any]) -> 
         new["start"] = named_start(changed, fit)
     origin = origin_of(new, changed)
     return fit_as_called(changed, new, origin if positions is None else origin._replace(tables=()))
+
+
+def update(fit: Fitted, formula: Any, data: Any, options: Mapping[str, Any]) -> Fitted:
+    """See `Fit.update`."""
+    if unknown := [name for name in options if name not in DEFAULTS]:
+        from jglmm.dialects.advice import unknown_option
+
+        raise unknown_option("Fit.update()", unknown[0], list(DEFAULTS))
+    try:
+        return _update(fit, formula, data, options)
+    except InputError as error:
+        # Leaving it out of this call would keep it.
+        if (found := re.search(r"[Ll]eave `?(\w+)`? out", str(error))) and found[1] in DEFAULTS:
+            error.args = (f"{error} In update, that is {found[1]}=None.",)
+        raise

@@ -49,6 +49,9 @@ def test_options_are_kept_changed_and_reset():
     assert_same(fit.update(data=data[5:]), jglmm.fit(FORMULA, data[5:], reml=False, weights="w"))
     with pytest.raises(InputError, match="Write reml="):
         fit.update(REML=True)
+    with pytest.raises(InputError, match="In update, that is reml=None"):
+        jglmm.fit(FORMULA, data, reml=True).update(family="gamma")
+    assert fit.update(". ~ . \N{MINUS SIGN} Days").formula == "Reaction ~ 1 + (1 | Subject)"
 
 
 def test_a_column_added_since_can_be_used():
@@ -144,3 +147,27 @@ def test_several_responses_keep_their_own_options_and_rows(tmp_path):
         assert_same(own.update(". ~ . + I(Days^2)"), expected)
         assert_same(own.update("z ~ ."), jglmm.fit(formulas[1], data, weights="w"))
         assert own.update(["z ~ . - 1", "Reaction ~ ."]).formula == ["z ~ 0 + Days + (1 | Subject)", FORMULA]
+
+
+@pytest.mark.exhaustive
+def test_a_known_covariance_stays_while_its_factor_does(tmp_path):
+    data = table()
+    levels = data.Subject.unique()
+    related = pd.DataFrame(np.eye(18) + np.kron(np.eye(6), np.ones((3, 3))), levels, levels)
+    fit = jglmm.fit(FORMULA, data, covariance={"Subject": related})
+    expected = jglmm.fit(WIDER, data, covariance={"Subject": related})
+    related.iloc[0, 0] = 50.0
+    assert_same(fit.update(". ~ . + z"), expected)
+    assert_same(loaded(expected, tmp_path).update(". ~ . - z"), fit)
+    assert_same(fit.update(". ~ . - (1 | Subject)"), jglmm.fit("Reaction ~ Days", data))
+
+
+@pytest.mark.exhaustive
+def test_a_nonlinear_mean_needs_no_new_start(tmp_path):
+    data = jglmm.datasets.load("Orange").assign(late=lambda own: own.index >= 14)
+    formula, start = "circumference ~ A / (1 + exp((m - age) / s))", {"coef": {"A": 200, "m": 700, "s": 350}}
+    plain = {"A": "~ 1 + (1 | Tree)", "m": "~ 1", "s": "~ 1"}
+    wider = jglmm.fit(formula, data, parameters=plain | {"A": "~ late + (1 | Tree)"}, start=start)
+    expected = jglmm.fit(formula, data, parameters=plain, start=start)
+    assert_same(loaded(wider, tmp_path).update(parameters={"A": plain["A"]}), expected)
+    assert wider.drop1().aic["A:late"] == pytest.approx(expected.aic, abs=1e-6)
