@@ -165,6 +165,8 @@ def clustered_reference(fit: Fitted, ddf: str, cluster: Any) -> Clustered:
         )
     whole, index = fit.whole or (fit, 0)
     found = corrected(whole, cluster_codes(whole, cluster))
+    if fit.whole is None:
+        return replace(found, ddf=ddf)
     # A response's own whitened columns have a mean square of 1 on its rows alone.
     at = spans([len(part.frame.basis) for part in whole.model.parts])[index]
     scale = (whole.model.rows / fit.model.rows) ** 0.5

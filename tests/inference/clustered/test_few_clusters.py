@@ -172,6 +172,9 @@ def test_several_responses_follow_the_definition_in_units_of_their_own_sds(route
     vcov, *joint = by_definition(np.kron(np.diag(1 / sd), X), y, V, np.tile(DATA["c"], 2), np.eye(8)[5:7])
     assert_allclose((fit := route(fit)).robust_vcov(DATA["c"], kind="CR2"), vcov, rtol=1e-5)
     assert_allclose(fit.anova(cluster=DATA["c"]).loc["k:f", ["statistic", "den_df"]], joint, rtol=1e-5)
+    assert_allclose(fit.coef_table(cluster=DATA["c"])["se"], np.diag(vcov) ** 0.5, rtol=1e-5)
+    found = fit.test(np.eye(8)[5:7], cluster=DATA["c"])
+    assert_allclose(found[["statistic", "den_df"]].iloc[0], joint, rtol=1e-5)
 
 
 @pytest.mark.exhaustive
