@@ -18,7 +18,7 @@ from tests.test_docs import ROOT, session
 EVERYTHING = list(public.everything())
 DOCSTRINGS = {name: inspect.getdoc(value) or "" for name, value, _ in EVERYTHING if value is not public.FIELD}
 # The arguments of these are plain from the signature, or are those of a function that they name.
-SELF_EVIDENT = {"formula", "data", "family", "params", "design", "key", "level"}
+SELF_EVIDENT = {"formula", "data", "family", "params", "design", "key"}
 REFERS = re.compile(r"(arguments|options)[\w\s]* are\s+those\s+of|^(As )?`Fit\.\w+`")
 
 
