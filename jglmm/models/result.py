@@ -98,7 +98,6 @@ class Fit(ModelResult[Fitted]):
         `DataWarning` then says so, since the two likelihoods cannot be compared. `drop1` keeps the rows.
 
         Examples:
-            >>> import jglmm
             >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
             >>> fit.update(". ~ . - Days", reml=False).formula
             'Reaction ~ 1 + (Days | Subject)'

@@ -126,6 +126,7 @@ def emmeans(
         mean of the thresholds; "response" is the mean score, and "probability" has rows for each category.
     parameter: as for `predict`, the linear predictor whose means are wanted, such as "zero".
     ddf: as for `coef_table`.
+    level: the coverage of the confidence intervals.
 
     Examples:
         >>> cake = jglmm.datasets.load("cake")

@@ -112,10 +112,10 @@ def all_coefficients(fit: Fitted, ddf: str = "satterthwaite", cluster: Any = Non
 
 
 def coef_table(fit: Fitted, ddf: str = "satterthwaite", *, cluster: Any = None) -> pd.DataFrame:
-    """A row for each coefficient: `estimate, se, df, statistic, p_value`; NaN for an aliased one.
+    """A test of each fixed effect: `estimate, se, df, statistic, p_value`; NaN for an aliased one.
 
-    ddf: for a linear model, "satterthwaite", "kenward_roger" (REML only; it also enlarges `se`) or
-        "normal". Other models get z tests, with `df` infinite.
+    ddf: the denominator degrees of freedom of a linear model: "satterthwaite", "kenward_roger" (REML only; it
+        also enlarges `se`) or "normal". Other models get z tests, with `df` infinite.
     cluster: clusters as for `robust_vcov`, or True for its default ones. The errors are then cluster-robust
         (CR2), with Bell and McCaffrey's Satterthwaite df, as in clubSandwich's `coef_test`. Distrust a test
         with fewer than about 4 df. A coefficient gets NaN, with a warning, if over a tenth of its variance
@@ -134,17 +134,25 @@ def coef_table(fit: Fitted, ddf: str = "satterthwaite", *, cluster: Any = None) 
 
 
 def anova(fit: Fitted, type: int = 3, ddf: str = "satterthwaite", *, cluster: Any = None) -> pd.DataFrame:
-    """A test of each term but the intercept: `statistic, df, den_df, p_value`.
+    """The analysis-of-variance table: a test of each fixed term but the intercept, with the columns
+    `statistic, df, den_df, p_value`.
 
-    type: 3 tests a term with equal weight on the levels of the factors that it interacts with; 2 tests
-        it as if those interactions were absent; 1 tests what it adds to the terms before it. None depends
-        on the factors' contrasts. Types 2 and 3 take a covariate in an interaction at zero.
+    type: 3, 2 or 1. A type III test gives equal weight to the levels of the factors that a term interacts
+        with; type II tests the term as if those interactions were absent; type I tests what it adds to the
+        terms before it. None depends on the factors' contrasts. Types II and III take a covariate in an
+        interaction at zero.
     ddf: as for `coef_table`. The statistic is F, or a Wald chi-square where `den_df` is infinite.
     cluster: as for `coef_table`. The test is the approximate Hotelling test (HTZ) of clubSandwich's
         `Wald_test`. It is conservative if a term has nearly as many df as there are clusters, and then NaN.
 
     A term that others span entirely has `df` 0 and no test. The terms of a further linear predictor, such
     as `zero:x`, are tested within it.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.anova()[["statistic", "df", "den_df"]].round(1)
+              statistic  df  den_df
+        Days       45.9   1    17.0
     """
     check_type(type)
     known = _reference(fit, ddf, cluster)
@@ -172,6 +180,12 @@ def test(
     joint: if False, each row of L is tested alone, in a table like `coef_table`.
 
     Rows that follow from others are not counted. One that the data cannot estimate is an error.
+
+    Examples:
+        >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
+        >>> fit.test("Days = 10")[["statistic", "p_value"]].round(2)
+                  statistic  p_value
+        contrast       0.09     0.77
     """
     contrast = in_all_columns(fit.model, contrast)
     given, target, labels = read_hypothesis(fit.model.frame, contrast, rhs, joint)

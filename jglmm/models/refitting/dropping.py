@@ -164,7 +164,6 @@ def drop1(
     bootstrap, seed, progress: as in `jglmm.compare`; they add the column `p_bootstrap`.
 
     Examples:
-        >>> import jglmm
         >>> fit = jglmm.fit("Reaction ~ Days + (Days | Subject)", jglmm.datasets.load("sleepstudy"))
         >>> fit.drop1()["statistic"].round(2).to_dict()
         {'Days': 23.54, 'Days in (Days | Subject)': 42.84}

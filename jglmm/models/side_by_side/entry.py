@@ -57,7 +57,7 @@ def _names(names: Any, count: int) -> list[str]:
 def table(
     *fits: Fit, names: Iterable[str] | None = None, digits: int = 3, level: float | None = None
 ) -> FitTable:
-    """A regression table with a column for each fit, as text, HTML, Markdown or LaTeX.
+    """A regression table with a column for each of `fits`: a `FitTable`, for text, HTML, Markdown or LaTeX.
 
     It has the fixed effects, any zero model, thresholds and dispersion model, the variance components as SDs
     and correlations, the other covariance parameters, and the rows, groups, log-likelihood and AIC. A fit
