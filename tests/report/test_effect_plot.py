@@ -188,6 +188,7 @@ def test_autocorrelation_with_gaps_and_ties(sleep, dated):
     assert_allclose(values, [np.outer(r, r)[own].mean() / np.mean(r**2) for own in pairs])
 
 
+@pytest.mark.exhaustive
 def test_simulation_given_the_effects(sleep):
     errors = (sleep.simulate(500, random=False) - sleep.fitted.to_numpy()) / sleep.sigma
     assert np.abs(errors.T @ errors / 500 - np.eye(180)).max() < 6 / np.sqrt(500)
