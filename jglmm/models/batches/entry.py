@@ -74,7 +74,7 @@ def fit_many(
     Examples:
         >>> sleep = jglmm.datasets.load("sleepstudy")
         >>> responses = pd.DataFrame({"time": sleep.Reaction, "speed": 1e5 / sleep.Reaction})
-        >>> fits = jglmm.fit_many("y ~ Days + (Days | Subject)", sleep, responses)
+        >>> fits = jglmm.fit_many("y ~ Days + (1 | Subject)", sleep, responses)
         >>> fits.coef.round(1)
                Intercept  Days
         time       251.4  10.5
@@ -124,8 +124,8 @@ def bootstrap(
 
     Examples:
         >>> fit = jglmm.fit("Reaction ~ Days + (1 | Subject)", jglmm.datasets.load("sleepstudy"))
-        >>> fit.bootstrap(10, seed=1).coef.shape
-        (10, 2)
+        >>> fit.bootstrap(2, seed=1).coef.shape  # the default is 1,000
+        (2, 2)
     """
     warn_of_weights(fit.model)
     fits = refit_simulated(fit, fit, n, seed, max_iter=max_iter, tol=tol, devices=devices, progress=progress)
