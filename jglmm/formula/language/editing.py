@@ -63,9 +63,18 @@ def _substituted(text: str, node: Node, old: Node) -> str:
     return _filled(text, node, f"({old.text})" if loose else old.text)
 
 
+def _is_chain(node: Node, *signs: str) -> bool:
+    return node.kind == "chain" and node.value[0] in signs
+
+
+def _has_free_dot(node: Node) -> bool:
+    """One outside any random term."""
+    return not _is_chain(node, "|", "||") and (node.text == "." or any(map(_has_free_dot, node.children)))
+
+
 def _summands(node: Node, added: bool = True) -> Iterator[tuple[bool, Node]]:
     """The parts of a sum, and whether each is added."""
-    if node.kind == "chain" and node.value[0] in ("+", "-"):
+    if _is_chain(node, "+", "-"):
         for sign, operand in zip(("+", *node.value), node.args, strict=True):
             yield from _summands(operand, added == (sign == "+"))
     elif node.kind == "prefix" and node.value != "!":
@@ -86,7 +95,7 @@ def _plus(formula: Formula, other: Formula) -> Formula:
     return replace(
         formula,
         fixed=(*formula.fixed, *(term for term in other.fixed if term and frozenset(term) not in fixed)),
-        random=(*formula.random, *other.random),
+        random=(*formula.random, *(bar for bar in other.random if bar not in formula.random)),
         offsets=(*formula.offsets, *(node for node in other.offsets if node.text not in offsets)),
         nodes={**other.nodes, **formula.nodes},
     )
@@ -123,6 +132,8 @@ def _part(old: Formula, text: str, node: Node) -> Formula:
 def _edited(old: Formula, text: str, right: Node) -> str:
     """The first dot added outside a random term brings the old intercept, offsets and random terms."""
     new, rest = _EMPTY, replace(old, fixed=((),) * (() in old.fixed))
+    while right.kind == "parentheses" and not _is_chain(right.args[0], "|", "||"):
+        right = right.args[0]
     for added, node in _summands(right):
         if node.text in ("0", "1"):
             new = _with_intercept(new, added == (node.text == "1"))
@@ -130,7 +141,7 @@ def _edited(old: Formula, text: str, right: Node) -> str:
             new = _minus(new, _part(old, text, node), node.text)
         else:
             part = _part(old, text, node)
-            if part is old or (has_dot(node) and not part.random):
+            if _has_free_dot(node):
                 new, rest = _plus(new, rest), _EMPTY
             new = _plus(new, part)
     # Reading it again removes repeated random terms, and puts the fixed ones in order.

@@ -27,6 +27,10 @@ REST = "offset(log(t)) + (x | g)"
         ("y ~ 0 + a + (1 | g)", ". ~ . * z", "y ~ 0 + a + z + a:z + (1 | g)"),
         ("y ~ a + (1 | g)", ". ~ . - (1 | g) + .:z", "y ~ a + a:z"),
         ("y ~ a + x", ". ~ . + (. || g)", "y ~ a + x + (a + x || g)"),
+        ("y ~ a + (1 | g)", ". ~ (. + (1 | h))", "y ~ a + (1 | g) + (1 | h)"),
+        ("y ~ a + (1 | g)", ". ~ (. + (1 | h)) + x", "y ~ a + x + (1 | g) + (1 | h)"),
+        ("y ~ 0 + a + (1 | g)", ". ~ (. - (1 | g) + 1)", "y ~ a"),
+        ("y ~ a + (1 | g)", ". ~ (. | h)", "y ~ 1 + (a | h)"),
         ("y ~ (1 | a/b)", ". ~ . - (1 | b:a)", "y ~ 1 + (1 | a)"),
         ("y ~ rr(0 + f | g, d=3) + spatial(u, v)", ". ~ . - rr(0 + f | g)", "y ~ 1 + spatial(u, v)"),
         ("y ~ diag(x | g)", ". ~ . - (x || g) + ar1(0 + f | g)", "y ~ 1 + ar1(0 + f | g)"),
@@ -45,5 +49,6 @@ def test_the_right_side_of_a_curve_is_an_expression():
 
 @pytest.mark.parametrize("change", [". ~ . - z", ". ~ . - (1 | g)", ". ~ . - (x || g)", ". ~ . - offset(t)"])
 def test_subtracting_what_is_not_there_is_refused(change):
-    with pytest.raises(InputError, match="removes nothing: the terms are a"):
+    with pytest.raises(InputError, match="removes nothing: the terms are a") as caught:
         updated(OLD, change)
+    assert str(caught.value).count("(x | g)") == 1
