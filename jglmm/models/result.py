@@ -84,8 +84,8 @@ class Fit(ModelResult[Fitted]):
 
         formula: a `.` stands for the same side of the old formula, as in `". ~ . - x + (1 | g)"` or
             `"log(.) ~ ."`. In a product such as `. * z` it is the fixed terms, and the others stay. With
-            several responses, one formula changes them all, and each in a list changes the response that
-            it names, or else the one in its place.
+            several responses, one formula with `.` on its left changes them all. Otherwise each formula
+            changes the response that it names, or else the one in its place, and any others are left out.
         data: by default the fit's table, with any columns added since. If the model's own columns were
             changed in place, the values as fitted are used, with a warning. A loaded or unpickled fit has
             only the rows and columns that it used, and needs `data` for others.
