@@ -46,21 +46,34 @@ class _LaunchedError(Exception):
     """Carries a fit's program out of it, in place of running it."""
 
 
-def of_fit(workload: Workload, folder: Path | None = None, **options: Any) -> Program:
+def of_call(formula: str, data: pd.DataFrame, family: str, **options: Any) -> Program:
     """The very program that `jglmm.fit` would run."""
 
     def intercept(function: Callable[..., Any], *arguments: Any, fixed: tuple[Any, ...] = ()) -> None:
         raise _LaunchedError(functools.partial(function, *fixed), arguments)
 
-    options |= {"reml": workload.reml, "correlation": workload.correlation}
     try:
         with mock.patch.object(estimation, "run", intercept):
-            jglmm.fit(workload.formula, workload.load(folder), workload.family, **options)
+            jglmm.fit(formula, data, family, **options)
     except _LaunchedError as launched:
         function, arguments = launched.args
         complement = arguments[0].layout.complement
         return Program(function, arguments, "nested" if complement is None else complement.name)
     raise RuntimeError("The fit ended without running a program.")
+
+
+def of_fit(workload: Workload, folder: Path | None = None, **options: Any) -> Program:
+    options |= {"reml": workload.reml, "correlation": workload.correlation}
+    return of_call(workload.formula, workload.load(folder), workload.family, **options)
+
+
+def of_panel(terms: str, family: str, **options: Any) -> Program:
+    """For 200 subjects, each at a place of its own, with 4 visits of 3 days."""
+    rng, (subject, day) = np.random.default_rng(0), np.divmod(np.arange(2_400), 12)
+    east, north = rng.random((2, 200))[:, subject]
+    columns = {"g": subject, "day": pd.Categorical(day), "visit": pd.Categorical(day // 3), "east": east}
+    data = pd.DataFrame(columns | {"north": north, "y": rng.poisson(3, len(day))})
+    return of_call(f"y ~ {terms}", data, family, **options)
 
 
 def of_batch(workload: Workload) -> Program:
@@ -99,6 +112,10 @@ CASES: dict[str, Callable[[], Program]] = {
     ),
     "Tweedie": lambda: of_fit(dataclasses.replace(NESTED, family="tweedie", reml=False)),
     "ordinal": lambda: of_fit(dataclasses.replace(CROSSED, family="ordinal", reml=False)),
+    "reduced rank": lambda: of_panel("rr(0 + day | g)", "poisson"),
+    "covariance structures": lambda: of_panel("cs(0 + visit | g) + spatial(east, north)", "gaussian"),
+    "long series": lambda: expecting("sparse", of_panel("ar1(0 + day | g)", "poisson")),
+    "MMRM": lambda: of_panel("day", "gaussian", correlation="us(day | g)", dispersion="~ day"),
     "batch": lambda: of_batch(simulated(2_000, "poisson", Factor("g", 100), Factor("h", 50))),
     "MCEM": lambda: of_design(lambda design, y: core.estimate(design.replace(y=y), method="mcem")),
     "mixture": lambda: of_design(
