@@ -111,17 +111,24 @@ def stored_arguments(part: Model, env: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def own_response(part: Model) -> np.ndarray | None:
+    """The response, if the left side is a plain name and no stored column holds it, as for a replicate."""
+    frame, left = part.frame, parse_sides(part.conditional.coding.formula)[0]
+    if left is None or left.kind != "name" or frame.y is None or frame.categories is not None:
+        return None
+    if (old := frame.source_columns.get(left.value)) is not None:
+        if frame.success is not None:
+            return None
+        values = old.to_numpy() if frame.trials is None else np.rint(old.to_numpy(float) * frame.trials)
+        if np.array_equal(values, frame.y):
+            return None
+    return frame.y if frame.trials is None else frame.y / frame.trials
+
+
 def stored_table(part: Model) -> pd.DataFrame:
     """The columns that a response's model reads, on its rows. A replicate has a response of its own."""
-    frame, left = part.frame, parse_sides(part.conditional.coding.formula)[0]
-    table = frame.variables
-    if left is None or left.kind != "name" or frame.y is None or frame.categories is not None:
-        return table
-    y = frame.y if frame.trials is None else frame.y / frame.trials
-    old = table.get(left.value)
-    if old is not None and (frame.success is not None or np.array_equal(old.to_numpy(), y)):
-        return table
-    return table.assign(**{left.value: y})
+    table, y = part.frame.variables, own_response(part)
+    return table if y is None else table.assign(**{str(part.frame.response_name): y})
 
 
 def with_used_covariance(arguments: Mapping[str, Any]) -> dict[str, Any]:

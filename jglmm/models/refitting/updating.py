@@ -256,10 +256,25 @@ def _update(fit: Fitted, formula: Any, data: Any, options: Mapping[str, Any]) ->
         changed = stack(changed.parts, changed.series is not None, apart=True)
     if data is None:
         _warn_of_rows(model, changed, positions is not None)
+    else:
+        _warn_of_replicate(model, changed)
     if "start" not in options:
         new["start"] = named_start(changed, fit)
     origin = origin_of(new, changed)
     return fit_as_called(changed, new, origin if positions is None else origin._replace(tables=()))
+
+
+def _warn_of_replicate(old: Model, new: Model) -> None:
+    """A replicate of a batch has a response of its own, which a column of that name in `data` replaces."""
+    for before, after in zip(old.parts, new.parts, strict=False):
+        name, own = before.frame.response_name, restating.own_response(before) is not None
+        first, second = np.asarray(before.frame.y), np.asarray(after.frame.y)
+        if own and after.frame.response_name == name and not np.array_equal(first, second):
+            warn(
+                f"This fit is one of a batch, and had a response of its own. The update fits the column "
+                f"{name} of data= instead. To keep the response, put its values in that column.",
+                DataWarning,
+            )
 
 
 def update(fit: Fitted, formula: Any, data: Any, options: Mapping[str, Any]) -> Fitted:

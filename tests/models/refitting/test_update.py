@@ -134,6 +134,9 @@ def test_a_replicate_keeps_its_own_response():
     replicate = jglmm.fit_many(FORMULA, data, responses)[1]
     expected = jglmm.fit(FORMULA, data.assign(Reaction=responses[1]), reml=False)
     assert_same(replicate.update(reml=False), expected)
+    assert_same(replicate.update(data=data.assign(Reaction=responses[1]), reml=False), expected)
+    with pytest.warns(DataWarning, match="fits the column Reaction of data= instead"):
+        replicate.update(data=data, reml=False)
 
 
 @pytest.mark.exhaustive
@@ -171,3 +174,11 @@ def test_a_nonlinear_mean_needs_no_new_start(tmp_path):
     expected = jglmm.fit(formula, data, parameters=plain, start=start)
     assert_same(loaded(wider, tmp_path).update(parameters={"A": plain["A"]}), expected)
     assert wider.drop1().aic["A:late"] == pytest.approx(expected.aic, abs=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_rounded_proportions_are_not_taken_for_a_replicate():
+    data = pd.DataFrame({"p": np.round(np.array([1, 2, 3, 5, 4, 6]) / 7, 5), "n": 7, "x": np.arange(6)})
+    options = {"family": "binomial", "weights": "n"}
+    found = jglmm.fit("p ~ x", data, **options).update(data=data[:5])
+    assert_same(found, jglmm.fit("p ~ x", data[:5], **options))
