@@ -111,7 +111,9 @@ class Times(base.Series):
         innovations = sparse.eye_array(len(rows)) - sparse.csr_array(
             (rho, (rows, self.link)), [len(rows)] * 2
         )
-        precision = innovations.T @ sparse.diags_array(1 / np.maximum(1 - rho**2, 1e-15)) @ innovations
+        # Beside a nugget ρ may reach ±1. An innovation far below the nugget adds nothing but rounding errors.
+        variances = np.maximum(1 - rho**2, 1e-15 + 1e-8 * self.nugget(kappa))
+        precision = innovations.T @ sparse.diags_array(1 / variances) @ innovations
         return SparseCorrelation(Quotient.of_inverse(precision))
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:

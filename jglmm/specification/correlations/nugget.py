@@ -64,7 +64,11 @@ class NoisyTimes(Times):
         return Nugget(**vars(plain), pairs=pairs, visits=visits)
 
     def in_sparse_form(self, kappa: np.ndarray) -> SparseCorrelation:
-        (top, bottom), share = super().in_sparse_form(kappa).rest, self.values(kappa)[1]
+        share = self.nugget(kappa)
+        if (1 - self._at_step(kappa[0])) * self._steps.max() * self.longest < 1e-9 * share:
+            # At ρ = 1 the signal has no precision: it is one value for the whole series.
+            return SparseCorrelation(Quotient.of(share * sparse.eye_array(len(self.codes))), 1 - share)
+        top, bottom = super().in_sparse_form(kappa).rest
         return SparseCorrelation(Quotient((1 - share) * top + share * bottom, bottom))
 
     def times(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, Iterable[np.ndarray]]:

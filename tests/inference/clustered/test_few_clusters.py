@@ -155,6 +155,17 @@ def test_correlated_residuals_follow_the_definition(correlation, route):
 
 
 @pytest.mark.exhaustive
+def test_a_nugget_beside_an_inner_correlation_follows_the_definition(route):
+    lags = abs(np.subtract.outer(*[DATA["t"].to_numpy()] * 2))
+    root = np.linalg.cholesky(SAME["a"] * 0.7**lags + 0.4 * np.eye(130))
+    y = root @ np.random.default_rng(0).normal(size=130)
+    fit = jglmm.fit("y ~ f + x", DATA.assign(y=y), correlation="ar1(t | a, nugget=True)")
+    rho, nugget = fit.correlation
+    assert not fit.singular
+    check(route(fit), np.where(np.eye(130), 1, SAME["a"] * (1 - nugget) * rho**lags), DATA["c"], y=y)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("as_precision", [False, True])
 def test_related_levels_follow_the_definition(as_precision, route):
     A = pd.DataFrame(np.kron(np.eye(8), [[1, 0.5, 0.2], [0.5, 1.2, 0.4], [0.2, 0.4, 1]]))
