@@ -173,8 +173,6 @@ def in_user_units(
     root, singular = covariance.snap(problem.terms, matrix, units.effects)
     if problem.prior_count:
         singular |= solvers.priors_on_boundary(problem.layout, delta[problem.prior_span]).any()
-    if problem.correlation is not None:
-        singular |= problem.correlation.is_singular(problem.correlation.kappa_of(delta))
     if (own := problem.correlation) is not None and (settled := own.settled(own.kappa_of(delta))):
         delta, singular = delta.at[len(delta) - own.count :].set(settled[0]), singular | settled[1]
     dispersion = problem.dispersion(delta)

@@ -79,14 +79,10 @@ class Known:
         raise NotImplementedError
 
 
-@pytree
-class DenseKnown(Known):
-    """A and its inverse, in full."""
+class FullKnown(Known):
+    """One that holds all of A as `matrix`."""
 
     matrix: Leaf
-    inverse: Leaf
-    log_determinant: Leaf
-    rounding: Leaf
 
     @property
     def variances(self) -> Leaf:
@@ -97,6 +93,16 @@ class DenseKnown(Known):
 
     def host_times(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         return values @ np.asarray(self.matrix)
+
+
+@pytree
+class DenseKnown(FullKnown):
+    """A and its inverse, in full."""
+
+    matrix: Leaf
+    inverse: Leaf
+    log_determinant: Leaf
+    rounding: Leaf
 
     def colour(self, values: Array) -> Array:
         return values @ cholesky.lower(self.matrix).T
@@ -120,7 +126,7 @@ class DenseKnown(Known):
 
 
 @pytree
-class RootedKnown(Known):
+class RootedKnown(FullKnown):
     """A = LL' with L and L⁻¹, for a matrix too ill-conditioned to be inverted. The dense complement makes L
     part of Λ, so the effects that it factors are independent, and A adds nothing to their volume."""
 
@@ -130,16 +136,6 @@ class RootedKnown(Known):
     rounding: Leaf
 
     log_determinant = 0.0
-
-    @property
-    def variances(self) -> Leaf:
-        return self.matrix.diagonal()
-
-    def times(self, values: Array) -> Array:
-        return values @ self.matrix
-
-    def host_times(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return values @ np.asarray(self.matrix)
 
     def colour(self, values: Array) -> Array:
         return values @ self.root.T

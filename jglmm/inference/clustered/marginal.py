@@ -13,7 +13,7 @@ from jglmm.core.families.continuous import gamma, gaussian, inverse_gaussian, tw
 from jglmm.core.families.discrete import binomial, negative_binomial, poisson
 from jglmm.core.families.quasi import Quasi
 from jglmm.core.runtime.programs import engine_settings
-from jglmm.core.solvers.known import DenseKnown, RootedKnown
+from jglmm.core.solvers.known import FullKnown
 from jglmm.errors import InputError
 from jglmm.inference.fitted import Fitted, Uncertainty
 from jglmm.inference.working import row_scores, row_weights
@@ -114,7 +114,7 @@ def _marginal(fit: Fitted, variances: np.ndarray, scale: np.ndarray) -> Marginal
         model.factors, np.split(fit.estimates.root, np.cumsum(model.widths)), strict=False
     ):
         G = Quotient.of(sparse.eye_array(factor.levels))
-        if isinstance(known := fit.known.get(factor.name), DenseKnown | RootedKnown):
+        if isinstance(known := fit.known.get(factor.name), FullKnown):
             G = Quotient.of(np.asarray(known.matrix))
         elif known is not None:
             G = Quotient.of_inverse(known.sparse_precision())

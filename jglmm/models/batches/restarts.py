@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jglmm.core.covariances import covariance
-from jglmm.core.covariances.terms.reduced_rank import reduced
 from jglmm.core.estimators.interface import Method
 from jglmm.core.runtime.batching import Outcome
 from jglmm.inference.diagnosis import failures
@@ -24,8 +23,6 @@ def _is_scarce(model: Model) -> bool:
 def are_likely(model: Model) -> bool:
     """Whether replicates that converge may still be searched again."""
     if covariance.structured(model.term_covariances) or restarts.prior_starts(model, ()):
-        return True
-    if reduced(model.term_covariances):
         return True
     return restarts.overlap(model) > restarts.OVERLAP or (restarts.is_cheap(model) and _is_scarce(model))
 

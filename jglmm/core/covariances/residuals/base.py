@@ -64,10 +64,6 @@ class Correlation:
         the filter's derivatives."""
         return None
 
-    def is_singular(self, kappa: Array) -> Array | bool:
-        """Whether an estimate is on the boundary."""
-        return False
-
     def standardised(self, weights: Array) -> Array:
         """The rows' precisions, with any variances that the matrix itself holds."""
         return weights

@@ -137,8 +137,8 @@ class Unstructured(Correlation):
     def flatness(self, kappa: Array, gradient: Array) -> Array:
         return jnp.zeros_like(kappa)
 
-    def is_singular(self, kappa: Array) -> Array:
-        return ~_is_definite((self.matrix(kappa) - SINGULAR * np.eye(self.visits))[:, :, None])[0]
+    def settled(self, kappa: Array) -> tuple[Array, Array]:
+        return kappa, ~_is_definite((self.matrix(kappa) - SINGULAR * np.eye(self.visits))[:, :, None])[0]
 
     def from_partial(self, partial: Array) -> Array:
         """κ from Fisher's z of each pair's partial correlation given the visits before both. Any such
